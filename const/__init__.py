@@ -1,0 +1,11 @@
+"""CoNST compiles a network of sparse tensor contractions into one fused C kernel."""
+
+import os as _os
+
+# In a checkout, dialects/, passes/ and tools/ lie beside this package. In a wheel they lie inside it.
+if not _os.path.isdir(_os.path.join(__path__[0], "dialects")):
+    __path__.append(_os.path.dirname(__path__[0]))
+
+from const.dialects.diagnostics import Error
+
+__all__ = ["Error"]

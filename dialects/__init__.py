@@ -1,0 +1,1 @@
+"""The four intermediate representations, in the order of lowering: tn, sched, cin, loop."""

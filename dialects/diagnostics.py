@@ -1,0 +1,47 @@
+"""Source locations, and the one exception that every refusal uses."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True, slots=True)
+class Location:
+    file: str
+    line: int
+    column: int
+    text: str = ""  # the whole source line
+
+    def message(self, severity: str, text: str) -> str:
+        head = f"{self.file}:{self.line}:{self.column}: {severity}: {text}"
+        if not self.text:
+            return head
+        start = max(0, self.column - 120)
+        shown = self.text[start : start + 200].replace("\t", " ")
+        return f"{head}\n{shown}\n{' ' * (self.column - 1 - start)}^"
+
+
+@dataclass(frozen=True)
+class Located:
+    """Base of every IR node. Where a node came from is no part of its value."""
+
+    at: Location | None = field(default=None, compare=False, repr=False, kw_only=True)
+
+
+class Error(ValueError):
+    """A refusal. The message names the cause and, where there is one, the place."""
+
+    __module__ = "const"
+
+    def __init__(self, cause: str, at: Location | None = None) -> None:
+        super().__init__(at.message("error", cause) if at else cause)
+        self.cause, self.at = cause, at
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """The tail of a message about a mistyped name, or nothing if no known name is near."""
+    folded = {candidate.casefold(): candidate for candidate in known}
+    nearest = difflib.get_close_matches(name.casefold(), folded, n=1, cutoff=0.6)
+    return f"; did you mean '{folded[nearest[0]]}'?" if nearest else ""
