@@ -1,0 +1,54 @@
+"""How many threads a call may use."""
+
+import ctypes
+import operator
+import os
+from contextlib import suppress
+
+from const.dialects.diagnostics import Error
+
+# OpenMP ends the process when it cannot start a thread.
+MOST = max(64, 2 * (os.cpu_count() or 1))
+
+_pool_may_exist = False
+_pool_is_lost = False  # a forked child inherits libgomp's pool but not its threads, and would wait for them for ever
+
+
+def count(threads: int | None) -> int:
+    """`threads`, checked and capped. None means OMP_NUM_THREADS, else the cores that the process may use."""
+    global _pool_may_exist
+    wanted = _default() if threads is None else _positive(threads)
+    if wanted == 1 or _pool_is_lost:
+        return 1
+    _pool_may_exist = True
+    return wanted if wanted < MOST else MOST
+
+
+def _positive(threads: int) -> int:
+    if isinstance(threads, bool) or not hasattr(threads, "__index__") or getattr(threads, "ndim", 0) or threads < 1:
+        raise Error(f"threads must be a positive integer or None, not {threads!r}")
+    return operator.index(threads)
+
+
+def _default() -> int:
+    if setting := os.environ.get("OMP_NUM_THREADS"):
+        outermost = setting.partition(",")[0].strip()
+        if outermost.isdecimal() and int(outermost) > 0:  # like OpenMP, pass over a setting that makes no sense
+            return int(outermost)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _before_fork() -> None:
+    """Another library may have started the pool, since a process has one libgomp."""
+    global _pool_may_exist
+    with suppress(OSError):
+        ctypes.CDLL("libgomp.so.1", os.RTLD_NOLOAD)
+        _pool_may_exist = True
+
+
+def _in_child() -> None:
+    global _pool_is_lost
+    _pool_is_lost = _pool_may_exist
+
+
+os.register_at_fork(before=_before_fork, after_in_child=_in_child)

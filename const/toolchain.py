@@ -1,0 +1,153 @@
+"""Builds C with the system compiler and loads it. A cache hit starts no process and imports next to nothing."""
+
+import ctypes
+import functools
+import os
+import shlex
+import sys
+import threading
+from importlib import import_module
+
+from const import cache
+from const.dialects.diagnostics import Error
+
+Words = tuple[str, ...]
+
+_REQUIRED = ("-std=gnu11", "-O2", "-ffp-contract=fast", "-fwrapv", "-fno-math-errno", "-shared", "-fPIC")
+_OPTIONAL = ("-march=native", "-fopenmp", "-fcx-limited-range")
+_PROBE = "#ifdef _OPENMP\n#include <omp.h>\nint probe(void) { return omp_get_max_threads(); }\n#endif\nint unused;\n"
+_ADVICE = (
+    "install gcc or clang (`apt install gcc`, `dnf install gcc`, or `xcode-select --install` on macOS), "
+    "or name a compiler in the CC environment variable"
+)
+
+_loaded: dict[tuple[str, str], ctypes.CDLL] = {}
+_building: dict[tuple[str, str], threading.Lock] = {}
+_accepted: dict[Words, Words] = {}  # the optional flags of each compiler that has refused some
+os.register_at_fork(after_in_child=_building.clear)  # the threads that hold these locks do not live on in a child
+
+
+def load(source: str) -> ctypes.CDLL:
+    """The shared library that `source` compiles to. Calls into it release the GIL."""
+    cc = os.environ.get("CC", "")
+    if (cc, source) not in _loaded:
+        with _building.setdefault((cc, source), threading.Lock()):
+            if (cc, source) not in _loaded:
+                _loaded[cc, source] = _open(_binary(_compiler(cc), source))
+    return _loaded[cc, source]
+
+
+def load_resource(package: str, name: str) -> ctypes.CDLL:
+    """Loads a .c file that ships in `package`."""
+    with open(os.path.join(import_module(package).__path__[0], name), encoding="utf-8") as file:
+        return load(file.read())
+
+
+def _binary(compiler: Words, source: str) -> bytes:
+    key = repr(("library", compiler, _identity(compiler), _REQUIRED, _OPTIONAL, _cpu(), source))
+    binary = cache.get(key)
+    if binary is None:
+        binary = _build(compiler, source)
+        cache.put(key, binary)
+    return binary
+
+
+def _compiler(cc: str) -> Words:
+    try:
+        words = shlex.split(cc)
+    except ValueError as error:
+        raise Error(f"cannot read the compiler command CC={cc!r}: {error}") from None
+    for name in words[:1] or ("cc", "gcc", "clang"):
+        if path := _which(name):
+            return (path, *words[1:])
+    raise Error(f"the C compiler CC={cc!r} was not found; {_ADVICE}" if words else f"no C compiler found; {_ADVICE}")
+
+
+def _which(name: str) -> str | None:
+    # Importing shutil for this would take a tenth of a cached first call.
+    paths = [name] if os.sep in name else [os.path.join(folder, name) for folder in os.get_exec_path()]
+    return next((os.path.abspath(path) for path in paths if os.path.isfile(path) and os.access(path, os.X_OK)), None)
+
+
+def _identity(compiler: Words) -> list[tuple[str, int, int]]:
+    """Every program that the command names counts, as in `ccache gcc`."""
+    paths = [os.path.realpath(path) for word in compiler if (path := _which(word))]
+    return [(path, os.path.getsize(path), os.stat(path).st_mtime_ns) for path in paths]
+
+
+@functools.cache
+def _cpu() -> str:
+    """What -march=native depends on. A home folder may be shared by unlike machines."""
+    system = os.uname()
+    try:
+        with open("/proc/cpuinfo", encoding="ascii", errors="replace") as file:
+            first = file.read(8192).partition("\n\n")[0].splitlines()
+    except OSError:
+        first = []
+    traits = [line for line in first if line.startswith(("vendor", "cpu family", "model", "flags", "Features", "CPU"))]
+    return repr((sys.platform, system.machine, traits or system.nodename))
+
+
+def _build(compiler: Words, source: str) -> bytes:
+    """Tries every flag at once, and asks the compiler which it lacks only after a failure."""
+    try:
+        return _compile(compiler, _accepted.get(compiler, _OPTIONAL), source)
+    except Error:
+        if compiler in _accepted:
+            raise
+        flags = tuple(flag for flag in _OPTIONAL if _accepts(compiler, flag))
+        if flags == _OPTIONAL:
+            raise
+    binary = _compile(compiler, flags, source)
+    _accepted[compiler] = flags
+    return binary
+
+
+def _accepts(compiler: Words, flag: str) -> bool:
+    try:
+        _compile(compiler, (flag,), _PROBE)
+    except Error:
+        return False
+    return True
+
+
+def _compile(compiler: Words, flags: Words, source: str) -> bytes:
+    import subprocess
+    import tempfile
+
+    try:
+        with tempfile.TemporaryDirectory(prefix="const-", ignore_cleanup_errors=True) as folder:
+            c_file, library = os.path.join(folder, "kernel.c"), os.path.join(folder, "kernel.so")
+            with open(c_file, "w", encoding="utf-8") as text:
+                text.write(source)
+            command = [*compiler, *_REQUIRED, *flags, c_file, "-o", library, "-lm"]
+            done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, text=True, errors="replace")
+            if done.returncode:
+                status = f"the C compiler `{shlex.join(compiler)}` failed with status {done.returncode}"
+                raise Error(f"{status}\n{done.stderr[:4000]}".rstrip())
+            with open(library, "rb") as file:
+                return file.read()
+    except OSError as error:
+        raise Error(f"cannot build with the C compiler `{shlex.join(compiler)}`: {error}") from None
+
+
+def _open(binary: bytes) -> ctypes.CDLL:
+    """Loads a copy of the checked bytes, so that nothing which later befalls the cache can reach running code."""
+    failures = []
+    for place in (cache.folder, _temporary_folder):
+        try:
+            path = cache.write_draft(place(), binary)
+            try:
+                return ctypes.CDLL(path)
+            finally:
+                os.unlink(path)
+        except OSError as error:
+            failures.append(str(error))
+    advice = "CONST_CACHE_DIR or TMPDIR must name a folder that has free space and allows execution"
+    raise Error(f"cannot load compiled code: {'; '.join(failures)}. {advice}")
+
+
+def _temporary_folder() -> str:
+    import tempfile
+
+    return tempfile.gettempdir()

@@ -1,0 +1,10 @@
+import os
+import shutil
+import tempfile
+
+
+def pytest_configure(config):
+    """Keeps the tests' kernels out of the user's cache. Workers and subprocesses inherit the folder."""
+    if not os.environ.get("CONST_CACHE_DIR"):
+        folder = os.environ["CONST_CACHE_DIR"] = tempfile.mkdtemp(prefix="const-tests-")
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
