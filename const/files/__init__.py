@@ -1,0 +1,126 @@
+"""Tensors from files and to files. The extension names the format."""
+
+from __future__ import annotations
+
+import operator
+import os
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import BinaryIO
+
+from const.dialects.diagnostics import Error, suggestion
+from const.files import binary, printing, streams, text
+from const.files.headers import Hints, Shape, sniff
+from const.libraries import borrow
+from const.storage import Array, checked
+from const.tensor import Tensor, adopt, entries
+
+__all__ = ["Loaded", "check_writable", "load", "read", "write"]
+
+_BINARY = (".npy", ".npz")
+_TEXT = (".tns", ".mtx", ".ttx", ".csv", ".tsv", ".txt", ".dat", ".coo", ".sptensor")
+_WRITERS: dict[str, Callable[[BinaryIO, Tensor | Array], None]] = {
+    ".tns": printing.write_frostt,
+    ".mtx": printing.write_market,
+    ".ttx": printing.write_market,
+    ".npy": binary.write_npy,
+    ".npz": binary.write_npz,
+}
+
+
+@dataclass(frozen=True, slots=True)
+class Loaded:
+    tensor: Tensor | Array
+    exact_shape: bool  # False if the file may have left out trailing empty slices
+
+
+def read(
+    path: str | os.PathLike[str], *, base: int | None = None, shape: Sequence[int] | None = None
+) -> Tensor | Array:
+    """Reads a coordinate format as a Tensor, and a dense format as an ndarray.
+
+    `base` is the first coordinate of a text file: by default what its header says, else 0 if a 0 occurs, else 1.
+    `shape` replaces the shape of a sparse tensor, and must be that of a dense one.
+    """
+    return load(path, base=base, shape=shape).tensor
+
+
+def load(
+    path: str | os.PathLike[str],
+    *,
+    base: int | None = None,
+    shape: Sequence[int] | None = None,
+    order: int | None = None,
+    dense: bool | None = None,
+) -> Loaded:
+    """`read` for an operand. Its declared `order` and `dense` settle only what the file leaves open."""
+    file = _path(path)
+    if base not in (None, 0, 1):
+        raise Error(f"base must be 0 or 1, not {base!r}")
+    hints = Hints(None if base is None else int(base), None if shape is None else _shape(shape), order, dense)
+    if _extension(file, "read", _TEXT + _BINARY) in _BINARY:
+        return Loaded(_with_shape(binary.read(file), hints.shape, file), True)
+    header = sniff(file, hints)
+    if not header.dense:
+        return Loaded(adopt(checked(text.read_entries(header), str(file))), header.shape is not None)
+    array = text.read_dense(header)
+    order = order if hints.shape is None else len(hints.shape)
+    if array.ndim == 2 and order in (0, 1) and array.shape.count(1) >= 2 - order:  # one row or column, or one number
+        array = array.reshape((-1,) * order)
+    return Loaded(_with_shape(array, hints.shape, file), True)
+
+
+def write(path: str | os.PathLike[str], tensor: object) -> None:
+    """Writes any kind of operand, exactly. The file is replaced only once all of it is written."""
+    file, operand = _path(path), borrow(tensor, "the tensor")
+    check_writable(file)
+    extension = streams.extension(file)
+    if extension == ".mtx" and operand.ndim != 2:
+        raise Error(f"cannot write {file}: .mtx holds a matrix, but the shape is {operand.shape}; use .tns or .npz")
+    if extension == ".ttx" and operand.ndim == 0:
+        raise Error(f"cannot write {file}: .ttx holds no tensor of order 0; use .tns or .npy")
+    with streams.writing(file) as stream:
+        _WRITERS[extension](stream, operand)
+
+
+def check_writable(path: str | os.PathLike[str]) -> None:
+    """Raises what `write` would about the path itself, so that a tool can ask before it computes."""
+    file = _path(path)
+    if _extension(file, "write", _WRITERS) == ".npz" and file.suffix.lower() != ".npz":
+        raise Error(f"cannot write {file}: a .npz is an archive already; leave out {file.suffix}")
+    streams.check_destination(file)
+
+
+def _path(path: str | os.PathLike[str]) -> Path:
+    if not isinstance(path, str | bytes | os.PathLike):
+        raise Error(f"expected the path of a file, not a value of type {type(path).__name__}")
+    if "\0" in (name := os.fsdecode(path)):
+        raise Error(f"{name!r} is no path: it holds a null character")
+    return Path(name)
+
+
+def _extension(file: Path, verb: str, known: Collection[str]) -> str:
+    extension = streams.extension(file)
+    if extension not in known:
+        cause = f"the extension names the format, and must be one of {', '.join(known)}"
+        raise Error(f"cannot {verb} {file}: {cause}{suggestion(extension, known)}")
+    return extension
+
+
+def _shape(shape: Sequence[int]) -> Shape:
+    try:
+        extents = tuple(map(operator.index, shape))
+    except TypeError:
+        raise Error(f"shape must be a sequence of integers, not {shape!r}") from None
+    if not all(0 <= extent < 1 << 63 for extent in extents):
+        raise Error(f"shape is {extents}, but an extent must be at least 0 and below 2^63")
+    return extents
+
+
+def _with_shape(tensor: Tensor | Array, shape: Shape | None, file: Path) -> Tensor | Array:
+    if shape is None or shape == tensor.shape:
+        return tensor
+    if not isinstance(tensor, Tensor) or len(shape) != tensor.ndim:
+        raise Error(f"{file} has shape {tensor.shape}, but the shape {shape} was given")
+    return adopt(checked(replace(entries(tensor), shape=shape), str(file)))

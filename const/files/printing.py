@@ -1,0 +1,44 @@
+"""A tensor as text: FROSTT's .tns, and Matrix Market with TACO's extension to any order."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import BinaryIO
+
+import numpy as np
+
+from const.files import rows
+from const.files.headers import note
+from const.storage import Array, value_type
+from const.tensor import Tensor, entries
+
+_ROWS_AT_ONCE = 1 << 15
+
+
+def _write(stream: BinaryIO, header: list[str], coords: Sequence[Array], values: Array) -> None:
+    def render(start: int) -> bytes:
+        part = slice(start, start + _ROWS_AT_ONCE)
+        return rows.render(np.array([column[part] for column in coords], np.int64), values[part])
+
+    stream.write("".join(f"{line}\n" for line in header).encode())
+    for text in rows.in_parallel(render, range(0, len(values), _ROWS_AT_ONCE)):
+        stream.write(text)
+
+
+def write_frostt(stream: BinaryIO, tensor: Tensor | Array) -> None:
+    """The shape goes in a comment, the only header that SPLATT passes over."""
+    coo = entries(tensor if isinstance(tensor, Tensor) else Tensor(tensor))
+    _write(stream, [f"# {note(coo.values.dtype.name, coo.shape, len(coo.values))}"], coo.coords, coo.values)
+
+
+def write_market(stream: BinaryIO, tensor: Tensor | Array) -> None:
+    if isinstance(tensor, Tensor):
+        coo = entries(tensor)
+        form, sizes, coords, values = "coordinate", (*coo.shape, len(coo.values)), coo.coords, coo.values
+    else:
+        form, sizes, coords = "array", tensor.shape, ()
+        values = tensor.ravel("F").astype(value_type(tensor.dtype), copy=False)
+    kind = "matrix" if tensor.ndim == 2 else "tensor"
+    field = {"f": "real", "c": "complex", "i": "integer"}[values.dtype.kind]
+    banner = f"%%MatrixMarket {kind} {form} {field} general"
+    _write(stream, [banner, f"% {note(values.dtype.name)}", " ".join(map(str, sizes))], coords, values)

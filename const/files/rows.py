@@ -1,0 +1,129 @@
+"""Blocks of text to arrays and back, through rows.c."""
+
+from __future__ import annotations
+
+import ctypes
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import cache
+from itertools import islice
+from typing import TypeVar
+
+import numpy as np
+
+from const import threads, toolchain
+from const.storage import Array
+
+_T = TypeVar("_T")
+_R = TypeVar("_R")
+
+_FIELD_BYTES = 26  # the most that rows.c prints for one number
+_MAX_THREADS = 8  # one thread feeds the others, and cannot keep up with more
+
+
+@dataclass(frozen=True, slots=True)
+class Columns:
+    """The fields of a row: labels to skip, then coordinates, then values."""
+
+    labels: int = 0
+    coordinates: int = 0
+    values: int = 1
+    separator: str = " "  # a blank stands for any run of blanks and tabs
+    points: str = "."  # one or two decimal marks
+    integers: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Rows:
+    coords: Array  # (coordinates, rows), as written
+    values: Array  # (rows, values), float64 or int64
+    lines: int  # how many were read
+    offset: int  # where reading stopped
+    fault: str  # why, or empty
+
+
+class _Columns(ctypes.Structure):
+    _fields_ = (
+        *((name, ctypes.c_int64) for name in ("labels", "coordinates", "values")),
+        *((name, ctypes.c_char) for name in ("separator", "point", "other_point")),
+        ("integers", ctypes.c_bool),
+    )
+
+
+class _Progress(ctypes.Structure):
+    _fields_ = (*((name, ctypes.c_int64) for name in ("rows", "lines", "offset")), ("fault", ctypes.c_int32))
+
+
+# In the order of `Fault` in rows.c.
+_FAULTS = (
+    "",
+    "expected a number, found {field}",
+    "a coordinate is a whole number from 0 to 2^63 - 1, but this is {field}",
+    "the header says that values are integers, but {field} is no 64-bit integer",
+    "expected {width} numbers, but the line ends early; the file is ragged or truncated",
+    "expected {width} numbers, but the line has more; the file is ragged",
+)
+
+
+@cache
+def _library() -> ctypes.CDLL:
+    library = toolchain.load_resource("const.files", "rows.c")
+    size, pointer, flag = ctypes.c_int64, ctypes.c_void_p, ctypes.c_bool
+    library.parse_rows.argtypes = [ctypes.c_char_p, size, pointer, size, pointer, pointer, pointer]
+    library.parse_rows.restype = None
+    library.format_rows.argtypes = [pointer, size, size, pointer, size, pointer, flag, flag]
+    library.format_rows.restype = size
+    return library
+
+
+def parse(block: bytes, columns: Columns, limit: int | None = None) -> Rows:
+    """The rows of a block that ends in a newline, up to the first fault or `limit`."""
+    assert block.endswith(b"\n")
+    # A number and what ends it take two bytes or more. Pages that no row reaches are never touched.
+    capacity = len(block) // (2 * (columns.coordinates + columns.values)) + 1 if limit is None else limit
+    coords = np.empty((columns.coordinates, capacity), np.int64)
+    values = np.empty((capacity, columns.values), np.int64 if columns.integers else np.float64)
+    marks = (mark.encode() for mark in (columns.separator, columns.points[0], columns.points[-1]))
+    native, done = _Columns(columns.labels, columns.coordinates, columns.values, *marks, columns.integers), _Progress()
+    _library().parse_rows(
+        block, len(block), ctypes.byref(native), capacity, coords.ctypes.data, values.ctypes.data, ctypes.byref(done)
+    )
+    return Rows(coords[:, : done.rows], values[: done.rows], done.lines, done.offset, _FAULTS[done.fault])
+
+
+def render(coords: Array, values: Array) -> bytes:
+    """A line for each value, after its 1-based coordinates. A complex value takes two columns."""
+    integers, single = values.dtype.kind == "i", values.real.dtype == np.float32
+    parts = np.stack([values.real, values.imag], axis=1) if values.dtype.kind == "c" else values[:, None]
+    parts = np.ascontiguousarray(parts, np.int64 if integers else np.float64)
+    coords = np.ascontiguousarray(coords, np.int64)
+    text = np.empty((coords.size + parts.size) * _FIELD_BYTES, np.uint8)
+    size = _library().format_rows(
+        text.ctypes.data,
+        len(values),
+        len(coords),
+        coords.ctypes.data,
+        parts.shape[1],
+        parts.ctypes.data,
+        integers,
+        single,
+    )
+    return text[:size].tobytes()
+
+
+def in_parallel(function: Callable[[_T], _R], items: Iterable[_T]) -> Iterator[_R]:
+    """`map` on threads. Unlike `Executor.map` it runs only a few items ahead, which bounds memory."""
+    rest, workers = iter(items), min(threads.count(None), _MAX_THREADS)
+    yield from map(function, islice(rest, 1))  # a small file starts no thread, and rows.c is built once
+    if workers == 1:
+        yield from map(function, rest)
+        return
+    with ThreadPoolExecutor(workers) as pool:
+        pending: deque[Future[_R]] = deque()
+        for item in rest:
+            pending.append(pool.submit(function, item))
+            if len(pending) > workers:
+                yield pending.popleft().result()
+        yield from (future.result() for future in pending)

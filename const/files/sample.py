@@ -1,0 +1,161 @@
+"""The first lines of a text file, and what they show: separator, decimal mark, titles and row labels."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from const.dialects.diagnostics import Error, Location
+from const.files import streams
+from const.files.rows import Columns
+
+_MAX_LINES, _MAX_BYTES = 500, 1 << 16
+
+# Separator and decimal mark. The first of those that fit best is taken.
+_DIALECTS = ((" ", "."), (",", "."), (";", "."), (";", ","), (" ", ","), ("|", "."), (",", ","))
+_NUMBER = {
+    point: re.compile(rf"[-+−]?((\d+[{point}]?\d*|[{point}]\d+)([ed][-+−]?\d+|[-+]\d{{3}})?|nan|inf|infinity)", re.I)
+    for point in ".,"
+}
+_MISSING = r"#?n/?a|null|none|#div/0!|#value!|#ref!|#num!|#name\?|#null!"
+_COMMENT = re.compile(rf'"?(?!{_MISSING})(#|%|//)', re.I)
+_LIKE_A_VALUE = re.compile(rf"[-+−.($€£]*\d.*|[-+]?(nan|inf|infinity)|{_MISSING}", re.I)
+
+
+@dataclass(frozen=True, slots=True)
+class Line:
+    at: Location
+    offset: int  # in bytes
+    text: str  # without a comment at its end
+
+    @property
+    def words(self) -> list[str]:
+        """For headers, which do not always share the data's separator."""
+        return re.findall(r'[^\s,;|"]+', self.text)
+
+    @property
+    def integers(self) -> tuple[int, ...] | None:
+        whole = all(re.fullmatch(r"[0-9]{1,19}(\.0*)?", word) for word in self.words)
+        return tuple(int(word.partition(".")[0]) for word in self.words) if whole else None
+
+
+@dataclass(frozen=True, slots=True)
+class Sample:
+    comments: list[Line]  # those above the numbers
+    titles: list[Line]  # the last may hold column names
+    lines: list[Line]  # a numeric header, if any, then rows
+    columns: Columns  # only labels, separator and decimal marks are known yet
+    end: Line  # an empty line after the last that was looked at
+
+    def fields(self, line: Line) -> list[str]:
+        return _split(line.text, self.columns.separator)[self.columns.labels :]
+
+
+def _lines(path: Path) -> Iterator[Line]:
+    number, offset = 1, 0
+    with closing(streams.blocks(path)) as blocks:
+        for block in blocks:
+            for match in re.finditer(rb".*\n", block):
+                text = match[0].decode(errors="replace").lstrip("\ufeff").rstrip("\r\n\x1a")
+                line = Line(Location(str(path), number, 1, text), offset, text)
+                if "\0" in text:
+                    raise Error(
+                        "this is a binary file, but its extension names a text format", replace(line.at, text="")
+                    )
+                yield line
+                number, offset = number + 1, offset + len(match[0])
+    yield Line(Location(str(path), max(1, number - 1), 1), offset, "")
+
+
+def _split(text: str, separator: str) -> list[str]:
+    if separator == " ":
+        fields = re.findall(r'"[^"]*"|\S+', text)
+    else:
+        fields = re.findall(rf'(\s*"[^"]*"\s*|[^{separator}]*)[{separator}]', text + separator)
+    fields = [field.strip().strip('"').strip() for field in fields]
+    while fields and not fields[-1]:
+        fields.pop()
+    return fields
+
+
+def _dialect(lines: list[Line]) -> Columns:
+    def fit(dialect: tuple[str, str]) -> tuple[int, int]:
+        separator, point = dialect
+        rows = [[bool(_NUMBER[point].fullmatch(f)) for f in _split(line.text, separator) if f] for line in lines]
+        return sum(len(row) for row in rows if all(row)), sum(map(sum, rows))
+
+    present = (d for d in _DIALECTS if all(c in " ." or any(c in line.text for line in lines) for c in d))
+    separator, point = max(present, key=fit)
+    return Columns(separator=separator, points=point)
+
+
+def _with_decimal_marks(sample: Sample) -> Sample:
+    """Refuses 1.234 between semicolons and 1,234 elsewhere, unless some number shows that this mark is decimal."""
+    point, european = sample.columns.points, sample.columns.separator == ";"
+    marked = [(line, field) for line in sample.lines for field in sample.fields(line) if point in field]
+    if not marked and european:
+        return replace(sample, columns=replace(sample.columns, points=".,"))
+    if marked and european == (point == ".") and all(re.fullmatch(r"[-+]?[1-9]\d{0,2}.\d{3}", f) for _, f in marked):
+        line, field = marked[0]
+        cause = f"'{field}' is ambiguous: '{point}' may mark decimals or thousands"
+        raise Error(f"{cause}; remove the mark, or write '{field}0'", line.at)
+    return sample
+
+
+def _is_title(line: Line, separator: str, width: int) -> bool:
+    """A line of words. A damaged row is none, or it would be dropped in silence."""
+    fields = [field for field in _split(line.text, separator) if field]
+    if len(fields) == width:
+        return 2 * sum(bool(_LIKE_A_VALUE.fullmatch(field)) for field in fields) < width
+    numbers = [bool(_NUMBER["."].fullmatch(word)) for word in line.words]
+    return not numbers[0] or 2 * sum(numbers) <= len(numbers)
+
+
+def _are_default_names(lines: list[Line], separator: str) -> bool:
+    """Whether the first line is the 0,1,2 that pandas puts above unnamed columns."""
+    names, *rows = (_split(line.text, separator) for line in lines)
+    labelled = lines[0].text[0] in (separator.strip() or "\t")
+    names = names[labelled and separator != " " :]
+    if not rows or not names or names != [str(n) for n in range(len(names))]:
+        return False
+    if labelled:
+        return all(len(row) == len(names) + 1 and row[0] for row in rows)
+    return len(names) > 1 and all(len(row) == len(names) and not any(f.isdigit() for f in row) for row in rows)
+
+
+def _labels(sample: Sample) -> int:
+    """How many columns come before the data: empty ones, or the row labels that pandas and R write."""
+    rows = [sample.fields(line) for line in sample.lines]
+    empty = min((next((n for n, field in enumerate(row) if field), 0) for row in rows), default=0)
+    if empty or not rows or not sample.titles:
+        return empty
+    text, names, width = sample.titles[-1].text, sample.fields(sample.titles[-1]), len(rows[0])
+    unnamed = len(names) == width and names[0] in ("", "Unnamed: 0")
+    left_out = len(names) == width - 1 and (
+        (text[0] == "\t" and sample.lines[0].text[0] != "\t")
+        or (text[0] == sample.lines[0].text[0] == '"' and len(names) > 1)
+    )
+    return int(unnamed or left_out)
+
+
+def take(path: Path) -> Sample:
+    comments: list[Line] = []
+    lines: list[Line] = []
+    for end in _lines(path):
+        if len(lines) == _MAX_LINES or (len(lines) > 8 and end.offset - lines[0].offset > _MAX_BYTES):
+            break
+        if _COMMENT.match(end.text.lstrip()):
+            comments.append(end)
+        elif (line := replace(end, text=re.sub(rf"(?i)\s(?!{_MISSING})#.*", "", end.text))).words:
+            lines.append(line)
+    columns = _dialect(lines)
+    separator = columns.separator
+    widths = sorted(sum(map(bool, _split(line.text, separator))) for line in lines[-3:])
+    first = next((n for n, line in enumerate(lines) if not _is_title(line, separator, widths[-1])), len(lines))
+    first += bool(lines[first:] and _are_default_names(lines[first:], separator))
+    above = [comment for comment in comments if not lines[first:] or comment.offset < lines[first].offset]
+    sample = Sample(above, lines[:first], lines[first:], columns, end)
+    return _with_decimal_marks(replace(sample, columns=replace(columns, labels=_labels(sample))))

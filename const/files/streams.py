@@ -1,0 +1,146 @@
+"""Bytes in and out: compression, encodings, progress, and replacing a file atomically."""
+
+from __future__ import annotations
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import os
+import re
+import sys
+import zlib
+from collections.abc import Callable, Generator, Iterator
+from contextlib import contextmanager, nullcontext
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from const.dialects.diagnostics import Error
+
+BLOCK = 1 << 20  # a block of text and its numbers stay in cache
+PATIENCE = 0.2  # seconds before a progress bar appears
+
+# Extension -> the bytes that such a file begins with, and how to wrap an open file.
+COMPRESSIONS: dict[str, tuple[bytes, Callable[[BinaryIO, str], Any]]] = {
+    ".gz": (b"\x1f\x8b", lambda file, mode: gzip.GzipFile("", mode, 6, file, mtime=0)),
+    ".bz2": (b"BZh", bz2.open),
+    ".xz": (b"\xfd7zXZ\0", lzma.open),
+}
+
+
+def extension(path: Path) -> str:
+    """The extension that names the format: ".tns" for "A.TNS.gz"."""
+    return (path.with_suffix("") if path.suffix.lower() in COMPRESSIONS else path).suffix.lower()
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[BinaryIO]:
+    """The decompressed file. Its first bytes decide, since browsers decompress without renaming."""
+    try:
+        if path.exists() and not path.is_file():
+            raise Error(f"cannot read {path}: it is not a regular file")
+        with path.open("rb") as file:
+            wrap = next((wrap for magic, wrap in COMPRESSIONS.values() if file.peek().startswith(magic)), None)
+            with wrap(file, "rb") if wrap else nullcontext(file) as stream:
+                yield stream
+    except (EOFError, zlib.error, lzma.LZMAError, UnicodeError) as error:
+        raise Error(f"cannot read {path}: it is truncated or damaged ({error})") from None
+    except OSError as error:
+        raise Error(f"cannot read {path}: {error.strerror or error}") from None
+    except MemoryError:
+        raise Error(f"cannot read {path}: it does not fit in memory") from None
+
+
+def _recoding(head: bytes) -> str | None:
+    """The codec for text that must be rewritten as UTF-8 lines. Code pages differ only in titles, so they need none."""
+    for codec in ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be"):
+        first = codecs.decode(head[:8], codec, "replace")
+        if first.startswith("\ufeff") or (len(first) > 1 and first.isascii() and "\0" not in first):
+            return codec
+    return "latin-1" if re.search(rb"\r[^\r\n]", head) else None  # a lone CR ends a line
+
+
+def is_seekable_text(path: Path) -> bool:
+    """Whether offsets into `blocks` are offsets into the file."""
+    with reading(path) as stream:
+        return isinstance(stream, io.BufferedReader) and not _recoding(stream.read(BLOCK))
+
+
+def _pieces(stream: BinaryIO) -> Iterator[bytes]:
+    codec = _recoding(stream.read(BLOCK))
+    stream.seek(0)
+    if not codec:
+        yield from iter(lambda: stream.read(BLOCK) + stream.readline(), b"")
+        return
+    with io.TextIOWrapper(stream, codec) as text:
+        while piece := text.read(BLOCK) + text.readline():
+            yield piece.encode(codec if codec == "latin-1" else "utf-8")
+
+
+def _terminated(lines: bytes) -> bytes:
+    return lines if lines.endswith(b"\n") else lines + b"\n"
+
+
+def blocks(path: Path, start: int = 0) -> Generator[bytes, None, None]:
+    """The text from offset `start` on, as blocks of whole lines that each end in a newline."""
+    with reading(path) as stream, _progress(path) as advance:
+        for piece in _pieces(stream):
+            if start < len(piece):
+                yield _terminated(piece[start:])
+            start = max(0, start - len(piece))
+            advance(os.lseek(stream.fileno(), 0, os.SEEK_CUR))
+
+
+def blocks_between(path: Path, start: int, stop: int) -> Generator[bytes, None, None]:
+    """Like `blocks`, for the lines of a seekable text that start in [start, stop)."""
+    with reading(path) as stream:
+        if start:
+            stream.seek(start - 1)
+            stream.readline()
+        while (left := stop - stream.tell()) > 0 and (piece := stream.read(min(BLOCK, left) - 1) + stream.readline()):
+            yield _terminated(piece)
+
+
+@contextmanager
+def _progress(path: Path) -> Iterator[Callable[[int], object]]:
+    """A function to call with the position in the file. It draws a bar on a terminal, once reading takes a while."""
+    size = path.stat().st_size
+    if size <= BLOCK or not (sys.stderr and sys.stderr.isatty()):
+        yield lambda position: None
+        return
+    from tqdm import tqdm
+
+    with tqdm(desc=path.name, total=size, unit="B", unit_scale=True, delay=PATIENCE, leave=False) as bar:
+        yield lambda position: bar.update(position - bar.n)
+
+
+def check_destination(path: Path) -> None:
+    target = Path(os.path.realpath(path))
+    if not os.path.isdir(target.parent):
+        raise Error(f"cannot write {path}: there is no folder {target.parent}")
+    if os.path.exists(target) and not os.path.isfile(target):
+        raise Error(f"cannot write {path}: it is not a regular file")
+    if not os.access(target.parent, os.W_OK) or (os.path.exists(target) and not os.access(target, os.W_OK)):
+        raise Error(f"cannot write {path}: Permission denied")
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[BinaryIO]:
+    """A stream whose bytes replace the file once all are written. On any exception the file stays as it was."""
+    target = Path(os.path.realpath(path))  # a link stays a link
+    draft = target.with_name(f".const-{os.urandom(8).hex()}.tmp")
+    _, wrap = COMPRESSIONS.get(path.suffix.lower(), (None, None))
+    try:
+        with draft.open("xb") as file:
+            if target.exists():
+                draft.chmod(target.stat().st_mode)
+            with wrap(file, "wb") if wrap else nullcontext(file) as stream:
+                yield stream
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(target)
+    except OSError as error:
+        raise Error(f"cannot write {path}: {error.strerror or error}") from None
+    finally:
+        draft.unlink(missing_ok=True)
