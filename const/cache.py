@@ -9,6 +9,7 @@ import hashlib
 import os
 import re
 import stat
+import sys
 from collections.abc import Iterator
 from contextlib import suppress
 
@@ -77,6 +78,9 @@ def _candidates() -> Iterator[str]:
 
 
 def _default() -> str:
+    if sys.platform == "linux":  # the same as platformdirs, whose import would take a quarter of a cached first call
+        base = os.environ.get("XDG_CACHE_HOME", "")
+        return os.path.join(base if os.path.isabs(base) else os.path.expanduser("~/.cache"), "const")
     import platformdirs
 
     return platformdirs.user_cache_dir("const")

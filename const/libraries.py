@@ -153,6 +153,8 @@ def _rows_of_entries(x: Any, rows: int, name: str) -> Array:
 
 
 def _from_pydata(x: Any, name: str) -> Coo:
+    if not x.shape:  # the library's own reductions leave a scalar in its fill value
+        return Coo((), (), np.reshape(x.todense(), 1))
     if x.fill_value != 0:
         raise Error(f"{name} has fill_value {x.fill_value}, but the absent entries of a sparse operand must be 0")
     coo = x if _is(x, "sparse", "COO") else x.asformat("coo")
@@ -185,8 +187,6 @@ def _suits_csr(result: Tensor, example: Any) -> bool:
 
 
 def _to_pyttb(result: Tensor) -> object:
-    if 0 in result.shape:
-        raise Error(f'pyttb has no sparse tensor of shape {result.shape}; ask for format="dense"')
     coo = entries(result)
     subs = np.array(coo.coords, np.intp).T
     return sys.modules["pyttb"].sptensor(subs, coo.values[:, None], coo.shape, copy=False)

@@ -3,6 +3,10 @@
    This file is compiled during a user's first call, so one copy of each loop serves every type and order:
    coordinates are widened to 64 bits a block at a time. Threads take fixed shares, so results never depend on them. */
 
+#ifndef __clang__
+#pragma GCC optimize("O1", "inline") /* a third less time to compile; the loops that need vectors ask for them */
+#endif
+
 #include <stdint.h>
 #include <stdlib.h>
 #include <string.h>
@@ -154,7 +158,8 @@ int64_t sort(const Column *columns, int64_t order, int64_t n, int64_t parts, con
       int64_t start = digit ? ends[digit - 1] : 0, length = ends[digit] - start;
       if (length < 2 || !shift) continue;
       uint64_t *spare = malloc(length * (8 + size));
-      if (spare) sort_run(after((Pairs){keys, sorted}, start, size), (Pairs){spare, (char *)(spare + length)}, length, size);
+      Pairs run = after((Pairs){keys, sorted}, start, size);
+      if (spare) sort_run(run, (Pairs){spare, (char *)(spare + length)}, length, size);
       else enough = 0;
       free(spare);
     }
@@ -260,11 +265,14 @@ int64_t sketch(const Column *columns, int64_t order, int64_t n, const char *memb
     for (int64_t s = 0; s < subsets; s++) {
       uint64_t sum[BLOCK] = {0};
       for (int64_t mode = 0; mode < order; mode++)
-        if (members[s * order + mode])
-          for (int64_t i = 0; i < BLOCK; i++) sum[i] += hashes[mode][i];
+        if (members[s * order + mode]) {
+#pragma omp simd
+          for (int64_t i = 0; i < length; i++) sum[i] += hashes[mode][i];
+        }
       for (int64_t i = 0; i < length; i++) {
         uint64_t hash = (sum[i] ^ sum[i] >> 32) * 0x9e3779b97f4a7c15;
-        uint8_t rank = __builtin_clzll(hash << SKETCH_BITS | 1 << 16) + 1, *best = &ranks[s][hash >> (64 - SKETCH_BITS)];
+        uint8_t rank = __builtin_clzll(hash << SKETCH_BITS | 1 << 16) + 1;
+        uint8_t *best = &ranks[s][hash >> (64 - SKETCH_BITS)];
         if (rank > *best) *best = rank;
       }
     }

@@ -181,7 +181,9 @@ def _count_nodes(columns: list[_Column], parts: int) -> Array | None:
     return counts if ascending else None
 
 
-def _write_nodes(columns: list[_Column], values: Array, counts: Array, index: Any) -> tuple[list[Level], Array]:
+def _write_nodes(
+    columns: list[_Column], values: Array, counts: Array, index: np.dtype[Any]
+) -> tuple[list[Level], Array]:
     ends = counts.cumsum(axis=0)
     starts, sizes = ends - counts, ends[-1].tolist()
     pos = [allocate((parents + 1,), index, _WHAT) for parents in (1, *sizes[:-1])]
@@ -214,7 +216,8 @@ def _tree(packed: Packed) -> list[Level]:
 
 def _prune(tree: list[Level], values: Array, keep: Array | None) -> tuple[list[Level], Array]:
     """Drops the entries that `keep` does not mark, and every node with no entry under it."""
-    values, pruned = values if keep is None else values[keep], []
+    values = values if keep is None else values[keep]
+    pruned: list[Level] = []
     for pos, crd in reversed(tree):
         if keep is not None and not keep.all():
             kept = np.zeros(len(keep) + 1, pos.dtype)

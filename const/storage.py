@@ -98,8 +98,9 @@ def index_type(*bounds: int) -> np.dtype[Any]:
 
 
 def address(array: Array) -> int:
+    buffer: Any = array
     try:
-        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # much the fastest way
+        return ctypes.addressof(ctypes.c_char.from_buffer(buffer))  # much the fastest way
     except (TypeError, ValueError):  # read-only, empty or not in C order
         return array.ctypes.data
 

@@ -84,7 +84,8 @@ class Tensor:
         if not self.shape:
             raise Error("SciPy has no sparse array of order 0; use to_numpy()")
         coo = entries(self)
-        array = scipy.sparse.coo_array((coo.values, coo.coords), shape=coo.shape, copy=True)
+        coords: Any = coo.coords  # SciPy's stubs know of two modes at most
+        array = scipy.sparse.coo_array((coo.values, coords), shape=coo.shape, copy=True)
         array.has_canonical_format = True
         return array
 

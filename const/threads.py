@@ -25,9 +25,13 @@ def count(threads: int | None) -> int:
 
 
 def _positive(threads: int) -> int:
-    if isinstance(threads, bool) or not hasattr(threads, "__index__") or getattr(threads, "ndim", 0) or threads < 1:
+    try:
+        number = operator.index(threads)
+    except TypeError:
+        number = 0
+    if number < 1 or threads is True:
         raise Error(f"threads must be a positive integer or None, not {threads!r}")
-    return operator.index(threads)
+    return number
 
 
 def _default() -> int:
