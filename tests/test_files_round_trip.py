@@ -72,6 +72,14 @@ def test_extreme_integers_and_extents(tmp_path):
     assert np.array([*back.coords, back.values]).tolist() == np.array([*coo.coords, coo.values]).tolist()
 
 
+@pytest.mark.parametrize("name", ["a.tns", "a.ttx"])
+def test_other_value_types_are_widened_but_never_rounded(tmp_path, name):
+    write(tmp_path / name, np.array([True, False]))
+    assert_same(read(tmp_path / name), np.array([1, 0], np.int32))
+    with pytest.raises(Error, match="would be rounded"):
+        write(tmp_path / name, np.array([2**53 + 1], np.uint64))
+
+
 def test_a_tns_is_sorted_lines_under_one_comment(tmp_path):
     coords = [1, 0, 0, 0, 0, 1], [0, 2, 2, 1, 0, 1]
     write(tmp_path / "a.tns", scipy.sparse.coo_array(([1e-7, 100, 200, 0, 0.1, -0.025], coords), shape=(3, 4)))

@@ -250,6 +250,8 @@ def test_matrix_market_pattern(file):
         ("a.csv", '1,1,"1,234"\n2,1,17\n', {}, r":1:1: .*'1,234' is ambiguous"),
         ("a.csv", "1;1;0,5\n2;1;2,5\n2;2;1.234\n", {}, r":3:5: .*'1.234'"),
         ("a.csv", "value,i,j\n3,1,1\n", {}, r":1:1: .*last column"),
+        ("a.csv", "i,j,k\n3,1,1\n", {}, r":1:1: .*all coordinates"),
+        ("a.csv", "a,b,c\n3.5,1,\n", {}, r":2:1: .*column 'c' is empty"),
         ("a.csv", "1.5,2\n", {"shape": (2, 2)}, r"has shape \(1, 2\)"),
         ("a.mtx", "2 2 1\n1 1 1\n", {}, r":1:1: .*%%MatrixMarket"),
         ("a.mtx", BANNER.replace("general", "symetric"), {}, r":1:1: .*did you mean 'symmetric'"),
@@ -282,6 +284,13 @@ def test_numbers_are_rounded_as_python_rounds_them(file):
     literals += [str(2**53 + 1), f"{2**53 + 1}.{'0' * 40}1", f"0.{'0' * 400}7e400", "2.4703282292062328e-324", "1e-999"]
     literals += [str((2 * n + 1) << shift) for n in rng.integers(2**52, 2**53, 500).tolist() for shift in (0, 7, 60)]
     assert_dense(read(file("a.txt", "\n".join(literals)))[:, 0], np.array([float(x) for x in literals]))
+
+
+@pytest.mark.parametrize("separator", [" ", "\t", ",", ", ", " \xa0"])
+def test_coordinates_of_every_length(file, separator):
+    coords = [int("9182736450123456789"[:length]) for length in range(1, 20)]
+    found = read(file("a.tns", "".join(f"{n}{separator}0{n}{separator}2.5\n" for n in coords))).to_scipy()
+    assert np.array(found.coords).tolist() == [[n - 1 for n in coords]] * 2
 
 
 @pytest.mark.parametrize("threads", ["1", "3"])

@@ -139,7 +139,9 @@ def _matrix_market(path: Path, sample: Sample, noted_type: str | None) -> Header
     shape = sizes[:-1] if sparse else sizes
     if symmetry != "general" and (len(shape) != 2 or shape[0] != shape[1]):
         raise Error(f"a {symmetry} matrix is square, but the shape is {shape}", sample.lines[0].at)
-    dtype = noted_type or _MARKET_TYPES.get(values, "float64")
+    dtype = _MARKET_TYPES.get(values, "float64")
+    if noted_type and noted_type[0] == dtype[0]:  # the note only narrows what the banner says
+        dtype = noted_type
     header = replace(_rows_after(path, sample, 1, len(shape) * sparse, dtype), shape=shape, symmetry=symmetry)
     if sparse:
         header = replace(header, base=1, count=sizes[-1])
@@ -194,6 +196,23 @@ def _counted(path: Path, sample: Sample, hints: Hints) -> Header | None:
     return replace(_rows_after(path, sample, 2, len(shape), dtype), shape=shape, count=count)
 
 
+def _column_names(sample: Sample, width: int) -> list[str]:
+    """Columns count by their position, so names that say otherwise are refused."""
+    if not sample.titles:
+        return []
+    title, separator = sample.titles[-1], sample.columns.separator
+    names = [name.lower() for name in sample.fields(title)]
+    if separator != " " and width < len(names) <= sample.lines[0].text.count(separator) + 1 - sample.columns.labels:
+        raise Error(f"the column '{names[width]}' is empty", sample.lines[0].at)
+    if len(names) != width or width == 1:
+        return []
+    if " ".join(names) in _COORDINATE_NAMES:
+        raise Error("these columns are all coordinates; add a last column of values", title.at)
+    if _VALUE_NAMES.intersection(names) and names[-1] not in _VALUE_NAMES:
+        raise Error(f"the values must be the last column, after the coordinates, but that is '{names[-1]}'", title.at)
+    return names
+
+
 def _headerless(path: Path, sample: Sample, hints: Hints) -> Header:
     width = _width(sample, 0)
     if width is None:
@@ -202,14 +221,11 @@ def _headerless(path: Path, sample: Sample, hints: Hints) -> Header:
         if hints.shape is None:
             raise Error("the file has no entries and no header; give the shape of an empty tensor", sample.end.at)
         return _rows_after(path, sample, 0, len(hints.shape))
-    names = [name.lower() for name in sample.fields(sample.titles[-1])] if sample.titles else []
-    names = names if len(names) == width > 1 else []
+    names = _column_names(sample, width)
     if streams.extension(path) not in _COORDINATES_ONLY and _is_dense(sample, names, hints):
         return replace(_with_values(_rows_after(path, sample, 0, 0), width), dense="C")
     if width == 1 and len(sample.lines) > 1:
         raise Error("expected coordinates before the value; name a dense vector .txt or .csv", sample.lines[0].at)
-    if _VALUE_NAMES.intersection(names) and names[-1] not in _VALUE_NAMES:
-        raise Error("the values must be the last column, after the coordinates", sample.titles[-1].at)
     return _rows_after(path, sample, 0, width - 1)
 
 

@@ -7,6 +7,7 @@ from typing import BinaryIO
 
 import numpy as np
 
+from const.dialects.diagnostics import Error
 from const.files import rows
 from const.files.headers import note
 from const.storage import Array, value_type
@@ -25,9 +26,16 @@ def _write(stream: BinaryIO, header: list[str], coords: Sequence[Array], values:
         stream.write(text)
 
 
+def _held(array: Array) -> Array:
+    """The array in one of the six value types. Only uint64 can lose something on the way."""
+    if array.dtype.kind == "u" and int(array.max(initial=0)) > 1 << 53:
+        raise Error("uint64 values above 2^53 would be rounded to float64; convert them to int64, or use .npy")
+    return array.astype(value_type(array.dtype), copy=False)
+
+
 def write_frostt(stream: BinaryIO, tensor: Tensor | Array) -> None:
     """The shape goes in a comment, the only header that SPLATT passes over."""
-    coo = entries(tensor if isinstance(tensor, Tensor) else Tensor(tensor))
+    coo = entries(tensor if isinstance(tensor, Tensor) else Tensor(_held(tensor)))
     _write(stream, [f"# {note(coo.values.dtype.name, coo.shape, len(coo.values))}"], coo.coords, coo.values)
 
 
@@ -36,8 +44,7 @@ def write_market(stream: BinaryIO, tensor: Tensor | Array) -> None:
         coo = entries(tensor)
         form, sizes, coords, values = "coordinate", (*coo.shape, len(coo.values)), coo.coords, coo.values
     else:
-        form, sizes, coords = "array", tensor.shape, ()
-        values = tensor.ravel("F").astype(value_type(tensor.dtype), copy=False)
+        form, sizes, coords, values = "array", tensor.shape, (), _held(tensor).ravel("F")
     kind = "matrix" if tensor.ndim == 2 else "tensor"
     field = {"f": "real", "c": "complex", "i": "integer"}[values.dtype.kind]
     banner = f"%%MatrixMarket {kind} {form} {field} general"

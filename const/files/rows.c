@@ -144,7 +144,7 @@ static inline const char *scan_real(const char *at, const Columns *columns, bool
   else if ((end = after_word(word = after_sign(at, &d.negative), "nan"))) *out = NAN;
   else if ((end = after_word(word, "infinity")) || (end = after_word(word, "inf"))) *out = INFINITY;
   else return NULL;
-  *out = d.negative ? -*out : *out;
+  *out = copysign(*out, -(int)d.negative); /* signs are too random for a branch */
   return end;
 }
 
@@ -152,6 +152,7 @@ static inline const char *scan_real(const char *at, const Columns *columns, bool
 static inline const char *after_field(const char *at, bool quoted, char separator) {
   if (quoted && *(at = after_blanks(at)) != '"') return NULL;
   const char *end = at + quoted;
+  if (*end == '\n') return end;
   at = after_blanks(end);
   if (*at == separator) return after_blanks(at + 1);
   return *at == '\n' || (at > end && (separator == ' ' || *at == '#')) ? at : NULL;
@@ -163,15 +164,35 @@ static inline const char *after_empty_fields(const char *at, char separator) {
   return at;
 }
 
+/* Most coordinates are up to eight digits and one separator. Their lengths are too random for branches, so this takes
+   them as one word. It needs ten bytes of text. Returns the start of the next field, or NULL for any other field. */
+static inline const char *scan_plain(const char *at, char separator, int64_t *out) {
+  uint64_t word;
+  memcpy(&word, at, sizeof word);
+  if (__BYTE_ORDER__ == __ORDER_BIG_ENDIAN__) word = __builtin_bswap64(word);
+  word ^= 0x3030303030303030;
+  uint64_t others = (word | (word + 0x7676767676767676)) & 0x8080808080808080; /* the bytes that are no digit */
+  int n = others ? __builtin_ctzll(others) / 8 : 8;
+  if (!n || !(at[n] == separator || (at[n] == '\t' && separator == ' ')) || (signed char)at[n + 1] <= ' ') return NULL;
+  word <<= 64 - 8 * n; /* then join neighbours: into pairs, fours and eights */
+  word = (word * 10 + (word >> 8)) & 0x00ff00ff00ff00ff;
+  word = (word * 100 + (word >> 16)) & 0x0000ffff0000ffff;
+  *out = (uint32_t)(word * 10000 + (word >> 32));
+  return at + n + 1;
+}
+
 /* Reads one row. `*cursor` ends up after it, or at the field that is at fault. */
-static inline Fault scan_row(const char **cursor, const Columns *columns, int64_t *coords, int64_t stride,
-                             void *values) {
+static inline Fault scan_row(const char **cursor, const char *end, const Columns *columns, int64_t *coords,
+                             int64_t stride, void *values) {
   const char *at = *cursor;
   for (int64_t label = 0; label < columns->labels; label++) {
     while (*at != columns->separator && *at != '\n' && !(columns->separator == ' ' && *at == '\t')) at++;
     at = after_blanks(at + (*at != '\n'));
   }
-  for (int64_t field = 0; field < columns->coordinates + columns->values; field++) {
+  int64_t field = 0;
+  for (const char *next; field < columns->coordinates && end - at >= 10; field++, at = next)
+    if (!(next = scan_plain(at, columns->separator, coords + field * stride))) break;
+  for (; field < columns->coordinates + columns->values; field++) {
     *cursor = at;
     if (*at == '\n' || (*at == '#' && is_comment(at))) return TOO_FEW;
     bool quoted = *at == '"';
@@ -185,8 +206,15 @@ static inline Fault scan_row(const char **cursor, const Columns *columns, int64_
     if (value >= 0 && !whole(d, (int64_t *)values + value)) return NOT_AN_INTEGER;
     if (value < 0 && !(whole(d, coords + field * stride) && coords[field * stride] >= 0)) return NOT_A_COORDINATE;
   }
-  *cursor = at = after_empty_fields(at, columns->separator);
+  *cursor = at = *at == '\n' ? at : after_empty_fields(at, columns->separator);
   return *at == '\n' || (*at == '#' && is_comment(at)) ? FINE : TOO_MANY;
+}
+
+/* Moves to a line's first field, and tells whether the line is a row. */
+static bool find_row(const char **at, char separator) {
+  if (after_word(*at, "\xef\xbb\xbf")) *at += 3; /* joined files keep their byte-order marks */
+  *at = after_blanks(*at);
+  return *after_empty_fields(*at, separator) != '\n' && !is_comment(*at + (**at == '"'));
 }
 
 /* Fills coords[coordinates][capacity] and values[capacity][values], and stops before a row that has no room. */
@@ -197,11 +225,9 @@ void parse_rows(const char *text, int64_t size, const Columns *given, int64_t ca
   int64_t rows = 0, lines = 0;
   Fault fault = FINE;
   for (; at < end; at++, lines++) {
-    if (after_word(at, "\xef\xbb\xbf")) at += 3; /* joined files keep their byte-order marks */
-    at = after_blanks(at);
-    if (is_digit(*at) || (*after_empty_fields(at, columns.separator) != '\n' && !is_comment(at + (*at == '"')))) {
+    if (is_digit(*at) || find_row(&at, columns.separator)) {
       if (rows == capacity) break;
-      if ((fault = scan_row(&at, &columns, coords + rows, capacity, values + rows * columns.values))) break;
+      if ((fault = scan_row(&at, end, &columns, coords + rows, capacity, values + rows * columns.values))) break;
       rows++;
     }
     if (*at != '\n') at = memchr(at, '\n', end - at);

@@ -20,7 +20,7 @@ _NUMBER = {
     point: re.compile(rf"[-+−]?((\d+[{point}]?\d*|[{point}]\d+)([ed][-+−]?\d+|[-+]\d{{3}})?|nan|inf|infinity)", re.I)
     for point in ".,"
 }
-_MISSING = r"#?n/?a|null|none|#div/0!|#value!|#ref!|#num!|#name\?|#null!"
+_MISSING = r"#n/a|n/?a|null|none|#div/0!|#value!|#ref!|#num!|#name\?|#null!"
 _COMMENT = re.compile(rf'"?(?!{_MISSING})(#|%|//)', re.I)
 _LIKE_A_VALUE = re.compile(rf"[-+−.($€£]*\d.*|[-+]?(nan|inf|infinity)|{_MISSING}", re.I)
 
