@@ -1,4 +1,7 @@
-"""CoNST compiles a network of sparse tensor contractions into one fused C kernel."""
+"""CoNST compiles a network of sparse tensor contractions into one fused C kernel.
+
+The names in `__all__` are the public interface. Every module under this package is private, but for `distributed`.
+"""
 
 import os as _os
 
@@ -7,5 +10,8 @@ if not _os.path.isdir(_os.path.join(__path__[0], "dialects")):
     __path__.append(_os.path.dirname(__path__[0]))
 
 from const.dialects.diagnostics import Error
+from const.files import read, write
+from const.kernel import compile, einsum
+from const.tensor import Tensor
 
-__all__ = ["Error"]
+__all__ = ["Error", "Tensor", "compile", "einsum", "read", "write"]

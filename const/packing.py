@@ -110,6 +110,17 @@ def without_zeros(packed: Packed) -> Packed:
     return _assemble(packed.shape, packed.format, *_prune(_tree(packed), packed.values, keep))
 
 
+def coordinates(packed: Packed, positions: Array) -> list[Array]:
+    """Those of the entries at some positions, as one array a mode."""
+    columns = {}
+    for mode, pos, crd in reversed(list(zip(packed.format.layout, packed.pos, packed.crd))):
+        if pos is None or crd is None:
+            positions, columns[mode] = np.divmod(positions, packed.shape[mode])
+        else:
+            columns[mode], positions = crd[positions], pos.searchsorted(positions.astype(pos.dtype), "right") - 1
+    return [columns[mode] for mode in sorted(columns)]
+
+
 def is_sorted(coo: Coo) -> bool:
     """Whether checked entries are in row-major order. Duplicates may be among them."""
     return not coo.shape or _count_nodes([_Column(column) for column in coo.coords], 1) is not None

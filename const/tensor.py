@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import functools
 import math
+from collections import Counter
+from dataclasses import replace
 from itertools import combinations
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -30,6 +32,7 @@ if TYPE_CHECKING:
     import scipy.sparse
 
 Modes = tuple[int, ...]
+_SAMPLE = 127
 
 
 class Statistics(NamedTuple):
@@ -37,6 +40,7 @@ class Statistics(NamedTuple):
     fibers: tuple[tuple[Modes, int], ...]  # about how many distinct coordinate tuples there are over these modes
     stored: Modes | None  # the layout that the entries are sorted in
     wide: bool  # whether it needs 64-bit indices, or is already packed with them
+    heaviest: Modes | None  # about how many entries the fullest slice of each mode has, if one is very full
 
 
 class Tensor:
@@ -126,6 +130,11 @@ def adopt(source: Coo | Packed) -> Tensor:
     return tensor
 
 
+def reshaped(tensor: Tensor, shape: Modes) -> Tensor:
+    """The same entries within extents that are no shorter."""
+    return adopt(replace(_listed(tensor._source), shape=shape))
+
+
 def entries(tensor: Tensor) -> Coo:
     """Sorted row-major, each coordinate once, no zeros. The arrays may be the tensor's own, and must not be changed."""
     if not tensor.shape:
@@ -158,10 +167,10 @@ def statistics(tensor: Tensor) -> Statistics:
         wide = index_type(nnz, *shape) == INT64
         if isinstance(source, Packed):
             stored, wide = source.format.layout, wide or source.format.index == INT64
-            tensor._statistics = Statistics(nnz, _fibers(source), stored, wide)
+            tensor._statistics = Statistics(nnz, _fibers(source), stored, wide, _heaviest(source))
         else:
             row_major = tuple(range(len(shape))) if packing.is_sorted(source) else None
-            tensor._statistics = Statistics(nnz, _fibers(source), row_major, wide)
+            tensor._statistics = Statistics(nnz, _fibers(source), row_major, wide, _heaviest(source))
     return tensor._statistics
 
 
@@ -230,6 +239,18 @@ def _fibers(source: Coo | Packed) -> tuple[tuple[Modes, int], ...]:
         (modes, min(round(count), nnz, math.prod([shape[mode] for mode in modes])))
         for modes, count in zip(subsets, counts)
     )
+
+
+def _heaviest(source: Coo | Packed) -> Modes | None:
+    """From evenly spaced entries. Only a slice with a good share of them all would unbalance the threads."""
+    nnz = len(source.values)
+    if nnz < 1 << 16:
+        return None
+    at = np.arange(_SAMPLE) * nnz // _SAMPLE
+    columns = [column[at] for column in source.coords] if isinstance(source, Coo) else packing.coordinates(source, at)
+    counts = [max(Counter(column.tolist()).values()) for column in columns]
+    shares = tuple(count * nnz // _SAMPLE if count > _SAMPLE // 8 else 0 for count in counts)
+    return shares if any(shares) else None
 
 
 @functools.cache

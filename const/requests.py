@@ -1,0 +1,115 @@
+"""What a user asks for, as subscripts or as .tn text, and the network that it comes to for given operands."""
+
+from __future__ import annotations
+
+import functools
+import string
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from const import compiled, subscripts
+from const.dialects import limits
+from const.dialects.diagnostics import Error, suggestion
+from const.dialects.notation import Assign, Ref, Tensor, Term, listed
+from const.dialects.tn import Network
+from const.hints import DTYPES, TYPE_NAMES, Summary
+from const.storage import value_type
+
+FORMATS = ("auto", "dense", "sparse")
+
+
+class Request(NamedTuple):
+    text: str
+    file: str | None  # None for subscripts
+    format: str
+    schedule: str
+
+
+def checked(text: str, file: str | None, format: str, schedule: str) -> Request:
+    for key, value, choices in (("format", format, FORMATS), ("schedule", schedule, compiled.OBJECTIVES)):
+        if not isinstance(value, str) or value not in choices:
+            raise Error(
+                f"{key} must be one of {listed(map(repr, choices))}, not {value!r}{suggestion(str(value), choices)}"
+            )
+    return Request(text, file, format, schedule)
+
+
+@functools.lru_cache(256)
+def parsed(request: Request) -> Network:
+    assert request.file
+    return compiled.network(request.text, request.file)
+
+
+@functools.lru_cache(256)
+def names(request: Request) -> list[str]:
+    """Those of the operands, in order. Subscripts call them A, B, C and so on."""
+    if request.file:
+        return [tensor.name for tensor in parsed(request).inputs]
+    limits.check(count := request.text.count(",") + 1, limits.OPERANDS, "operands")
+    letters = string.ascii_uppercase.replace("R", "")
+    return [f"{letters[n % len(letters)]}{n // len(letters) or ''}" for n in range(count)]
+
+
+@functools.lru_cache(1024)
+def describe(request: Request, n: int) -> tuple[str, Sequence[str]]:
+    """What messages call an operand, and its modes."""
+    if not request.file:
+        terms = subscripts.split(request.text)[0]
+        return f"operand {n}", terms[n] if n < len(terms) and subscripts.ELLIPSIS not in terms[n] else ()
+    name = names(request)[n]
+    return f"operand '{name}'", next(ref.indices for ref in parsed(request).refs if ref.tensor == name)
+
+
+def network(request: Request, operands: Sequence[Summary], first: Sequence[int]) -> tuple[Network, Tensor]:
+    """The network, and the declaration of its result. Operand n is the same object as operand first[n]."""
+    if request.file:
+        found = parsed(request)
+        result = found.result
+        sparse = result.sparse if request.format == "auto" else request.format == "sparse"
+        dtype = (
+            DTYPES[result.type] if result.type else _promoted([DTYPES["f64"], *(operand.dtype for operand in operands)])
+        )
+        for operand, tensor in zip(operands, found.inputs):
+            for wanted in (dtype, DTYPES[tensor.type]) if tensor.type else (dtype,):
+                if not np.can_cast(value_type(operand.dtype), wanted, "same_kind"):
+                    raise Error(
+                        f"operand '{tensor.name}' has values of type {operand.dtype}, which type({TYPE_NAMES[wanted]}) cannot hold"
+                    )
+        return found, replace(result, sparse=sparse, type=TYPE_NAMES[dtype])
+    inputs, output = subscripts.explicit(request.text, [operand.shape for operand in operands])
+    found = _product([names(request)[n] for n in first], inputs, output)
+    in_sparse = {i for indices, operand in zip(inputs, operands) if operand.statistics for i in indices}
+    sparse = bool(output) and (
+        all(operand.statistics for operand in operands) or len(in_sparse.intersection(output)) > 1
+    )
+    dtype = _promoted([operand.dtype for operand in operands])
+    return found, replace(
+        found.result, sparse=sparse if request.format == "auto" else request.format == "sparse", type=TYPE_NAMES[dtype]
+    )
+
+
+def without_operands(request: Request) -> Network:
+    """Subscripts alone say no more than a .tn file without declarations."""
+    if request.file:
+        found = parsed(request)
+    else:
+        terms = subscripts.split(request.text)[0]
+        shapes = [(2,) * sum(label != subscripts.ELLIPSIS for label in term) for term in terms]
+        found = _product(names(request), *subscripts.explicit(request.text, shapes))
+    if request.format == "auto":
+        return found
+    inputs = (tensor for tensor in found.declared if tensor.name != found.result.name)
+    return replace(found, declared=(*inputs, replace(found.result, sparse=request.format == "sparse")))
+
+
+def _product(tensors: Sequence[str], inputs: Sequence[tuple[str, ...]], output: tuple[str, ...]) -> Network:
+    found = Network((), (Assign(Ref("R", output), (Term(tuple(map(Ref, tensors, inputs))),)),))
+    found.verify()
+    return found
+
+
+def _promoted(dtypes: Sequence[np.dtype[Any]]) -> np.dtype[Any]:
+    return value_type(functools.reduce(np.promote_types, dtypes))

@@ -1,0 +1,85 @@
+"""The checks on declarations and references that every dialect's verifier makes."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Mapping, Sequence
+
+from const.dialects import limits
+from const.dialects.diagnostics import Error, suggestion
+from const.dialects.notation import COMPRESSED, DENSE, FUSED, TRACKED, Ref, Tensor, Term, listed
+
+
+def verify(tensors: Sequence[Tensor], refs: Iterable[Ref], levels: Collection[str]) -> dict[str, Tensor]:
+    """Returns the declarations by name. `levels` are the level formats that the dialect knows."""
+    used = dict.fromkeys([ref.tensor for ref in refs] + [t.copy for t in tensors if t.copy])
+    table: dict[str, Tensor] = {}
+    for t in tensors:
+        if t.name in table:
+            raise Error(f"tensor '{t.name}' is declared twice", t.at)
+        if t.name not in used:
+            hint = suggestion(t.name, used.keys() - {other.name for other in tensors})
+            raise Error(f"tensor '{t.name}' is declared but never used{hint}", t.at)
+        if t.copy and (t.copy not in table or table[t.copy].shape != t.shape):
+            raise Error(f"'{t.name}' must be a copy of an earlier tensor of the same shape", t.at)
+        _verify_attributes(t, levels)
+        table[t.name] = t
+    return table
+
+
+def _verify_attributes(t: Tensor, known: Collection[str]) -> None:
+    limits.check(t.order, limits.ORDER, f"modes in '{t.name}'", t.at)
+    modes = list(range(t.order))
+    for key, layout in (("layout", t.layout), ("stored", t.stored)):
+        if layout is not None and sorted(layout) != modes:
+            raise Error(f"{key}({listed(layout, ',')}) must list each mode of '{t.name}' once: {listed(modes)}", t.at)
+    for some, _ in t.fibers:
+        if not some or len(set(some)) < len(some) or not set(some) <= set(modes):
+            raise Error(f"fibers({listed(some, ',')}: ...) must list distinct modes of '{t.name}'", t.at)
+    for key, each in (("levels", t.levels), ("heaviest", t.heaviest)):
+        if each is not None and len(each) != t.order:
+            raise Error(f"{key}(...) has {len(each)} entries, but '{t.name}' has order {t.order}", t.at)
+    for level in t.formats:
+        if level not in known:
+            raise Error(f"level format '{level}' is none of {listed(known)}", t.at)
+    if t.depth and not t.sparse:
+        raise Error(f"'{t.name}' is dense, but has a {t.formats[t.depth - 1]} level", t.at)
+
+
+def verify_assembled(t: Tensor) -> None:
+    """A kernel builds a sparse tensor by appending, which fixes the order of its level formats."""
+    levels = [level for level in t.formats if level != FUSED]
+    depth = sum(level != DENSE for level in levels)
+    if DENSE in levels[:depth] or len(set(levels[:depth])) > 1:
+        raise Error(f"'{t.name}' is computed, so it needs levels(...) of one sparse format, then dense ones", t.at)
+    if t.copy:
+        raise Error(f"'{t.name}' is computed, so it cannot be a copy", t.at)
+    if t.workspace is None:
+        return
+    tracked = [level for level in t.workspace if level in TRACKED]
+    dense = len(t.workspace) - len(tracked)
+    ordered = t.workspace == (*tracked[:1] * len(tracked), *[DENSE] * dense)
+    suits = dense == len(levels) - depth or (dense == 1 and depth == len(levels))
+    if not (COMPRESSED in levels and ordered and suits and len(t.workspace) <= len(levels)):
+        raise Error(f"workspace({listed(t.workspace, ',')}) cannot assemble levels({listed(levels, ',')})", t.at)
+
+
+def lookup(ref: Ref, tensors: Mapping[str, Tensor], *, whole: bool = True) -> Tensor:
+    if ref.tensor not in tensors:
+        raise Error(f"tensor '{ref.tensor}' is not declared{suggestion(ref.tensor, tensors)}", ref.at)
+    tensor = tensors[ref.tensor]
+    if len(ref.indices) > tensor.order or (whole and len(ref.indices) < tensor.order):
+        raise Error(f"'{ref.tensor}' has order {tensor.order}, but {ref} gives it {len(ref.indices)} indices", ref.at)
+    return tensor
+
+
+def verify_types(terms: Iterable[Term], tensors: Mapping[str, Tensor], result: Tensor) -> None:
+    """A kernel computes in its result's type, which must be of a kind that holds every operand."""
+    kind = "ifc".index(result.value_type[0])
+    for term in terms:
+        if kind == 0 and not (term.coefficient == int(term.coefficient) and abs(term.coefficient) < 1 << 31):
+            raise Error(f"the coefficient {term.coefficient} does not fit an integer result", term.factors[0].at)
+        for ref in term.factors:
+            tensor = tensors[ref.tensor]
+            if tensor.type and "ifc".index(tensor.type[0]) > kind:
+                cause = f"'{ref.tensor}' is {tensor.type}, which the {result.value_type} result cannot hold"
+                raise Error(f"{cause}; declare '{result.name}' with type({tensor.type})", ref.at)

@@ -1,0 +1,263 @@
+"""The loop dialect: loops over levels, workspaces and result assembly.
+
+A reference may stop short: `T[i,j]` is the fiber of T under coordinates i and j. Dense levels are addressed by
+arithmetic. Any other level needs a *position*, which a `for`, `find`, `insert`, `append` or `drain` binds.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from textwrap import indent
+from typing import ClassVar, TypeAlias
+
+from const.dialects.conditions import TRUE, Condition, condition_text, leaves
+from const.dialects.diagnostics import Located
+from const.dialects.extents import Dimension, Mode, dimensions
+from const.dialects.notation import Ref, Tensor, Term, expression, listed, spelled
+
+VECTOR, GALLOP = "vector", "gallop"
+DISJOINT, SUM, CONCATENATE = "disjoint", "sum", "concatenate"
+
+
+@dataclass(frozen=True)
+class Split:
+    """Each part of the enclosing `parallel` takes a range of coordinates: of equal work in `by`, or of equal length."""
+
+    by: Ref | None
+
+
+@dataclass(frozen=True)
+class For(Located):
+    """Visits, in order, the coordinates at which `domain` holds."""
+
+    index: str
+    domain: Condition
+    body: Block
+    strategy: str | None = None
+    split: Split | None = None
+
+
+@dataclass(frozen=True)
+class If(Located):
+    condition: Condition
+    body: Block
+
+
+@dataclass(frozen=True)
+class Find(Located):
+    """Searches a compressed level for a coordinate that is already bound. It may be absent."""
+
+    ref: Ref
+
+
+@dataclass(frozen=True)
+class Insert(Located):
+    """Makes sure that a marked or hashed workspace has an entry here. A new one is zero."""
+
+    ref: Ref
+
+
+@dataclass(frozen=True)
+class Append(Located):
+    """Adds an entry after all others in a compressed tensor."""
+
+    ref: Ref
+
+
+@dataclass(frozen=True)
+class Clear(Located):
+    ref: Ref
+
+
+@dataclass(frozen=True)
+class Drain(Located):
+    """Visits the entries of a marked or hashed workspace in order, and leaves it empty."""
+
+    ref: Ref
+    body: Block
+
+
+@dataclass(frozen=True)
+class Compress(Located):
+    """Appends the nonzeros of a dense row. The last index of both references ranges over the row."""
+
+    target: Ref
+    source: Ref
+    strategy: str | None = None
+
+
+@dataclass(frozen=True)
+class Update(Located):
+    target: Ref
+    term: Term
+    adds: bool = True
+
+
+@dataclass(frozen=True)
+class Prefetch(Located):
+    """Fetches the row that `ref` will be when `cursor` has moved on by `distance` entries."""
+
+    ref: Ref
+    distance: int
+    cursor: Ref
+
+
+@dataclass(frozen=True)
+class Batch(Located):
+    """Sums the outer products that the body pushes into a dense block, many at a time."""
+
+    target: Ref
+    adds: bool
+    body: Block
+
+
+@dataclass(frozen=True)
+class Push(Located):
+    rows: Ref
+    columns: Ref
+
+
+@dataclass(frozen=True)
+class Parallel(Located):
+    """Runs the body once for each part. `merge` says how the parts' writes to `target` come together."""
+
+    target: Ref
+    merge: str
+    limit: int | None  # on the number of threads
+    body: Block
+
+
+Nested: TypeAlias = For | If | Drain | Batch | Parallel
+Step: TypeAlias = Nested | Find | Insert | Append | Clear | Compress | Update | Prefetch | Push
+Block: TypeAlias = tuple[Step, ...]
+
+
+@dataclass(frozen=True)
+class Kernel(Located):
+    """The result is the last tensor declared. Inputs are the tensors that are never written."""
+
+    dialect: ClassVar[str] = "loop"
+    declared: tuple[Tensor, ...]
+    constants: tuple[tuple[str, int], ...]  # indices whose extent is fixed at compile time
+    body: Block
+
+    @cached_property
+    def tensors(self) -> dict[str, Tensor]:
+        return {tensor.name: tensor for tensor in self.declared}
+
+    @property
+    def result(self) -> Tensor:
+        return self.declared[-1]
+
+    @cached_property
+    def inputs(self) -> list[Tensor]:
+        computed, used = written(self.body), {ref.tensor for ref in refs_in(self.body)}
+        return [tensor for tensor in self.declared if tensor.name in used - computed]
+
+    @cached_property
+    def dimensions(self) -> dict[Mode, Dimension]:
+        return dimensions(self.tensors, [refs_in(self.body)], stored=True)
+
+    @cached_property
+    def ranges(self) -> dict[str, Dimension]:
+        """The dimension that each index ranges over."""
+        refs = refs_in(self.body)
+        return {i: dimension for ref in refs for i, dimension in zip(ref.indices, self.levels(ref.tensor))}
+
+    @cached_property
+    def fixed(self) -> dict[Dimension, int]:
+        return {self.ranges[index]: size for index, size in self.constants}
+
+    def levels(self, name: str) -> list[Dimension]:
+        return [self.dimensions[Mode(name, mode)] for mode in self.tensors[name].modes]
+
+    def __str__(self) -> str:
+        head = [*map(str, self.declared), *(f"extent {spelled(index)} = {size}" for index, size in self.constants)]
+        return "dialect loop\n" + listed(head, "\n") + f"\n\n{_block(self.body)}"
+
+    def verify(self) -> None:
+        from const.dialects.loop_verifier import verify
+
+        verify(self)
+
+
+def walk(block: Iterable[Step]) -> Iterator[Step]:
+    for step in block:
+        yield step
+        if isinstance(step, Nested):
+            yield from walk(step.body)
+
+
+def rewrite(block: Block, change: Callable[[Step], Iterable[Step]]) -> Block:
+    """Replaces each step, innermost first."""
+    inner = (replace(step, body=rewrite(step.body, change)) if isinstance(step, Nested) else step for step in block)
+    return tuple(new for step in inner for new in change(step))
+
+
+def refs_of(step: Step) -> tuple[Ref, ...]:
+    """The references in the step itself, without its body."""
+    match step:
+        case For(_, domain, _, _, split):
+            return (*leaves(domain), *([split.by] if split and split.by else []))
+        case If(condition):
+            return leaves(condition)
+        case Find(ref) | Insert(ref) | Append(ref) | Clear(ref) | Drain(ref) | Batch(ref) | Parallel(ref):
+            return (ref,)
+        case Compress(a, b) | Prefetch(a, _, b) | Push(a, b):
+            return a, b
+        case Update(target, term):
+            return (target, *term.factors)
+
+
+def refs_in(block: Iterable[Step]) -> list[Ref]:
+    return [ref for step in walk(block) for ref in refs_of(step)]
+
+
+def written(block: Iterable[Step]) -> set[str]:
+    writers = (Insert, Append, Clear, Drain, Compress, Update, Batch)
+    return {refs_of(step)[0].tensor for step in walk(block) if isinstance(step, writers)}
+
+
+def pushes(block: Block) -> list[Push]:
+    """Those that no batch within the block takes."""
+    inner = (push for step in block if isinstance(step, For | If | Drain | Parallel) for push in pushes(step.body))
+    return [*(step for step in block if isinstance(step, Push)), *inner]
+
+
+def tested(block: Iterable[Step]) -> set[str]:
+    """The tensors W for which a condition `W[]` is asked."""
+    conditions = (step for step in walk(block) if isinstance(step, For | If))
+    return {ref.tensor for step in conditions for ref in refs_of(step) if not ref.indices}
+
+
+def _block(block: Block) -> str:
+    return "".join(
+        f"{_head(step)} {{\n{indent(_block(step.body), '  ')}}}\n" if isinstance(step, Nested) else f"{_head(step)}\n"
+        for step in block
+    )
+
+
+def _head(step: Step) -> str:
+    refs = [ref.spelled("[]") for ref in refs_of(step)]
+    match step:
+        case For(index, domain, _, strategy, split):
+            words = ["for", spelled(index), domain != TRUE and f"in {condition_text(domain)}", strategy]
+            return listed(filter(None, [*words, split and "split", split and split.by and f"by {refs[-1]}"]), " ")
+        case If(condition):
+            return f"if {condition_text(condition)}"
+        case Find() | Insert() | Append() | Clear() | Drain():
+            return f"{type(step).__name__.lower()} {refs[0]}"
+        case Compress(strategy=strategy):
+            return f"compress {refs[0]} = {refs[1]} {strategy or ''}".rstrip()
+        case Update(_, term, adds):
+            return f"{refs[0]} {'+=' if adds else '='} {expression([term], '[]')}"
+        case Prefetch(distance=distance):
+            return f"prefetch {refs[0]} ahead {distance} of {refs[1]}"
+        case Batch(adds=adds):
+            return f"batch {refs[0]} {'+=' if adds else '='}"
+        case Push():
+            return f"push {refs[0]} * {refs[1]}"
+        case Parallel(_, merge, limit):
+            return f"parallel {refs[0]} {merge}" + (f" limit {limit}" if limit is not None else "")

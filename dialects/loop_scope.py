@@ -1,0 +1,73 @@
+"""What is known at a place in a kernel. The lowering, the verifier and the C emitter all follow it the same way."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+from const.dialects.conditions import TRUE, Condition, implied, leaves
+from const.dialects.loop import Append, Clear, Drain, Find, For, If, Insert, Kernel, Step, Update
+from const.dialects.notation import DENSE, REGISTER, Ref, Tensor
+
+
+@dataclass(frozen=True)
+class Scope:
+    indices: frozenset[str] = frozenset()
+    positions: frozenset[Ref] = frozenset()
+    facts: frozenset[Condition] = frozenset()  # a position that is not among these may be absent
+    cleared: frozenset[str] = frozenset()
+
+    def inside(self, step: Step) -> Scope:
+        match step:
+            case For(index, domain):
+                positions = self.positions | {*cursors(step)}
+                return Scope(self.indices | {index}, positions, self.facts | implied(domain), self.cleared)
+            case If(condition):
+                return replace(self, facts=self.facts | implied(condition))
+            case Drain(ref):
+                return replace(self.after(Insert(ref)), indices=self.indices | {*ref.indices})
+        return self
+
+    def after(self, step: Step) -> Scope:
+        match step:
+            case Find(ref):
+                return replace(self, positions=self.positions | {ref})
+            case Insert(ref) | Append(ref):
+                return replace(self, positions=self.positions | {ref}, facts=self.facts | {ref})
+            case Clear(Ref(name, ())):
+                return replace(self, cleared=self.cleared | {name})
+        return self
+
+
+def cursors(loop: For) -> list[Ref]:
+    """The fibers that a loop walks."""
+    return [leaf for leaf in leaves(loop.domain) if loop.index in leaf.indices]
+
+
+def anchor(tensor: Tensor, ref: Ref) -> Ref:
+    """The longest prefix of a reference that ends in a level that is not dense. The rest is arithmetic."""
+    sparse = [n + 1 for n, level in enumerate(tensor.formats[: len(ref.indices)]) if level not in (DENSE, REGISTER)]
+    return ref.prefix(max(sparse, default=0))
+
+
+def is_local(kernel: Kernel, tensor: Tensor) -> bool:
+    """Whether it is a C variable, which its `clear` declares."""
+    return tensor.formats in ((), (REGISTER,)) and tensor is not kernel.result and tensor not in kernel.inputs
+
+
+def is_row(kernel: Kernel, ref: Ref, indices: tuple[str, ...]) -> bool:
+    """Whether these indices run over contiguous values of the type that the kernel computes in."""
+    tensor, start = kernel.tensors[ref.tensor], len(ref.indices) - len(indices)
+    if tensor in kernel.inputs and tensor.value_type != kernel.result.value_type:
+        return False
+    return tensor.depth <= start and ref.indices[start:] == indices and {*indices}.isdisjoint(ref.indices[:start])
+
+
+def is_vectorizable(kernel: Kernel, loop: For) -> bool:
+    updates = [step for step in loop.body if isinstance(step, Update)]
+    if loop.domain != TRUE or loop.split or not updates or len(updates) < len(loop.body):
+        return False
+    targets, factors = [u.target for u in updates], [ref for u in updates for ref in u.term.factors]
+    rows = all(is_row(kernel, ref, (loop.index,)) for ref in targets + factors if loop.index in ref.indices)
+    apart = {ref.tensor for ref in targets}.isdisjoint(ref.tensor for ref in factors)
+    moves = all(loop.index in u.target.indices or (u.adds and loop.index in u.term.indices) for u in updates)
+    return rows and apart and moves and not kernel.result.value_type.startswith("c")

@@ -1,0 +1,225 @@
+"""The loop dialect's verifier: everything that a step uses is bound, present and of the right format."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+from const.dialects import declarations
+from const.dialects.conditions import Meet, leaves
+from const.dialects.diagnostics import Error, Located
+from const.dialects.loop import (
+    CONCATENATE, GALLOP, VECTOR, Append, Batch, Block, Clear, Compress, Drain, Find, For, If, Insert, Kernel, Nested,
+    Parallel, Prefetch, Push, Step, Update, pushes, refs_in, walk, written,
+)  # fmt: skip
+from const.dialects.loop_scope import Scope, anchor, cursors, is_local, is_row, is_vectorizable
+from const.dialects.notation import COMPRESSED, DENSE, HASHED, MARKED, REGISTER, TRACKED, Ref
+
+MOST_FIXED = 4096  # cells in a register workspace, or in a row of a batch
+
+
+def _require(holds: object, cause: str, node: Located) -> None:
+    if not holds:
+        raise Error(cause, node.at)
+
+
+def verify(kernel: Kernel) -> None:
+    refs, computed = refs_in(kernel.body), written(kernel.body)
+    declarations.verify(kernel.declared, refs, (DENSE, COMPRESSED, MARKED, HASHED, REGISTER))
+    for ref in refs:
+        declarations.lookup(ref, kernel.tensors, whole=False)
+    _require(kernel.declared and kernel.result.name in computed, "the last tensor declared must be written", kernel)
+    for index, size in kernel.constants:
+        _require(index in kernel.ranges, f"no reference has index '{index}'", kernel)
+        _require(
+            kernel.ranges[index].extent == (size, True), f"the extent of '{index}' is not declared as {size}", kernel
+        )
+        _require(0 < size <= MOST_FIXED, f"a fixed extent must be from 1 to {MOST_FIXED}", kernel)
+    inputs = {tensor.name for tensor in kernel.inputs}
+    for tensor in kernel.declared:
+        if tensor.name in inputs or tensor is kernel.result:
+            _require({*tensor.formats} <= {DENSE, COMPRESSED}, "only a workspace may have such levels", tensor)
+        if REGISTER in tensor.formats:
+            fixed = tensor.order == 1 and kernel.levels(tensor.name)[0] in kernel.fixed
+            _require(fixed, "a register workspace has one mode, of fixed extent", tensor)
+        elif tensor.name in computed:
+            declarations.verify_assembled(tensor)
+        for dimension in kernel.levels(tensor.name):
+            given = dimension in kernel.ranges.values() and any(mode.tensor in inputs for mode in dimension.modes)
+            _require(given, f"no index of an input gives '{tensor.name}' its extents", tensor)
+    terms = [step.term for step in walk(kernel.body) if isinstance(step, Update)]
+    declarations.verify_types(terms, kernel.tensors, kernel.result)
+    _Place(kernel, Scope(), ()).block(kernel.body)
+
+
+@dataclass(frozen=True)
+class _Place:
+    kernel: Kernel
+    scope: Scope
+    around: tuple[Nested, ...]
+
+    def block(self, block: Block) -> None:
+        scope = self.scope
+        for step in block:
+            replace(self, scope=scope).step(step)
+            if isinstance(step, Nested):
+                _Place(self.kernel, scope.inside(step), (*self.around, step)).block(step.body)
+            scope = scope.after(step)
+
+    def step(self, step: Step) -> None:
+        kernel, tensors = self.kernel, self.kernel.tensors
+        match step:
+            case For():
+                self.loop(step)
+            case If(condition):
+                for leaf in leaves(condition):
+                    self.testable(leaf)
+            case Find(ref):
+                self.level(ref)
+                self.bound(ref)
+                _require(ref not in self.scope.positions, f"{_text(ref)} already has a position", ref)
+            case Insert(ref) | Append(ref) | Drain(ref):
+                tensor, kinds = tensors[ref.tensor], (COMPRESSED,) if isinstance(step, Append) else TRACKED
+                suits = tensor.depth and tensor.formats[0] in kinds and len(ref.indices) == tensor.depth
+                _require(suits, f"{_text(ref)} must index exactly the {' or '.join(kinds)} levels of a tensor", ref)
+                _require(ref not in self.scope.positions, f"{_text(ref)} already has a position", ref)
+                if isinstance(step, Drain):
+                    self.unbound(ref.indices, ref)
+                else:
+                    self.bound(ref)
+            case Clear(ref):
+                tensor = tensors[ref.tensor]
+                self.bound(ref)
+                _require(not {*tensor.formats} & {*TRACKED}, "a marked or hashed workspace is emptied by drain", ref)
+                _require(not ref.indices or {*tensor.formats} == {DENSE}, "only a dense tensor is cleared in part", ref)
+                again = ref.tensor in self.scope.cleared and not ref.indices
+                _require(not again, f"'{ref.tensor}' is already cleared in this scope", ref)
+            case Compress(target, source, strategy):
+                rows = target.indices[-1:]
+                whole = declarations.lookup(target, tensors).formats == (COMPRESSED,) * len(target.indices)
+                _require(rows and whole, f"every level of '{target.tensor}' must be compressed", target)
+                self.bound(target.prefix(-1))
+                self.row(source, rows)
+                _require(tensors[source.tensor].formats != (REGISTER,), "compress reads memory, not registers", source)
+                _require(strategy != GALLOP, "only a loop can gallop", step)
+            case Update(target, term):
+                for ref in (target, *term.factors):
+                    declarations.lookup(ref, tensors)
+                    self.addressable(ref)
+                    if tensors[ref.tensor].formats == (REGISTER,):
+                        loop = self.around[-1] if self.around else None
+                        vector = isinstance(loop, For) and loop.strategy == VECTOR and ref.indices == (loop.index,)
+                        _require(
+                            vector, f"register workspace '{ref.tensor}' is used outside a vector loop over it", ref
+                        )
+            case Prefetch(ref, _, cursor):
+                self.level(cursor)
+                self.addressable(cursor)
+                self.bound(ref)
+                moves = ref.indices[-1:] == cursor.indices[-1:] and not anchor(tensors[ref.tensor], ref).indices
+                _require(moves, f"{_text(ref)} must be dense, and end in the index of {_text(cursor)}", ref)
+                kept = (
+                    tensors[ref.tensor] in (*kernel.inputs, kernel.result) and tensors[cursor.tensor] in kernel.inputs
+                )
+                _require(kept, "a prefetch follows an input, and fetches from an input or the result", ref)
+                self.prefetched(ref)
+            case Batch(target):
+                self.batch(step)
+            case Push(rows, columns):
+                batch = next((outer for outer in reversed(self.around) if isinstance(outer, Batch)), None)
+                _require(batch and self.around.index(batch) >= self.region(), "push needs a batch around it", step)
+                assert batch
+                free = tuple(index for index in batch.target.indices if index not in self.scope.indices)
+                split = sum(index in rows.indices for index in free)
+                _require(0 < split < len(free), "each side of a push needs some of the batch's indices", step)
+                self.row(rows, free[:split])
+                self.row(columns, free[split:])
+            case Parallel(target, merge, limit):
+                tensor = tensors[target.tensor]
+                _require(not self.region(), "parallel regions do not nest", step)
+                _require(limit != 0, "the limit on threads must be positive", step)
+                whole = not target.indices and target.tensor in written(step.body) and not is_local(kernel, tensor)
+                _require(whole, "a parallel region names a whole tensor that it writes to in memory", target)
+                suits = COMPRESSED in tensor.formats if merge == CONCATENATE else not tensor.depth
+                _require(suits, f"the parts of '{target.tensor}' cannot be merged by {merge}", target)
+                splits = [inner for inner in walk(step.body) if isinstance(inner, For) and inner.split]
+                _require(len(splits) == 1, "a parallel region needs exactly one split loop", step)
+
+    def region(self) -> int:
+        return next((n + 1 for n, outer in enumerate(self.around) if isinstance(outer, Parallel)), 0)
+
+    def loop(self, loop: For) -> None:
+        self.unbound((loop.index,), loop)
+        _require(loop.index in self.kernel.ranges, f"no reference has index '{loop.index}'", loop)
+        walked = cursors(loop)
+        for leaf in leaves(loop.domain):
+            if leaf in walked:
+                self.level(leaf)
+            else:
+                self.testable(leaf)
+        if loop.strategy == VECTOR:
+            _require(
+                is_vectorizable(self.kernel, loop), "a vector loop is dense, and only updates contiguous rows", loop
+            )
+        if loop.strategy == GALLOP:
+            _require(loop.domain == Meet(tuple(walked)) and walked, "only an intersection of fibers can gallop", loop)
+        _require(not loop.split or self.region(), "a split loop needs a parallel region around it", loop)
+        if loop.split and (by := loop.split.by):
+            known = by.indices[-1:] == (loop.index,) and self.kernel.tensors[by.tensor] in self.kernel.inputs
+            _require(known, f"{_text(by)} must be a fiber of an input along '{loop.index}'", by)
+            self.addressable(by.prefix(-1))
+
+    def batch(self, batch: Batch) -> None:
+        free = tuple(index for index in batch.target.indices if index not in self.scope.indices)
+        self.row(batch.target, free)
+        real = not self.kernel.result.value_type.startswith("c")
+        fixed = all(self.kernel.ranges[index] in self.kernel.fixed for index in free)
+        _require(real and fixed and len(free) > 1, "a batch needs real values and a block of fixed extents", batch)
+        _require(len(pushes(batch.body)) == 1, "a batch takes one push", batch)
+
+    def prefetched(self, ref: Ref) -> None:
+        rest = self.kernel.levels(ref.tensor)[len(ref.indices) :]
+        formats = self.kernel.tensors[ref.tensor].formats[len(ref.indices) :]
+        fixed = COMPRESSED not in formats and all(dimension in self.kernel.fixed for dimension in rest)
+        fiber = formats[:1] == (COMPRESSED,) and ref.tensor != self.kernel.result.name
+        _require(fixed or fiber, f"{_text(ref)} must be a row of fixed size, or a fiber", ref)
+
+    def unbound(self, indices: tuple[str, ...], node: Located) -> None:
+        for n, index in enumerate(indices):
+            _require(index not in (*self.scope.indices, *indices[:n]), f"index '{index}' is already bound", node)
+
+    def bound(self, ref: Ref) -> None:
+        for index in ref.indices:
+            _require(index in self.scope.indices, f"no loop binds index '{index}'", ref)
+
+    def addressable(self, ref: Ref, *, present: bool = True) -> None:
+        self.bound(ref)
+        tensor = self.kernel.tensors[ref.tensor]
+        if (place := anchor(tensor, ref)).indices:
+            _require(place in self.scope.positions, f"{_text(place)} has no position here", ref)
+            _require(place in self.scope.facts or not present, f"{_text(place)} may be absent here", ref)
+        if is_local(self.kernel, tensor):
+            _require(ref.tensor in self.scope.cleared, f"'{ref.tensor}' is used outside the scope of its clear", ref)
+
+    def level(self, ref: Ref) -> None:
+        """A compressed level, under a fiber that has a position."""
+        level = self.kernel.tensors[ref.tensor].formats[len(ref.indices) - 1] if ref.indices else None
+        _require(level == COMPRESSED, f"{_text(ref)} does not end in a compressed level", ref)
+        self.addressable(ref.prefix(-1), present=False)
+
+    def testable(self, leaf: Ref) -> None:
+        if leaf.indices:
+            _require(leaf in self.scope.positions, f"{_text(leaf)} has no position here", leaf)
+        else:
+            _require(
+                leaf.tensor in self.scope.cleared, f"'{leaf.tensor}' is tested outside the scope of its clear", leaf
+            )
+
+    def row(self, ref: Ref, indices: tuple[str, ...]) -> None:
+        declarations.lookup(ref, self.kernel.tensors)
+        self.unbound(indices, ref)
+        _require(is_row(self.kernel, ref, indices), f"{_text(ref)} must end in a dense row of the result's type", ref)
+        self.addressable(ref.prefix(len(ref.indices) - len(indices)))
+
+
+def _text(ref: Ref) -> str:
+    return ref.spelled("[]")

@@ -1,0 +1,160 @@
+"""Index notation: the declarations, references and assignments that every dialect shares."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from const.dialects.diagnostics import Located
+
+# Level formats. A fused level is a mode that the loops shared with the consumer stand in for.
+DENSE, COMPRESSED, FUSED = "dense", "compressed", "fused"
+# Workspace levels. Marked and hashed ones take coordinates in any order, and remember which they were given.
+MARKED, HASHED, REGISTER = "marked", "hashed", "register"
+TRACKED = (MARKED, HASHED)
+
+VALUE_BYTES = {"i32": 4, "i64": 8, "f32": 4, "f64": 8, "c64": 8, "c128": 16}
+
+
+class Extent(NamedTuple):
+    """`50` is exact, `~12000` is a hint for the cost model, and `?` is neither."""
+
+    size: int | None = None
+    exact: bool = False
+
+    def __str__(self) -> str:
+        return "?" if self.size is None else f"{'' if self.exact else '~'}{self.size}"
+
+
+@dataclass(frozen=True)
+class Tensor(Located):
+    name: str
+    sparse: bool
+    shape: tuple[Extent, ...]
+    type: str | None = None
+    index: str | None = None  # the type of positions and coordinates
+    nnz: int | None = None
+    fibers: tuple[tuple[tuple[int, ...], int], ...] = ()  # distinct coordinates over some of the modes
+    heaviest: tuple[int, ...] | None = None  # entries in the fullest slice of each mode
+    stored: tuple[int, ...] | None = None  # the layout that costs no repacking
+    layout: tuple[int, ...] | None = None  # the mode at each level, outermost first
+    levels: tuple[str, ...] | None = None
+    workspace: tuple[str, ...] | None = None  # the levels that the innermost modes are assembled in
+    copy: str | None = None  # the input that this is a second layout of
+
+    @property
+    def order(self) -> int:
+        return len(self.shape)
+
+    @property
+    def value_type(self) -> str:
+        return self.type or "f64"
+
+    @property
+    def modes(self) -> tuple[int, ...]:
+        return tuple(range(self.order)) if self.layout is None else self.layout
+
+    @property
+    def formats(self) -> tuple[str, ...]:
+        """The format of each level. A sparse tensor is CSF under a dense root unless it says otherwise."""
+        if self.levels is not None:
+            return self.levels
+        if not self.sparse:
+            return (DENSE,) * self.order
+        return (COMPRESSED,) * self.order if self.order < 2 else (DENSE,) + (COMPRESSED,) * (self.order - 1)
+
+    @property
+    def depth(self) -> int:
+        """How many levels it takes to tell whether an entry is present."""
+        return max((n + 1 for n, level in enumerate(self.formats) if level in (COMPRESSED, *TRACKED)), default=0)
+
+    def __str__(self) -> str:
+        words = [f"tensor {spelled(self.name)} : {'sparse' if self.sparse else 'dense'}({listed(self.shape)})"]
+        for key in ("type", "index", "nnz", "heaviest", "stored", "layout", "levels", "workspace"):
+            if (value := getattr(self, key)) not in (None, ()):
+                words.append(f"{key}({listed(value, ',') if isinstance(value, tuple) else value})")
+        words += [f"fibers({listed(modes, ',')}: {count})" for modes, count in self.fibers]
+        return " ".join([*words, f"copy({spelled(self.copy)})"] if self.copy else words)
+
+
+@dataclass(frozen=True)
+class Ref(Located):
+    tensor: str
+    indices: tuple[str, ...]
+
+    def prefix(self, levels: int) -> Ref:
+        return Ref(self.tensor, self.indices[:levels], at=self.at)
+
+    def spelled(self, brackets: str = "()") -> str:
+        return f"{spelled(self.tensor)}{brackets[0]}{listed(map(spelled, self.indices), ',')}{brackets[1]}"
+
+    def __str__(self) -> str:
+        return self.spelled()
+
+
+@dataclass(frozen=True)
+class Term:
+    factors: tuple[Ref, ...]
+    coefficient: int | float = 1
+
+    @property
+    def indices(self) -> tuple[str, ...]:
+        return indices_of(self.factors)
+
+
+@dataclass(frozen=True)
+class Assign(Located):
+    target: Ref
+    terms: tuple[Term, ...]
+    loops: tuple[str, ...] | None = None
+    accumulates: bool = False
+
+    @property
+    def operands(self) -> tuple[Ref, ...]:
+        return tuple(ref for term in self.terms for ref in term.factors)
+
+    @property
+    def refs(self) -> tuple[Ref, ...]:
+        return (self.target, *self.operands)
+
+    @property
+    def indices(self) -> tuple[str, ...]:
+        return indices_of(self.refs)
+
+    def __str__(self) -> str:
+        pin = "" if self.loops is None else f" loops({listed(map(spelled, self.loops), ',')})"
+        return f"{self.target} {'+=' if self.accumulates else '='} {expression(self.terms)}{pin}"
+
+
+def indices_of(refs: Iterable[Ref]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(index for ref in refs for index in ref.indices))
+
+
+def fresh(name: str, taken: Iterable[str]) -> str:
+    used = set(taken)
+    return next(new for n in range(len(used) + 1) if (new := f"{name}{n or ''}") not in used)
+
+
+def listed(items: Iterable[object], separator: str = ", ") -> str:
+    return separator.join(map(str, items))
+
+
+# A name that could be read as the start of a statement is printed in backquotes.
+KEYWORDS = frozenset({
+    "append", "batch", "clear", "compress", "dialect", "drain", "extent", "find", "for", "forall", "if", "insert",
+    "parallel", "prefetch", "push", "tensor", "where",
+})  # fmt: skip
+
+
+def spelled(name: str) -> str:
+    return f"`{name}`" if name in KEYWORDS else name
+
+
+def expression(terms: Sequence[Term], brackets: str = "()") -> str:
+    text = ""
+    for term in terms:
+        scale = [] if abs(term.coefficient) == 1 else [repr(abs(term.coefficient))]
+        sign = (" - " if text else "-") if term.coefficient < 0 else " + " if text else ""
+        text += sign + " * ".join(scale + [ref.spelled(brackets) for ref in term.factors])
+    return text

@@ -1,0 +1,212 @@
+"""Text to IR, for every dialect. A module's first line names its dialect, and tn needs none."""
+
+from __future__ import annotations
+
+import math
+import re
+from dataclasses import replace
+from functools import cache
+from importlib.resources import files
+from typing import Any, TypeAlias
+
+from lark import Lark, Token, Tree, UnexpectedCharacters, UnexpectedToken
+
+from const.dialects import cin, conditions, limits, loop, sched, tn
+from const.dialects.diagnostics import Error, Located, Location, suggestion
+from const.dialects.notation import VALUE_BYTES, Assign, Extent, Ref, Tensor, Term, listed
+
+Module: TypeAlias = tn.Network | sched.Schedule | cin.Program | loop.Kernel
+
+_HEADER = re.compile(r"(?:\s|//[^\n]*+)*+dialect[ \t]+(\w+)")
+_DIALECTS = ("tn", "sched", "cin", "loop")
+_TERMINALS = {
+    "NAME": "a name", "WORD": "a name", "INT": "a whole number", "NUMBER": "a number", "_NL": "the end of the line",
+    "SIGN": "'+', '-'", "_TENSOR": "'tensor'", "_DIALECT": "'dialect'", "$END": "the end of the file",
+    "STRATEGY": "'vector', 'gallop'", "MERGE": "'disjoint', 'sum', 'concatenate'",
+}  # fmt: skip
+
+
+@cache
+def _parser(dialect: str) -> Lark:
+    grammars = files("const.dialects") / "grammars"
+    text = "".join((grammars / f"{name}.lark").read_text("utf-8") for name in (dialect, "notation"))
+    return Lark(text, parser="lalr", propagate_positions=True)
+
+
+def parse(text: str, file: str = "<text>") -> Module:
+    """Parses and verifies."""
+    limits.check(len(text), limits.TEXT_BYTES, "characters", Location(file, 1, 1))
+    text = text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+    builder = _Builder(file, text.split("\n"))
+    dialect = "tn"
+    if (header := _HEADER.match(text)) and (dialect := header[1]) not in _DIALECTS:
+        at = builder.location(text.count("\n", 0, header.end()) + 1, 1)
+        raise Error(f"unknown dialect '{dialect}'{suggestion(dialect, _DIALECTS)}", at)
+    parser = _parser(dialect)
+    try:
+        tree = parser.parse(text + "\n")
+    except (UnexpectedToken, UnexpectedCharacters) as error:
+        raise Error(_complaint(error, parser), builder.location(error.line, error.column)) from None
+    module: Module = builder.build(tree)
+    module.verify()
+    return module
+
+
+def _complaint(error: UnexpectedToken | UnexpectedCharacters, parser: Lark) -> str:
+    if isinstance(error, UnexpectedToken):
+        expected = error.accepts or error.expected
+        found = _TERMINALS[error.token.type] if error.token.type in ("_NL", "$END") else repr(error.token.value[:40])
+    else:
+        expected, found = error.allowed, repr(error.char)
+    *some, last = sorted({_TERMINALS.get(name) or repr(parser.get_terminal(name).pattern.value) for name in expected})
+    return f"expected {listed(some) + ' or ' if some else ''}{last}, found {found}"
+
+
+class _Builder:
+    """One method for each rule of the grammars. `at` is the place of the rule being built."""
+
+    def __init__(self, file: str, lines: list[str]) -> None:
+        self.file, self.lines, self.at = file, lines, Location(file, 1, 1)
+
+    def location(self, line: int, column: int) -> Location:
+        line = min(max(line, 1), len(self.lines))
+        return Location(self.file, line, max(column, 1), self.lines[line - 1])
+
+    def build(self, root: Tree[Token]) -> Any:
+        built: dict[int, Any] = {}
+        heights: dict[int, int] = {}
+        for tree in root.iter_subtrees():  # children first, and without recursion
+            self.at = self.location(getattr(tree.meta, "line", 1), getattr(tree.meta, "column", 1))
+            heights[id(tree)] = 1 + max((heights.get(id(child), 0) for child in tree.children), default=0)
+            limits.check(heights[id(tree)], limits.NESTING, "levels of nesting", self.at)
+            children = [built.get(id(child), child) for child in tree.children]
+            node = getattr(self, tree.data)(*children)
+            built[id(tree)] = replace(node, at=self.at) if isinstance(node, Located) and not node.at else node
+        return built[id(root)]
+
+    def _tuple(self, *items: Any) -> tuple[Any, ...]:
+        return items
+
+    declarations = extents = names = terms = constants = steps = _tuple
+
+    def _integer(self, digits: str) -> int:
+        if len(digits) > 30 or int(digits) > limits.EXTENT:
+            raise Error(f"{digits[:30]} is too large: the limit is 2^62", self.at)
+        return int(digits)
+
+    def name(self, token: Token) -> str:
+        if not (name := token.strip("`")).isidentifier():
+            raise Error(f"{name!r} is not an identifier", self.at)
+        return name
+
+    def exact(self, size: Token) -> Extent:
+        return Extent(self._integer(size), True)
+
+    def about(self, size: Token) -> Extent:
+        return Extent(self._integer(size))
+
+    def unknown(self) -> Extent:
+        return Extent()
+
+    def attribute(self, key: Token, *rest: Any) -> tuple[str, Any, Location]:
+        *values, count = (self._integer(x) if isinstance(x, Token) else x for x in rest)
+        if key not in _ATTRIBUTES:
+            raise Error(f"unknown attribute '{key}'{suggestion(key, _ATTRIBUTES)}", self.at)
+        kind, single, usage = _ATTRIBUTES[key]
+        well_formed = all(isinstance(v, kind) for v in values) and (count is not None) == (key == "fibers")
+        if not well_formed or (single and len(values) != 1):
+            raise Error(f"expected {usage}", self.at)
+        choices = {"type": VALUE_BYTES, "index": ("i32", "i64")}.get(key)
+        if choices and values[0] not in choices:
+            raise Error(f"unknown {key} '{values[0]}': it is none of {listed(choices)}", self.at)
+        return str(key), (tuple(values), count) if key == "fibers" else values[0] if single else tuple(values), self.at
+
+    def declaration(self, name: str, kind: Token, shape: Any, *attributes: tuple[str, Any, Location]) -> Tensor:
+        if kind not in ("sparse", "dense"):
+            raise Error(
+                f"expected 'sparse' or 'dense', found '{kind}'", self.location(kind.line or 1, kind.column or 1)
+            )
+        given: dict[str, Any] = {"fibers": ()}
+        for key, value, at in attributes:
+            if key != "fibers" and key in given:
+                raise Error(f"{key}(...) is given twice", at)
+            given[key] = (*given[key], value) if key == "fibers" else value
+        return Tensor(name, kind == "sparse", shape or (), **given)
+
+    def ref(self, name: str, indices: tuple[str, ...] = ()) -> Ref:
+        return Ref(name, indices)
+
+    def term(self, sign: Token | None, *factors: Ref | Token) -> Term:
+        numbers = [int(x) if x.isdigit() and len(x) < 19 else float(x) for x in factors if isinstance(x, Token)]
+        if not math.isfinite(math.prod(map(float, numbers))):
+            raise Error("the coefficient is too large", self.at)
+        if len(numbers) == len(factors):
+            raise Error("a term needs a tensor: a number can only be a coefficient", self.at)
+        coefficient = math.prod(numbers) * (-1 if sign == "-" else 1)
+        whole = coefficient == int(coefficient) and abs(coefficient) < 1 << 53
+        return Term(tuple(x for x in factors if isinstance(x, Ref)), int(coefficient) if whole else float(coefficient))
+
+    def assign(self, operator: Token) -> bool:
+        return operator == "+="
+
+    def statement(self, target: Ref, _: bool, terms: tuple[Term, ...], loops: tuple[str, ...] | None) -> Assign:
+        return Assign(target, terms, loops)
+
+    def network(self, *lines: Tensor | Assign) -> tn.Network:
+        return tn.Network(
+            tuple(x for x in lines if isinstance(x, Tensor)), tuple(x for x in lines if isinstance(x, Assign))
+        )
+
+    def schedule(self, declared: tuple[Tensor, ...], *statements: Assign) -> sched.Schedule:
+        return sched.Schedule(declared, statements)
+
+    def assignment(self, target: Ref, adds: bool, terms: tuple[Term, ...]) -> Assign:
+        return Assign(target, terms, accumulates=adds)
+
+    program, forall, where = cin.Program, cin.Forall, cin.Where
+    kernel, if_, drain, push, split = loop.Kernel, loop.If, loop.Drain, loop.Push, loop.Split
+    find, insert, append, clear = loop.Find, loop.Insert, loop.Append, loop.Clear
+
+    def constant(self, index: str, size: Token) -> tuple[str, int]:
+        return index, self._integer(size)
+
+    def any(self, *parts: conditions.Condition) -> conditions.Condition:
+        return conditions.join(parts)
+
+    def all(self, *parts: conditions.Condition) -> conditions.Condition:
+        return conditions.meet(parts)
+
+    def for_(self, index: str, domain: Any, strategy: Token | None, split: Any, body: loop.Block) -> loop.For:
+        return loop.For(index, domain or conditions.TRUE, body, strategy and str(strategy), split)
+
+    def compress(self, target: Ref, source: Ref, strategy: Token | None) -> loop.Compress:
+        return loop.Compress(target, source, strategy and str(strategy))
+
+    def update(self, target: Ref, adds: bool, terms: tuple[Term, ...]) -> loop.Update:
+        if len(terms) > 1:
+            raise Error("an update takes one product", self.at)
+        return loop.Update(target, terms[0], adds)
+
+    def prefetch(self, ref: Ref, distance: Token, cursor: Ref) -> loop.Prefetch:
+        return loop.Prefetch(ref, self._integer(distance), cursor)
+
+    def batch(self, target: Ref, adds: bool, body: loop.Block) -> loop.Batch:
+        return loop.Batch(target, adds, body)
+
+    def parallel(self, target: Ref, merge: Token, limit: Token | None, body: loop.Block) -> loop.Parallel:
+        return loop.Parallel(target, str(merge), None if limit is None else self._integer(limit), body)
+
+
+# The type of its arguments, whether it takes just one, and how it is written.
+_ATTRIBUTES: dict[str, tuple[type, bool, str]] = {
+    "type": (str, True, "one type, as in type(f32)"),
+    "index": (str, True, "one type, as in index(i64)"),
+    "nnz": (int, True, "one count, as in nnz(1000)"),
+    "fibers": (int, False, "modes and a count, as in fibers(0,1: 1000)"),
+    "heaviest": (int, False, "a count for each mode, as in heaviest(900,20)"),
+    "stored": (int, False, "mode numbers, as in stored(1,0)"),
+    "layout": (int, False, "mode numbers, as in layout(1,0)"),
+    "levels": (str, False, "level formats, as in levels(dense,compressed)"),
+    "workspace": (str, False, "level formats, as in workspace(marked,dense)"),
+    "copy": (str, True, "one tensor, as in copy(A)"),
+}

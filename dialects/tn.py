@@ -1,0 +1,120 @@
+"""The tn dialect: a tensor network as its user writes it."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
+
+from const.dialects import declarations, limits
+from const.dialects.diagnostics import Error, Located, suggestion
+from const.dialects.extents import Dimension, Mode, dimensions
+from const.dialects.notation import COMPRESSED, DENSE, Assign, Extent, Ref, Tensor, listed
+
+
+@dataclass(frozen=True)
+class Statements(Located):
+    """Declarations, then assignments in an order that they can run in: the shape of both tn and sched."""
+
+    declared: tuple[Tensor, ...]
+    statements: tuple[Assign, ...]
+
+    @cached_property
+    def tensors(self) -> dict[str, Tensor]:
+        """Every tensor. An undeclared one is sparse, with extents known at run time."""
+        table = {tensor.name: tensor for tensor in self.declared}
+        for ref in self.refs:
+            table.setdefault(ref.tensor, Tensor(ref.tensor, True, (Extent(),) * len(ref.indices), at=ref.at))
+        return table
+
+    @cached_property
+    def producers(self) -> dict[str, Assign]:
+        return {statement.target.tensor: statement for statement in self.statements}
+
+    @cached_property
+    def dimensions(self) -> dict[Mode, Dimension]:
+        return dimensions(self.tensors, [(*s.operands, s.target) for s in self.statements])
+
+    @cached_property
+    def consumers(self) -> dict[str, tuple[Assign, Ref]]:
+        """The edges of the contraction tree: intermediates that one reference reads, with no index twice."""
+        uses = Counter(ref.tensor for s in self.statements for ref in s.operands)
+        return {
+            ref.tensor: (s, ref)
+            for s in self.statements
+            for ref in s.operands
+            if ref.tensor in self.producers and uses[ref.tensor] == 1 and len(set(ref.indices)) == len(ref.indices)
+        }
+
+    @property
+    def refs(self) -> list[Ref]:
+        return [ref for statement in self.statements for ref in statement.refs]
+
+    @property
+    def result(self) -> Tensor:
+        return self.tensors[self.statements[-1].target.tensor]
+
+    @property
+    def inputs(self) -> list[Tensor]:
+        """In the order of their declarations, and then of their first use."""
+        return [tensor for name, tensor in self.tensors.items() if name not in self.producers]
+
+    def text(self) -> str:
+        blocks = (self.declared, self.statements)
+        return "\n".join(listed(block, "\n") + "\n" for block in blocks if block)
+
+    def verify_statements(self, levels: tuple[str, ...]) -> None:
+        if not self.statements:
+            raise Error("expected a statement, such as R(i,j) = A(i,k) * B(k,j)", self.at)
+        last = self.statements[-1].at
+        limits.check(len(self.statements), limits.STATEMENTS, "statements", last)
+        limits.check(sum(ref.tensor not in self.producers for ref in self.refs), limits.OPERANDS, "operands", last)
+        declarations.verify(list(self.declared), self.refs, levels)
+        assigned: set[str] = set()
+        for statement in self.statements:
+            self._verify_statement(statement, assigned)
+            assigned.add(statement.target.tensor)
+        read = {ref.tensor for statement in self.statements for ref in statement.operands}
+        for statement in self.statements[:-1]:
+            if (name := statement.target.tensor) not in read:
+                hint = suggestion(name, read - assigned)
+                raise Error(f"intermediate '{name}' is never used{hint}", statement.at)
+        declarations.verify_types([term for s in self.statements for term in s.terms], self.tensors, self.result)
+        _ = self.dimensions  # extents that disagree are found here
+
+    def _verify_statement(self, statement: Assign, assigned: set[str]) -> None:
+        target = statement.target
+        for ref in statement.refs:
+            limits.check(len(ref.indices), limits.ORDER, f"modes in '{ref.tensor}'", ref.at)
+            declarations.lookup(ref, self.tensors)
+        limits.check(len(statement.indices), limits.INDICES, "indices in one statement", statement.at)
+        if target.tensor in assigned:
+            raise Error(f"'{target.tensor}' is assigned twice; write the sum in one statement", target.at)
+        for ref in statement.operands:
+            if ref.tensor in self.producers and ref.tensor not in assigned:
+                raise Error(f"'{ref.tensor}' is used before it is assigned", ref.at)
+        for index, count in Counter(target.indices).items():
+            if count > 1:
+                raise Error(f"index '{index}' is repeated on the left", target.at)
+            if not any(index in ref.indices for ref in statement.operands):
+                raise Error(f"index '{index}' is on the left but not on the right", target.at)
+        if statement.loops is not None and sorted(statement.loops) != sorted(statement.indices):
+            cause = f"loops({listed(statement.loops, ',')}) must list each index of the statement once"
+            raise Error(f"{cause}: {listed(statement.indices)}", statement.at)
+
+
+@dataclass(frozen=True)
+class Network(Statements):
+    dialect: ClassVar[str] = "tn"
+
+    def __str__(self) -> str:
+        return self.text()
+
+    def verify(self) -> None:
+        self.verify_statements((DENSE, COMPRESSED))
+        for tensor in self.declared:
+            if tensor.copy or tensor.workspace is not None:
+                raise Error("copy(...) and workspace(...) belong to a schedule, which --solve-fusion makes", tensor.at)
+            if tensor.levels is not None and tensor.name in self.producers:
+                raise Error(f"only an input's levels can be pinned, and '{tensor.name}' is computed", tensor.at)

@@ -1,0 +1,181 @@
+"""The C names, types and addresses of a kernel's tensors and indices."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from const.dialects.extents import Dimension
+from const.dialects.loop import Kernel, tested
+from const.dialects.loop_scope import anchor, is_local
+from const.dialects.notation import COMPRESSED, REGISTER, TRACKED, VALUE_BYTES, Ref, Tensor, fresh
+from const.passes.templating import stems, variable
+
+C_TYPES = {
+    "i32": "int32_t", "i64": "int64_t", "f32": "float", "f64": "double", "c64": "float _Complex", "c128": "double _Complex",
+}  # fmt: skip
+
+
+def index_type(tensor: Tensor) -> str:
+    """32 bits, unless the declaration says or implies that they will not do."""
+    known = [tensor.nnz or 0, *(extent.size or 0 for extent in tensor.shape if extent.exact)]
+    return tensor.index or ("i64" if max(known) >= 1 << 31 else "i32")
+
+
+def assembled_index_type(kernel: Kernel) -> str:
+    """That of the coordinates in every tensor that the kernel computes. Their positions always have 64 bits."""
+    return max(index_type(tensor) for tensor in kernel.declared)
+
+
+@dataclass(frozen=True)
+class Range:
+    """A dimension, which goes by the name of the first index over it."""
+
+    stem: str
+    fixed: int | None
+    exact: int | None
+    sources: list[str]  # the extents in the arguments that must agree
+    bounded: bool  # whether it must fit 32-bit coordinates
+
+    def __str__(self) -> str:
+        return f"{self.stem}_size"
+
+
+@dataclass(frozen=True)
+class Array:
+    tensor: Tensor
+    stem: str
+    kind: str  # input, dense, scalar, register, compressed, marked or hashed
+    ranges: list[Range]  # by level
+    live: bool  # whether a flag records that it has been written to
+
+    @property
+    def name(self) -> str:
+        return variable(self.stem)
+
+    @property
+    def value_type(self) -> str:
+        return C_TYPES[self.tensor.value_type]
+
+    @property
+    def index_type(self) -> str:
+        return C_TYPES[index_type(self.tensor)]
+
+    @property
+    def vals(self) -> str:
+        holder = {COMPRESSED: "_csf.vals", **dict.fromkeys(TRACKED, "_set.vals")}
+        return self.stem + holder.get(self.kind, "_vals")
+
+    def pos(self, level: int) -> str:
+        return f"{self.stem}_pos{level}" if self.kind == "input" else f"{self.stem}_csf.pos[{level}]"
+
+    def crd(self, level: int) -> str:
+        return f"{self.stem}_crd{level}" if self.kind == "input" else f"{self.stem}_csf.crd[{level}]"
+
+    def cells(self, start: int = 0, stop: int | None = None) -> str:
+        """The product of some levels' extents."""
+        return " * ".join(map(str, self.ranges[start:stop])) or "1"
+
+    def checked_cells(self, start: int = 0, stop: int | None = None) -> str:
+        """The same, but too large to allocate if it overflows."""
+        first, *rest = list(map(str, self.ranges[start:stop])) or ["1"]
+        return "times(" * len(rest) + first + "".join(f", {each})" for each in rest)
+
+
+class Names:
+    def __init__(self, kernel: Kernel) -> None:
+        self.kernel = kernel
+        found = stems([*kernel.tensors, *kernel.ranges])
+        tensor_stems, self.stems = (
+            dict(zip(kernel.tensors, found)),
+            dict(zip(kernel.ranges, found[len(kernel.tensors) :])),
+        )
+        self.value_type, self.value_bytes = C_TYPES[kernel.result.value_type], VALUE_BYTES[kernel.result.value_type]
+        self.coordinate_type = C_TYPES[assembled_index_type(kernel)]
+        self._positions: dict[Ref, str] = {}
+        self._ranges: dict[Dimension, Range] = {}
+        for index, dimension in kernel.ranges.items():
+            self._ranges.setdefault(dimension, self._range(self.stems[index], dimension, tensor_stems))
+        self.ranges, flagged = list(self._ranges.values()), tested(kernel.body)
+        self.arrays = {
+            name: Array(
+                t,
+                tensor_stems[name],
+                self._kind(t),
+                [self._ranges[d] for d in kernel.levels(name)],
+                name in flagged and not t.depth,
+            )
+            for name, t in kernel.tensors.items()
+        }
+        self.result, self.inputs = self.arrays[kernel.result.name], [self.arrays[t.name] for t in kernel.inputs]
+
+    def _range(self, stem: str, dimension: Dimension, tensor_stems: dict[str, str]) -> Range:
+        kernel = self.kernel
+        given = [t.name for t in kernel.inputs] + [kernel.result.name] * (not kernel.result.depth)
+        modes = sorted((mode for mode in dimension.modes if mode.tensor in given), key=lambda m: given.index(m.tensor))
+        sources = [f"{variable(tensor_stems[name])}->shape[{number}]" for name, number in modes]
+        stored = any(
+            kernel.tensors[m.tensor].depth and kernel.tensors[m.tensor] not in kernel.inputs for m in dimension.modes
+        )
+        exact = dimension.extent.size if dimension.extent.exact else None
+        return Range(
+            stem,
+            kernel.fixed.get(dimension),
+            exact,
+            sources,
+            stored and exact is None and self.coordinate_type == "int32_t",
+        )
+
+    def _kind(self, tensor: Tensor) -> str:
+        if tensor in self.kernel.inputs:
+            return "input"
+        return "scalar" if is_local(self.kernel, tensor) and not tensor.order else (*tensor.formats, "dense")[0]
+
+    def index(self, index: str) -> str:
+        return variable(self.stems[index])
+
+    def indices(self, indices: Iterable[str]) -> str:
+        return ", ".join(map(self.index, indices))
+
+    def range(self, index: str) -> Range:
+        return self._ranges[self.kernel.ranges[index]]
+
+    def cursor(self, ref: Ref) -> str:
+        """The variable that holds the position of a fiber."""
+        if ref not in self._positions:
+            wanted = f"{self.arrays[ref.tensor].stem}_at_{''.join(self.stems[index] for index in ref.indices)}"
+            self._positions[ref] = fresh(wanted, self._positions.values())
+        return self._positions[ref]
+
+    def position(self, ref: Ref) -> str:
+        """That of the nearest fiber above it, and then arithmetic through the dense levels."""
+        array = self.arrays[ref.tensor]
+        fiber = anchor(array.tensor, ref)
+        text = self.cursor(fiber) if fiber.indices else "0"
+        for level in range(len(fiber.indices), len(ref.indices)):
+            index = self.index(ref.indices[level])
+            text = index if text == "0" else f"{scaled(text, str(array.ranges[level]))} + {index}"
+        return text
+
+    def address(self, ref: Ref) -> str:
+        """Of the dense block under a reference."""
+        array, position = self.arrays[ref.tensor], self.position(ref)
+        return array.vals if position == "0" else f"{array.vals} + {scaled(position, array.cells(len(ref.indices)))}"
+
+    def element(self, ref: Ref) -> str:
+        array = self.arrays[ref.tensor]
+        if array.kind == "scalar":
+            return array.name
+        cast = "(value)" if array.kind == "input" and array.value_type != self.value_type else ""
+        return f"{cast}{array.vals}[{self.position(ref)}]"
+
+    def vector(self, ref: Ref, number: str) -> str:
+        """One of the vectors that cover the last level."""
+        array = self.arrays[ref.tensor]
+        if array.kind == REGISTER:
+            return f"{array.name}[{number}]"
+        return f"ROW({array.ranges[-1].stem}, {self.address(ref.prefix(-1))}, {number})"
+
+
+def scaled(term: str, factor: str) -> str:
+    return term if factor == "1" else f"({term}) * {factor}" if "+" in term else f"{term} * {factor}"

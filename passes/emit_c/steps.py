@@ -1,0 +1,251 @@
+"""Works out what each step's template needs to know. The C itself is in templates/steps.c.j2."""
+
+from __future__ import annotations
+
+import math
+import re
+from dataclasses import dataclass, field, replace
+
+from const.dialects.conditions import TRUE, Condition, Join, Meet
+from const.dialects.loop import (
+    GALLOP, VECTOR, Append, Batch, Block, Clear, Compress, Drain, Find, For, If, Insert, Kernel, Parallel, Prefetch, Push,
+    Step, Update, pushes, refs_in, walk, written,
+)  # fmt: skip
+from const.dialects.loop_scope import Scope, anchor, cursors
+from const.dialects.notation import COMPRESSED, REGISTER, Ref, Term
+from const.passes.emit_c.names import Array, Names, scaled
+from const.passes.templating import template
+
+BATCH_CELLS, BATCH_ROWS = 4096, range(8, 65)
+
+
+@dataclass(frozen=True)
+class Fiber:
+    """A stretch of a compressed level."""
+
+    at: str
+    crd: str
+    begin: str
+    end: str
+    seek: str
+
+
+@dataclass(frozen=True)
+class Side:
+    """The rows or the columns of a batch."""
+
+    cells: int
+    saved: bool  # whether it changes during the batch, so that a pointer to it will not do
+
+
+@dataclass(frozen=True)
+class Product:
+    stem: str
+    target: Array
+    address: str
+    rows: Side
+    columns: Side
+
+    @property
+    def length(self) -> int:
+        return min(max(BATCH_CELLS // max(self.rows.cells, self.columns.cells), BATCH_ROWS[0]), BATCH_ROWS[-1])
+
+
+@dataclass(frozen=True)
+class Emitter:
+    kernel: Kernel
+    c: Names
+    batches: list[Product] = field(default_factory=list)
+    scope: Scope = field(default_factory=Scope)
+    failure: str = "out_of_memory"  # the label that cleans up
+    batch: Product | None = None
+
+    def render(self, macro: str, **context: object) -> str:
+        return str(getattr(template("steps.c.j2").module, macro)(self.c, **context))
+
+    def function(self) -> str:
+        body = self.block(self.kernel.body)
+        private = {
+            array.stem for step in walk(self.kernel.body) if isinstance(step, Parallel) for array in self.private(step)
+        }
+        owned = [a for a in self.c.arrays.values() if a.kind != "input" and a.stem not in private]
+        return template("function.c.j2").render(c=self.c, body=body, owned=owned, words=_words(body))
+
+    def private(self, region: Parallel) -> list[Array]:
+        """The workspaces that are used nowhere else. Each thread has its own."""
+        inside, everywhere = ([ref.tensor for ref in refs_in(b)] for b in (region.body, self.kernel.body))
+        names = [name for name in self.c.arrays if name in written(region.body)]
+        return [self.c.arrays[name] for name in names if inside.count(name) == everywhere.count(name)]
+
+    def block(self, block: Block) -> str:
+        scope, code = self.scope, []
+        for step in block:
+            code.append(replace(self, scope=scope).step(step))
+            scope = scope.after(step)
+        return "\n".join(code)
+
+    def body(self, step: For | If | Drain | Batch | Parallel) -> str:
+        return replace(self, scope=self.scope.inside(step)).block(step.body)
+
+    def step(self, step: Step) -> str:
+        c, failure = self.c, self.failure
+        match step:
+            case For(strategy=strategy) if strategy == VECTOR:
+                return "\n".join(self.vector_loop(step.index, u) for u in step.body if isinstance(u, Update))
+            case For():
+                return self.loop(step)
+            case If(condition):
+                return self.render("branch", condition=self.test(condition), body=self.body(step))
+            case Find(ref):
+                return self.render("find", fiber=self.fiber(ref), index=c.index(ref.indices[-1]))
+            case Insert(ref) | Append(ref):
+                return self.render("insert", ref=ref, array=c.arrays[ref.tensor], failure=failure)
+            case Clear(ref):
+                return self.render("clear", ref=ref, array=c.arrays[ref.tensor])
+            case Drain(ref):
+                return self.render("drain", ref=ref, array=c.arrays[ref.tensor], body=self.body(step))
+            case Compress(target, source, strategy):
+                vector = strategy == VECTOR and c.value_type in ("float", "double") and c.coordinate_type == "int32_t"
+                row = c.address(source.prefix(-1))
+                return self.render(
+                    "compress", ref=target, array=c.arrays[target.tensor], row=row, vector=vector, failure=failure
+                )
+            case Update(target, term, adds):
+                factors = _product(term, [c.element(ref) for ref in term.factors])
+                return self.render(
+                    "update", array=c.arrays[target.tensor], target=c.element(target), adds=adds, product=factors
+                )
+            case Prefetch():
+                return self.prefetch(step)
+            case Batch():
+                return self.batched(step)
+            case Push(rows, columns):
+                sides = [ref.prefix(sum(i in self.scope.indices for i in ref.indices)) for ref in (rows, columns)]
+                return self.render("push", batch=self.batch, refs=sides)
+            case Parallel(target):
+                split = next(inner for inner in walk(step.body) if isinstance(inner, For) and inner.split)
+                label = f"{c.arrays[target.tensor].stem}_failed"
+                body = replace(self, failure=label).body(step)
+                return self.render(
+                    "parallel", region=step, array=c.arrays[target.tensor], private=self.private(step), body=body,
+                    outermost=step.body == (split,), label=label, failure=failure,
+                )  # fmt: skip
+
+    # Loops
+
+    def test(self, condition: Condition) -> str:
+        if condition == TRUE:
+            return "1"
+        if not isinstance(condition, Ref):
+            parts = (self.test(p) if isinstance(p, Ref) else f"({self.test(p)})" for p in condition.parts)
+            return (" && " if isinstance(condition, Meet) else " || ").join(parts)
+        if condition.indices:
+            return f"{self.c.cursor(condition)} >= 0"
+        return self.render("nonempty", array=self.c.arrays[condition.tensor]).strip()
+
+    def fiber(self, ref: Ref) -> Fiber:
+        array, level, parent = self.c.arrays[ref.tensor], len(ref.indices) - 1, self.c.position(ref.prefix(-1))
+        bounds = [f"{array.pos(level)}[{at}]" for at in (parent, "1" if parent == "0" else f"{parent} + 1")]
+        above = anchor(array.tensor, ref.prefix(-1))
+        if above.indices and above not in self.scope.facts:
+            bounds = [f"({self.test(above)} ? {bound} : 0)" for bound in bounds]
+        width = array.index_type if array.kind == "input" else self.c.coordinate_type
+        return Fiber(self.c.cursor(ref), array.crd(level), bounds[0], bounds[1], f"seek{width[3:5]}")
+
+    def loop(self, loop: For) -> str:
+        c, walked, body = self.c, cursors(loop), self.body(loop)
+        fibers, stem = [self.fiber(ref) for ref in walked], c.stems[loop.index]
+        first, last = (f"{stem}_from", f"{stem}_to") if loop.split else ("0", str(c.range(loop.index)))
+        if loop.split:
+            fibers = [
+                replace(
+                    f,
+                    begin=f"{f.seek}({f.crd}, {f.begin}, {f.end}, {first})",
+                    end=f"{f.seek}({f.crd}, {f.begin}, {f.end}, {last})",
+                )
+                for f in fibers
+            ]
+        context = {"index": c.index(loop.index), "fibers": fibers, "body": body}
+        if loop.domain == TRUE:
+            code = self.render("dense_loop", first=first, last=last, **context)
+        elif [loop.domain] == walked:
+            code = self.render("fiber_loop", used=c.index(loop.index) in _words(body), **context)
+        elif loop.domain == Meet(tuple(walked)):
+            code = self.render("intersection", gallop=loop.strategy == GALLOP, **context)
+        else:
+            flat = isinstance(loop.domain, Join) and all(p == TRUE or isinstance(p, Ref) for p in loop.domain.parts)
+            candidate = self.candidate(loop.domain, c.index(loop.index), last, walked)
+            code = self.render("merge", first=first, last=last, candidate=candidate, flat=flat, **context)
+        return self.split(loop, code) if loop.split else code
+
+    def candidate(self, domain: Condition, index: str, last: str, walked: list[Ref]) -> str:
+        """A coordinate before which the domain does not hold again."""
+        if domain == TRUE:
+            return index
+        if isinstance(domain, Ref):
+            return f"{self.c.cursor(domain)}_crd" if domain in walked else f"({self.test(domain)} ? {index} : {last})"
+        first, *rest = (self.candidate(part, index, last, walked) for part in domain.parts)
+        return (
+            ("later(" if isinstance(domain, Meet) else "sooner(") * len(rest) + first + "".join(f", {r})" for r in rest)
+        )
+
+    def split(self, loop: For, code: str) -> str:
+        c, by = self.c, loop.split and loop.split.by
+        context = {"stem": c.stems[loop.index], "size": c.range(loop.index), "loop": code}
+        if not by:
+            return self.render("split", array=None, level=0, below=0, begin="", end="", **context)
+        array, level = c.arrays[by.tensor], len(by.indices) - 1
+        below = [each == COMPRESSED for each in (*array.tensor.formats[level + 1 :], None)].index(False)
+        if array.tensor.formats[level] == COMPRESSED:
+            begin, end = self.fiber(by).begin, self.fiber(by).end
+        else:
+            begin = scaled(c.position(by.prefix(-1)), str(c.range(loop.index))) if level else "0"
+            end = f"{begin} + {c.range(loop.index)}" if level else str(c.range(loop.index))
+        return self.render("split", array=array, level=level, below=below, begin=begin, end=end, **context)
+
+    def vector_loop(self, index: str, update: Update) -> str:
+        c, target, term = self.c, update.target, update.term
+        rows = [ref for ref in term.factors if index in ref.indices]
+        scale = _product(term, [c.element(ref) for ref in term.factors if ref not in rows])
+
+        def product(number: str) -> str:
+            return " * ".join(["scale"] * bool(scale) + [c.vector(ref, number) for ref in rows])
+
+        scalar = self.step(For(index, TRUE, (update,))) if c.range(index).fixed is None else ""
+        return self.render(
+            "vector_loop" if index in target.indices else "vector_sum", size=c.range(index), update=update,
+            array=c.arrays[target.tensor], scale=scale, product=product, broadcast=not rows, scalar=scalar,
+        )  # fmt: skip
+
+    def prefetch(self, step: Prefetch) -> str:
+        c, array, cursor = self.c, self.c.arrays[step.ref.tensor], self.c.arrays[step.cursor.tensor]
+        level, fiber = len(step.ref.indices), self.fiber(step.cursor)
+        outer = c.position(step.ref.prefix(-1))
+        position = "ahead" if outer == "0" else f"{scaled(outer, str(array.ranges[level - 1]))} + ahead"
+        return self.render(
+            "prefetch", array=array, level=level, fiber=fiber, distance=step.distance, position=position,
+            count=f"{cursor.stem}_count{len(step.cursor.indices) - 1}", offset=scaled(position, array.cells(level)),
+        )  # fmt: skip
+
+    def batched(self, step: Batch) -> str:
+        c, (push,) = self.c, pushes(step.body)
+        free = [index for index in step.target.indices if index not in self.scope.indices]
+
+        def side(ref: Ref) -> Side:
+            cells = math.prod(c.range(index).fixed or 1 for index in free if index in ref.indices)
+            return Side(cells, ref.tensor in written(step.body) or c.arrays[ref.tensor].kind == REGISTER)
+
+        array, address = c.arrays[step.target.tensor], c.address(step.target.prefix(-len(free)))
+        batch = Product(
+            f"{array.stem}_batch{len(self.batches) or ''}", array, address, side(push.rows), side(push.columns)
+        )
+        self.batches.append(batch)
+        return self.render("batch", batch=batch, adds=step.adds, body=replace(self, batch=batch).body(step))
+
+
+def _product(term: Term, factors: list[str]) -> str:
+    return " * ".join([f"(value){term.coefficient!r}"] * (term.coefficient != 1) + factors)
+
+
+def _words(code: str) -> set[str]:
+    return set(re.findall(r"\w+", code))

@@ -1,0 +1,98 @@
+"""A plan for people: the tree, the fused loops, how each tensor is stored, and what the alternatives would cost."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from const.dialects import cin
+from const.dialects.notation import DENSE, FUSED, Tensor, listed
+from const.dialects.tn import Network
+from const.passes import manager
+from const.passes.binarize import Binarize
+from const.passes.build_cin import BuildCin
+from const.passes.planning.nests import Plan
+from const.passes.planning.solver import Outcome, solve
+from const.passes.templating import template
+
+
+def explain(network: Network, objective: str) -> str:
+    remarks: list[str] = []
+    binary = manager.apply(Binarize(), network, remarks.append)
+    outcomes = {
+        name: solve(network if each == "nary" else binary, each, None, remarks.append)
+        for name, each in {"this plan": objective, "unfused": "unfused", "n-ary": "nary"}.items()
+    }
+    schedule, plans = (
+        outcomes["this plan"].schedule,
+        {plan.nest.statement.target.tensor: plan for plan in outcomes["this plan"].plans},
+    )
+    refs = {ref.tensor: schedule.stored(ref) for ref in reversed(schedule.refs)}
+    tensors = [
+        (t.name, _levels(t, refs[t.name].indices), _role(t, plans.get(t.name), t is schedule.result))
+        for t in schedule.declared
+    ]
+    return template("explanation.txt.j2").render(
+        tree=[replace(statement, loops=None) for statement in schedule.statements],
+        loops=_loops(BuildCin().run(schedule, remarks.append).body),
+        tensors=_table(tensors),
+        order=schedule.workspace_order,
+        costs=_table(
+            [("", "operations", "intermediates", "time"), *((name, *_costs(o)) for name, o in outcomes.items())]
+        ),
+        guessed=any(tensor.sparse and tensor.nnz is None for tensor in network.inputs),
+        remarks=remarks,
+    )
+
+
+def _loops(statement: cin.Statement) -> list[str]:
+    lines = []
+    for step in cin.sequence(statement):
+        indices, body = cin.perfect_nest(step)
+        lines += [f"for {listed(indices)}", *(f"  {line}" for line in _loops(body))] if indices else [str(step)]
+    return lines
+
+
+def _levels(tensor: Tensor, indices: tuple[str, ...]) -> str:
+    levels = [f"{index}: {level}" for index, level in zip(indices, tensor.formats) if level != FUSED]
+    return listed(levels) or "scalar"
+
+
+def _role(tensor: Tensor, plan: Plan | None, is_result: bool) -> str:
+    if not plan:
+        return f"copy of {tensor.copy}" if tensor.copy else "input"
+    through = (
+        f", through a {tensor.workspace[0]} workspace" if tensor.workspace and tensor.workspace[0] != DENSE else ""
+    )
+    return f"{'result' if is_result else 'workspace'}, {_amount(plan.bytes, 'B')}{through}"
+
+
+def _costs(outcome: Outcome) -> tuple[str, str, str]:
+    operations = sum(
+        plan.nest.alive[-1] * max(len(plan.nest.reads), 1) * share for plan, share in _shares(outcome.plans)
+    )
+    held = sum(plan.bytes for plan in outcome.plans[:-1])
+    return _amount(operations, ""), _amount(held, "B"), f"{outcome.nanoseconds / 1e6:.3g} ms"
+
+
+def _shares(plans: list[Plan]) -> list[tuple[Plan, float]]:
+    """How much of each statement's own loops is left once its consumers have masked them."""
+    shares = {id(plan): 1.0 for plan in plans}
+    for plan in reversed(plans):
+        for read in plan.nest.reads:
+            if producer := read.producer:
+                depth = read.storage.fused
+                shares[id(producer)] = shares[id(plan)] * min(1.0, plan.nest.turns[depth] / producer.nest.turns[depth])
+    return [(plan, shares[id(plan)]) for plan in plans]
+
+
+def _amount(count: float, unit: str) -> str:
+    for prefix in ("", "k", "M", "G", "T"):
+        if count < 999.5 or prefix == "T":
+            break
+        count /= 1000
+    return f"{count:.3g} {prefix}{unit}".strip()
+
+
+def _table(rows: list[tuple[str, ...]] | list[tuple[str, str, str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows)]
+    return ["  ".join(cell.ljust(width) for cell, width in zip(row, widths)).rstrip() for row in rows]

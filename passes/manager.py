@@ -1,0 +1,107 @@
+"""The pass manager: finds passes by name, adds the lowerings that they need, and verifies after each."""
+
+from __future__ import annotations
+
+import re
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import Field, dataclass, fields
+from functools import cache
+from typing import Any, ClassVar
+
+from const.dialects.diagnostics import Error, suggestion
+from const.dialects.notation import listed
+
+DIALECTS = ("tn", "sched", "cin", "loop")
+Remark = Callable[[str], None]
+
+
+@dataclass(frozen=True)
+class Pass:
+    """A pass's fields are its options, and its docstring is its help."""
+
+    name: ClassVar[str]
+    source: ClassVar[str]  # the dialect that it reads
+    target: ClassVar[str]
+
+    def run(self, module: Any, remark: Remark) -> Any:
+        raise NotImplementedError
+
+    def expand(self) -> Sequence[Pass]:
+        """A pipeline stands for its passes."""
+        return [self]
+
+
+@cache
+def registry() -> dict[str, type[Pass]]:
+    from const.passes.pipelines import PASSES
+
+    return {each.name: each for each in PASSES}
+
+
+def create(name: str, options: str = "") -> Pass:
+    """`options` are key=value pairs, apart by spaces or commas."""
+    if name not in registry():
+        raise Error(f"unknown pass '{name}'{suggestion(name, registry())}")
+    known = {option.name.replace("_", "-"): option for option in fields(registry()[name])}
+    values: dict[str, object] = {}
+    for pair in options.replace(",", " ").split():
+        key, _, text = pair.partition("=")
+        if key not in known:
+            hint = suggestion(key, known) or f"; it takes {listed(known) or 'none'}"
+            raise Error(f"--{name} has no option '{key}'{hint}")
+        values[known[key].name] = _value(known[key], key, text)
+    return registry()[name](**values)
+
+
+def _value(option: Field[object], key: str, text: str) -> object:
+    if isinstance(option.default, bool):
+        if text not in ("", "true", "false"):
+            raise Error(f"{key} must be true or false, not '{text}'")
+        return text != "false"
+    if not isinstance(option.default, str):
+        if not re.fullmatch("[0-9]{1,18}", text):
+            raise Error(f"{key} must be a whole number, not '{text}'")
+        return int(text)
+    if text not in (choices := option.metadata.get("choices", [text])):
+        raise Error(f"{key} must be one of {listed(choices)}, not '{text}'{suggestion(text, choices)}")
+    return text
+
+
+def parse_pipeline(text: str) -> list[Pass]:
+    """Reads `binarize,solve-fusion{objective=time}`, bare or inside `builtin.module(...)`."""
+    if wrapped := re.fullmatch(r"\s*(?:builtin\.module|any)\((.*)\)\s*", text, re.DOTALL):
+        text = wrapped[1]
+    passes = []
+    for item in re.split(r",(?![^{}]*\})", text) if text.strip() else ():
+        if not (match := re.fullmatch(r"\s*([\w-]+)\s*(?:\{([^{}]*)\})?\s*", item)):
+            raise Error(f"cannot read '{item.strip()}' in the pipeline: expected name or name{{option=value}}")
+        passes.append(create(match[1], match[2] or ""))
+    return passes
+
+
+def completed(passes: Iterable[Pass], dialect: str) -> Iterator[Pass]:
+    """The passes, each after the lowerings that its input still needs."""
+    for wanted in (each for pipeline in passes for each in pipeline.expand()):
+        if dialect not in DIALECTS or DIALECTS.index(dialect) > DIALECTS.index(wanted.source):
+            raise Error(f"--{wanted.name} reads the {wanted.source} dialect, but its input is already {dialect}")
+        while dialect != wanted.source:
+            following = DIALECTS[DIALECTS.index(dialect) + 1]
+            yield next(p() for p in registry().values() if (p.source, p.target) == (dialect, following))
+            dialect = following
+        yield wanted
+        dialect = wanted.target
+
+
+def apply(each: Pass, module: Any, remark: Remark) -> Any:
+    sys.setrecursionlimit(max(sys.getrecursionlimit(), 20_000))  # passes recurse as deep as the limits let IR nest
+    result = each.run(module, remark)
+    if each.target in DIALECTS:
+        result.verify()
+    return result
+
+
+def run(passes: Iterable[Pass], module: Any, remark: Remark) -> Any:
+    for each in completed(passes, module.dialect):
+        module = apply(each, module, remark)
+    return module

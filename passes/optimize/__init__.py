@@ -1,0 +1,1 @@
+"""loop to loop: small rewrites, each with a flag of its own."""

@@ -1,0 +1,41 @@
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from const.dialects.loop import Batch, Kernel, Push, Step, Update, rewrite
+from const.dialects.loop_scope import Scope, is_row
+from const.dialects.loop_verifier import MOST_FIXED
+from const.passes.optimize.base import LoopPass, reductions, size, substitute
+
+
+@dataclass(frozen=True)
+class BatchFibers(LoopPass):
+    """Turn a run of outer-product updates to one block into a register-blocked matrix product."""
+
+    name = "batch-fibers"
+
+    def step(self, kernel: Kernel, step: Step, scope: Scope) -> list[Step]:
+        for nest, block, update in reductions(step, scope):
+            if push := _push(kernel, block, update):
+                return [Batch(update.target, True, rewrite((step,), substitute(nest, push)), at=update.at)]
+        return [step]
+
+
+def _push(kernel: Kernel, block: tuple[str, ...], update: Update) -> Push | None:
+    term = update.term
+    if len(term.factors) != 2 or term.coefficient != 1 or kernel.result.value_type.startswith("c"):
+        return None
+    if not all(kernel.ranges[index] in kernel.fixed for index in block):
+        return None
+    for rows, columns in (term.factors, term.factors[::-1]):
+        split = sum(index in rows.indices for index in block)
+        sides = ((rows, block[:split], block[split:]), (columns, block[split:], block[:split]))
+        if all(
+            own
+            and is_row(kernel, ref, own)
+            and {*other}.isdisjoint(ref.indices)
+            and size(map(kernel.ranges.__getitem__, own)) <= MOST_FIXED
+            for ref, own, other in sides
+        ):
+            return Push(rows, columns, at=update.at)
+    return None

@@ -1,0 +1,20 @@
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+from const.dialects.conditions import Meet
+from const.dialects.loop import GALLOP, For, Kernel, Step
+from const.dialects.loop_scope import Scope, cursors
+from const.passes.optimize.base import LoopPass
+
+
+@dataclass(frozen=True)
+class Gallop(LoopPass):
+    """Let an intersection skip ahead in a fiber that turns out to be much longer than the others."""
+
+    name = "gallop"
+
+    def step(self, kernel: Kernel, step: Step, scope: Scope) -> list[Step]:
+        if isinstance(step, For) and cursors(step) and step.domain == Meet(tuple(cursors(step))):
+            return [replace(step, strategy=GALLOP)]
+        return [step]

@@ -1,0 +1,37 @@
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+from const.dialects.loop import VECTOR, Clear, For, If, Kernel, Parallel, Push, refs_in, refs_of, walk
+from const.dialects.notation import DENSE, REGISTER, Ref, Tensor
+from const.passes.manager import Remark
+from const.passes.optimize.base import LoopPass, fits_registers
+
+
+@dataclass(frozen=True)
+class KeepInRegisters(LoopPass):
+    """Hold in vector registers each short workspace that only vector loops touch."""
+
+    name = "keep-in-registers"
+
+    def run(self, module: Kernel, remark: Remark) -> Kernel:
+        declared = (replace(t, levels=(REGISTER,)) if _suits(module, t) else t for t in module.declared)
+        return replace(module, declared=tuple(declared))
+
+
+def _suits(kernel: Kernel, tensor: Tensor) -> bool:
+    whole = Ref(tensor.name, ())
+    if tensor.formats != (DENSE,) or tensor is kernel.result or Clear(whole) not in walk(kernel.body):
+        return False
+    fine = 0
+    for step in walk(kernel.body):
+        if isinstance(step, Parallel) and step.target == whole:
+            return False
+        if isinstance(step, For) and step.strategy == VECTOR:
+            fine += refs_in(step.body).count(Ref(tensor.name, (step.index,)))
+        elif isinstance(step, Push):
+            fine += sum(ref.tensor == tensor.name for ref in refs_of(step))
+        elif isinstance(step, Clear | If | For):
+            fine += refs_of(step).count(whole)
+    uses = sum(ref.tensor == tensor.name for ref in refs_in(kernel.body))
+    return fine == uses and fits_registers(kernel, kernel.levels(tensor.name)[0])

@@ -1,0 +1,50 @@
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+from const.dialects.loop import For, Kernel, Prefetch, Step, refs_in
+from const.dialects.loop_scope import Scope, anchor, cursors
+from const.dialects.notation import COMPRESSED, VALUE_BYTES, Ref
+from const.passes.optimize.base import LoopPass, size
+
+CACHED_BYTES = 768 << 10  # a tensor this small stays near the core
+LONGEST_ROW = 2048  # in bytes. The hardware's prefetcher catches up with a longer one.
+
+
+@dataclass(frozen=True)
+class PrefetchRows(LoopPass):
+    """Fetch the rows and fibers that a compressed level will gather, a few entries ahead."""
+
+    name = "prefetch"
+
+    def step(self, kernel: Kernel, step: Step, scope: Scope) -> list[Step]:
+        if (
+            not isinstance(step, For)
+            or [step.domain] != cursors(step)
+            or any(isinstance(s, Prefetch) for s in step.body)
+        ):
+            return [step]
+        (cursor,) = cursors(step)
+        if kernel.tensors[cursor.tensor] not in kernel.inputs:
+            return [step]
+        rows = (
+            ref.prefix(ref.indices.index(step.index) + 1) for ref in refs_in(step.body) if step.index in ref.indices
+        )
+        ahead = {row: _distance(kernel, row) for row in rows if scope.indices >= {*row.indices[:-1]}}
+        fetches = (Prefetch(row, distance, cursor, at=row.at) for row, distance in ahead.items() if distance)
+        return [replace(step, body=(*fetches, *step.body))]
+
+
+def _distance(kernel: Kernel, row: Ref) -> int:
+    """In entries, or 0 if a prefetch would not pay."""
+    tensor, n = kernel.tensors[row.tensor], len(row.indices)
+    levels, width = kernel.levels(row.tensor), VALUE_BYTES[tensor.value_type]
+    if tensor not in (*kernel.inputs, kernel.result) or anchor(tensor, row).indices or n == tensor.order:
+        return 0
+    if tensor.depth:
+        large = tensor.nnz is None or tensor.nnz * width > CACHED_BYTES
+        return 4 if large and tensor.formats[n] == COMPRESSED else 0
+    fixed = all(dimension in kernel.fixed for dimension in levels[n:])
+    if not fixed or size(levels[n:]) * width > LONGEST_ROW or size(levels[n - 1 :]) * width <= CACHED_BYTES:
+        return 0
+    return max(8, min(32, int(4096 // (size(levels[n:]) * width))))

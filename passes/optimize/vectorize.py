@@ -1,0 +1,17 @@
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+from const.dialects.loop import VECTOR, For, Kernel, Step
+from const.dialects.loop_scope import Scope, is_vectorizable
+from const.passes.optimize.base import LoopPass
+
+
+@dataclass(frozen=True)
+class Vectorize(LoopPass):
+    """Run each innermost dense loop over contiguous rows in vector registers."""
+
+    name = "vectorize"
+
+    def step(self, kernel: Kernel, step: Step, scope: Scope) -> list[Step]:
+        return [replace(step, strategy=VECTOR) if isinstance(step, For) and is_vectorizable(kernel, step) else step]

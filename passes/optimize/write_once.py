@@ -1,0 +1,60 @@
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+from const.dialects.conditions import TRUE
+from const.dialects.loop import DISJOINT, Batch, Block, Clear, For, Kernel, Parallel, Step, Update, refs_in, tested
+from const.dialects.loop_scope import Scope, is_local
+from const.dialects.notation import DENSE, Ref
+from const.passes.optimize.base import LoopPass, fits_registers
+
+
+@dataclass(frozen=True)
+class WriteOnce(LoopPass):
+    """Move the clearing of a dense tensor to its first write, and drop it where that write covers the block."""
+
+    name = "write-once"
+
+    def block(self, kernel: Kernel, block: Block, scope: Scope) -> Block:
+        for clear in [step for step in block if isinstance(step, Clear) and _is_movable(kernel, step.ref)]:
+            at = block.index(clear)
+            block = block[:at] + (_sunk(kernel, clear.ref, block[at + 1 :], scope) or block[at:])
+        return super().block(kernel, block, scope)
+
+
+def _is_movable(kernel: Kernel, ref: Ref) -> bool:
+    tensor = kernel.tensors[ref.tensor]
+    if tensor is kernel.result:
+        return not tensor.depth
+    short = tensor.formats == (DENSE,) and fits_registers(kernel, kernel.levels(tensor.name)[0])
+    return not (tensor.depth or short or is_local(kernel, tensor) or ref.tensor in tested(kernel.body))
+
+
+def _sunk(kernel: Kernel, cleared: Ref, block: Block, scope: Scope) -> Block | None:
+    """The block, with the clearing done inside its first step that uses the tensor."""
+    for n, step in enumerate(block):
+        if uses := [ref for ref in refs_in([step]) if ref.tensor == cleared.tensor]:
+            new = _absorbed(kernel, cleared, step, uses, scope)
+            return new and (*block[:n], new, *block[n + 1 :])
+    return None
+
+
+def _absorbed(kernel: Kernel, cleared: Ref, step: Step, uses: list[Ref], scope: Scope) -> Step | None:
+    match step:
+        case Update(target) if uses == [cleared] == [target]:
+            return replace(step, adds=False)
+        case Batch(target) if uses == [target] and cleared.indices == tuple(
+            i for i in target.indices if i in scope.indices
+        ):
+            return replace(step, adds=False)
+        case Parallel(target, merge, _, (For() as loop,)) if merge == DISJOINT and loop.split and target == cleared:
+            inner = _absorbed(kernel, cleared, replace(loop, split=None), uses[1:], scope)
+            return replace(step, body=(replace(inner, split=loop.split),)) if isinstance(inner, For) else None
+        case For(index, domain, body, _, None) if domain == TRUE:
+            row = replace(cleared, indices=(*cleared.indices, index))
+            if all(ref.prefix(len(row.indices)) == row for ref in uses):
+                if sunk := _sunk(kernel, row, body, scope.inside(step)):
+                    return replace(step, body=sunk)
+                if len(row.indices) < kernel.tensors[row.tensor].order:  # clear each row while it is in the cache
+                    return replace(step, body=(Clear(row, at=row.at), *body))
+    return None

@@ -1,0 +1,53 @@
+"""What things cost on a current x86 core, in nanoseconds. Only the ratios matter."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+LANES, LINE = 8, 64
+VALUE, ENTRY = 8, 12  # bytes: a dense cell, and a value with its coordinate
+CACHES = ((32 << 10, 0.35), (768 << 10, 0.7), (24 << 20, 2.5))  # capacity, and what a line costs more from beyond it
+
+FIBER, STEP = 2.5, 0.2  # to start a compressed loop, whose end is hard to predict; and for each turn of it
+DENSE_LOOP, DENSE_STEP = 0.5, 0.15
+MERGE_STEP, GALLOP_STEP = 2.0, 2.5
+
+SCALAR, SCALAR_STORE = 0.35, 0.15
+VECTOR, VECTOR_STORE, VECTOR_BATCHED, HORIZONTAL_SUM = 0.2, 0.25, 0.14, 2.0
+CLEAR, COPY, COMPRESS = 0.03, 0.06, 0.12  # for each cell
+MARK, UNMARK, HASH, SORT, APPEND = 1.0, 3.0, 8.0, 6.0, 1.5  # SORT is for each comparison
+FRESH_BYTE = 0.12  # the page faults on new memory
+REPACK, TRANSPOSE = 25.0, 1.5  # for each entry of a sparse operand, and each cell of a dense one
+
+SMALL_CELLS = 1 << 22  # a dense block this large is allowed, however few its entries
+PADDING = 16  # beyond that, the most cells for each entry
+
+
+def iteration(runs: float, turns: float, fibers: Sequence[float]) -> float:
+    """A loop that is started `runs` times and turns `turns` times in all, over fibers of the given mean lengths."""
+    if not fibers:
+        return runs * DENSE_LOOP + turns * DENSE_STEP
+    if len(fibers) == 1:
+        return runs * FIBER + turns * STEP
+    shortest, *others = sorted(max(length, 1.0) for length in fibers)
+    gallop = sum(shortest * (1 + math.log2(length / shortest)) for length in others) * GALLOP_STEP
+    return runs * (FIBER * len(fibers) + min((shortest + sum(others)) * MERGE_STEP, gallop)) + turns * MERGE_STEP
+
+
+def traffic(slices: Sequence[float], runs: Sequence[float], reused: int, lines: float) -> float:
+    """The cache misses on one tensor, of which `lines` lines are touched in all.
+
+    Inside d loops, which happens runs[d] times, slices[d] bytes of it are within reach. `reused` is the depth of the
+    first loop that comes back to the same data.
+    """
+    cost = 0.0
+    for capacity, penalty in CACHES:
+        if slices[0] <= capacity:
+            break
+        fits = next((d for d, size in enumerate(slices) if size <= capacity), len(slices) - 1)
+        if fits <= reused:
+            cost += penalty * min(lines, runs[fits] * slices[fits] / LINE) / 2  # streamed, so prefetched
+        else:
+            cost += penalty * min(lines, runs[fits] * max(slices[fits] / LINE, 1)) * (1 - capacity / slices[reused])
+    return cost

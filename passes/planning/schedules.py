@@ -1,0 +1,73 @@
+"""Writes the plans that the search chose as a module of the sched dialect."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import replace
+
+from const.dialects import limits
+from const.dialects.extents import Mode
+from const.dialects.notation import Ref, Tensor, Term, fresh
+from const.dialects.sched import Schedule
+from const.dialects.tn import Network
+from const.passes.planning.nests import Plan, Read, Storage
+
+
+def in_order(roots: Iterable[Plan]) -> list[Plan]:
+    return [plan for root in roots for _, plan in _placed(root)]
+
+
+def _placed(plan: Plan) -> list[tuple[float, Plan]]:
+    """The statements of a tree, each with the loops that it shares with the root.
+
+    Those that share fewer run first, so that whatever comes between a producer and its consumer is inside their loops.
+    """
+    below = [
+        (min(depth, read.storage.fused), inner)
+        for read in plan.nest.reads
+        if read.producer
+        for depth, inner in _placed(read.producer)
+    ]
+    return [*sorted(below, key=lambda placed: placed[0]), (math.inf, plan)]
+
+
+def schedule(network: Network, plans: list[Plan]) -> Schedule:
+    inputs: dict[tuple[str, Storage], Tensor] = {}
+    computed: list[Tensor] = []
+
+    def declared(name: str, storage: Storage) -> Tensor:
+        tensor = network.tensors[name]
+        shape = tuple(network.dimensions[Mode(name, mode)].extent for mode in range(tensor.order))
+        layout, levels, workspace = storage
+        return replace(tensor, shape=shape, stored=None, layout=layout, levels=levels, workspace=workspace or None)
+
+    def operand(read: Read) -> Ref:
+        name = read.ref.tensor
+        if name in network.producers:
+            return read.ref
+        if (name, read.storage) not in inputs:
+            tensor, taken = declared(name, read.storage), [t.name for t in inputs.values()]
+            copy = replace(tensor, name=fresh(name, [*network.tensors, *taken]), copy=name)
+            inputs[name, read.storage] = copy if name in taken else tensor
+        return replace(read.ref, tensor=inputs[name, read.storage].name)
+
+    statements = []
+    for plan in plans:
+        statement, refs = plan.nest.statement, iter(map(operand, plan.nest.reads))
+        terms = tuple(Term(tuple(next(refs) for _ in term.factors), term.coefficient) for term in statement.terms)
+        statements.append(replace(statement, terms=terms, loops=plan.nest.order))
+        tensor = declared(statement.target.tensor, plan.storage)
+        if tensor.name != network.result.name:
+            tensor = replace(tensor, sparse=bool(tensor.depth), type=None, nnz=_entries(network, plan))
+        computed.append(tensor)
+    position = {tensor.name: n for n, tensor in enumerate(network.inputs)}
+    ordered = sorted(inputs.values(), key=lambda tensor: position[tensor.copy or tensor.name])
+    return Schedule((*ordered, *computed), tuple(statements), at=network.at)
+
+
+def _entries(network: Network, plan: Plan) -> int | None:
+    """A hint for later passes, on an intermediate that is stored whole, and only if it rests on hints itself."""
+    if plan.storage.fused or any(tensor.sparse and tensor.nnz is None for tensor in network.inputs):
+        return None
+    return min(math.ceil(plan.nest.support.count(frozenset(plan.nest.statement.target.indices))), limits.EXTENT)

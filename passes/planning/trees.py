@@ -1,0 +1,57 @@
+"""The cheapest contraction trees for a product, by a count of the multiplications and the entries that they leave."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from const.dialects.notation import Ref
+from const.passes.planning.sparsity import Filter, Filters, Indices, Sparsity
+
+FEW = 6  # with no more factors than this, every tree is considered
+
+
+@dataclass(frozen=True)
+class Tree:
+    parts: Ref | tuple[Tree, Tree]
+    factors: frozenset[int]
+    indices: Indices  # those still needed outside it
+    filter: Filter
+    cost: float
+
+
+def cheapest(sparsity: Sparsity, factors: Sequence[Ref], target: Ref, count: int) -> list[Tree]:
+    """Builds trees over ever more factors, and keeps the `count` best for each set of them."""
+    n, everything = len(factors), tuple(map(sparsity.of, factors))
+    users = {i: frozenset(k for k, ref in enumerate(factors) if i in ref.indices) for r in factors for i in r.indices}
+    width = 100 if n <= FEW else max(2, 600 // n // (1 + n // 32))
+
+    def joined(left: Tree, right: Tree) -> Tree:
+        members, loops = left.factors | right.factors, left.indices | right.indices
+        kept = frozenset(i for i in loops if i in target.indices or not users[i] <= members)
+        filters: Filters = (left.filter, right.filter)
+        support, work = sparsity.product(filters), sparsity.join(filters, loops)
+        # Once it is fused, a product is only computed where the factors outside it have entries too.
+        masks = tuple(each for k, each in enumerate(everything) if k not in members) if n <= FEW else ()
+        masked = min(1.0, sparsity.join(filters + masks, loops) / work) if masks else 1.0
+        cost = left.cost + right.cost + masked * (work + support.count(kept))
+        return Tree((left, right), members, kept, (support, kept & (left.filter[1] | right.filter[1])), cost)
+
+    leaves = [Tree(ref, frozenset([k]), frozenset(ref.indices), everything[k], 0.0) for k, ref in enumerate(factors)]
+    by_size = [[], leaves]
+    for size in range(2, n + 1):
+        pairs = [
+            (left, right)
+            for small in range(1, size // 2 + 1)
+            for left in by_size[size - small]
+            for right in by_size[small]
+            if left.factors.isdisjoint(right.factors) and (2 * small < size or min(left.factors) < min(right.factors))
+        ]
+        if n > FEW:
+            pairs = [pair for pair in pairs if pair[0].indices & pair[1].indices] or pairs[:width]
+        best: dict[frozenset[int], list[Tree]] = {}
+        for tree in sorted((joined(*pair) for pair in pairs), key=lambda tree: tree.cost):
+            if len(same := best.setdefault(tree.factors, [])) < count:
+                same.append(tree)
+        by_size.append([tree for same in list(best.values())[:width] for tree in same])
+    return by_size[n]

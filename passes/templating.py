@@ -1,0 +1,54 @@
+"""Jinja templates, and names from a network made safe for C and C++."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Iterable
+from functools import cache
+from typing import TYPE_CHECKING
+
+from const.dialects.notation import fresh
+
+if TYPE_CHECKING:
+    from jinja2 import Environment, Template
+
+
+@cache
+def template(name: str) -> Template:
+    return _environment().get_template(name)
+
+
+@cache
+def _environment() -> Environment:
+    from jinja2 import Environment, PackageLoader, StrictUndefined
+
+    loader = PackageLoader("const.passes", "templates")
+    return Environment(
+        loader=loader, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True, keep_trailing_newline=True
+    )
+
+
+def stems(names: Iterable[str]) -> list[str]:
+    """Distinct runs of ASCII letters and digits. With no underscore in them, a suffix can never make two alike."""
+    found: list[str] = []
+    for name in names:
+        spelled = "".join(c if c.isascii() else unicodedata.name(c, "u").split()[-1].lower() for c in name)
+        stem = re.sub("[^A-Za-z0-9]", "", spelled)[:32]
+        found.append(fresh(stem if stem[:1].isalpha() else f"x{stem}", found))
+    return found
+
+
+def variable(stem: str) -> str:
+    """Keywords, macros and our own names are all longer than a letter, and none of them looks like `Rsum`."""
+    return stem if re.fullmatch("[A-Za-z][0-9]*|[A-Z][A-Z0-9]*[a-z][A-Za-z0-9]*", stem) and stem != "I" else f"{stem}_"
+
+
+def indented(code: str) -> str:
+    """Indents C by its braces, so that templates can be nested without counting spaces."""
+    lines, depth = [], 0
+    for line in filter(None, map(str.strip, code.splitlines())):
+        outdent = line.startswith("}") or line.endswith(":")
+        lines.append("  " * (depth - outdent) + line)
+        depth += line.count("{") - line.count("}")
+    return "\n".join(lines)

@@ -1,0 +1,120 @@
+"""Random networks, as .tn text with arrays to go with it."""
+
+import math
+
+import numpy as np
+from hypothesis import strategies as st
+from oracle import whole_numbers
+
+from const.hints import DTYPES
+
+# Hypothesis draws the seed alone. Its own choices crowd into small cases, and each case here costs a run of the C compiler.
+generators = st.integers(0, 2**63).map(np.random.default_rng)
+
+EXTENTS = (0, 1, 2, 3, 4, 5, 7, 8, 9, 13, 17, 33, 70)
+WEIGHTS = np.array([0.3, 2, 6, 8, 8, 8, 6, 4, 4, 3, 3, 2, 2])
+
+
+def pick(rng, items):
+    items = list(items)
+    return items[rng.integers(len(items))]
+
+
+def some(rng, items, count):
+    items = list(items)
+    return [items[n] for n in rng.permutation(len(items))[:count]]
+
+
+def extents(rng, names, most_cells=200_000):
+    while True:
+        found = dict(zip(names, rng.choice(EXTENTS, len(names), p=WEIGHTS / WEIGHTS.sum()).tolist()))
+        if math.prod(max(n, 1) for n in found.values()) <= most_cells:
+            return found
+
+
+def statements(rng, extent, count, sums=True):
+    """(target, indices, terms) for each statement, and the indices of each input."""
+    inputs, computed, unused, found = {}, {}, [], []
+
+    def operand():
+        if unused and rng.random() < 0.7:
+            name = unused.pop(rng.integers(len(unused)))
+        elif (inputs or computed) and sums and rng.random() < 0.2:
+            name = pick(rng, [*inputs, *computed])
+        else:
+            name, order = f"A{len(inputs)}", pick(rng, [0, 1, 1, 2, 2, 2, 2, 2, 3, 3, 3, 4])
+            inputs[name] = some(rng, extent, order)
+        indices = (inputs | computed)[name]
+        if rng.random() < 0.25:  # other indices of the same extents: a transpose, a diagonal or a renaming
+            indices = [pick(rng, [j for j in extent if extent[j] == extent[i]]) for i in indices]
+        return name, indices
+
+    for n in range(count):
+        several = sums and rng.random() < 0.25
+        terms = [
+            (
+                pick(rng, [1, 1, 1, -1, 2]),
+                [
+                    operand()
+                    for _ in range(pick(rng, [1, 1, 2] if several else [1, 2, 2, 2, 2, 2, 3][: 7 if sums else 6]))
+                ],
+            )
+            for _ in range(pick(rng, [2, 2, 3]) if several else 1)
+        ]
+        while n == count - 1 and unused:
+            name = unused.pop()
+            pick(rng, terms)[1].append((name, computed[name]))
+        right = list(dict.fromkeys(i for _, factors in terms for _, indices in factors for i in indices))
+        computed[f"X{n}"] = some(rng, right, pick(rng, [0, 1, 1, 2, 2, 2, 2, 3, 3, 3, 4]))
+        unused.append(f"X{n}")
+        found.append((f"X{n}", computed[f"X{n}"], terms))
+    return found, inputs
+
+
+def spelled(target, indices, terms):
+    def product(factors):
+        return " * ".join(f"{name}({','.join(each)})" for name, each in factors)
+
+    right = " ".join(f"{'-' if c < 0 else '+'} {abs(c)} * {product(factors)}" for c, factors in terms)
+    return f"{target}({','.join(indices)}) = {right}"
+
+
+def network(rng):
+    """The hints are often false. They must change the plan, and never the answer."""
+    extent = extents(rng, "ijklmn"[: rng.integers(2, 7)])
+    if rng.random() < 0.4:
+        extent["j"] = extent["i"] = min(extent["i"], extent["j"])
+    found, inputs = statements(rng, extent, pick(rng, [1, 1, 2, 2, 2, 3, 3, 4]))
+    kind = pick(rng, ["f64", "f64", "f64", *DTYPES])
+    hint = {n: pick(rng, [n, n, n, n, "?", f"~{n}", "~1000", "~1000000000"]) for n in set(extent.values())}
+    lines, arrays, dense_share = [], {}, pick(rng, [0, 0.3, 0.6])
+
+    def declaration(name, indices, sparse, kind):
+        return f"tensor {name} : {'sparse' if sparse else 'dense'}({', '.join(str(hint[extent[i]]) for i in indices)}) type({kind})"
+
+    for name, indices in inputs.items():
+        sparse, own = rng.random() >= dense_share, kind if rng.random() < 0.9 else "i32"
+        shape = [extent[index] for index in indices]
+        arrays[name] = whole_numbers(rng, shape, pick(rng, [0.02, 0.1, 0.3, 0.3, 0.6, 1]) if sparse else 1, DTYPES[own])
+        line = declaration(name, indices, sparse, own)
+        if sparse:
+            line += pick(rng, ["", f" nnz({np.count_nonzero(arrays[name])})", f" nnz({10 ** rng.integers(1, 8)})"])
+            line += " index(i64)" * (rng.random() < 0.1)
+            if indices and rng.random() < 0.25:
+                line += f" levels({','.join(pick(rng, ['dense', 'compressed']) for _ in indices)})"
+        lines.append(line)
+    lines.append(declaration(*found[-1][:2], rng.random() < 0.5, kind))
+    return "\n".join([*lines, *(spelled(*statement) for statement in found)]), arrays
+
+
+def loop_orders(rng, network):
+    """Random loop orders, which lean towards those that fuse."""
+    orders = {}
+    for statement in reversed(network.statements):
+        name, prefix = statement.target.tensor, []
+        if name in network.consumers:
+            consumer, ref = network.consumers[name]
+            local = dict(zip(ref.indices, statement.target.indices))
+            prefix = [local[i] for i in orders[consumer.target.tensor] if i in local][: rng.integers(0, 5)]
+        orders[name] = tuple(dict.fromkeys([*prefix, *some(rng, statement.indices, 99)]))
+    return orders

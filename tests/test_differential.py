@@ -1,0 +1,94 @@
+"""Random networks against NumPy. CONST_TEST_CASES and CONST_TEST_SEED make a longer or another run."""
+
+import os
+from dataclasses import replace
+
+import numpy as np
+import oracle
+import pytest
+import scipy.sparse
+import strategies
+from hypothesis import HealthCheck, Phase, given, note, seed, settings
+from strategies import generators, pick, some
+
+import const
+from const.dialects.parser import parse
+from const.hints import DTYPES
+from const.passes import manager, pipelines
+from const.passes.optimize.parallelize import Parallelize
+
+CASES = int(os.environ.get("CONST_TEST_CASES", "40"))
+random_cases = settings(
+    max_examples=CASES, deadline=None, database=None, phases=[Phase.generate], suppress_health_check=list(HealthCheck)
+)
+seeded = seed(int(os.environ.get("CONST_TEST_SEED", "0")))
+
+
+def through(passes, module):
+    """Runs the passes, and reads each stage back from its text."""
+    for each in manager.completed(passes, module.dialect):
+        text = str(manager.apply(each, module, note))
+        module = parse(text)
+        assert str(module) == text
+    note(text)
+    return module
+
+
+def check_network(rng, pinned):
+    text, arrays = strategies.network(rng)
+    note(text)
+    network = parse(text)
+    want, objective = oracle.evaluate(network, arrays), pick(rng, ["order", "time", "time", "time", "unfused", "nary"])
+    if objective != "nary":
+        network = through([manager.create("binarize")], network)
+    if pinned:
+        orders = strategies.loop_orders(rng, network)
+        network = replace(
+            network, statements=tuple(replace(s, loops=orders[s.target.tensor]) for s in network.statements)
+        )
+    kernel = through(manager.parse_pipeline(f"solve-fusion{{objective={objective}}},lower-taco"), network)
+    if rng.random() < 0.75:
+        passes = [
+            Parallelize(pick(rng, [0, 0, 100])) if each is Parallelize else each() for each in pipelines.LOOP_PASSES
+        ]
+        kernel = through(passes if rng.random() < 0.85 else some(rng, passes, 6), kernel)
+    for threads in (1, pick(rng, [2, 3, 5])):
+        oracle.assert_matches(oracle.run(kernel, arrays, want.shape, threads), want)
+
+
+@pytest.mark.parametrize("pinned", [False, True], ids=["planned", "random schedule"])
+@seeded
+@random_cases
+@given(generators)
+def test_networks(pinned, rng):
+    check_network(rng.spawn(2)[pinned], pinned)
+
+
+@seeded
+@random_cases
+@given(generators)
+def test_einsum(rng):
+    extent = strategies.extents(rng, "ijklmn"[: rng.integers(2, 7)], 1_000_000)
+    terms = [[pick(rng, extent) for _ in range(pick(rng, [0, 1, 2, 2, 2, 3, 3, 4]))] for _ in range(rng.integers(1, 6))]
+    terms = [term if rng.random() < 0.15 else list(dict.fromkeys(term)) for term in terms]
+    output = some(rng, dict.fromkeys(index for term in terms for index in term), rng.integers(0, 5))
+    subscripts = ",".join(map("".join, terms)) + ("->" + "".join(output) if rng.random() < 0.9 else "")
+    arrays, operands, usual = [], [], pick(rng, DTYPES.values())
+    for term in terms:
+        squeezed = pick(rng, extent) if rng.random() < 0.1 else None
+        shape = [1 if index == squeezed else extent[index] for index in term]
+        dtype = usual if rng.random() < 0.8 else pick(rng, DTYPES.values())
+        arrays.append(oracle.whole_numbers(rng, shape, pick(rng, [0.02, 0.1, 0.3, 1]), dtype))
+        kinds = [np.asarray, np.asfortranarray if term else np.asarray, const.Tensor, const.Tensor]
+        kinds += [scipy.sparse.coo_array] * bool(term) + [scipy.sparse.csr_array, scipy.sparse.csc_array] * (
+            len(term) == 2
+        )
+        operands.append(pick(rng, kinds)(arrays[-1]))
+    options = {
+        "format": pick(rng, ["auto", "dense", "sparse"]),
+        "schedule": pick(rng, ["auto", "auto", "auto", "paper", "unfused", "nary"]),
+        "threads": pick(rng, [1, 2, 3]),
+    }
+    note(f"{subscripts} {options} {[(type(x).__name__, x.shape, str(x.dtype)) for x in operands]}")
+    got = const.einsum(subscripts, *operands, **options)
+    oracle.assert_matches(oracle.dense(got), np.asarray(np.einsum(subscripts, *arrays)))

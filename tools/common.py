@@ -1,0 +1,85 @@
+"""What both tools do alike: end quietly, report errors in one line, and never leave half a file."""
+
+from __future__ import annotations
+
+import argparse
+import signal
+import sys
+from collections.abc import Callable, Sequence
+from typing import Any, NoReturn
+
+from const.dialects import limits
+from const.dialects.diagnostics import Error, Location, suggestion
+
+
+class Parser(argparse.ArgumentParser):
+    def __init__(self, prog: str, **options: Any) -> None:
+        super().__init__(
+            prog, allow_abbrev=False, add_help=False, formatter_class=argparse.RawDescriptionHelpFormatter, **options
+        )
+        self.add_argument("-h", "--help", action="help", help="show this help")
+        self.add_argument("--version", action=_Version, nargs=0, help="show the version")
+
+    def arguments(self, argv: Sequence[str]) -> argparse.Namespace:
+        flags = [flag for action in self._actions for flag in action.option_strings]
+        for word in argv[: [*argv, "--"].index("--")]:
+            if word.startswith("--") and (flag := word.partition("=")[0]) not in flags:
+                self.error(f"unknown option '{flag}'{suggestion(flag, flags)}")
+        return self.parse_intermixed_args(argv)
+
+    def error(self, message: str) -> NoReturn:
+        raise Error(f"{message} (see {self.prog} --help)")
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> NoReturn:
+        from importlib.metadata import PackageNotFoundError, version
+
+        try:
+            print(parser.prog, version("const-compiler"))
+        except PackageNotFoundError:
+            print(parser.prog, "(not installed)")
+        parser.exit()
+
+
+def run(prog: str, main: Callable[[Sequence[str]], int]) -> int:
+    signal.signal(signal.SIGPIPE, signal.SIG_DFL)
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))  # so that temporary files are removed
+    for stream in (sys.stdout, sys.stderr):
+        getattr(stream, "reconfigure", lambda **_: None)(encoding="utf-8", errors="backslashreplace")
+    try:
+        status = main(sys.argv[1:])
+        sys.stdout.flush()
+    except Error as error:
+        report(prog, error)
+    except MemoryError:
+        report(prog, Error("out of memory"))
+    except OSError as error:
+        report(prog, Error(f"{error.filename}: {error.strerror}" if error.filename else str(error)))
+    except KeyboardInterrupt:
+        return 128 + signal.SIGINT
+    else:
+        return status
+    return 1
+
+
+def report(prog: str, error: Error) -> None:
+    print(error if error.at else f"{prog}: error: {error}", file=sys.stderr)
+
+
+def read_text(path: str) -> str:
+    """A source file, or standard input for `-`."""
+    with open(0 if path == "-" else path, "rb", closefd=path != "-") as file:
+        data = file.read(4 * limits.TEXT_BYTES + 1)
+    limits.check(len(data), 4 * limits.TEXT_BYTES, "bytes", Location(display_name(path), 1, 1))
+    try:
+        return data.decode("utf-16" if data.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig")
+    except UnicodeDecodeError as error:
+        at = Location(
+            display_name(path), data.count(b"\n", 0, error.start) + 1, error.start - data.rfind(b"\n", 0, error.start)
+        )
+        raise Error("this is not UTF-8 text; save the file as UTF-8", at) from None
+
+
+def display_name(path: str) -> str:
+    return "<stdin>" if path == "-" else path

@@ -1,0 +1,175 @@
+"""const-run: computes a network on tensors from files."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import numpy as np
+
+from const import compiled, files, plans, requests, subscripts, tensor
+from const.dialects.diagnostics import Error, suggestion
+from const.dialects.extents import Dimension, Mode
+from const.dialects.notation import listed
+from const.dialects.tn import Network
+from const.execution import Operand
+from const.kernel import in_order
+from const.requests import Request
+from const.threads import count
+from const.tools import common
+
+PROG = "const-run"
+EXAMPLES = """examples:
+  const-run mttkrp.tn T=nell-2.tns.gz B=b.npy C=c.npy -o result.npy
+  const-run 'ijk,jr,kr->ir' nell-2.tns.gz b.npy c.npy --explain"""
+
+
+def main() -> int:
+    return common.run(PROG, _main)
+
+
+def _parser() -> common.Parser:
+    parser = common.Parser(
+        PROG, description="Computes a tensor network. A file's extension names its format.", epilog=EXAMPLES
+    )
+    parser.add_argument("network", help="a .tn file, or subscripts as for numpy.einsum")
+    parser.add_argument(
+        "operands", nargs="*", metavar="[NAME=]FILE", help="subscripts call their operands A, B, C, ..."
+    )
+    parser.add_argument(
+        "-o", dest="output", metavar="FILE", help="where to write the result (default: print a summary)"
+    )
+    parser.add_argument("--threads", type=int, help="default: OMP_NUM_THREADS, else every core")
+    parser.add_argument("--schedule", default="auto", help=listed(compiled.OBJECTIVES))
+    parser.add_argument("--format", default="auto", help=f"of the result: {listed(requests.FORMATS)}")
+    parser.add_argument("--explain", action="store_true", help="print the plan")
+    parser.add_argument(
+        "--base", action="append", default=[], metavar="[NAME=]0|1", help="the first coordinate of text files"
+    )
+    parser.add_argument(
+        "--shape",
+        action="append",
+        default=[],
+        metavar="[NAME=]I,J,K",
+        help="the shape of one operand (default: the first)",
+    )
+    return parser
+
+
+def _main(argv: Sequence[str]) -> int:
+    warnings.showwarning = lambda message, *_, **__: print(f"{PROG}: warning: {message}", file=sys.stderr)
+    args = _parser().arguments(argv)
+    count(args.threads)
+    if args.output:
+        files.check_writable(args.output)
+    if args.network == "-" or os.path.isfile(args.network) or args.network.lower().endswith(".tn"):
+        request = requests.checked(
+            common.read_text(args.network), common.display_name(args.network), args.format, args.schedule
+        )
+    else:
+        request = requests.checked(args.network, None, args.format, args.schedule)
+    declared = requests.without_operands(request)
+    if args.explain and not args.operands:
+        print(compiled.explanation(declared, args.schedule), end="")
+        return 0
+    with _interruptible():
+        operands = _fitted(request, declared, _load(request, declared, args))
+    plan, _ = plans.prepare(request, operands, kept=False)
+    if args.explain:
+        print(compiled.explanation(plan.network, args.schedule), flush=True)
+    with _interruptible():
+        result = plan.run(operands, operands, args.threads)
+    if args.output:
+        files.write(args.output, result)
+    else:
+        print(_summary(declared.result.name, result))
+    return 0
+
+
+@contextmanager
+def _interruptible() -> Iterator[None]:
+    """Python hears no signal while C runs. Nothing is being written, so the system may simply end the process."""
+    handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
+    for number, handler in handlers.items():
+        signal.signal(number, signal.SIG_DFL if callable(handler) else handler)
+    try:
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+
+
+def _by_name(words: Sequence[str]) -> tuple[list[str], dict[str, str]]:
+    plain, named = [], {}
+    for word in words:
+        name, equals, value = word.partition("=")
+        if not equals or not name.isidentifier() or os.path.exists(word):
+            plain.append(word)
+        elif name in named:
+            raise Error(f"'{name}' is given twice")
+        else:
+            named[name] = os.path.expanduser(value)
+    return plain, named
+
+
+def _option(flag: str, words: Sequence[str], names: Sequence[str], default_to: Sequence[str]) -> dict[str, list[int]]:
+    plain, named = _by_name(words)
+    values = {}
+    for name, text in (dict.fromkeys(default_to, plain[-1]) | named if plain else named).items():
+        if name not in names:
+            raise Error(f"{flag} names '{name}', which is no input{suggestion(name, names)}")
+        if not all(part.strip().isdecimal() for part in text.replace("x", ",").split(",")):
+            raise Error(f"{flag} takes whole numbers, not '{text}'")
+        values[name] = [int(part) for part in text.replace("x", ",").split(",")]
+    return values
+
+
+def _load(request: Request, network: Network, args: argparse.Namespace) -> list[files.Loaded]:
+    names = requests.names(request)
+    paths = in_order(names, *_by_name(args.operands))
+    bases, shapes = _option("--base", args.base, names, names), _option("--shape", args.shape, names, names[:1])
+    dense = {t.name: not t.sparse for t in network.declared}
+    loaded: dict[object, files.Loaded] = {}
+    found = []
+    for name, path in zip(names, paths):
+        order = None if not request.file and subscripts.ELLIPSIS in request.text else network.tensors[name].order
+        base, shape = bases.get(name, [None])[0], shapes.get(name)
+        if (key := (path, base, str(shape), order, dense.get(name))) not in loaded:
+            loaded[key] = files.load(path, base=base, shape=shape, order=order, dense=dense.get(name))
+        found.append(loaded[key])
+    return found
+
+
+def _fitted(request: Request, network: Network, loaded: list[files.Loaded]) -> list[Operand]:
+    """A file with no header lacks its trailing empty slices, so it takes a longer extent from whatever else has one."""
+    modes = [
+        [network.dimensions[Mode(name, mode)] for mode in range(network.tensors[name].order)]
+        for name in requests.names(request)
+    ]
+    longest: dict[Dimension, int] = {d: d.extent.size or 0 for each in modes for d in each if d.extent.exact}
+    for dimensions, each in zip(modes, loaded):
+        for dimension, size in zip(dimensions, each.tensor.shape) if len(dimensions) == each.tensor.ndim else ():
+            longest[dimension] = max(longest.get(dimension, 0), size)
+    operands = []
+    for dimensions, each in zip(modes, loaded):
+        operand, shape = each.tensor, tuple(longest.get(dimension, 0) for dimension in dimensions)
+        short = not each.exact_shape and len(shape) == operand.ndim and shape != operand.shape
+        operands.append(tensor.reshaped(operand, shape) if short and isinstance(operand, tensor.Tensor) else operand)
+    return operands
+
+
+def _summary(name: str, result: Operand) -> str:
+    if isinstance(result, tensor.Tensor):
+        kind, values = "sparse", tensor.entries(result).values
+    else:
+        kind, values = "dense", np.ravel(result)
+    if not result.shape:
+        return f"{name} = {values.sum()}"
+    shape = " x ".join(map(str, result.shape))
+    norm = np.linalg.norm(values.astype(np.promote_types(values.dtype, "f8"), copy=False))
+    return f"{name}: {kind} {shape}, {result.dtype}, {np.count_nonzero(values):,} nonzeros, sum {values.sum():.10g}, norm {norm:.10g}"
