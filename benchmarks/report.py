@@ -55,8 +55,8 @@ def ms(seconds: float | None) -> str:
     return "" if seconds is None else figure(seconds * 1e3)
 
 
-def times(ratio: float) -> str:
-    return f"{figure(ratio)}x"
+def times(ratio: float | None) -> str:
+    return "" if ratio is None else f"{figure(ratio)}x"
 
 
 def summary(ratios: Sequence[float]) -> str:

@@ -8,7 +8,7 @@ Both are cached under $CONST_WORKLOADS, by default ~/.cache/const-workloads.
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import cache, lru_cache, partial
 from importlib.util import find_spec
 from pathlib import Path

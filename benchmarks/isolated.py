@@ -1,0 +1,73 @@
+"""Measurements that need a fresh process: peak memory, first calls, and runs that may have to be stopped."""
+
+from __future__ import annotations
+
+import ctypes
+import json
+import os
+import re
+import resource
+import signal
+import subprocess
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from importlib import import_module
+from pathlib import Path
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+MEASURES_MEMORY = sys.platform == "linux"
+
+
+class OutOfTime(Exception):
+    """The process overran its `time_limit`."""
+
+
+def call(function: str, *arguments: object, environment: Mapping[str, str] | None = None) -> Any:
+    """Calls "module.name" of this package in a new process, with BLAS on one thread. Values travel as JSON."""
+    done = subprocess.run(
+        [sys.executable, "-m", "benchmarks.isolated", function, json.dumps(arguments)],
+        cwd=Path(__file__).parents[1],
+        env={**os.environ, "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1", **(environment or {})},
+        stdout=subprocess.PIPE,
+    )
+    if done.returncode == -signal.SIGALRM:
+        raise OutOfTime
+    if done.returncode:
+        raise SystemExit(f"error: {function}{arguments} ended with status {done.returncode}")
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+@contextmanager
+def time_limit(seconds: float) -> Iterator[None]:
+    """The alarm has no handler, so it ends the process even inside a kernel."""
+    signal.setitimer(signal.ITIMER_REAL, seconds)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+
+
+def limit_memory(more: int) -> None:
+    """Allocations fail once the address space has grown by this many bytes."""
+    resource.setrlimit(resource.RLIMIT_AS, (_status("VmSize") + more, resource.getrlimit(resource.RLIMIT_AS)[1]))
+
+
+def with_peak(run: Callable[[], T]) -> tuple[int, T]:
+    """The most that resident memory rose above its level before the call, in bytes, and the call's result."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):  # or the call would reuse freed memory unseen
+        trim(0)
+    Path("/proc/self/clear_refs").write_text("5")  # resets this process's high-water mark
+    before, result = _status("VmRSS"), run()
+    return max(_status("VmHWM") - before, 0), result
+
+
+def _status(key: str) -> int:
+    return 1024 * int(re.findall(rf"{key}:\s*(\d+)", Path("/proc/self/status").read_text())[0])
+
+
+if __name__ == "__main__":
+    module, name = sys.argv[1].split(".")
+    print(json.dumps(getattr(import_module(f"benchmarks.{module}"), name)(*json.loads(sys.argv[2]))))

@@ -1,0 +1,160 @@
+"""The costs around the kernel. The parts are: packing, warm, first, chain, scaling."""
+
+from __future__ import annotations
+
+import tempfile
+from collections.abc import Iterator, Sequence
+from functools import partial
+
+import numpy as np
+import scipy.sparse as sp
+
+import const
+from benchmarks import contest, first_call, isolated, report, synthetic, timing, workloads
+from benchmarks.cases import Sparse, against_numpy
+from benchmarks.synthetic import dense, uniform
+from const.dialects import parser
+from const.passes import manager
+from const.storage import COMPRESSED, Format
+from const.tensor import packed
+
+
+def packing(quick: bool) -> None:
+    t = workloads.tensor("small" if quick else "nell1")
+    by = np.random.default_rng(0).permutation(t.nnz)
+    shuffled: Sparse = sp.coo_array((t.data[by], tuple(column[by] for column in t.coords)), shape=t.shape)
+    format = Format((0, 1, 2), (COMPRESSED,) * 3, np.dtype(np.float64), np.dtype(np.int32))
+
+    def pack(threads: int) -> const.Tensor:
+        packed(tensor := const.Tensor(shuffled), format, threads)
+        return tensor
+
+    for threads in (1, 2):
+        got: Sparse = pack(threads).to_scipy()
+        if not all(map(np.array_equal, (*got.coords, got.data), (*t.coords, t.data))):
+            raise SystemExit(f"error: packing on {threads} threads is wrong")
+    runs: list[timing.Run] = [lambda: np.lexsort(shuffled.coords[::-1]), partial(pack, 1), partial(pack, 2)]
+    seconds = timing.interleaved(runs, rounds=3, budget=3)
+    labels = ["numpy.lexsort: the permutation alone", "copy, check and pack, one thread", "the same, two threads"]
+    report.table(
+        f"Packing {t.nnz:,} shuffled entries",
+        ["", "ms", "speed-up"],
+        ([label, report.ms(s), report.times(seconds[0] / s)] for label, s in zip(labels, seconds)),
+    )
+
+
+def warm(quick: bool) -> None:
+    t, a, b = uniform((8, 8, 8), 40), uniform((8, 8), 20).tocsr(), dense(8, 4)
+    cases = {
+        "SpMV": against_numpy("ij,j->i", a, dense(8)),
+        "MTTKRP": against_numpy("ijk,jr,kr->ir", t, b, b + 1),
+        "SpGEMM": against_numpy("ij,jk->ik", a, a),
+    }
+    calls = 200  # timed together, so that the figure is a typical call's and not the luckiest one's
+
+    def microseconds(name: str, operands: Sequence[object]) -> str:
+        run = partial(const.einsum, cases[name].subscripts, *operands)
+        contest.checked(f"a warm {name}", cases[name], contest.warmed(run))
+        return report.figure(timing.best(lambda: [run() for _ in range(calls)]) / calls * 1e6)
+
+    report.table(
+        "A warm call of const.einsum on tiny operands",
+        ["network", "kept Tensors, µs", "SciPy operands, µs"],
+        (
+            [name, microseconds(name, contest.kept(case.operands)), microseconds(name, case.operands)]
+            for name, case in list(cases.items())[: 1 if quick else None]
+        ),
+    )
+
+
+def first(quick: bool) -> None:
+    def row(name: str) -> list[str]:
+        with tempfile.TemporaryDirectory() as folder:
+            call = partial(isolated.call, "first_call.measure", name, environment={"CONST_CACHE_DIR": folder})
+            cold, *cached = (call() for _ in range(2 if quick else 4))
+        importing, once, again = map(min, zip(*cached))
+        return [name, *map(report.ms, (cold[1], once, again, importing))]
+
+    report.table(
+        "The first call in a fresh process, on small SciPy operands",
+        ["network", "empty cache, ms", "warm disk cache, ms", "the second call, ms", "`import const`, ms"],
+        map(row, ["MTTKRP"] if quick else first_call.NETWORKS),
+    )
+
+
+def chain(quick: bool) -> None:
+    n = 4 if quick else 24
+    factors = " * ".join(f"A{k}(i{k},i{k + 1})" for k in range(n + 1))
+    matrices = [f"W{k + 1}(i,k) = {f'W{k}' if k else 'A0'}(i,j) * A{k + 1}(j,k)" for k in range(n)]
+    train = [f"W{k + 1}(a,i,c) = {f'W{k}' if k else 'A0'}(a,j,b) * A{k + 1}(j,b,i,c)" for k in range(n)]
+    texts = {
+        "matrices": "\n".join(matrices),
+        "order-4 cores": "\n".join(train),
+        "matrices, as one product": f"R(i0,i{n + 1}) = {factors}",
+    }
+
+    def schedule(text: str, objective: str) -> None:
+        """The manager verifies what each pass gives."""
+        passes = manager.parse_pipeline(f"binarize,solve-fusion{{objective={objective}}}")
+        manager.run(passes, parser.parse(text, "<chain>"), report.progress)
+
+    schedule(matrices[0], "time")  # the imports
+    report.table(
+        f"Scheduling a chain of {n} contractions",
+        ["chain", "objective=order, ms", "objective=time, ms"],
+        (
+            [name, *(report.ms(timing.best(partial(schedule, text, each), 2, 1)) for each in ("order", "time"))]
+            for name, text in texts.items()
+        ),
+    )
+
+
+def scaling(quick: bool) -> None:
+    if not isolated.MEASURES_MEMORY:
+        report.note("Scaling is skipped: it needs Linux to measure memory.")
+        return
+    base = 100_000 if quick else 7_700_000
+
+    def rows() -> Iterator[list[str]]:
+        found = []
+        for entries in (base, 10 * base):
+            found.append(isolated.call("overheads.per_entry", entries))
+            yield [f"{entries:,}", *map(report.figure, found[-1])]
+        yield ["ratio", *(report.times(large / small if small else None) for small, large in zip(*found))]
+
+    header = ["entries", "kernel, ns", "first call, ns", "first call, bytes", "a later call, bytes"]
+    report.table("MTTKRP on nell-2's shape: time and peak extra memory per entry", header, rows())
+    report.note("The first call packs the tensor, and finds its kernel compiled.")
+
+
+def per_entry(entries: int) -> list[float]:
+    """It runs in a process of its own."""
+    case = workloads.mttkrp(_long_fibers(entries), 0)
+    const.compile(case.subscripts, *contest.kept(case.operands), threads=1)
+    run = partial(const.einsum, case.subscripts, *contest.kept(case.operands), threads=1)
+    packing_peak, (once, result) = isolated.with_peak(lambda: timing.timed(run))
+    case.check(result, f"MTTKRP on {entries} entries")
+    figures = timing.best(run, rounds=3) * 1e9, once * 1e9, packing_peak, isolated.with_peak(run)[0]
+    return [figure / entries for figure in figures]
+
+
+def _long_fibers(entries: int, length: int = 200) -> Sparse:
+    """Cheap to make: a fiber has one entry in each of `length` bands. The fibers come in no order."""
+    rng, shape, fibers = np.random.default_rng(0), workloads.STAND_INS["nell2"].shape, entries // length
+    outer = np.unravel_index(rng.choice(shape[0] * shape[1], fibers, replace=False), shape[:2])
+    band = shape[2] // length
+    last = rng.integers(band, size=(fibers, length), dtype=np.int32)
+    last += band * np.arange(length, dtype=np.int32)
+    coords: Sparse = (*(np.repeat(column.astype(np.int32), length) for column in outer), last.ravel())
+    return sp.coo_array((synthetic.dense(last.size), coords), shape=shape)
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    options = report.parser(__doc__).parse_args(argv)
+    parts = {part.__name__: part for part in (packing, warm, first, chain, scaling)}
+    for part in report.selected(parts, options.patterns).values():
+        part(options.quick)
+
+
+if __name__ == "__main__":
+    main()

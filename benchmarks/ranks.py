@@ -1,0 +1,53 @@
+"""MTTKRP at other orders and ranks than the race's, against SPLATT ($SPLATT_LIB), on one thread."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from functools import lru_cache
+
+from benchmarks import contest, report, rivals, synthetic, workloads
+from benchmarks.cases import Sparse
+from benchmarks.contest import OURS
+
+RANKS = (8, 10, 33, 128)
+TENSORS = {  # the shape, and the entries in a fiber on average
+    "order3-long": ((12_000, 9_000, 29_000), 100),
+    "order3-short": ((100_000, 70_000, 300_000), 4),
+    "order4": ((6_000, 5_000, 20_000, 1_200), 4),
+    "order5": ((1_600, 4_200, 1_600, 4_200, 80_000), 4),
+}
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    options = report.parser(__doc__).parse_args(argv)
+    entries = 50_000 if options.quick else 2_000_000
+    known = {
+        f"{data}/rank{rank}/{mode}": (data, rank, mode)
+        for data, (shape, _) in TENSORS.items()
+        for rank in ((10,) if options.quick else RANKS if len(shape) == 3 else (16, 50))
+        for mode in ((0,) if options.quick else (0, len(shape) - 1))
+    }
+    chosen, present = report.selected(known, options.patterns), rivals.present(["splatt"])
+    ratios: dict[str, list[float]] = {}
+
+    @lru_cache(1)
+    def tensor(data: str) -> Sparse:
+        shape, length = TENSORS[data]
+        return synthetic.fibered(shape, entries // length, entries)
+
+    def rows() -> Iterator[list[object]]:
+        for name, (data, rank, mode) in chosen.items():
+            case = workloads.mttkrp(t := tensor(data), mode, rank)
+            sides = {OURS: [contest.ours(case)]} | {label: r.entries("mttkrp", case) for label, r in present.items()}
+            seconds = contest.compare(name, case, sides, budget=0.5)
+            if ratio := seconds["splatt"] / seconds[OURS] if present else None:
+                ratios.setdefault(f"rank {rank}" if t.ndim == 3 else f"order {t.ndim}", []).append(ratio)
+            yield [name, t.nnz, report.ms(seconds[OURS]), report.ms(seconds.get("splatt")), report.times(ratio)]
+
+    report.table("MTTKRP", ["tensor/rank/mode", "entries", "ours, ms", "SPLATT, ms", "speed-up"], rows())
+    if ratios:
+        report.table("Speed-ups", ["", "against SPLATT"], ([key, report.summary(each)] for key, each in ratios.items()))
+
+
+if __name__ == "__main__":
+    main()

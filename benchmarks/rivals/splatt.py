@@ -1,0 +1,66 @@
+"""SPLATT's MTTKRP at its fastest: a CSF for each mode, and the result array reused. $SPLATT_LIB names the library."""
+
+from __future__ import annotations
+
+import ctypes
+import functools
+import os
+import weakref
+from ctypes import c_uint64, c_void_p
+from typing import Any
+
+import numpy as np
+
+from benchmarks.cases import Array, Case, Sparse
+from benchmarks.contest import Entry
+from benchmarks.rivals.native import libc, per_tensor, pointer
+
+NTHREADS, VERBOSITY, CSF_ALLOC = 0, 4, 6  # places in the array of options
+SILENT, ALL_MODES = 0, 2
+
+
+def entries(kind: str, case: Case) -> list[Entry]:
+    if kind != "mttkrp":
+        return []
+    (t, *factors), mode, rank = case.operands, case.inputs[0].index(case.output[0]), case.shape[1]
+    (library, options), (tree, used) = _library(), _converted(t)
+    matrices = [factor[rows] for factor, rows in zip(factors, used[:mode] + used[mode + 1 :])]
+    matrices.insert(mode, np.zeros((len(used[mode]), rank)))
+    table = (c_void_p * t.ndim)(*(matrix.ctypes.data for matrix in matrices))
+
+    def run() -> Any:
+        library.splatt_mttkrp(c_uint64(mode), c_uint64(rank), tree, table, pointer(matrices[mode]), options)
+        return matrices[mode]
+
+    def fetch(rows: Array) -> Array:
+        result = np.zeros(case.shape)
+        result[used[mode]] = rows
+        return result
+
+    return [Entry(run, fetch)]
+
+
+@functools.cache
+def _library() -> tuple[ctypes.CDLL, Any]:
+    library = ctypes.CDLL(os.environ["SPLATT_LIB"])
+    library.splatt_default_opts.restype = ctypes.POINTER(ctypes.c_double)
+    options = library.splatt_default_opts()
+    options[NTHREADS], options[VERBOSITY], options[CSF_ALLOC] = 1, SILENT, ALL_MODES
+    return library, options
+
+
+@per_tensor
+def _converted(t: Sparse) -> tuple[c_void_p, list[Array]]:
+    """SPLATT drops empty slices, so they are numbered away first. Also gives the slices that are left in each mode."""
+    (library, options), tree = _library(), c_void_p()
+    filled = [np.bincount(column) > 0 for column in t.coords]
+    coords = [_given((np.cumsum(has, dtype=np.uint64) - 1)[column]) for has, column in zip(filled, t.coords)]
+    table = (c_void_p * t.ndim)(*coords)
+    library.splatt_csf_convert(c_uint64(t.ndim), c_uint64(t.nnz), table, _given(t.data), ctypes.byref(tree), options)
+    weakref.finalize(t, library.splatt_free_csf, tree, options)
+    return tree, [np.flatnonzero(has) for has in filled]
+
+
+def _given(array: Array) -> c_void_p:
+    """A copy that SPLATT may free, as it does while it sorts."""
+    return c_void_p(ctypes.memmove(libc.malloc(array.nbytes), pointer(np.ascontiguousarray(array)), array.nbytes))

@@ -1,0 +1,110 @@
+"""The benchmarks' own logic: that they check results, and sum up times rightly. Nothing here asserts a speed."""
+
+import json
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
+
+import const
+from benchmarks import cases, contest, fields, isolated, race, regret, synthetic, timing, workloads
+
+
+@pytest.fixture(autouse=True)
+def brief(monkeypatch):
+    monkeypatch.setattr(timing, "BURST", 1e-6)
+
+
+@pytest.fixture
+def tiny(tmp_path):
+    const.write(path := tmp_path / "tiny.tns", const.Tensor(synthetic.uniform((5, 6, 7), 60)))
+    return str(path)
+
+
+def test_the_race_takes_a_file_and_skips_absent_rivals(tiny, tmp_path, monkeypatch, capsys):
+    monkeypatch.delenv("SPLATT_LIB", raising=False)
+    race.main([tiny, "ttmc/tiny/1", "--rivals", "by-hand,scipy,splatt", "--save", str(saved := tmp_path / "t.json")])
+    times = json.loads(saved.read_text())
+    assert {name: list(row) for name, row in times.items()} == {"ttmc/tiny/1": ["ours", "by-hand", "scipy"]}
+    assert "splatt is skipped" in capsys.readouterr().out
+
+
+def test_the_race_catches_a_wrong_result(tiny, monkeypatch):
+    einsum = const.einsum
+
+    def slightly_wrong(*operands, **options):
+        result = einsum(*operands, **options)
+        result[2, 3, 4] *= 1.001
+        return result
+
+    monkeypatch.setattr(const, "einsum", slightly_wrong)
+    with pytest.raises(SystemExit, match="ours on ttmc/tiny/1 is wrong"):
+        race.main([tiny, "ttmc/tiny/1", "--rivals", "scipy"])
+
+
+def test_a_pattern_that_matches_nothing_is_refused():
+    with pytest.raises(SystemExit, match=r"'absent\.tns' matches none of"):
+        race.main(["absent.tns"])
+
+
+def test_progress_lines_load_and_sum_up(tmp_path, capsys):
+    (log := tmp_path / "log").write_text(
+        "mttkrp/a/0   ours 1.0 | by-hand 0.5 | paper 8.0 | splatt 2.0\n"
+        "mttkrp/a/1   ours 2.0 | by-hand 4.0 | paper 16.0 | splatt 64.0\n"
+    )
+    race.main(["--load", str(log)])
+    out = capsys.readouterr().out
+    assert "| MTTKRP | by-hand | 2 | 1.00x | 0.500x | mttkrp/a/0 |" in out
+    assert "| MTTKRP | best rival | 2 | 4.00x | 2.00x | mttkrp/a/0 |" in out
+
+
+def test_the_chart_shows_the_geomeans(tmp_path):
+    pytest.importorskip("matplotlib")
+    (saved := tmp_path / "t.json").write_text(json.dumps({"ttmc/a/0": {"ours": 2, "paper": 25}}))
+    race.main(["--load", str(saved), "--chart", str(chart := tmp_path / "chart.svg")])
+    assert "12.5x" in chart.read_text()
+
+
+def probed_cases():
+    shapes = {"I": (4, 5, 5), "C": (5, 3), "P": (5, 5), "L": (4, 3), "E": (4, 3, 5)}
+    tensors = {name: synthetic.uniform(shape, 12) for name, shape in shapes.items()}
+    yield from (kind(tensors) for kind in (workloads.dlpno3, workloads.dlpno3_masked, workloads.dlpno4))
+    for shape in (4, 5, 6), (3, 4, 5, 6):
+        yield from (kind(synthetic.uniform(shape, 40), 1, 3) for kind in (workloads.mttkrp, workloads.ttmc))
+
+
+@pytest.mark.parametrize("case", probed_cases(), ids=lambda case: case.subscripts)
+def test_a_check_accepts_numpys_result_and_no_other(case):
+    exact = np.einsum(case.subscripts, *(x.toarray() if sp.issparse(x) else x for x in case.operands))
+    case.check(exact, "dense")
+    case.check(sp.coo_array(exact), "sparse")
+    for wrong in exact[::-1], exact[1:], exact * np.nan:
+        with pytest.raises(SystemExit, match="is wrong"):
+            case.check(wrong, "it")
+
+
+@pytest.mark.parametrize("make", fields.NETWORKS)
+def test_the_formulations_of_a_network_agree(make):
+    subscripts, operands, formulations = make(600)
+    first, *others = formulations.values()
+    for other in others:
+        contest.checked("it", cases.against(first, subscripts, *operands), contest.Entry(other))
+    assert others
+
+
+def test_regret_lists_every_tree_and_loop_order():
+    factors = [regret.Ref("A", "ij"), regret.Ref("B", "jk"), regret.Ref("x", "k")]
+    found = set(regret.schedules(factors, regret.Ref("R", "i")))
+    assert len(found) == 6 * 2 + 6 * 6 + 2 * 2  # (A B) x, (A x) B, A (B x)
+    assert ("W1(j) = B(j,k) * x(k) loops(k,j)", "R(i) = W1(j) * A(i,j) loops(i,j)") in found
+
+
+@pytest.mark.skipif(not isolated.MEASURES_MEMORY, reason="needs Linux")
+def test_the_peak_counts_memory_that_the_call_frees_and_none_from_before():
+    np.ones(100_000_000 // 8).sum()
+    peak, _ = isolated.with_peak(lambda: np.ones(40_000_000 // 8).sum())
+    assert 35e6 < peak < 60e6
