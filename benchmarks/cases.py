@@ -9,7 +9,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
@@ -57,7 +56,7 @@ class Case:
 
 
 def project(result: Any, vectors: Sequence[Array]) -> float:
-    if sp.issparse(result):
+    if not isinstance(result, np.ndarray | np.generic | float):
         return float(weighted(result.tocoo(), dict(enumerate(vectors))).sum())
     for vector in reversed(vectors):
         result = result @ vector
@@ -82,7 +81,7 @@ def against_numpy(subscripts: str, *operands: Any) -> Case:
     inputs, output = subscripts.split("->")
 
     def probe(vectors: Sequence[Array]) -> float:
-        copies = [x.toarray() if sp.issparse(x) else x for x in operands]
+        copies = [x if isinstance(x, np.ndarray) else x.toarray() for x in operands]
         return float(np.einsum(",".join([inputs, *output]) + "->", *copies, *vectors, optimize=("optimal", 1 << 27)))
 
     return Case(subscripts, operands, probe)

@@ -124,7 +124,7 @@ def scaling(quick: bool) -> None:
 
     header = ["entries", "kernel, ns", "first call, ns", "first call, bytes", "a later call, bytes"]
     report.table("MTTKRP on nell-2's shape: time and peak extra memory per entry", header, rows())
-    report.note("The first call packs the tensor, and finds its kernel compiled.")
+    report.note("The first call packs the tensor, and finds its kernel compiled. Memory includes the result.")
 
 
 def per_entry(entries: int) -> list[float]:

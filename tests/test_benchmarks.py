@@ -77,7 +77,7 @@ def probed_cases():
         yield from (kind(synthetic.uniform(shape, 40), 1, 3) for kind in (workloads.mttkrp, workloads.ttmc))
 
 
-@pytest.mark.parametrize("case", probed_cases(), ids=lambda case: case.subscripts)
+@pytest.mark.parametrize("case", list(probed_cases()), ids=lambda case: case.subscripts)
 def test_a_check_accepts_numpys_result_and_no_other(case):
     exact = np.einsum(case.subscripts, *(x.toarray() if sp.issparse(x) else x for x in case.operands))
     case.check(exact, "dense")

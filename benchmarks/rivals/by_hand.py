@@ -54,7 +54,7 @@ def _sparse(kernel: Any, arguments: list[Any], stored: tuple[int, ...], back: tu
     rows, room = math.prod(stored[:-1]), min(math.prod(stored) + 8, ROOM)
 
     def run() -> tuple[Array, ...]:
-        result = np.empty(rows + 1, np.int64), np.empty(room, np.int32), np.empty(room)
+        result: tuple[Array, ...] = np.empty(rows + 1, np.int64), np.empty(room, np.int32), np.empty(room)
         kernel(*arguments, *map(pointer, result))
         return result
 

@@ -141,7 +141,7 @@ def entries(scheduler: Callable[[str, Case], Schedule | None], flags: str, kind:
     for n, (indices, x) in enumerate(zip(case.inputs, case.operands)):
         operands[f"A{n}"] = _Operand(x, tuple(map(indices.index, refs[f"A{n}"])))
         if sp.issparse(x):
-            levels[f"A{n}"] = "d".ljust(x.ndim, "s")
+            levels[f"A{n}"] = "d".ljust(len(indices), "s")
     formats = [f"{name}:{levels[name]}:{','.join(map(str, shapes[name]))}" for name in refs]
     source = subprocess.check_output([os.environ["TACO_LOWER"], schedule.cin, *formats], text=True)
     kernel = build(source.replace("omp_set_num_threads(4);", ""), flags).evaluate  # it emits that even without OpenMP
