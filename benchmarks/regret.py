@@ -13,7 +13,6 @@ from itertools import combinations, permutations, product
 from statistics import geometric_mean
 from typing import NamedTuple
 
-import numpy as np
 import scipy.sparse as sp
 
 import const
@@ -101,12 +100,14 @@ def measure(name: str, case: Case) -> tuple[list[object], float]:
     header = [
         declaration(ref, x.shape, getattr(x, "nnz", None), sp.issparse(x)) for ref, x in zip(factors, case.operands)
     ]
-    header.append(declaration(result, case.shape, None, not isinstance(chosen.run(), np.ndarray | np.generic)))
-    texts = {"; ".join(lines): "\n".join([*header, *lines]) for lines in schedules(factors, result)}
-    legal = {label: ms for label, text in texts.items() if (ms := estimate(text)) is not None}
+    sparse = isinstance(chosen.run(), const.Tensor)
+    header.append(declaration(result, case.shape, None, sparse))
+    texts = {"; ".join(lines): "\n".join(lines) for lines in schedules(factors, result)}
+    legal = {label: ms for label, text in texts.items() if (ms := estimate("\n".join([*header, text]))) is not None}
     entries, seconds = {}, {}
     for label in (label for label, ms in legal.items() if ms <= HOPELESS * min(legal.values())):
-        kernel = const.compile(texts[label], threads=1)
+        # Without the declarations, whose exact extents the planner's own choice is not compiled for.
+        kernel = const.compile(texts[label], threads=1, format="sparse" if sparse else "dense")
         entry = contest.Entry(partial(kernel, **{ref.name: x for ref, x in zip(factors, operands)}), contest.exported)
         contest.checked(f"{name} with {label}", case, entry)
         entries[label], seconds[label] = entry, timing.best(entry.run, rounds=2, budget=0.1)
