@@ -74,8 +74,10 @@ def informed(
     tiny = sum(math.prod(o.shape) if o.statistics is None else o.statistics.nnz for o in operands.values()) < TINY
 
     def about(count: int) -> int:
-        shift = max(count.bit_length() - 3, 0)
-        rounded = 1 << -(-max(count - 1, 1).bit_length() // 3) * 3 if tiny else -(-count >> shift) << shift
+        shift = max(count.bit_length() - 4, 0)
+        rounded = (
+            1 << -(-max(count - 1, 1).bit_length() // 3) * 3 if tiny else (count + (1 << shift) // 2) >> shift << shift
+        )
         return min(rounded, limits.EXTENT)
 
     def declared(t: Tensor) -> Tensor:

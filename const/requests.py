@@ -76,7 +76,7 @@ def network(request: Request, operands: Sequence[Summary], first: Sequence[int])
             for wanted in (dtype, DTYPES[tensor.type]) if tensor.type else (dtype,):
                 if not np.can_cast(value_type(operand.dtype), wanted, "same_kind"):
                     raise Error(
-                        f"operand '{tensor.name}' has values of type {operand.dtype}, which type({TYPE_NAMES[wanted]}) cannot hold"
+                        f"operand '{tensor.name}' is {operand.dtype}, which type({TYPE_NAMES[wanted]}) cannot hold"
                     )
         return found, replace(result, sparse=sparse, type=TYPE_NAMES[dtype])
     inputs, output = subscripts.explicit(request.text, [operand.shape for operand in operands])

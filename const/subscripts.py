@@ -82,7 +82,7 @@ def _broadcast(inputs: list[Indices], shapes: Sequence[Sequence[int]]) -> list[I
     taken, result = {index for indices in inputs for index in indices}, []
     for indices, shape in zip(inputs, shapes):
         own = {index for index, n in zip(indices, shape) if n != 1}
-        names = {}
+        names: dict[str, str] = {}
         for index in indices:
             if index in stretched - own:
                 taken.add(names.setdefault(index, fresh(f"{index}1", taken)))

@@ -44,7 +44,7 @@ def sequence(statement: Statement) -> list[Forall | Assign]:
 
 def perfect_nest(statement: Statement) -> tuple[list[str], Statement]:
     """The outermost loops that have nothing between them, and what is inside those."""
-    indices = []
+    indices: list[str] = []
     while isinstance(statement, Forall):
         indices, statement = [*indices, statement.index], statement.body
     return indices, statement

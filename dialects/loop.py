@@ -17,7 +17,7 @@ from const.dialects.diagnostics import Located
 from const.dialects.extents import Dimension, Mode, dimensions
 from const.dialects.notation import Ref, Tensor, Term, expression, listed, spelled
 
-VECTOR, GALLOP = "vector", "gallop"
+VECTOR, UNROLL, GALLOP = "vector", "unroll", "gallop"
 DISJOINT, SUM, CONCATENATE = "disjoint", "sum", "concatenate"
 
 

@@ -8,8 +8,31 @@ from const.dialects import declarations
 from const.dialects.conditions import Meet, leaves
 from const.dialects.diagnostics import Error, Located
 from const.dialects.loop import (
-    CONCATENATE, GALLOP, VECTOR, Append, Batch, Block, Clear, Compress, Drain, Find, For, If, Insert, Kernel, Nested,
-    Parallel, Prefetch, Push, Step, Update, pushes, refs_in, walk, written,
+    CONCATENATE,
+    GALLOP,
+    UNROLL,
+    VECTOR,
+    Append,
+    Batch,
+    Block,
+    Clear,
+    Compress,
+    Drain,
+    Find,
+    For,
+    If,
+    Insert,
+    Kernel,
+    Nested,
+    Parallel,
+    Prefetch,
+    Push,
+    Step,
+    Update,
+    pushes,
+    refs_in,
+    walk,
+    written,
 )  # fmt: skip
 from const.dialects.loop_scope import Scope, anchor, cursors, is_local, is_row, is_vectorizable
 from const.dialects.notation import COMPRESSED, DENSE, HASHED, MARKED, REGISTER, TRACKED, Ref
@@ -99,8 +122,8 @@ class _Place:
                 _require(rows and whole, f"every level of '{target.tensor}' must be compressed", target)
                 self.bound(target.prefix(-1))
                 self.row(source, rows)
-                _require(tensors[source.tensor].formats != (REGISTER,), "compress reads memory, not registers", source)
-                _require(strategy != GALLOP, "only a loop can gallop", step)
+                _require(tensors[source.tensor] not in kernel.inputs, "compress reads a workspace", source)
+                _require(strategy in (None, VECTOR), f"only a loop can {strategy}", step)
             case Update(target, term):
                 for ref in (target, *term.factors):
                     declarations.lookup(ref, tensors)
@@ -160,6 +183,9 @@ class _Place:
             _require(
                 is_vectorizable(self.kernel, loop), "a vector loop is dense, and only updates contiguous rows", loop
             )
+        if loop.strategy == UNROLL:
+            simple = [loop.domain] == walked and all(isinstance(step, Update) for step in loop.body)
+            _require(simple, "an unrolled loop walks one fiber, and only updates", loop)
         if loop.strategy == GALLOP:
             _require(loop.domain == Meet(tuple(walked)) and walked, "only an intersection of fibers can gallop", loop)
         _require(not loop.split or self.region(), "a split loop needs a parallel region around it", loop)

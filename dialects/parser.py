@@ -22,7 +22,7 @@ _DIALECTS = ("tn", "sched", "cin", "loop")
 _TERMINALS = {
     "NAME": "a name", "WORD": "a name", "INT": "a whole number", "NUMBER": "a number", "_NL": "the end of the line",
     "SIGN": "'+', '-'", "_TENSOR": "'tensor'", "_DIALECT": "'dialect'", "$END": "the end of the file",
-    "STRATEGY": "'vector', 'gallop'", "MERGE": "'disjoint', 'sum', 'concatenate'",
+    "STRATEGY": "'vector', 'unroll', 'gallop'", "MERGE": "'disjoint', 'sum', 'concatenate'",
 }  # fmt: skip
 
 
@@ -147,7 +147,7 @@ class _Builder:
         return Term(tuple(x for x in factors if isinstance(x, Ref)), int(coefficient) if whole else float(coefficient))
 
     def assign(self, operator: Token) -> bool:
-        return operator == "+="
+        return str(operator) == "+="
 
     def statement(self, target: Ref, _: bool, terms: tuple[Term, ...], loops: tuple[str, ...] | None) -> Assign:
         return Assign(target, terms, loops)

@@ -40,7 +40,7 @@ class Binarize(Pass):
         chosen = {name: options[0] for name, options in rivals.items()}
         for name, options in rivals.items():
             if len(options) > 1:
-                chosen[name] = min(options, key=lambda option: _time(_with(network, chosen | {name: option})))  # noqa: B023
+                chosen[name] = min(options, key=lambda option: _time(_with(network, chosen | {name: option})))
         return _with(network, chosen)
 
 

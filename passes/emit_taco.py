@@ -5,18 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from const.dialects import cin
-from const.dialects.notation import Assign, Ref, Term, indices_of
+from const.dialects.notation import DENSE, Tensor, indices_of
 from const.passes.manager import Pass, Remark
 from const.passes.templating import stems, template, variable
 
-TACO_TYPES = {
-    "i32": "Int32",
-    "i64": "Int64",
-    "f32": "Float32",
-    "f64": "Float64",
-    "c64": "Complex64",
-    "c128": "Complex128",
-}
+TYPES = {"i32": "Int32", "i64": "Int64", "f32": "Float32", "f64": "Float64", "c64": "Complex64", "c128": "Complex128"}
 
 
 @dataclass(frozen=True)
@@ -26,7 +19,23 @@ class EmitTaco(Pass):
     name, source, target = "emit-taco", "cin", "C++"
 
     def run(self, module: cin.Program, remark: Remark) -> str:
-        indices = indices_of(ref for assign, _ in module.placed.values() for ref in assign.refs)
-        found = list(map(variable, stems([*module.tensors, *indices])))
-        tensors, variables = dict(zip(module.tensors, found)), dict(zip(indices, found[len(module.tensors) :]))
-        return template("taco.cpp.j2").render(program=module, tensors=tensors, variables=variables, types=TACO_TYPES)
+        refs = [ref for assign, _ in module.placed.values() for ref in assign.refs]
+        names = [variable(stem) for stem in stems([*module.tensors, *indices_of(refs)])]
+        return template("taco.cpp.j2").render(
+            program=module,
+            tensors=dict(zip(module.tensors, names)),
+            indices=dict(zip(indices_of(refs), names[len(module.tensors) :])),
+            refs={ref.tensor: ref for ref in refs},
+            levels={tensor.name: _levels(module, tensor) for tensor in module.declared},
+            types=TYPES,
+        )
+
+
+def _levels(program: cin.Program, tensor: Tensor) -> tuple[str, ...]:
+    """TACO's workspaces are dense, and it can only append to a result's levels that the loops visit in order."""
+    if tensor.name not in program.placed:
+        return tensor.formats
+    assign, loops = program.placed[tensor.name]
+    ordered = [index == loop.index and tensor is program.result for index, loop in zip(assign.target.indices, loops)]
+    kept = [*ordered, False].index(False)
+    return tensor.formats[:kept] + (DENSE,) * (tensor.order - kept)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 from const.dialects import cin
@@ -71,7 +72,7 @@ def _costs(outcome: Outcome) -> tuple[str, str, str]:
         plan.nest.alive[-1] * max(len(plan.nest.reads), 1) * share for plan, share in _shares(outcome.plans)
     )
     held = sum(plan.bytes for plan in outcome.plans[:-1])
-    return _amount(operations, ""), _amount(held, "B"), f"{outcome.nanoseconds / 1e6:.3g} ms"
+    return _amount(operations, ""), _amount(held, "B"), _duration(outcome.nanoseconds)
 
 
 def _shares(plans: list[Plan]) -> list[tuple[Plan, float]]:
@@ -93,6 +94,10 @@ def _amount(count: float, unit: str) -> str:
     return f"{count:.3g} {prefix}{unit}".strip()
 
 
-def _table(rows: list[tuple[str, ...]] | list[tuple[str, str, str]]) -> list[str]:
+def _duration(nanoseconds: float) -> str:
+    return f"{nanoseconds / 1e6:.3g} ms" if nanoseconds >= 1e4 else "under 0.01 ms"
+
+
+def _table(rows: Sequence[Sequence[str]]) -> list[str]:
     widths = [max(map(len, column)) for column in zip(*rows)]
     return ["  ".join(cell.ljust(width) for cell, width in zip(row, widths)).rstrip() for row in rows]

@@ -144,7 +144,7 @@ class _Lowering:
         domain = given(domain, scope.facts, keep=[leaf for leaf in leaves(domain) if forall.index in leaf.indices])
         loop = For(forall.index, domain, (), at=forall.at)
         first, *rest = body = self.block(forall.body, scope.inside(loop))
-        if domain == TRUE and isinstance(first, Insert) and forall.index not in first.ref.indices:
+        if self._turns(loop) and isinstance(first, Insert) and forall.index not in first.ref.indices:
             return first, replace(loop, body=tuple(rest))
         return (replace(loop, body=body),)
 
@@ -178,17 +178,16 @@ class _Lowering:
             flush = (If(workspace.prefix(0), flush, at=at),)
         return (Clear(workspace.prefix(0), at=at), *producer, *flush)
 
+    def _turns(self, loop: For) -> bool:
+        """Whether a loop is sure to turn. A fiber under a compressed level is never empty."""
+        if isinstance(fiber := loop.domain, Ref):
+            return self.tensors[fiber.tensor].formats[: len(fiber.indices)][-2:] == (COMPRESSED, COMPRESSED)
+        return loop.domain == TRUE
+
     def _fills(self, block: Block, name: str) -> bool:
-        """Whether the block is sure to write to a tensor. A fiber under a compressed level is never empty."""
-        for step in block:
-            match step:
-                case Update(target) if target.tensor == name:
-                    return True
-                case For(_, Ref(walked, indices), body) if (
-                    self.tensors[walked].formats[: len(indices)][-2:] == (COMPRESSED,) * 2
-                ):
-                    if self._fills(body, name):
-                        return True
-                case For(_, domain, body) if domain == TRUE and self._fills(body, name):
-                    return True
-        return False
+        """Whether the block is sure to write to a tensor."""
+        return any(
+            (isinstance(step, Update) and step.target.tensor == name)
+            or (isinstance(step, For) and self._turns(step) and self._fills(step.body, name))
+            for step in block
+        )

@@ -16,10 +16,12 @@ from const.passes.manager import Pass
 from const.passes.optimize.batch_fibers import BatchFibers
 from const.passes.optimize.fix_extents import FixExtents
 from const.passes.optimize.gallop import Gallop
+from const.passes.optimize.hoist_factors import HoistFactors
 from const.passes.optimize.keep_in_registers import KeepInRegisters
 from const.passes.optimize.parallelize import Parallelize
 from const.passes.optimize.prefetch import PrefetchRows
 from const.passes.optimize.promote_accumulators import PromoteAccumulators
+from const.passes.optimize.unroll_fibers import UnrollFibers
 from const.passes.optimize.vectorize import Vectorize
 from const.passes.optimize.vectorize_flush import VectorizeFlush
 from const.passes.optimize.write_once import WriteOnce
@@ -29,12 +31,14 @@ LOOP_PASSES = (
     FixExtents,
     Parallelize,
     BatchFibers,
-    PromoteAccumulators,
-    WriteOnce,
     Vectorize,
     VectorizeFlush,
     KeepInRegisters,
+    PromoteAccumulators,
+    WriteOnce,
+    HoistFactors,
     PrefetchRows,
+    UnrollFibers,
     Gallop,
 )
 

@@ -8,7 +8,7 @@ from oracle import whole_numbers
 
 from const.hints import DTYPES
 
-# Hypothesis draws the seed alone. Its own choices crowd into small cases, and each case here costs a run of the C compiler.
+# Hypothesis draws the seed alone. Its own choices crowd into small cases, and each case costs a C compilation.
 generators = st.integers(0, 2**63).map(np.random.default_rng)
 
 EXTENTS = (0, 1, 2, 3, 4, 5, 7, 8, 9, 13, 17, 33, 70)
@@ -90,7 +90,8 @@ def network(rng):
     lines, arrays, dense_share = [], {}, pick(rng, [0, 0.3, 0.6])
 
     def declaration(name, indices, sparse, kind):
-        return f"tensor {name} : {'sparse' if sparse else 'dense'}({', '.join(str(hint[extent[i]]) for i in indices)}) type({kind})"
+        shape = ", ".join(str(hint[extent[index]]) for index in indices)
+        return f"tensor {name} : {'sparse' if sparse else 'dense'}({shape}) type({kind})"
 
     for name, indices in inputs.items():
         sparse, own = rng.random() >= dense_share, kind if rng.random() < 0.9 else "i32"

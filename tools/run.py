@@ -172,4 +172,5 @@ def _summary(name: str, result: Operand) -> str:
         return f"{name} = {values.sum()}"
     shape = " x ".join(map(str, result.shape))
     norm = np.linalg.norm(values.astype(np.promote_types(values.dtype, "f8"), copy=False))
-    return f"{name}: {kind} {shape}, {result.dtype}, {np.count_nonzero(values):,} nonzeros, sum {values.sum():.10g}, norm {norm:.10g}"
+    figures = f"{np.count_nonzero(values):,} nonzeros, sum {values.sum():.10g}, norm {norm:.10g}"
+    return f"{name}: {kind} {shape}, {result.dtype}, {figures}"

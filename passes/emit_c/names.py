@@ -6,13 +6,14 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from const.dialects.extents import Dimension
-from const.dialects.loop import Kernel, tested
+from const.dialects.loop import Batch, Kernel, Push, refs_of, tested, walk
 from const.dialects.loop_scope import anchor, is_local
 from const.dialects.notation import COMPRESSED, REGISTER, TRACKED, VALUE_BYTES, Ref, Tensor, fresh
 from const.passes.templating import stems, variable
 
 C_TYPES = {
-    "i32": "int32_t", "i64": "int64_t", "f32": "float", "f64": "double", "c64": "float _Complex", "c128": "double _Complex",
+    "i32": "int32_t", "i64": "int64_t", "f32": "float", "f64": "double",
+    "c64": "float _Complex", "c128": "double _Complex",
 }  # fmt: skip
 
 
@@ -47,6 +48,7 @@ class Array:
     stem: str
     kind: str  # input, dense, scalar, register, compressed, marked or hashed
     ranges: list[Range]  # by level
+    strides: list[str]  # the room that each level takes
     live: bool  # whether a flag records that it has been written to
 
     @property
@@ -74,11 +76,11 @@ class Array:
 
     def cells(self, start: int = 0, stop: int | None = None) -> str:
         """The product of some levels' extents."""
-        return " * ".join(map(str, self.ranges[start:stop])) or "1"
+        return " * ".join(self.strides[start:stop]) or "1"
 
     def checked_cells(self, start: int = 0, stop: int | None = None) -> str:
         """The same, but too large to allocate if it overflows."""
-        first, *rest = list(map(str, self.ranges[start:stop])) or ["1"]
+        first, *rest = self.strides[start:stop] or ["1"]
         return "times(" * len(rest) + first + "".join(f", {each})" for each in rest)
 
 
@@ -96,17 +98,8 @@ class Names:
         self._ranges: dict[Dimension, Range] = {}
         for index, dimension in kernel.ranges.items():
             self._ranges.setdefault(dimension, self._range(self.stems[index], dimension, tensor_stems))
-        self.ranges, flagged = list(self._ranges.values()), tested(kernel.body)
-        self.arrays = {
-            name: Array(
-                t,
-                tensor_stems[name],
-                self._kind(t),
-                [self._ranges[d] for d in kernel.levels(name)],
-                name in flagged and not t.depth,
-            )
-            for name, t in kernel.tensors.items()
-        }
+        self.ranges = list(self._ranges.values())
+        self.arrays = {name: self._array(tensor, tensor_stems[name]) for name, tensor in kernel.tensors.items()}
         self.result, self.inputs = self.arrays[kernel.result.name], [self.arrays[t.name] for t in kernel.inputs]
 
     def _range(self, stem: str, dimension: Dimension, tensor_stems: dict[str, str]) -> Range:
@@ -125,6 +118,21 @@ class Names:
             sources,
             stored and exact is None and self.coordinate_type == "int32_t",
         )
+
+    def _array(self, tensor: Tensor, stem: str) -> Array:
+        kernel, kind = self.kernel, self._kind(tensor)
+        ranges = [self._ranges[dimension] for dimension in kernel.levels(tensor.name)]
+        strides, line = list(map(str, ranges)), 64 // self.value_bytes
+        # A vector that straddles two cache lines costs double, so a workspace's rows each start on a line.
+        batched = any(
+            ref.tensor == tensor.name for s in walk(kernel.body) if isinstance(s, Batch | Push) for ref in refs_of(s)
+        )
+        has_rows = (
+            kind != "input" and tensor is not kernel.result and tensor.order > max(tensor.depth, 1) and not batched
+        )
+        if has_rows and (size := ranges[-1].fixed) and size > 2 * line and size % line:
+            strides[-1] = str(size + -size % line)
+        return Array(tensor, stem, kind, ranges, strides, tensor.name in tested(kernel.body) and not tensor.depth)
 
     def _kind(self, tensor: Tensor) -> str:
         if tensor in self.kernel.inputs:
@@ -154,7 +162,7 @@ class Names:
         text = self.cursor(fiber) if fiber.indices else "0"
         for level in range(len(fiber.indices), len(ref.indices)):
             index = self.index(ref.indices[level])
-            text = index if text == "0" else f"{scaled(text, str(array.ranges[level]))} + {index}"
+            text = index if text == "0" else f"{scaled(text, array.strides[level])} + {index}"
         return text
 
     def address(self, ref: Ref) -> str:

@@ -8,8 +8,29 @@ from dataclasses import dataclass, field, replace
 
 from const.dialects.conditions import TRUE, Condition, Join, Meet
 from const.dialects.loop import (
-    GALLOP, VECTOR, Append, Batch, Block, Clear, Compress, Drain, Find, For, If, Insert, Kernel, Parallel, Prefetch, Push,
-    Step, Update, pushes, refs_in, walk, written,
+    GALLOP,
+    UNROLL,
+    VECTOR,
+    Append,
+    Batch,
+    Block,
+    Clear,
+    Compress,
+    Drain,
+    Find,
+    For,
+    If,
+    Insert,
+    Kernel,
+    Parallel,
+    Prefetch,
+    Push,
+    Step,
+    Update,
+    pushes,
+    refs_in,
+    walk,
+    written,
 )  # fmt: skip
 from const.dialects.loop_scope import Scope, anchor, cursors
 from const.dialects.notation import COMPRESSED, REGISTER, Ref, Term
@@ -102,14 +123,13 @@ class Emitter:
                 return self.render("insert", ref=ref, array=c.arrays[ref.tensor], failure=failure)
             case Clear(ref):
                 return self.render("clear", ref=ref, array=c.arrays[ref.tensor])
+            case Drain(ref, (Compress(_, source) as row,)) if source.prefix(-1) == ref:
+                body = self.compress(row, clears=True)  # while the row is at hand
+                return self.render("drain", ref=ref, array=c.arrays[ref.tensor], body=body, cleared=True)
             case Drain(ref):
-                return self.render("drain", ref=ref, array=c.arrays[ref.tensor], body=self.body(step))
-            case Compress(target, source, strategy):
-                vector = strategy == VECTOR and c.value_type in ("float", "double") and c.coordinate_type == "int32_t"
-                row = c.address(source.prefix(-1))
-                return self.render(
-                    "compress", ref=target, array=c.arrays[target.tensor], row=row, vector=vector, failure=failure
-                )
+                return self.render("drain", ref=ref, array=c.arrays[ref.tensor], body=self.body(step), cleared=False)
+            case Compress():
+                return self.compress(step, clears=False)
             case Update(target, term, adds):
                 factors = _product(term, [c.element(ref) for ref in term.factors])
                 return self.render(
@@ -130,6 +150,12 @@ class Emitter:
                     "parallel", region=step, array=c.arrays[target.tensor], private=self.private(step), body=body,
                     outermost=step.body == (split,), label=label, failure=failure,
                 )  # fmt: skip
+
+    def compress(self, step: Compress, clears: bool) -> str:
+        c = self.c
+        vector = step.strategy == VECTOR and c.value_type in ("float", "double") and c.coordinate_type == "int32_t"
+        context = {"ref": step.target, "array": c.arrays[step.target.tensor], "source": step.source}
+        return self.render("compress", vector=vector, clears=clears, failure=self.failure, **context)
 
     # Loops
 
@@ -168,6 +194,10 @@ class Emitter:
         context = {"index": c.index(loop.index), "fibers": fibers, "body": body}
         if loop.domain == TRUE:
             code = self.render("dense_loop", first=first, last=last, **context)
+        elif loop.strategy == UNROLL:
+            code = self.render(
+                "unrolled_loop", used=c.index(loop.index) in _words(body), total=self.total(loop), **context
+            )
         elif [loop.domain] == walked:
             code = self.render("fiber_loop", used=c.index(loop.index) in _words(body), **context)
         elif loop.domain == Meet(tuple(walked)):
@@ -177,6 +207,14 @@ class Emitter:
             candidate = self.candidate(loop.domain, c.index(loop.index), last, walked)
             code = self.render("merge", first=first, last=last, candidate=candidate, flat=flat, **context)
         return self.split(loop, code) if loop.split else code
+
+    def total(self, loop: For) -> str | None:
+        """The scalar that a loop adds to, if that is all that it does."""
+        match loop.body:
+            case (Update(target, term, True),) if target not in term.factors:
+                array = self.c.arrays[target.tensor]
+                return array.name if array.kind == "scalar" else None
+        return None
 
     def candidate(self, domain: Condition, index: str, last: str, walked: list[Ref]) -> str:
         """A coordinate before which the domain does not hold again."""

@@ -10,10 +10,24 @@ from const.dialects.conditions import TRUE
 from const.dialects.extents import Dimension
 from const.dialects.loop import Block, For, Kernel, Nested, Parallel, Step, Update, refs_in, walk
 from const.dialects.loop_scope import Scope
-from const.dialects.notation import VALUE_BYTES
+from const.dialects.notation import REGISTER, VALUE_BYTES, Ref, Tensor, fresh
 from const.passes.manager import Pass, Remark
 
 REGISTER_BYTES = 2048  # all 32 registers of AVX-512. What does not fit spills, and is no worse off than in memory.
+
+
+@dataclass
+class Edit:
+    """A kernel as it was, and the local variables that a pass has added to it."""
+
+    kernel: Kernel
+    added: dict[str, Tensor]
+
+    def local(self, like: Ref, suffix: str, row: tuple[str, ...] = ()) -> Ref:
+        name = fresh(like.tensor + suffix, [*self.kernel.tensors, *self.added])
+        shape = tuple(self.kernel.ranges[index].extent for index in row)
+        self.added[name] = Tensor(name, False, shape, levels=(REGISTER,) if row else None, at=like.at)
+        return Ref(name, row, at=like.at)
 
 
 @dataclass(frozen=True)
@@ -21,22 +35,22 @@ class LoopPass(Pass):
     source, target = "loop", "loop"
 
     def run(self, module: Kernel, remark: Remark) -> Kernel:
-        return replace(module, body=self.block(module, module.body, Scope()))
+        edit = Edit(module, {})
+        body = self.block(edit, module.body, Scope())
+        return replace(module, declared=(*module.declared[:-1], *edit.added.values(), module.result), body=body)
 
-    def block(self, kernel: Kernel, block: Block, scope: Scope) -> Block:
+    def block(self, edit: Edit, block: Block, scope: Scope) -> Block:
         """Offers each step to `step`, outermost first, and goes on into whatever comes back."""
         steps: list[Step] = []
         for old in block:
-            for new in self.step(kernel, old, scope):
-                steps.append(
-                    replace(new, body=self.block(kernel, new.body, scope.inside(new)))
-                    if isinstance(new, Nested)
-                    else new
-                )
+            for new in self.step(edit, old, scope):
+                if isinstance(new, Nested):
+                    new = replace(new, body=self.block(edit, new.body, scope.inside(new)))
+                steps.append(new)
                 scope = scope.after(new)
         return tuple(steps)
 
-    def step(self, kernel: Kernel, step: Step, scope: Scope) -> Iterable[Step]:
+    def step(self, edit: Edit, step: Step, scope: Scope) -> Iterable[Step]:
         return [step]
 
 
@@ -51,11 +65,11 @@ def fits_registers(kernel: Kernel, dimension: Dimension) -> bool:
 
 
 def dense_nest(step: Step) -> tuple[tuple[str, ...], Update] | None:
-    """The indices and the update of a perfect nest of plain dense loops."""
+    """The indices and the update of a perfect nest of whole dense loops."""
     match step:
         case Update():
             return (), step
-        case For(index, domain, (inner,), None, None) if domain == TRUE and (nest := dense_nest(inner)):
+        case For(index, domain, (inner,), split=None) if domain == TRUE and (nest := dense_nest(inner)):
             return (index, *nest[0]), nest[1]
     return None
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from const.dialects.loop import Batch, Kernel, Push, Step, Update, rewrite
 from const.dialects.loop_scope import Scope, is_row
 from const.dialects.loop_verifier import MOST_FIXED
-from const.passes.optimize.base import LoopPass, reductions, size, substitute
+from const.passes.optimize.base import Edit, LoopPass, reductions, size, substitute
 
 
 @dataclass(frozen=True)
@@ -14,9 +14,9 @@ class BatchFibers(LoopPass):
 
     name = "batch-fibers"
 
-    def step(self, kernel: Kernel, step: Step, scope: Scope) -> list[Step]:
+    def step(self, edit: Edit, step: Step, scope: Scope) -> list[Step]:
         for nest, block, update in reductions(step, scope):
-            if push := _push(kernel, block, update):
+            if push := _push(edit.kernel, block, update):
                 return [Batch(update.target, True, rewrite((step,), substitute(nest, push)), at=update.at)]
         return [step]
 

@@ -3,9 +3,9 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 from const.dialects.conditions import Meet
-from const.dialects.loop import GALLOP, For, Kernel, Step
+from const.dialects.loop import GALLOP, For, Step
 from const.dialects.loop_scope import Scope, cursors
-from const.passes.optimize.base import LoopPass
+from const.passes.optimize.base import Edit, LoopPass
 
 
 @dataclass(frozen=True)
@@ -14,7 +14,7 @@ class Gallop(LoopPass):
 
     name = "gallop"
 
-    def step(self, kernel: Kernel, step: Step, scope: Scope) -> list[Step]:
+    def step(self, edit: Edit, step: Step, scope: Scope) -> list[Step]:
         if isinstance(step, For) and cursors(step) and step.domain == Meet(tuple(cursors(step))):
             return [replace(step, strategy=GALLOP)]
         return [step]

@@ -2,7 +2,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-from const.dialects.loop import VECTOR, Clear, For, If, Kernel, Parallel, Push, refs_in, refs_of, walk
+from const.dialects.loop import VECTOR, Clear, Compress, For, If, Kernel, Parallel, Push, refs_in, refs_of, walk
 from const.dialects.notation import DENSE, REGISTER, Ref, Tensor
 from const.passes.manager import Remark
 from const.passes.optimize.base import LoopPass, fits_registers
@@ -29,7 +29,7 @@ def _suits(kernel: Kernel, tensor: Tensor) -> bool:
             return False
         if isinstance(step, For) and step.strategy == VECTOR:
             fine += refs_in(step.body).count(Ref(tensor.name, (step.index,)))
-        elif isinstance(step, Push):
+        elif isinstance(step, Push | Compress):
             fine += sum(ref.tensor == tensor.name for ref in refs_of(step))
         elif isinstance(step, Clear | If | For):
             fine += refs_of(step).count(whole)

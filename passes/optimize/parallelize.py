@@ -3,15 +3,31 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 
-from const.dialects.conditions import Condition, Meet
 from const.dialects.loop import (
-    CONCATENATE, DISJOINT, SUM, VECTOR, Append, Block, Compress, Drain, For, Kernel, Nested, Parallel, Split, Step, Update,
-    refs_in, rewrite, walk, written,
+    CONCATENATE,
+    DISJOINT,
+    SUM,
+    VECTOR,
+    Append,
+    Block,
+    Compress,
+    Drain,
+    For,
+    Kernel,
+    Nested,
+    Parallel,
+    Split,
+    Step,
+    Update,
+    refs_in,
+    rewrite,
+    walk,
+    written,
 )  # fmt: skip
 from const.dialects.loop_scope import Scope, anchor, is_local
-from const.dialects.notation import DENSE, Ref
-from const.passes.manager import Remark
-from const.passes.optimize.base import LoopPass, dense_nest, size, substitute
+from const.dialects.notation import Ref
+from const.passes.optimize.base import Edit, LoopPass, dense_nest, size, substitute
+from const.passes.optimize.work import work
 
 FEW_TURNS = 64  # a loop that is this short cannot be shared out evenly
 HEAVY = 1 / 8  # nor can one with this much of the work in one turn
@@ -24,15 +40,13 @@ class Parallelize(LoopPass):
     name = "parallelize"
     least_work: int = 400_000  # multiplications, below which starting threads costs more than it saves
 
-    def run(self, module: Kernel, remark: Remark) -> Kernel:
-        if any(isinstance(step, Parallel) for step in walk(module.body)):
-            return module
-        return replace(module, body=self.block(module, module.body, Scope()))
-
-    def block(self, kernel: Kernel, block: Block, scope: Scope) -> Block:
+    def block(self, edit: Edit, block: Block, scope: Scope) -> Block:
+        kernel = edit.kernel
+        if any(isinstance(step, Parallel) for step in walk(block)):
+            return block
         steps = list(block)
         for n, step in reversed(list(enumerate(block))):
-            if not isinstance(step, For) or _work(kernel, (step,)) < self.least_work:
+            if not isinstance(step, For) or work(kernel, (step,)) < self.least_work:
                 continue
             others = {ref.tensor for ref in refs_in(block[:n] + block[n + 1 :])}
             escaping = [name for name in written([step]) if name in others or name == kernel.result.name]
@@ -42,15 +56,16 @@ class Parallelize(LoopPass):
             if not tensor.depth and not scope.indices and not is_local(kernel, tensor):
                 steps[n] = _dense(kernel, step, tensor.name, self.least_work) or step
             elif tensor.depth and _appends(step, tensor.name):
-                steps[n] = self._in_order(kernel, step, tensor.name, scope)
+                steps[n] = self._in_order(edit, step, tensor.name, scope)
             elif following and isinstance(drain := following[0], Drain) and drain.ref.tensor == tensor.name:
                 steps[n : n + 2] = _out_of_order(step, drain)
         return tuple(steps)
 
-    def _in_order(self, kernel: Kernel, loop: For, target: str, scope: Scope) -> Step:
+    def _in_order(self, edit: Edit, loop: For, target: str, scope: Scope) -> Step:
         """Each part appends to a piece of its own. Under a short loop, the threads share each of its turns instead."""
+        kernel = edit.kernel
         if size([kernel.ranges[loop.index]]) < FEW_TURNS and all(isinstance(s, For | Drain) for s in loop.body):
-            inner = replace(loop, body=self.block(kernel, loop.body, scope.inside(loop)))
+            inner = replace(loop, body=self.block(edit, loop.body, scope.inside(loop)))
             if inner != loop and isinstance(inner.body[0], Parallel | For) and len(inner.body) == 1:
                 return inner
         split = replace(loop, split=Split(_driver(kernel, loop, scope)))
@@ -80,7 +95,7 @@ def _dense(kernel: Kernel, nest: For, target: str, least_work: int) -> Step | No
         for index in step.target.indices
     }
     # A private copy for each thread must cost little beside the work.
-    copies = _work(kernel, (nest,)) / (8 * max(size(kernel.levels(target)), 1.0)) if least_work else math.inf
+    copies = work(kernel, (nest,)) / (8 * max(size(kernel.levels(target)), 1.0)) if least_work else math.inf
     limit = None if math.isnan(copies) or copies > 1024 else int(copies)
 
     def region(loop: For, split: Split, merge: str) -> Step:
@@ -125,34 +140,7 @@ def _driver(kernel: Kernel, loop: For, scope: Scope) -> Ref | None:
 
 
 def _is_balanced(kernel: Kernel, loop: For, driver: Ref | None) -> bool:
-    if driver and len(driver.indices) == 1 and (tensor := kernel.tensors[driver.tensor]).heaviest and tensor.nnz:
-        if tensor.heaviest[tensor.modes[0]] > HEAVY * tensor.nnz:
-            return False
+    tensor = kernel.tensors[driver.tensor] if driver and len(driver.indices) == 1 else None
+    if tensor and tensor.heaviest and tensor.nnz and tensor.heaviest[tensor.modes[0]] > HEAVY * tensor.nnz:
+        return False
     return size([kernel.ranges[loop.index]]) >= FEW_TURNS
-
-
-def _work(kernel: Kernel, block: Block) -> float:
-    total = 0.0
-    for step in block:
-        turns = _turns(kernel, step.index, step.domain) if isinstance(step, For) else 1.0
-        total += turns and turns * (1 + (_work(kernel, step.body) if isinstance(step, Nested) else 0))
-    return total
-
-
-def _turns(kernel: Kernel, index: str, domain: Condition) -> float:
-    extent = size([kernel.ranges[index]])
-    if not isinstance(domain, Ref):
-        each = [_turns(kernel, index, part) for part in domain.parts]
-        return min([extent, *each]) if isinstance(domain, Meet) else min(extent, sum(each))
-    tensor, n = kernel.tensors[domain.tensor], len(domain.indices)
-    if index not in domain.indices or tensor.nnz is None:
-        return extent if tensor in kernel.inputs or index not in domain.indices else min(extent, FEW_TURNS)
-
-    def fibers(depth: int, nnz: int = tensor.nnz) -> float:
-        cells, hints = size(kernel.levels(tensor.name)[:depth]), {frozenset(m): count for m, count in tensor.fibers}
-        if {*tensor.formats[:depth]} <= {DENSE} and cells < math.inf:
-            return cells
-        return hints.get(frozenset(tensor.modes[:depth]), min(nnz, cells))
-
-    # A turn of a compressed loop costs several multiplications' time.
-    return 2 * fibers(n) / max(fibers(n - 1), 1)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from const.dialects.loop import For, Kernel, Prefetch, Step, refs_in
 from const.dialects.loop_scope import Scope, anchor, cursors
 from const.dialects.notation import COMPRESSED, VALUE_BYTES, Ref
-from const.passes.optimize.base import LoopPass, size
+from const.passes.optimize.base import Edit, LoopPass, size
 
 CACHED_BYTES = 768 << 10  # a tensor this small stays near the core
 LONGEST_ROW = 2048  # in bytes. The hardware's prefetcher catches up with a longer one.
@@ -17,7 +17,7 @@ class PrefetchRows(LoopPass):
 
     name = "prefetch"
 
-    def step(self, kernel: Kernel, step: Step, scope: Scope) -> list[Step]:
+    def step(self, edit: Edit, step: Step, scope: Scope) -> list[Step]:
         if (
             not isinstance(step, For)
             or [step.domain] != cursors(step)
@@ -25,12 +25,12 @@ class PrefetchRows(LoopPass):
         ):
             return [step]
         (cursor,) = cursors(step)
-        if kernel.tensors[cursor.tensor] not in kernel.inputs:
+        if edit.kernel.tensors[cursor.tensor] not in edit.kernel.inputs:
             return [step]
         rows = (
             ref.prefix(ref.indices.index(step.index) + 1) for ref in refs_in(step.body) if step.index in ref.indices
         )
-        ahead = {row: _distance(kernel, row) for row in rows if scope.indices >= {*row.indices[:-1]}}
+        ahead = {row: _distance(edit.kernel, row) for row in rows if scope.indices >= {*row.indices[:-1]}}
         fetches = (Prefetch(row, distance, cursor, at=row.at) for row, distance in ahead.items() if distance)
         return [replace(step, body=(*fetches, *step.body))]
 

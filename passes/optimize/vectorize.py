@@ -2,9 +2,9 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-from const.dialects.loop import VECTOR, For, Kernel, Step
+from const.dialects.loop import VECTOR, For, Step
 from const.dialects.loop_scope import Scope, is_vectorizable
-from const.passes.optimize.base import LoopPass
+from const.passes.optimize.base import Edit, LoopPass
 
 
 @dataclass(frozen=True)
@@ -13,5 +13,7 @@ class Vectorize(LoopPass):
 
     name = "vectorize"
 
-    def step(self, kernel: Kernel, step: Step, scope: Scope) -> list[Step]:
-        return [replace(step, strategy=VECTOR) if isinstance(step, For) and is_vectorizable(kernel, step) else step]
+    def step(self, edit: Edit, step: Step, scope: Scope) -> list[Step]:
+        return [
+            replace(step, strategy=VECTOR) if isinstance(step, For) and is_vectorizable(edit.kernel, step) else step
+        ]

@@ -2,9 +2,9 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-from const.dialects.loop import VECTOR, Compress, Kernel, Step
+from const.dialects.loop import VECTOR, Compress, Step
 from const.dialects.loop_scope import Scope
-from const.passes.optimize.base import LoopPass
+from const.passes.optimize.base import Edit, LoopPass
 
 
 @dataclass(frozen=True)
@@ -13,5 +13,5 @@ class VectorizeFlush(LoopPass):
 
     name = "vectorize-flush"
 
-    def step(self, kernel: Kernel, step: Step, scope: Scope) -> list[Step]:
+    def step(self, edit: Edit, step: Step, scope: Scope) -> list[Step]:
         return [replace(step, strategy=VECTOR) if isinstance(step, Compress) else step]

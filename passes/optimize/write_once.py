@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 from const.dialects.conditions import TRUE
 from const.dialects.loop import DISJOINT, Batch, Block, Clear, For, Kernel, Parallel, Step, Update, refs_in, tested
 from const.dialects.loop_scope import Scope, is_local
-from const.dialects.notation import DENSE, Ref
-from const.passes.optimize.base import LoopPass, fits_registers
+from const.dialects.notation import Ref
+from const.passes.optimize.base import Edit, LoopPass
 
 
 @dataclass(frozen=True)
@@ -15,19 +15,17 @@ class WriteOnce(LoopPass):
 
     name = "write-once"
 
-    def block(self, kernel: Kernel, block: Block, scope: Scope) -> Block:
+    def block(self, edit: Edit, block: Block, scope: Scope) -> Block:
+        kernel = edit.kernel
         for clear in [step for step in block if isinstance(step, Clear) and _is_movable(kernel, step.ref)]:
             at = block.index(clear)
             block = block[:at] + (_sunk(kernel, clear.ref, block[at + 1 :], scope) or block[at:])
-        return super().block(kernel, block, scope)
+        return super().block(edit, block, scope)
 
 
 def _is_movable(kernel: Kernel, ref: Ref) -> bool:
     tensor = kernel.tensors[ref.tensor]
-    if tensor is kernel.result:
-        return not tensor.depth
-    short = tensor.formats == (DENSE,) and fits_registers(kernel, kernel.levels(tensor.name)[0])
-    return not (tensor.depth or short or is_local(kernel, tensor) or ref.tensor in tested(kernel.body))
+    return not (tensor.depth or is_local(kernel, tensor) or ref.tensor in tested(kernel.body))
 
 
 def _sunk(kernel: Kernel, cleared: Ref, block: Block, scope: Scope) -> Block | None:
@@ -35,7 +33,7 @@ def _sunk(kernel: Kernel, cleared: Ref, block: Block, scope: Scope) -> Block | N
     for n, step in enumerate(block):
         if uses := [ref for ref in refs_in([step]) if ref.tensor == cleared.tensor]:
             new = _absorbed(kernel, cleared, step, uses, scope)
-            return new and (*block[:n], new, *block[n + 1 :])
+            return (*block[:n], new, *block[n + 1 :]) if new else None
     return None
 
 

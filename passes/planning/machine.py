@@ -13,7 +13,7 @@ FIBER, STEP = 2.5, 0.2  # to start a compressed loop, whose end is hard to predi
 DENSE_LOOP, DENSE_STEP = 0.5, 0.15
 MERGE_STEP, GALLOP_STEP = 2.0, 2.5
 
-SCALAR, SCALAR_STORE = 0.35, 0.15
+SCALAR, SCALAR_STORE = 0.25, 0.1
 VECTOR, VECTOR_STORE, VECTOR_BATCHED, HORIZONTAL_SUM = 0.2, 0.25, 0.14, 2.0
 CLEAR, COPY, COMPRESS = 0.03, 0.06, 0.12  # for each cell
 MARK, UNMARK, HASH, SORT, APPEND = 1.0, 3.0, 8.0, 6.0, 1.5  # SORT is for each comparison
@@ -35,7 +35,7 @@ def iteration(runs: float, turns: float, fibers: Sequence[float]) -> float:
     return runs * (FIBER * len(fibers) + min((shortest + sum(others)) * MERGE_STEP, gallop)) + turns * MERGE_STEP
 
 
-def traffic(slices: Sequence[float], runs: Sequence[float], reused: int, lines: float) -> float:
+def traffic(slices: Sequence[float], runs: Sequence[float], reused: int, lines: float, vector: bool) -> float:
     """The cache misses on one tensor, of which `lines` lines are touched in all.
 
     Inside d loops, which happens runs[d] times, slices[d] bytes of it are within reach. `reused` is the depth of the
@@ -43,6 +43,8 @@ def traffic(slices: Sequence[float], runs: Sequence[float], reused: int, lines: 
     """
     cost = 0.0
     for capacity, penalty in CACHES:
+        if not vector and capacity == CACHES[0][0]:
+            penalty /= 3  # scalar code is too slow to be held up much by the second cache
         if slices[0] <= capacity:
             break
         fits = next((d for d, size in enumerate(slices) if size <= capacity), len(slices) - 1)

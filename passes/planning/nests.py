@@ -30,6 +30,7 @@ class Plan:
     nest: Nest
     storage: Storage
     cost: float  # of what happens inside the fused loops
+    entries: float  # held at one time
     bytes: float  # of the tensor and its workspace
 
 
@@ -160,4 +161,4 @@ def _charge(sparsity: Sparsity, nest: Nest, r: Read) -> None:
         else:
             length = max(r.levels[r.last].fibers, default=1.0)
             lines = nest.alive[r.last - 1] * (2 + length * machine.ENTRY / machine.LINE)
-        nest.work[r.last] += machine.traffic(r.slices, nest.alive[fused:], r.reused - fused, lines)
+        nest.work[r.last] += machine.traffic(r.slices, nest.alive[fused:], r.reused - fused, lines, nest.vector)

@@ -6,7 +6,6 @@ import math
 from collections.abc import Iterable
 from dataclasses import replace
 
-from const.dialects import limits
 from const.dialects.extents import Mode
 from const.dialects.notation import Ref, Tensor, Term, fresh
 from const.dialects.sched import Schedule
@@ -52,6 +51,8 @@ def schedule(network: Network, plans: list[Plan]) -> Schedule:
             inputs[name, read.storage] = copy if name in taken else tensor
         return replace(read.ref, tensor=inputs[name, read.storage].name)
 
+    # Later passes get a hint of each whole tensor's size, unless it would rest on guesses.
+    informed = all(tensor.nnz is not None or not tensor.sparse for tensor in network.inputs)
     statements = []
     for plan in plans:
         statement, refs = plan.nest.statement, iter(map(operand, plan.nest.reads))
@@ -59,15 +60,10 @@ def schedule(network: Network, plans: list[Plan]) -> Schedule:
         statements.append(replace(statement, terms=terms, loops=plan.nest.order))
         tensor = declared(statement.target.tensor, plan.storage)
         if tensor.name != network.result.name:
-            tensor = replace(tensor, sparse=bool(tensor.depth), type=None, nnz=_entries(network, plan))
+            tensor = replace(tensor, sparse=bool(tensor.depth), type=None)
+        if tensor.nnz is None and tensor.depth and not plan.storage.fused and informed:
+            tensor = replace(tensor, nnz=min(1 << math.ceil(plan.entries * 1.1).bit_length(), 1 << 30))
         computed.append(tensor)
     position = {tensor.name: n for n, tensor in enumerate(network.inputs)}
     ordered = sorted(inputs.values(), key=lambda tensor: position[tensor.copy or tensor.name])
     return Schedule((*ordered, *computed), tuple(statements), at=network.at)
-
-
-def _entries(network: Network, plan: Plan) -> int | None:
-    """A hint for later passes, on an intermediate that is stored whole, and only if it rests on hints itself."""
-    if plan.storage.fused or any(tensor.sparse and tensor.nnz is None for tensor in network.inputs):
-        return None
-    return min(math.ceil(plan.nest.support.count(frozenset(plan.nest.statement.target.indices))), limits.EXTENT)

@@ -22,7 +22,7 @@ def plans(sparsity: Sparsity, nest: Nest, indices: Order, fused: int, dense: int
         if not fused and nest.order[:1] and nest.order[0] not in indices:
             cost += cells * machine.TRANSPOSE  # threads would each need a copy
         cost += nest.inside(fused) + _update(sparsity, nest, indices[fused:], fused)
-        yield Plan(nest, Storage(layout, levels), cost, cells * machine.VALUE)
+        yield Plan(nest, Storage(layout, levels), cost, cells, cells * machine.VALUE)
         return
     # Levels that the loops visit in order are appended to. The others go through a workspace.
     ordered = next((n for n in range(fused, sparse) if indices[n] != nest.order[n]), sparse)
@@ -50,16 +50,19 @@ def _assembled(sparsity: Sparsity, nest: Nest, indices: Order, storage: Storage)
     scope, keyed = len(indices) - len(workspace), len(indices) - workspace.count(DENSE)
     keys, block = nest.support.count(frozenset(indices[:keyed])), sparsity.cells(indices[keyed:])
     cost = nest.inside(fused) + keys * (machine.APPEND + block * machine.COPY)
-    size = keys * (machine.ENTRY - machine.VALUE + block * machine.VALUE)
+    entries, size = keys * block, keys * (machine.ENTRY - machine.VALUE + block * machine.VALUE)
     if storage.levels[-1] == COMPRESSED and keyed < len(indices):
         cost += keys * block * machine.COMPRESS
-        size = sparsity.computed(nest.statement.target.tensor)[0].count(frozenset(indices)) * machine.ENTRY
-    size, held = size / max(nest.alive[fused], 1.0), block * machine.VALUE
+        entries = min(entries, sparsity.computed(nest.statement.target.tensor)[0].count(frozenset(indices)))
+        size = entries * machine.ENTRY
+    runs, held = max(nest.alive[fused], 1.0), block * machine.VALUE
+    entries, size = entries / runs, size / runs
     if keyed == scope:
         cost += nest.turns[scope] * block * machine.CLEAR
     else:
-        moving = [d for d, level in enumerate(nest.levels) if level.fibers]
-        inserts = nest.alive[max(*moving, *(nest.order.index(i) + 1 for i in indices[scope:keyed]), 0)]
+        # An insertion stands outside the innermost loops that are sure to turn.
+        unsure = [d for d, level in enumerate(nest.levels) if len(level.fibers) > (d == len(nest.order))]
+        inserts = nest.alive[max(*unsure, *(nest.order.index(i) + 1 for i in indices[scope:keyed]), 0)]
         each = max(keys / max(nest.alive[scope], 1.0), 1.0)
         cost += nest.turns[scope] * machine.FIBER + keys * block * machine.CLEAR
         if workspace[0] == MARKED:
@@ -69,7 +72,7 @@ def _assembled(sparsity: Sparsity, nest: Nest, indices: Order, storage: Storage)
             held = each * (held + 32)
             cost += inserts * machine.HASH + keys * machine.SORT * math.log2(1 + each)
     cost += _fresh(size) + _fresh(held) + _update(sparsity, nest, indices[scope:], scope, keyed - scope, held)
-    return Plan(nest, storage, cost, size + held)
+    return Plan(nest, storage, cost, entries, size + held)
 
 
 def _fresh(size: float) -> float:
@@ -82,7 +85,7 @@ def _update(
     """The arithmetic, into a block that lives inside `scope` loops and whose first levels may be tracked."""
     order, n = nest.order, len(nest.order)
     moves = n > scope and order[-1] in block
-    if nest.vector and n > scope and (not moves or order[-1] == block[-1] and len(block) > tracked):
+    if nest.vector and n > scope and (not moves or (order[-1] == block[-1] and len(block) > tracked)):
         vectors = max(
             math.ceil(sparsity.extents[order[-1]] / machine.LANES), 1.5 if sparsity.extents[order[-1]] > 2 else 1
         )
@@ -100,7 +103,9 @@ def _update(
     slices, last, reused = reach(sparsity, block, order, scope)
     if min(slices[0], held) > machine.CACHES[0][0]:
         lines = dense_lines(sparsity, nest, block[-1], last)
-        cost += 1.5 * machine.traffic([min(s, held) for s in slices], nest.alive[scope:], reused - scope, lines)
+        cost += 1.5 * machine.traffic(
+            [min(s, held) for s in slices], nest.alive[scope:], reused - scope, lines, nest.vector
+        )
     return cost
 
 

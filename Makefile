@@ -1,0 +1,32 @@
+# Each target makes the virtual environment that it needs.
+PYTHON ?= python3
+
+.PHONY: demo test lint bench clean
+
+demo: .venv-demo/installed
+	.venv-demo/bin/const-run examples/demo/mttkrp.tn T=examples/demo/t.tns B=examples/demo/b.txt C=examples/demo/c.txt --explain
+
+test: .venv/installed
+	PATH="$(CURDIR)/.venv/bin:$$PATH" pytest -q -n auto
+	PATH="$(CURDIR)/.venv/bin:$$PATH" lit -sv lit_tests
+
+lint: .venv/installed
+	.venv/bin/ruff check .
+	.venv/bin/ruff format --check .
+	PATH="$(CURDIR)/.venv/bin:$$PATH" .ci/typecheck
+
+bench: .venv/installed
+	.venv/bin/python -m benchmarks $(SUITES)
+
+clean:
+	rm -rf .venv .venv-demo build *.egg-info
+
+.venv/installed: pyproject.toml
+	$(PYTHON) -m venv .venv
+	.venv/bin/pip install --quiet --editable '.[dev]'
+	touch $@
+
+.venv-demo/installed: pyproject.toml
+	$(PYTHON) -m venv .venv-demo
+	.venv-demo/bin/pip install --quiet --editable .
+	touch $@

@@ -1,0 +1,43 @@
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+from const.dialects.loop import VECTOR, Clear, For, Insert, Step, Update, written
+from const.dialects.loop_scope import Scope, anchor, is_local
+from const.dialects.notation import Ref, Term
+from const.passes.optimize.base import Edit, LoopPass
+
+
+@dataclass(frozen=True)
+class HoistFactors(LoopPass):
+    """Multiply the factors that an innermost loop does not change once, before it. C cannot: its stores might alias."""
+
+    name = "hoist-factors"
+
+    def step(self, edit: Edit, step: Step, scope: Scope) -> list[Step]:
+        if (
+            not isinstance(step, For)
+            or step.strategy == VECTOR
+            or not all(isinstance(s, Update | Insert) for s in step.body)
+        ):
+            return [step]
+        tensors, changing = edit.kernel.tensors | edit.added, written(step.body)
+
+        def is_fixed(ref: Ref) -> bool:
+            fiber = anchor(tensors[ref.tensor], ref)
+            present = not fiber.indices or fiber in scope.facts
+            return present and step.index not in ref.indices and ref.tensor not in changing
+
+        before: list[Step] = []
+        body = list(step.body)
+        for n, update in enumerate(body):
+            if isinstance(update, Update):
+                fixed = tuple(filter(is_fixed, update.term.factors))
+                if len(fixed) > 1 or any(not is_local(edit.kernel, tensors[ref.tensor]) for ref in fixed):
+                    scale, at = edit.local(fixed[0], "scale"), update.at
+                    before += [
+                        Clear(scale, at=at),
+                        Update(scale, Term(fixed, update.term.coefficient), adds=False, at=at),
+                    ]
+                    body[n] = replace(update, term=Term((scale, *(r for r in update.term.factors if r not in fixed))))
+        return [*before, replace(step, body=tuple(body))]
