@@ -4,14 +4,27 @@ The names in `__all__` are the public interface. Every module under this package
 """
 
 import os as _os
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 # In a checkout, dialects/, passes/ and tools/ lie beside this package. In a wheel they lie inside it.
 if not _os.path.isdir(_os.path.join(__path__[0], "dialects")):
     __path__.append(_os.path.dirname(__path__[0]))
 
+from const.decompositions import cp_als, tucker
 from const.dialects.diagnostics import Error
 from const.files import read, write
 from const.kernel import compile, einsum
 from const.tensor import Tensor
 
-__all__ = ["Error", "Tensor", "compile", "einsum", "read", "write"]
+__all__ = ["Error", "Tensor", "compile", "cp_als", "einsum", "read", "tucker", "write"]
+
+if _TYPE_CHECKING:
+    from const import distributed as distributed
+else:
+
+    def __getattr__(name: str) -> object:
+        """`distributed` imports Dask, which is slow and optional."""
+        if name == "distributed":
+            return _import_module("const.distributed")
+        raise AttributeError(f"module 'const' has no attribute '{name}'")

@@ -19,6 +19,29 @@ from const.threads import count
 T = TypeVar("T")
 
 
+class Remote:
+    """An operand whose entries lie on other machines. It is no ABC, since those make `isinstance` slow."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    def contract(self, request: Request, operands: Sequence[Any], threads: int | None) -> Any:
+        """The result of a call that has it among the operands."""
+        raise NotImplementedError
+
+    def occupied(self) -> list[Array]:
+        """For each mode, the coordinates that occur."""
+        raise NotImplementedError
+
+    def renumbered(self, rows: Sequence[Array]) -> Remote:
+        """Only these slices of each mode, which include the occupied ones."""
+        raise NotImplementedError
+
+
 def einsum(
     subscripts: Any,
     /,
@@ -44,14 +67,25 @@ def einsum(
         if format == "sparse" or not isinstance(out, np.ndarray) or not out.flags.writeable:
             raise Error("out must be a writable ndarray, and takes a dense result")
         request = request._replace(format="dense")
-    plan, borrowed = plans.prepare(request, given)
+    if remote := _remote(given):
+        result = remote.contract(request, given, threads)
+    else:
+        plan, borrowed = plans.prepare(request, given)
+        result = plan.run(given, borrowed, threads)
     if out is None:
-        return plan.run(given, borrowed, threads)
-    shape, dtype = plan.executable.shape, plan.executable.format.dtype
+        return result
+    shape, dtype = result.shape, result.dtype
     if out.shape != shape or not np.can_cast(dtype, out.dtype, "same_kind"):
         raise Error(f"out is {out.dtype} of shape {out.shape}, but the result is {dtype} of shape {shape}")
-    out[...] = plan.run(given, borrowed, threads)
+    out[...] = result
     return out
+
+
+def _remote(operands: Sequence[Any]) -> Remote | None:
+    for x in operands:
+        if isinstance(x, Remote):
+            return x
+    return None
 
 
 def compile(
@@ -66,7 +100,7 @@ def compile(
     count(threads)
     is_text = any(mark in network for mark in "=([\n")
     kernel = Kernel(requests.checked(network, "<network>" if is_text else None, format, schedule), threads)
-    if examples:
+    if examples and not _remote(examples):  # each worker plans for its own partitions
         kernel._plan = plans.prepare(kernel._request, in_order(requests.names(kernel._request), examples, {}))[0]
     return kernel
 
@@ -81,6 +115,8 @@ class Kernel:
 
     def __call__(self, /, *operands: Any, **named: Any) -> Any:
         given = in_order(requests.names(self._request), operands, named)
+        if remote := _remote(given):
+            return remote.contract(self._request, given, self._threads)
         plan, borrowed = plans.prepare(self._request, given)
         self._plan = plan
         return plan.run(given, borrowed, self._threads)

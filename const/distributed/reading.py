@@ -1,0 +1,170 @@
+"""The workers read pieces of the files and exchange entries. The client sees only headers, bounds and a sample.
+
+Every step is a Dask task, so Dask redoes whatever a lost worker held.
+"""
+
+from __future__ import annotations
+
+import functools
+import operator
+import os
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from const import files
+from const.dialects import limits
+from const.dialects.diagnostics import Error
+from const.distributed import partitions as cutting
+from const.distributed.partitions import Cuts, Part, Partitioned
+from const.files import streams, text
+from const.files.headers import Header, Hints, Shape, sniff
+from const.storage import Array, Coo, checked, value_type
+from const.tensor import Tensor, adopt, entries
+
+
+@dataclass(frozen=True)
+class File:
+    path: Path
+    size: int
+    header: Header | None  # None if it is binary
+    divisible: bool
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What a piece holds, with its coordinates as written."""
+
+    shape: Shape
+    dtype: np.dtype[Any]
+    count: int
+    lowest: list[int]  # by mode, and empty if there are no entries
+    highest: list[int]
+
+
+def read(
+    paths: str | os.PathLike[str] | Iterable[str | os.PathLike[str]],
+    client: Any,
+    *,
+    base: int | None = None,
+    shape: Sequence[int] | None = None,
+    partitions: int | None = None,
+    mode: int | None = None,
+) -> Partitioned:
+    """One tensor from the entries of all the files, which every worker must see under the same paths.
+
+    `base` and `shape` are as for `const.read`, and `partitions` and `mode` as for `scatter`.
+    """
+    homes, submit = cutting.placement(client, partitions), functools.partial(client.submit, pure=False)
+    listed = paths if isinstance(paths, Iterable) and not isinstance(paths, str | bytes) else [paths]
+    if not (names := [files._path(path).absolute() for path in listed]):
+        raise Error("no paths were given")
+    if base not in (None, 0, 1):
+        raise Error(f"base must be 0 or 1, not {base!r}")
+    hints = Hints(None if base is None else int(base), None if shape is None else files._shape(shape))
+    found: list[File] = client.gather([submit(_open, name, hints) for name in names])
+
+    step = -(-sum(file.size for file in found) // len(homes)) or 1
+    ranges = [(n, at) for n, file in enumerate(found) for at in (range(0, file.size, step) if file.divisible else [0])]
+    pieces = [
+        submit(_read, found[n], at, at + step, hints, workers=[homes[k % len(homes)]], allow_other_workers=True)
+        for k, (n, at) in enumerate(ranges)
+    ]
+    surveys: list[Survey] = client.gather([submit(_survey, piece) for piece in pieces])
+    bases, whole = _settle(found, [[s for s, (m, _) in zip(surveys, ranges) if m == n] for n in range(len(found))])
+    dtype = value_type(np.result_type(*(survey.dtype for survey in surveys)))
+
+    pieces = [submit(_rebased, piece, bases[n], whole, dtype) for piece, (n, _) in zip(pieces, ranges)]
+    rate = cutting.SAMPLE / max(1, sum(survey.count for survey in surveys))
+    samples = client.gather([submit(cutting.sample, p, int(s.count * rate) + 1) for p, s in zip(pieces, surveys)])
+    cuts = cutting.choose_cuts(whole, list(map(np.concatenate, zip(*samples))), len(homes), mode)
+    return Partitioned(whole, dtype, cuts.mode, _exchange(client, pieces, cuts, homes), client, True)
+
+
+def _exchange(client: Any, pieces: Sequence[Any], cuts: Cuts, homes: Sequence[str]) -> list[Part]:
+    submit = functools.partial(client.submit, pure=False)
+    shares = [submit(cutting.split, piece, cuts) for piece in pieces]
+    tensors, details = [], []
+    for n, home in zip(range(len(cuts.starts) + 1), homes):
+        there = functools.partial(submit, workers=[home], allow_other_workers=True)
+        merged = there(_merge, *(submit(operator.getitem, each, n) for each in shares))
+        tensors.append(there(operator.getitem, merged, 0))
+        details.append(there(operator.getitem, merged, slice(1, None)))
+    parts = [Part(tensor, rows, nnz) for tensor, (rows, nnz) in zip(tensors, client.gather(details))]
+    return [part for part in parts if part.nnz]
+
+
+def _settle(found: Sequence[File], surveys: Sequence[Sequence[Survey]]) -> tuple[list[int], Shape]:
+    """Each file's base, and the shape. Files that do not state their base share one, since a shard may lack a 0."""
+    unstated = [s for file, own in zip(found, surveys) if file.header and file.header.base is None for s in own]
+    bases: list[int] = []
+    shapes: list[Shape] = []
+    for file, own in zip(found, surveys):
+        header, order = file.header, len(own[0].shape)
+        lowest = [min(column) for column in zip(*(s.lowest for s in own if s.count))]
+        highest = [max(column) for column in zip(*(s.highest for s in own if s.count))]
+        base = text._base(header, [low for s in unstated for low in s.lowest], highest) if header else 0
+        stated = header.shape if header else own[0].shape
+        shape = stated if stated is not None else tuple(top + 1 - base for top in highest) or (0,) * order
+        count = sum(s.count for s in own)
+        if header and file.divisible and header.count not in (None, count):
+            raise Error(f"the header of {file.path} promises {header.count} entries, but the file has {count}")
+        for mode, (low, high, extent) in enumerate(zip(lowest, highest, shape)):
+            if low < base or high - base >= extent:
+                cause = f"coordinate {low if low < base else high} of mode {mode}"
+                raise Error(f"{file.path}: {cause} is outside {base} to {extent + base - 1}")
+        if shapes and order != len(shapes[0]):
+            raise Error(f"{file.path} has {order} modes, but {found[0].path} has {len(shapes[0])}")
+        bases.append(base)
+        shapes.append(shape)
+    return bases, tuple(map(max, zip(*shapes)))
+
+
+# The rest runs on the workers.
+
+
+def _open(path: Path, hints: Hints) -> File:
+    header = (
+        None if files._extension(path, "read", files._TEXT + files._BINARY) in files._BINARY else sniff(path, hints)
+    )
+    if header and header.dense:
+        raise _dense(path)
+    # Whether a symmetric file lists an entry along with its mirror image shows only in the whole.
+    divisible = streams.is_seekable_text(path) and header is not None and header.symmetry == "general"
+    return File(path, max(path.stat().st_size, 1), header, divisible)
+
+
+def _dense(path: Path) -> Error:
+    return Error(f"{path} holds a dense array, but only a sparse tensor can be partitioned")
+
+
+def _read(file: File, start: int, stop: int, hints: Hints) -> Coo:
+    """With the coordinates as written."""
+    if file.header is None:
+        if not isinstance(tensor := files.read(file.path, shape=hints.shape), Tensor):
+            raise _dense(file.path)
+        return entries(tensor)
+    unbounded = (limits.EXTENT,) * file.header.columns.coordinates
+    if file.divisible:
+        return Coo(unbounded, *text.read_range(file.header, start, stop))
+    return text.read_entries(replace(file.header, base=0, shape=unbounded))
+
+
+def _survey(piece: Coo) -> Survey:
+    filled = piece.coords if len(piece.values) else ()
+    lowest, highest = [int(column.min()) for column in filled], [int(column.max()) for column in filled]
+    return Survey(piece.shape, piece.values.dtype, len(piece.values), lowest, highest)
+
+
+def _rebased(piece: Coo, base: int, shape: Shape, dtype: np.dtype[Any]) -> Coo:
+    return Coo(shape, tuple(column - base for column in piece.coords), piece.values.astype(dtype, copy=False))
+
+
+def _merge(*shares: Coo) -> tuple[Tensor, list[Array], int]:
+    """Duplicates have met by now, so they add up, and a slice that cancels counts as empty."""
+    *coords, values = map(np.concatenate, zip(*((*share.coords, share.values) for share in shares)))
+    coo = entries(adopt(checked(Coo(shares[0].shape, tuple(coords), values))))
+    return *cutting.compact(coo), len(coo.values)
