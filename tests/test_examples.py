@@ -1,0 +1,34 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import const
+
+EXAMPLES = Path(__file__).parent.parent / "examples"
+
+
+def run(script, *arguments):
+    """The words of each line of output, by the first."""
+    output = subprocess.check_output([sys.executable, EXAMPLES / script, *arguments], text=True)
+    return {first: rest for first, *rest in map(str.split, output.splitlines())}
+
+
+def test_mp2_energy_is_pyscfs():
+    rows = run("chemistry/mp2.py", "--waters=2", "--basis=sto-3g", "--radius=5")
+    reference, whole, screened = (float(rows[name][0]) for name in ("PySCF", "unscreened", "screened"))
+    assert reference < -0.01
+    assert whole == pytest.approx(reference, abs=1e-8)
+    assert 1e-8 < abs(screened - reference) < 1e-3
+    assert int(rows["screened"][3].replace(",", "")) < int(rows["unscreened"][3].replace(",", ""))
+
+
+def test_decompose_plots_the_fit(tmp_path):
+    blocks = np.zeros((8, 8, 8))
+    blocks[:4, :4, :4], blocks[4:, 4:, 4:] = 1, 2
+    const.write(tmp_path / "blocks.tns", const.Tensor(blocks))
+    rows = run("decompose.py", tmp_path / "blocks.tns", "--rank=2", "-o", tmp_path / "fit.png")
+    assert [float(rows[name][1]) for name in ("CP:", "Tucker:")] == pytest.approx([1, 1], abs=1e-5)
+    assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")
