@@ -140,10 +140,8 @@ class _Place:
                 self.bound(ref)
                 moves = ref.indices[-1:] == cursor.indices[-1:] and not anchor(tensors[ref.tensor], ref).indices
                 _require(moves, f"{_text(ref)} must be dense, and end in the index of {_text(cursor)}", ref)
-                kept = (
-                    tensors[ref.tensor] in (*kernel.inputs, kernel.result) and tensors[cursor.tensor] in kernel.inputs
-                )
-                _require(kept, "a prefetch follows an input, and fetches from an input or the result", ref)
+                kept = tensors[ref.tensor] in (*kernel.inputs, kernel.result)
+                _require(kept, "a prefetch fetches from an input or the result", ref)
                 self.prefetched(ref)
             case Batch(target):
                 self.batch(step)

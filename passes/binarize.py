@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from dataclasses import dataclass, replace
 
@@ -10,10 +11,10 @@ from const.dialects.tn import Network
 from const.passes.manager import Pass, Remark
 from const.passes.planning import trees
 from const.passes.planning.forest import forest, renamed, with_global_names
-from const.passes.planning.search import Bounds, Search
+from const.passes.planning.search import Bounds, cheapest
 from const.passes.planning.sparsity import Sparsity
 
-RIVALS, SLACK = 4, 3.0  # how many trees get a schedule and a time, and how far behind in arithmetic they may be
+SMALL = 10  # references. In a larger network, only the tree with the least arithmetic gets a schedule.
 
 
 @dataclass(frozen=True)
@@ -25,16 +26,13 @@ class Binarize(Pass):
     def run(self, module: Network, remark: Remark) -> Network:
         network = _sum_private_indices(separate_sums(module))
         named = with_global_names(network)
-        sparsity, count = Sparsity(named), RIVALS if len(named.refs) <= 10 else 1
+        sparsity, names = Sparsity(named), _Names(network)
         rivals: dict[str, list[list[Assign]]] = {}
-        names = _Names(network)
         for statement, local in zip(named.statements, network.statements):
             if len(statement.operands) > 2:
-                best = trees.cheapest(sparsity, statement.operands, statement.target, count)
-                back, taken = dict(zip(statement.indices, local.indices)), set(names.taken)
-                options = [
-                    _statements(statement, t, _Names(network, taken)) for t in best if t.cost <= SLACK * best[0].cost
-                ]
+                back = dict(zip(statement.indices, local.indices))
+                found = trees.promising(sparsity, statement.operands, statement.target, len(named.refs) <= SMALL)
+                options = [_statements(statement, tree, _Names(network, names.taken)) for tree in found]
                 names.taken.update(s.target.tensor for s in options[0])
                 rivals[statement.target.tensor] = [[renamed(s, back) for s in option] for option in options]
         chosen = {name: options[0] for name, options in rivals.items()}
@@ -67,8 +65,8 @@ def _with(network: Network, replaced: dict[str, list[Assign]]) -> Network:
 
 
 def _time(network: Network) -> float:
-    search = Search(forest(network), Bounds())
-    return search.cost if search.run() else float("inf")
+    found = cheapest(forest(network), Bounds())
+    return found.nanoseconds if found else math.inf
 
 
 def _statements(statement: Assign, tree: trees.Tree, names: _Names) -> list[Assign]:

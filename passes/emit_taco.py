@@ -32,10 +32,9 @@ class EmitTaco(Pass):
 
 
 def _levels(program: cin.Program, tensor: Tensor) -> tuple[str, ...]:
-    """TACO's workspaces are dense, and it can only append to a result's levels that the loops visit in order."""
+    """TACO's workspaces are dense. Its sparse results are silently wrong unless the outermost loops follow them."""
     if tensor.name not in program.placed:
         return tensor.formats
     assign, loops = program.placed[tensor.name]
-    ordered = [index == loop.index and tensor is program.result for index, loop in zip(assign.target.indices, loops)]
-    kept = [*ordered, False].index(False)
-    return tensor.formats[:kept] + (DENSE,) * (tensor.order - kept)
+    in_order = tensor is program.result and assign.target.indices == tuple(loop.index for loop in loops[: tensor.order])
+    return tensor.formats if in_order else (DENSE,) * tensor.order

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections import Counter
 from dataclasses import dataclass
 
 from const.dialects.diagnostics import Error
@@ -11,6 +12,8 @@ from const.passes.emit_c.names import Names
 from const.passes.emit_c.steps import Emitter
 from const.passes.manager import Pass, Remark
 from const.passes.templating import indented, template
+
+_SUPPORT_FUNCTION = re.compile(r"^(?://.*\n)*(?:INLINE|STATIC) [\w *]+?(\w+)\((?:.*\}\n|(?:.*\n)+?\}\n)", re.MULTILINE)
 
 
 @dataclass(frozen=True)
@@ -27,14 +30,21 @@ class EmitC(Pass):
         names = Names(module)
         emitter = Emitter(module, names)
         function = indented("{\n" + emitter.function() + "\n}")
-        words = set(re.findall(r"\w+", function))
-        context = {"c": names, "function": function, "words": words, "batches": emitter.batches}
-        if self.prefix != EmitC.prefix and re.search(
-            rf"\b{self.prefix}\b", _code(template("kernel.c.j2").render(context, prefix=EmitC.prefix))
-        ):
+        context = {"c": names, "function": function, "words": _words(function), "batches": emitter.batches}
+        usual = _without_dead_code(template("kernel.c.j2").render(context, prefix=EmitC.prefix))
+        if self.prefix != EmitC.prefix and self.prefix in _words(usual):
             raise Error(f"prefix '{self.prefix}' is a name that the emitted C already uses")
-        return template("kernel.h.j2" if self.header else "kernel.c.j2").render(context, prefix=self.prefix)
+        if self.header:
+            return template("kernel.h.j2").render(context, prefix=self.prefix)
+        return _without_dead_code(template("kernel.c.j2").render(context, prefix=self.prefix))
 
 
-def _code(source: str) -> str:
-    return re.sub("//.*", "", source)
+def _words(code: str) -> Counter[str]:
+    return Counter(re.findall(r"\w+", re.sub("//.*", "", code)))
+
+
+def _without_dead_code(source: str) -> str:
+    """The templates bring whole families of support functions, and a kernel calls only some."""
+    words = _words(source)
+    kept = _SUPPORT_FUNCTION.sub(lambda function: function[0] if words[function[1]] > 1 else "", source)
+    return re.sub(r"\n{3,}", "\n\n", source) if kept == source else _without_dead_code(kept)

@@ -74,6 +74,9 @@ class Array:
     def crd(self, level: int) -> str:
         return f"{self.stem}_crd{level}" if self.kind == "input" else f"{self.stem}_csf.crd[{level}]"
 
+    def count(self, level: int) -> str:
+        return f"{self.stem}_count{level}" if self.kind == "input" else f"{self.stem}_csf.count[{level}]"
+
     def cells(self, start: int = 0, stop: int | None = None) -> str:
         """The product of some levels' extents."""
         return " * ".join(self.strides[start:stop]) or "1"

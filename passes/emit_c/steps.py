@@ -33,11 +33,11 @@ from const.dialects.loop import (
     written,
 )  # fmt: skip
 from const.dialects.loop_scope import Scope, anchor, cursors
-from const.dialects.notation import COMPRESSED, REGISTER, Ref, Term
+from const.dialects.notation import COMPRESSED, MARKED, REGISTER, Ref, Term
 from const.passes.emit_c.names import Array, Names, scaled
 from const.passes.templating import template
 
-BATCH_CELLS, BATCH_ROWS = 4096, range(8, 65)
+BATCH_CELLS, BATCH_ROWS = 16384, range(8, 65)
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,9 @@ class Product:
 
     @property
     def length(self) -> int:
-        return min(max(BATCH_CELLS // max(self.rows.cells, self.columns.cells), BATCH_ROWS[0]), BATCH_ROWS[-1])
+        """Saved rows live on the stack."""
+        saved = max((side.cells for side in (self.rows, self.columns) if side.saved), default=1)
+        return min(max(BATCH_CELLS // saved, BATCH_ROWS[0]), BATCH_ROWS[-1])
 
 
 @dataclass(frozen=True)
@@ -126,6 +128,9 @@ class Emitter:
             case Drain(ref, (Compress(_, source) as row,)) if source.prefix(-1) == ref:
                 body = self.compress(row, clears=True)  # while the row is at hand
                 return self.render("drain", ref=ref, array=c.arrays[ref.tensor], body=body, cleared=True)
+            case Drain(ref, (Append(target), copy)) if self.moves_fiber(ref, target, copy):
+                arrays = {"array": c.arrays[ref.tensor], "target": c.arrays[target.tensor]}
+                return self.render("drain_fiber", ref=target, failure=failure, **arrays)
             case Drain(ref):
                 return self.render("drain", ref=ref, array=c.arrays[ref.tensor], body=self.body(step), cleared=False)
             case Compress():
@@ -150,6 +155,11 @@ class Emitter:
                     "parallel", region=step, array=c.arrays[target.tensor], private=self.private(step), body=body,
                     outermost=step.body == (split,), label=label, failure=failure,
                 )  # fmt: skip
+
+    def moves_fiber(self, source: Ref, target: Ref, copy: Step) -> bool:
+        scalars = self.kernel.tensors[source.tensor].formats == (MARKED,)
+        last = target.indices[-1:] == source.indices and source.indices[0] not in target.indices[:-1]
+        return scalars and last and copy == Update(target, Term((source,)), adds=False)
 
     def compress(self, step: Compress, clears: bool) -> str:
         c = self.c
@@ -262,7 +272,7 @@ class Emitter:
         position = "ahead" if outer == "0" else f"{scaled(outer, str(array.ranges[level - 1]))} + ahead"
         return self.render(
             "prefetch", array=array, level=level, fiber=fiber, distance=step.distance, position=position,
-            count=f"{cursor.stem}_count{len(step.cursor.indices) - 1}", offset=scaled(position, array.cells(level)),
+            count=cursor.count(len(step.cursor.indices) - 1), offset=scaled(position, array.cells(level)),
         )  # fmt: skip
 
     def batched(self, step: Batch) -> str:

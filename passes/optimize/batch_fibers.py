@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from const.dialects.loop import Batch, Kernel, Push, Step, Update, rewrite
 from const.dialects.loop_scope import Scope, is_row
 from const.dialects.loop_verifier import MOST_FIXED
+from const.dialects.notation import Ref
 from const.passes.optimize.base import Edit, LoopPass, reductions, size, substitute
 
 
@@ -30,12 +31,12 @@ def _push(kernel: Kernel, block: tuple[str, ...], update: Update) -> Push | None
     for rows, columns in (term.factors, term.factors[::-1]):
         split = sum(index in rows.indices for index in block)
         sides = ((rows, block[:split], block[split:]), (columns, block[split:], block[:split]))
-        if all(
-            own
-            and is_row(kernel, ref, own)
-            and {*other}.isdisjoint(ref.indices)
-            and size(map(kernel.ranges.__getitem__, own)) <= MOST_FIXED
-            for ref, own, other in sides
-        ):
+        if all(_suits(kernel, *side) for side in sides):
             return Push(rows, columns, at=update.at)
     return None
+
+
+def _suits(kernel: Kernel, ref: Ref, own: tuple[str, ...], other: tuple[str, ...]) -> bool:
+    """A batch points to an input's rows, but has to save a copy of a workspace's."""
+    small = size(kernel.ranges[index] for index in own) <= MOST_FIXED or kernel.tensors[ref.tensor] in kernel.inputs
+    return bool(own) and small and is_row(kernel, ref, own) and {*other}.isdisjoint(ref.indices)

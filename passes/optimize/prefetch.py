@@ -25,8 +25,6 @@ class PrefetchRows(LoopPass):
         ):
             return [step]
         (cursor,) = cursors(step)
-        if edit.kernel.tensors[cursor.tensor] not in edit.kernel.inputs:
-            return [step]
         rows = (
             ref.prefix(ref.indices.index(step.index) + 1) for ref in refs_in(step.body) if step.index in ref.indices
         )

@@ -5,23 +5,24 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
+JUMP = 12.0  # lines' worth of time to reach a fiber, since each address waits for the load before it
 LANES, LINE = 8, 64
 VALUE, ENTRY = 8, 12  # bytes: a dense cell, and a value with its coordinate
-CACHES = ((32 << 10, 0.35), (768 << 10, 0.7), (24 << 20, 2.5))  # capacity, and what a line costs more from beyond it
+CACHES = ((32 << 10, 0.35), (768 << 10, 0.7), (16 << 20, 2.5))  # capacity, and what a line costs more from beyond it
+WRITE_BACK = 1.5  # how much dearer a line is that is written too
 
 FIBER, STEP = 2.5, 0.2  # to start a compressed loop, whose end is hard to predict; and for each turn of it
 DENSE_LOOP, DENSE_STEP = 0.5, 0.15
-MERGE_STEP, GALLOP_STEP = 2.0, 2.5
+MERGE_STEP, GALLOP_STEP = 2.5, 3.5
 
 SCALAR, SCALAR_STORE = 0.25, 0.1
 VECTOR, VECTOR_STORE, VECTOR_BATCHED, HORIZONTAL_SUM = 0.2, 0.25, 0.14, 2.0
+BATCH, PUSH = 64, 1.0  # the outer products in a batch, and what it costs to add one
 CLEAR, COPY, COMPRESS = 0.03, 0.06, 0.12  # for each cell
-MARK, UNMARK, HASH, SORT, APPEND = 1.0, 3.0, 8.0, 6.0, 1.5  # SORT is for each comparison
+MARK, UNMARK, HASH, SORT, APPEND = 0.7, 1.5, 8.0, 6.0, 1.5  # SORT is for each comparison
 FRESH_BYTE = 0.12  # the page faults on new memory
-REPACK, TRANSPOSE = 25.0, 1.5  # for each entry of a sparse operand, and each cell of a dense one
-
-SMALL_CELLS = 1 << 22  # a dense block this large is allowed, however few its entries
-PADDING = 16  # beyond that, the most cells for each entry
+REPACK, REFORMAT = 25.0, 6.0  # for each entry of a sparse operand that changes its layout, or only its levels
+TRANSPOSE = 1.5  # for each cell of a dense one
 
 
 def iteration(runs: float, turns: float, fibers: Sequence[float]) -> float:
@@ -35,11 +36,13 @@ def iteration(runs: float, turns: float, fibers: Sequence[float]) -> float:
     return runs * (FIBER * len(fibers) + min((shortest + sum(others)) * MERGE_STEP, gallop)) + turns * MERGE_STEP
 
 
-def traffic(slices: Sequence[float], runs: Sequence[float], reused: int, lines: float, vector: bool) -> float:
+def traffic(
+    slices: Sequence[float], runs: Sequence[float], reused: int, lines: float, vector: bool, least: float = 1.0
+) -> float:
     """The cache misses on one tensor, of which `lines` lines are touched in all.
 
     Inside d loops, which happens runs[d] times, slices[d] bytes of it are within reach. `reused` is the depth of the
-    first loop that comes back to the same data.
+    first loop that comes back to the same data. A visit to a slice costs at `least` so many lines.
     """
     cost = 0.0
     for capacity, penalty in CACHES:
@@ -51,5 +54,5 @@ def traffic(slices: Sequence[float], runs: Sequence[float], reused: int, lines: 
         if fits <= reused:
             cost += penalty * min(lines, runs[fits] * slices[fits] / LINE) / 2  # streamed, so prefetched
         else:
-            cost += penalty * min(lines, runs[fits] * max(slices[fits] / LINE, 1)) * (1 - capacity / slices[reused])
+            cost += penalty * min(lines, runs[fits] * max(slices[fits] / LINE, least)) * (1 - capacity / slices[reused])
     return cost

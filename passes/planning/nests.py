@@ -33,6 +33,10 @@ class Plan:
     entries: float  # held at one time
     bytes: float  # of the tensor and its workspace
 
+    @property
+    def total(self) -> float:
+        return sum(self.nest.work[: self.storage.fused]) + self.cost
+
 
 class Level(NamedTuple):
     """What restricts a loop."""
@@ -72,11 +76,18 @@ class Nest:
     def inside(self, depth: int) -> float:
         return sum(self.loops[depth + 1 :]) + sum(self.work[depth:])
 
+    def floor(self, fused: int) -> float:
+        """Less than the total of any plan for this nest, however its result is stored."""
+        if not self.vector:
+            return sum(self.work[:fused]) + self.inside(fused) + self.alive[-1] * machine.SCALAR
+        loops = sum(cost for cost, level in zip(self.loops[fused + 1 :], self.levels[fused + 1 :]) if level.fibers)
+        return sum(self.work) + loops + self.alive[-1] * machine.VECTOR_BATCHED / machine.LANES
+
 
 def reach(sparsity: Sparsity, indices: Order, order: Order, start: int) -> tuple[list[float], int, int]:
     """For a dense block that lives inside `start` loops: the `slices`, `last` and `reused` of a Read."""
     last = max((order.index(i) + 1 for i in indices), default=start)
-    slices = [machine.VALUE * sparsity.cells(set(indices) - set(order[:d])) for d in range(start, last + 1)]
+    slices = [machine.VALUE * sparsity.cells(frozenset(indices).difference(order[:d])) for d in range(start, last + 1)]
     return slices, last, next((d for d in range(start, last) if order[d] not in indices), last)
 
 
@@ -157,8 +168,9 @@ def _charge(sparsity: Sparsity, nest: Nest, r: Read) -> None:
             nest.work[depth] += cost * min(1.0, nest.turns[depth] / r.producer.nest.turns[depth])
     if r.slices[0] > machine.CACHES[0][0]:
         if r.storage.levels[-1] == DENSE:
-            lines = dense_lines(sparsity, nest, r.ref.indices[r.storage.layout[-1]], r.last)
+            least, lines = 1.0, dense_lines(sparsity, nest, r.ref.indices[r.storage.layout[-1]], r.last)
         else:
             length = max(r.levels[r.last].fibers, default=1.0)
-            lines = nest.alive[r.last - 1] * (2 + length * machine.ENTRY / machine.LINE)
-        nest.work[r.last] += machine.traffic(r.slices, nest.alive[fused:], r.reused - fused, lines, nest.vector)
+            least, lines = machine.JUMP, nest.alive[r.last - 1] * (machine.JUMP + length * machine.ENTRY / machine.LINE)
+        cost = machine.traffic(r.slices, nest.alive[fused:], r.reused - fused, lines, nest.vector, least)
+        nest.work[r.last] += cost

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from const.dialects.diagnostics import Error
 from const.dialects.notation import listed
@@ -13,7 +13,7 @@ from const.passes.planning import schedules
 from const.passes.planning.constraints import Conflict, Solution, System
 from const.passes.planning.forest import flattened, forest
 from const.passes.planning.nests import Plan
-from const.passes.planning.search import Bounds, Search
+from const.passes.planning.search import Bounds, Found, cheapest
 
 
 @dataclass(frozen=True)
@@ -44,27 +44,26 @@ def solve(network: Network, objective: str, max_order: int | None, remark: Calla
         least = most
     elif objective == "order":
         least, witness = _smallest_order(system, max_order, remark) or (least, witness)
-    search = _search(network, least, most, witness, pad=objective == "time")
-    plans = schedules.in_order(search.roots.values())
+    found = _search(network, least, most, witness, pad=objective == "time")
+    plans = schedules.in_order(found.roots)
     if complete:
         plans.sort(key=lambda plan: network.statements.index(plan.nest.statement))
     chosen = {plan.nest.statement.target.tensor: plan for plan in plans}
     trial = Solution({name: plan.nest.order for name, plan in chosen.items()}, {})
     verdict = system.solve({name: chosen[name].storage.fused for name in network.consumers}, trial)
     assert not isinstance(verdict, Conflict), "the search chose a schedule that breaks the constraints"
-    return Outcome(schedules.schedule(network, plans), plans, search.cost)
+    return Outcome(schedules.schedule(network, plans), plans, found.nanoseconds)
 
 
 def _search(
     network: Network, least: dict[str, int], most: dict[str, int], witness: Solution | None, pad: bool
-) -> Search:
+) -> Found:
     # An intermediate with several uses gets its layout before its consumers are planned, which can leave them with no
     # schedule. The witness's layouts always leave one.
-    for layouts in ({}, witness.layouts if witness else {}):
-        search = Search(network, Bounds(least, most, witness.loops if witness else {}, layouts, pad))
-        if search.run():
-            break
-    return search
+    bounds = Bounds(least, most, witness.loops if witness else {}, pad=pad)
+    found = cheapest(network, bounds) or cheapest(network, replace(bounds, layouts=witness.layouts if witness else {}))
+    assert found
+    return found
 
 
 def _fused(network: Network, l: int) -> dict[str, int]:

@@ -91,6 +91,7 @@ class Sparsity:
         self.network = network
         self._supports: dict[object, Support] = {}
         self._computed_filters: dict[str, Filter] = {}
+        self._cells: dict[Indices, float] = {}
         self._joins: dict[tuple[Filters, Indices], float] = {}
         sparse = {t.name for t in network.inputs if t.sparse}
         ranges = {i: network.dimensions[Mode(ref.tensor, m)] for ref in network.refs for m, i in enumerate(ref.indices)}
@@ -103,7 +104,9 @@ class Sparsity:
         self.input_entries = sum(tensor.nnz or 0 for tensor in network.inputs)
 
     def cells(self, indices: Iterable[str]) -> float:
-        return min(math.prod(self.extents[index] for index in sorted(indices)), HUGE)
+        if (key := frozenset(indices)) not in self._cells:
+            self._cells[key] = min(math.prod(self.extents[index] for index in sorted(key)), HUGE)
+        return self._cells[key]
 
     def join(self, filters: Filters, indices: Indices) -> float:
         """How many coordinates over `indices` pass every filter.

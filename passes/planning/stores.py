@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterator
 
 from const.dialects.notation import COMPRESSED, DENSE, FUSED, HASHED, MARKED
-from const.passes.planning import machine
+from const.passes.planning import formats, machine
 from const.passes.planning.nests import Nest, Order, Plan, Storage, dense_lines, reach
 from const.passes.planning.sparsity import Sparsity
 
@@ -27,22 +27,15 @@ def plans(sparsity: Sparsity, nest: Nest, indices: Order, fused: int, dense: int
     # Levels that the loops visit in order are appended to. The others go through a workspace.
     ordered = next((n for n in range(fused, sparse) if indices[n] != nest.order[n]), sparse)
     shapes = [(ordered, sparse)]
-    if not dense and target.tensor == sparsity.network.result.name and may_be_dense(sparsity, indices[-1:], 0):
+    if not dense and target.tensor == sparsity.network.result.name and formats.has_room(sparsity, indices[-1:], False):
         # Only the result may drop its zeros: a zero in an intermediate can still meet a NaN.
         shapes.append((min(ordered, sparse - 1), sparse - 1))
     for scope, keyed in shapes:
-        kinds = [HASHED] + [MARKED] * may_be_dense(sparsity, indices[scope:], 0, tracked=keyed - scope)
-        for kind in kinds if keyed > scope else [DENSE]:
+        marks = formats.has_room(sparsity, indices[scope:], marked=True)
+        cached = sparsity.cells(indices[scope:]) * machine.VALUE <= machine.CACHES[1][0]
+        for kind in [DENSE] if keyed == scope else [MARKED] * marks + [HASHED] * (not marks or not cached):
             workspace = (kind,) * (keyed - scope) + (DENSE,) * (len(indices) - keyed)
             yield _assembled(sparsity, nest, indices, Storage(layout, levels, workspace))
-
-
-def may_be_dense(sparsity: Sparsity, indices: Order, entries: float, tracked: int = 0) -> bool:
-    """Memory follows the entries. Of an extent that is unknown, just one tracked level may be laid out in full."""
-    unknown = [i for i in indices if sparsity.hints[i].size is None and i in sparsity.sparse_indices]
-    if unknown:
-        return tracked == len(indices) == 1
-    return sparsity.cells(indices) <= max(machine.SMALL_CELLS, machine.PADDING * entries, sparsity.input_entries)
 
 
 def _assembled(sparsity: Sparsity, nest: Nest, indices: Order, storage: Storage) -> Plan:
@@ -84,33 +77,36 @@ def _update(
 ) -> float:
     """The arithmetic, into a block that lives inside `scope` loops and whose first levels may be tracked."""
     order, n = nest.order, len(nest.order)
-    moves = n > scope and order[-1] in block
-    if nest.vector and n > scope and (not moves or (order[-1] == block[-1] and len(block) > tracked)):
-        vectors = max(
-            math.ceil(sparsity.extents[order[-1]] / machine.LANES), 1.5 if sparsity.extents[order[-1]] > 2 else 1
-        )
-        rows, exact = nest.alive[n - 1], sparsity.hints[order[-1]].exact
-        if not moves:
-            each = machine.HORIZONTAL_SUM + vectors * machine.VECTOR
-        elif _batches(sparsity, nest, block[tracked:], scope) and not tracked:
-            each = vectors * machine.VECTOR_BATCHED - machine.DENSE_STEP
-        else:
-            in_registers = exact and not tracked and (len(block) == 1 or order[-2] not in block)
-            each = vectors * (machine.VECTOR + (0 if in_registers else machine.VECTOR_STORE))
-        cost = rows * (each + (0 if exact else machine.DENSE_LOOP)) - nest.loops[n]
-    else:
+    moves, passes = n > scope and order[-1] in block, 1.0
+    if not nest.vector or n == scope or (moves and (order[-1] != block[-1] or len(block) == tracked)):
         cost = nest.alive[n] * (machine.SCALAR + (machine.SCALAR_STORE if moves else 0))
+    elif not tracked and (product := _outer_product(sparsity, nest, block, scope)):
+        rows, columns = product
+        depth = n - len(rows + columns)
+        moved = max((order.index(index) + 1 for index in block if index not in rows + columns), default=scope)
+        passes = min(1.0, nest.alive[moved] / nest.alive[depth] + 1 / machine.BATCH)  # over the block, for each push
+        each = _vectors(sparsity.cells(columns)) * (machine.VECTOR_BATCHED + passes * machine.VECTOR_STORE)
+        cost = nest.alive[depth] * (machine.PUSH + sparsity.cells(rows) * each) - sum(nest.loops[depth + 1 :])
+    else:
+        exact = sparsity.hints[order[-1]].exact
+        in_registers = not moves or (exact and not tracked and (len(block) == 1 or order[-2] not in block))
+        each = _vectors(sparsity.extents[order[-1]]) * (machine.VECTOR + (0 if in_registers else machine.VECTOR_STORE))
+        each += (0 if moves else machine.HORIZONTAL_SUM) + (0 if exact else machine.DENSE_LOOP)
+        cost = nest.alive[n - 1] * each - nest.loops[n]
     slices, last, reused = reach(sparsity, block, order, scope)
     if min(slices[0], held) > machine.CACHES[0][0]:
-        lines = dense_lines(sparsity, nest, block[-1], last)
-        cost += 1.5 * machine.traffic(
-            [min(s, held) for s in slices], nest.alive[scope:], reused - scope, lines, nest.vector
-        )
+        lines, slices = passes * dense_lines(sparsity, nest, block[-1], last), [min(size, held) for size in slices]
+        cost += machine.WRITE_BACK * machine.traffic(slices, nest.alive[scope:], reused - scope, lines, nest.vector)
     return cost
 
 
-def _batches(sparsity: Sparsity, nest: Nest, block: Order, scope: int) -> bool:
-    """Whether the innermost loops are an outer product that a reduction loop repeats."""
+def _vectors(cells: float) -> float:
+    """A row shorter than a vector takes two narrower ones, unless its length is a power of two."""
+    return math.ceil(cells / machine.LANES) if cells > machine.LANES else 1 if cells in (1, 2, 4, 8) else 2
+
+
+def _outer_product(sparsity: Sparsity, nest: Nest, block: Order, scope: int) -> tuple[Order, Order] | None:
+    """Its rows and columns, if the innermost loops are an outer product that a reduction loop repeats."""
     order, n = nest.order, len(nest.order)
     inner = 0
     while inner < min(len(block), n - scope) and order[-1 - inner] == block[-1 - inner]:
@@ -118,6 +114,9 @@ def _batches(sparsity: Sparsity, nest: Nest, block: Order, scope: int) -> bool:
             break
         inner += 1
     if inner < 2 or n - inner <= scope or len(nest.reads) != 2 or order[-1 - inner] in block:
-        return False
-    ends = [tuple(r.ref.indices[m] for m in r.storage.layout if r.ref.indices[m] in order[-inner:]) for r in nest.reads]
-    return all(ends) and order[-inner:] in (ends[0] + ends[1], ends[1] + ends[0])
+        return None
+    stored = [tuple(r.ref.indices[mode] for mode in r.storage.layout[r.storage.fused :]) for r in nest.reads]
+    a, b = (indices[len(indices) - len({*indices} & {*order[-inner:]}) :] for indices in stored)
+    return next(
+        ((rows, columns) for rows, columns in ((a, b), (b, a)) if a and b and rows + columns == order[-inner:]), None
+    )

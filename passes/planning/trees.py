@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from const.dialects.notation import Ref
+from const.dialects.notation import Ref, indices_of
 from const.passes.planning.sparsity import Filter, Filters, Indices, Sparsity
 
+RIVALS, SLACK = 4, 3.0  # how many trees compete, and how far behind in arithmetic they may be
 FEW = 6  # with no more factors than this, every tree is considered
 
 
@@ -20,7 +21,25 @@ class Tree:
     cost: float
 
 
-def cheapest(sparsity: Sparsity, factors: Sequence[Ref], target: Ref, count: int) -> list[Tree]:
+def promising(sparsity: Sparsity, factors: Sequence[Ref], target: Ref, several: bool) -> list[Tree]:
+    """The trees that are worth a schedule and an estimate of its time."""
+    best, *others = _cheapest(sparsity, factors, target, RIVALS if several else 1)
+    found = [best, *(tree for tree in others if tree.cost <= SLACK * best.cost)]
+    products = sparsity.join(tuple(map(sparsity.of, factors)), frozenset(indices_of(factors)))
+    if several and products <= best.cost and len(indices_of(factors)) <= FEW:
+        found.append(_summing_late(best))
+    return found
+
+
+def _summing_late(tree: Tree) -> Tree:
+    """Where a sum has about one term, it saves no work. Without it, the intermediates can fuse down to scalars."""
+    if isinstance(tree.parts, Ref):
+        return tree
+    left, right = map(_summing_late, tree.parts)
+    return replace(tree, parts=(left, right), indices=left.indices | right.indices)
+
+
+def _cheapest(sparsity: Sparsity, factors: Sequence[Ref], target: Ref, count: int) -> list[Tree]:
     """Builds trees over ever more factors, and keeps the `count` best for each set of them."""
     n, everything = len(factors), tuple(map(sparsity.of, factors))
     users = {i: frozenset(k for k, ref in enumerate(factors) if i in ref.indices) for r in factors for i in r.indices}

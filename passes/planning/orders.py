@@ -1,0 +1,46 @@
+"""The loop orders of a statement that are worth costing."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from itertools import islice, permutations
+
+from const.dialects.notation import Assign
+from const.passes.planning import machine
+from const.passes.planning.nests import Order
+from const.passes.planning.sparsity import Sparsity
+
+EXHAUSTIVE, MOST = 5, 120  # every order of so many indices is tried, and that is so many
+
+
+def natural(sparsity: Sparsity) -> dict[str, Order]:
+    """For each statement, its sparse indices before its dense ones, and those that live longest first."""
+    network = sparsity.network
+    found: dict[str, Order] = {}
+    for name, statement in reversed(network.producers.items()):
+        above = found[network.consumers[name][0].target.tensor] if name in network.consumers else ()
+        kept = [index for index in (*above, *statement.target.indices) if index in statement.target.indices]
+        indices = dict.fromkeys([*kept, *statement.indices])
+        found[name] = tuple(sorted(indices, key=lambda index: index not in sparsity.sparse_indices))
+    return found
+
+
+def likeliest(
+    sparsity: Sparsity, statement: Assign, start: Order, prefix: Order, is_legal: Callable[[Order], bool], count: int
+) -> list[Order]:
+    """Rearrangements of the order `start` that begin with `prefix`."""
+    free = [index for index in start if index not in prefix]
+    groups: dict[object, Order] = {}
+    for index in free:
+        # Where there are too many orders to try, indices that play the same part stay together.
+        part = (index in sparsity.sparse_indices, *(index in ref.indices for ref in statement.refs))
+        key = index if len(free) <= EXHAUSTIVE else part
+        groups[key] = (*groups.get(key, ()), index)
+    found = list(filter(is_legal, (prefix + sum(each, ()) for each in islice(permutations(groups.values()), MOST))))
+    return found if len(found) <= count else sorted(found, key=lambda o: _rough_cost(sparsity, statement, o))[:count]
+
+
+def _rough_cost(sparsity: Sparsity, statement: Assign, order: Order) -> float:
+    filters = tuple(map(sparsity.of, statement.operands))
+    *outer, inner = (sparsity.join(filters, frozenset(order[: depth + 1])) for depth in range(len(order)))
+    return sum(outer) * machine.FIBER + inner / (1 if order[-1] in sparsity.sparse_indices else machine.LANES)
