@@ -15,7 +15,7 @@ Rows = Sequence["Array | None"]  # for each mode, ascending coordinates, or None
 
 def occupied(coo: Coo) -> list[Array]:
     """For each mode, the coordinates that occur."""
-    return [_distinct(column, extent) for column, extent in zip(coo.coords, coo.shape)]
+    return [distinct(column, extent) for column, extent in zip(coo.coords, coo.shape)]
 
 
 def restricted(x: Tensor | Array, rows: Rows) -> Tensor | Array:
@@ -52,7 +52,7 @@ def _suits_table(column: Array, extent: int) -> bool:
     return extent <= 8 * len(column)
 
 
-def _distinct(column: Array, extent: int) -> Array:
+def distinct(column: Array, extent: int) -> Array:
     if not _suits_table(column, extent):
         return np.unique(column).astype(np.intp)
     seen = np.zeros(extent, bool)

@@ -59,8 +59,8 @@ class Partitioned(Remote):
         return contract(self._client, request, operands, threads)
 
     def occupied(self) -> list[Array]:
-        none = np.empty(0, np.intp)
-        return [np.unique(np.concatenate([none, *(part.rows[m] for part in self._parts)])) for m in range(self.ndim)]
+        columns = ([np.empty(0, np.intp), *(part.rows[m] for part in self._parts)] for m in range(self.ndim))
+        return list(map(slices.distinct, map(np.concatenate, columns), self.shape))
 
     def renumbered(self, rows: Sequence[Array]) -> Partitioned:
         parts = [part._replace(rows=list(map(np.searchsorted, rows, part.rows))) for part in self._parts]
