@@ -6,7 +6,6 @@ import ctypes
 import math
 import struct
 from collections.abc import Callable, Mapping, Sequence
-
 from typing import TypeAlias
 
 import numpy as np
@@ -90,9 +89,8 @@ def _axes(layout: tuple[int, ...]) -> tuple[int, ...] | None:
 
 
 def _laid_out(array: Array, format: Format) -> Array:
-    if (
-        not array.flags.c_contiguous and array.size > 1 << 20
-    ):  # a broadcast view may stand for more than there is room for
+    """A broadcast view, or an array of a narrow type, may stand for more than there is room for."""
+    if array.size > 1 << 20 and not (array.flags.c_contiguous and array.flags.aligned and array.dtype == format.dtype):
         copy = allocate(array.shape, format.dtype, "a contiguous copy of a dense operand")
         copy[...] = array
         return copy

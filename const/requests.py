@@ -68,7 +68,7 @@ def network(request: Request, operands: Sequence[Summary], first: Sequence[int])
     if request.file:
         found = parsed(request)
         result = found.result
-        sparse = result.sparse if request.format == "auto" else request.format == "sparse"
+        sparse = (result.sparse and result.order > 0) if request.format == "auto" else request.format == "sparse"
         dtype = (
             DTYPES[result.type] if result.type else _promoted([DTYPES["f64"], *(operand.dtype for operand in operands)])
         )
@@ -91,14 +91,13 @@ def network(request: Request, operands: Sequence[Summary], first: Sequence[int])
     )
 
 
-def without_operands(request: Request) -> Network:
-    """Subscripts alone say no more than a .tn file without declarations."""
+def without_operands(request: Request, orders: Sequence[int] = ()) -> Network:
+    """Subscripts alone say no more than a .tn file without declarations. The operands' `orders` fill in each '...'."""
     if request.file:
         found = parsed(request)
     else:
-        terms = subscripts.split(request.text)[0]
-        shapes = [(2,) * sum(label != subscripts.ELLIPSIS for label in term) for term in terms]
-        found = _product(names(request), *subscripts.explicit(request.text, shapes))
+        orders = orders or [len(term) - (subscripts.ELLIPSIS in term) for term in subscripts.split(request.text)[0]]
+        found = _product(names(request), *subscripts.explicit(request.text, [(2,) * order for order in orders]))
     if request.format == "auto":
         return found
     inputs = (tensor for tensor in found.declared if tensor.name != found.result.name)

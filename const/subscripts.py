@@ -70,11 +70,24 @@ def explicit(subscripts: str, shapes: Sequence[Sequence[int]]) -> tuple[list[Ind
     if dots and ELLIPSIS not in output:
         raise Error("the operands have axes under '...', so the output needs '...' too")
     named = [_expanded(labels, dots[len(dots) - count :]) for labels, count in zip(inputs, spare)]
+    _check_extents(named, shapes, dots)
     return _broadcast(named, shapes), _expanded(output, dots)
 
 
 def _expanded(labels: Indices, dots: Indices) -> Indices:
     return tuple(index for label in labels for index in (dots if label == ELLIPSIS else (label,)))
+
+
+def _check_extents(inputs: list[Indices], shapes: Sequence[Sequence[int]], dots: Indices) -> None:
+    """In the user's terms: the network has made-up names for the dots, and one name for an operand given twice."""
+    found: dict[str, tuple[int, str]] = {}
+    for n, (indices, shape) in enumerate(zip(inputs, shapes)):
+        for mode, (index, size) in enumerate(zip(indices, shape)):
+            if size != 1:
+                other, there = found.setdefault(index, (size, here := f"in mode {mode} of operand {n}"))
+                if size != other:
+                    what = "an axis under '...'" if index in dots else f"index '{index}'"
+                    raise Error(f"{what} has extent {size} {here}, but {other} {there}")
 
 
 def _broadcast(inputs: list[Indices], shapes: Sequence[Sequence[int]]) -> list[Indices]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import os
+import re
 import signal
 import sys
 import warnings
@@ -27,6 +28,7 @@ PROG = "const-run"
 EXAMPLES = """examples:
   const-run mttkrp.tn T=nell-2.tns.gz B=b.npy C=c.npy -o result.npy
   const-run 'ijk,jr,kr->ir' nell-2.tns.gz b.npy c.npy --explain"""
+_VALUES = {"--base": (r"0|1", "0 or 1"), "--shape": (r"\d{1,19}( *[,x] *\d{1,19})*", "extents such as 30,40,5")}
 
 
 def main() -> int:
@@ -39,7 +41,7 @@ def _parser() -> common.Parser:
     )
     parser.add_argument("network", help="a .tn file, or subscripts as for numpy.einsum")
     parser.add_argument(
-        "operands", nargs="*", metavar="[NAME=]FILE", help="subscripts call their operands A, B, C, ..."
+        "operands", nargs="*", default=[], metavar="[NAME=]FILE", help="subscripts call their operands A, B, C, ..."
     )
     parser.add_argument(
         "-o", dest="output", metavar="FILE", help="where to write the result (default: print a summary)"
@@ -65,20 +67,25 @@ def _main(argv: Sequence[str]) -> int:
     warnings.showwarning = lambda message, *_, **__: print(f"{PROG}: warning: {message}", file=sys.stderr)
     args = _parser().arguments(argv)
     count(args.threads)
-    if args.output:
+    if args.output is not None:
         files.check_writable(args.output)
-    if args.network == "-" or os.path.isfile(args.network) or args.network.lower().endswith(".tn"):
+    if (
+        args.network == "-"
+        or "/" in args.network
+        or args.network.lower().endswith(".tn")
+        or os.path.isfile(args.network)
+    ):
         request = requests.checked(
             common.read_text(args.network), common.display_name(args.network), args.format, args.schedule
         )
     else:
         request = requests.checked(args.network, None, args.format, args.schedule)
     declared = requests.without_operands(request)
-    if args.explain and not args.operands:
+    if args.explain and not args.operands and not args.output:
         print(compiled.explanation(declared, args.schedule), end="")
         return 0
     with _interruptible():
-        operands = _fitted(request, declared, _load(request, declared, args))
+        operands = _fitted(request, _load(request, declared, args))
     plan, _ = plans.prepare(request, operands, kept=False)
     if args.explain:
         print(compiled.explanation(plan.network, args.schedule), flush=True)
@@ -123,9 +130,10 @@ def _option(flag: str, words: Sequence[str], names: Sequence[str], default_to: S
     for name, text in (dict.fromkeys(default_to, plain[-1]) | named if plain else named).items():
         if name not in names:
             raise Error(f"{flag} names '{name}', which is no input{suggestion(name, names)}")
-        if not all(part.strip().isdecimal() for part in text.replace("x", ",").split(",")):
-            raise Error(f"{flag} takes whole numbers, not '{text}'")
-        values[name] = [int(part) for part in text.replace("x", ",").split(",")]
+        pattern, expected = _VALUES[flag]
+        if not re.fullmatch(pattern, text.strip()):
+            raise Error(f"{flag} takes {expected}, not '{text}'")
+        values[name] = [int(number) for number in re.findall(r"\d+", text)]
     return values
 
 
@@ -136,8 +144,9 @@ def _load(request: Request, network: Network, args: argparse.Namespace) -> list[
     dense = {t.name: not t.sparse for t in network.declared}
     loaded: dict[object, files.Loaded] = {}
     found = []
-    for name, path in zip(names, paths):
-        order = None if not request.file and subscripts.ELLIPSIS in request.text else network.tensors[name].order
+    for n, (name, path) in enumerate(zip(names, paths)):
+        has_dots = not request.file and subscripts.ELLIPSIS in subscripts.split(request.text)[0][n]
+        order = None if has_dots else network.tensors[name].order
         base, shape = bases.get(name, [None])[0], shapes.get(name)
         if (key := (path, base, str(shape), order, dense.get(name))) not in loaded:
             loaded[key] = files.load(path, base=base, shape=shape, order=order, dense=dense.get(name))
@@ -145,8 +154,9 @@ def _load(request: Request, network: Network, args: argparse.Namespace) -> list[
     return found
 
 
-def _fitted(request: Request, network: Network, loaded: list[files.Loaded]) -> list[Operand]:
+def _fitted(request: Request, loaded: list[files.Loaded]) -> list[Operand]:
     """A file with no header lacks its trailing empty slices, so it takes a longer extent from whatever else has one."""
+    network = requests.without_operands(request, [each.tensor.ndim for each in loaded])
     modes = [
         [network.dimensions[Mode(name, mode)] for mode in range(network.tensors[name].order)]
         for name in requests.names(request)
@@ -171,6 +181,10 @@ def _summary(name: str, result: Operand) -> str:
     if not result.shape:
         return f"{name} = {values.sum()}"
     shape = " x ".join(map(str, result.shape))
-    norm = np.linalg.norm(values.astype(np.promote_types(values.dtype, "f8"), copy=False))
-    figures = f"{np.count_nonzero(values):,} nonzeros, sum {values.sum():.10g}, norm {norm:.10g}"
+    wide = values.astype(np.promote_types(values.dtype, "f8"), copy=False)
+    with np.errstate(all="ignore"):
+        total, norm = wide.sum(), np.linalg.norm(wide)
+        if not 1e-150 < norm < 1e150:  # the squares may have left the range of a float
+            norm = np.hypot.reduce(np.abs(wide))
+    figures = f"{np.count_nonzero(values):,} nonzeros, sum {total:.10g}, norm {norm:.10g}"
     return f"{name}: {kind} {shape}, {result.dtype}, {figures}"
