@@ -1,0 +1,272 @@
+"""const-run on files, and the manners of both tools."""
+
+import os
+import re
+import resource
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+from oracle import assert_matches, dense, whole_numbers
+
+import const
+from const.tools import run
+
+TOOLS = ["const-run", "const-opt"]
+rng = np.random.default_rng(0)
+T, B, C = whole_numbers(rng, (3, 4, 5), 0.5), whole_numbers(rng, (4, 2), 1), whole_numbers(rng, (5, 2), 1)
+FILES = {
+    "mttkrp.tn": "tensor R : dense(?, ?)\nR(i,r) = T(i,j,k) * B(j,r) * C(k,r)\n",
+    "declared.tn": "tensor A : sparse(4, 6)\nR(i,j) = A(i,j)\n",
+    "shared.tn": "W(i,j) = A(i,j)\nR(a) = W(a,b) * v(b)\n",
+    "bad.tn": "R(i,j) = A(i,j) *\n",
+    "one.tns": "1 1 2.0\n",
+    "two.tns": "1 1 3.0\n2 2 4.0\n",
+    "wide.tns": "1 7 1.0\n",
+    "ragged.tns": "1 1 1.0\n2 2 1.0\n2 1.0\n",
+    "v.txt": "1\n2\n3\n",
+}
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name, text in FILES.items():
+        (tmp_path / name).write_text(text)
+    for name, array in {"t.tns.gz": T, "b.npy": B, "c.npy": C}.items():
+        const.write(name, array)
+    return tmp_path
+
+
+@pytest.fixture
+def const_run(capsys):
+    """The tool within this process, which is quicker. A refusal is raised."""
+
+    def call(line):
+        assert run._main(line.split()) == 0
+        return capsys.readouterr().out
+
+    return call
+
+
+def command(line):
+    tool, *words = line.split()
+    start = f"import sys; from const.tools.{tool.removeprefix('const-')} import main; sys.exit(main())"
+    return [sys.executable, "-c", start, *words]
+
+
+def process(line, **options):
+    options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE} | options
+    return subprocess.run(command(line), text=True, timeout=120, **options)
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "mttkrp.tn C=c.npy T=t.tns.gz B=b.npy -o r.npy",
+        "mttkrp.tn t.tns.gz -o r.mtx b.npy C=c.npy --schedule paper",
+        "ijk,jr,kr->ir t.tns.gz b.npy c.npy -o r.tns.xz --threads 2",
+        "ijk,jr,kr->ir t.tns.gz b.npy c.npy -o r.npz --format sparse",
+    ],
+)
+def test_the_result_goes_to_a_file(const_run, line):
+    assert const_run(line) == ""
+    assert_matches(dense(const.read(re.search(r"-o (\S+)", line)[1])), np.einsum("ijk,jr,kr->ir", T, B, C))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("values", "figures"),
+    [
+        ([3.0, -4.0], "2 nonzeros, sum -1, norm 5"),
+        ([0.0, 0.0], "0 nonzeros, sum 0, norm 0"),
+        ([3e200, 4e200], "2 nonzeros, sum 7e+200, norm 5e+200"),
+        ([3e-200, 4e-200], "2 nonzeros, sum 7e-200, norm 5e-200"),
+        ([np.inf, -np.inf], "2 nonzeros, sum nan, norm inf"),
+    ],
+)
+def test_the_summary(const_run, values, figures):
+    np.save("x.npy", values)
+    assert const_run("i x.npy") == f"R: dense 2, float64, {figures}\n"
+    assert const_run("i x.npy --format sparse") == f"R: sparse 2, float64, {figures}\n"
+
+
+def test_a_scalar_is_printed(const_run):
+    assert const_run("ii two.tns") == "R = 7.0\n"
+
+
+def test_explain_needs_no_operands(const_run):
+    plan, informed = const_run("mttkrp.tn --explain"), const_run("mttkrp.tn t.tns.gz b.npy c.npy --explain")
+    assert all(title in text for title in ("Tree", "Loops", "Estimates") for text in (plan, informed))
+    assert "guesses" in plan
+    assert "guesses" not in informed
+    assert "R: dense 3 x 2" in informed
+
+
+@pytest.mark.parametrize(
+    ("line", "want"),
+    [
+        ("ij,j two.tns v.txt", [3, 8]),
+        ("ij,j one.tns v.txt", [2]),  # an extent of 1 is cut short like any other, and must not broadcast
+        ("...j,j two.tns v.txt", [3, 8]),
+        ("i...,i two.tns v.txt", [3, 8]),
+        ("ij,ij->ij one.tns two.tns", [[6, 0], [0, 0]]),
+        ("...,... one.tns two.tns", [[6, 0], [0, 0]]),
+        ("ii wide.tns", 0),
+        ("declared.tn two.tns", np.pad(np.diag([3, 4]), ((0, 2), (0, 4)))),
+        ("shared.tn two.tns v.txt", [3, 8]),
+        ("ij,j two.tns v.txt --shape 4,3", [3, 8, 0, 0]),
+        ("ij,j two.tns v.txt --base A=0", [0, 6, 12]),
+    ],
+)
+def test_a_headerless_file_takes_its_extents_from_elsewhere(const_run, line, want):
+    const_run(f"{line} -o r.npy")
+    assert_matches(np.load("r.npy"), np.array(want, float))
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("", r"required: network \(see"),
+        ("ij,j wide.tns v.txt", "index 'j' has extent 3 in mode 0 of operand 1, but 7 in mode 1 of operand 0"),
+        ("declared.tn wide.tns", "index 'j' has extent 7 in mode 1 of operand 'A', but 6 in the declarations"),
+        ("ij,j two.tns v.txt --shape 2,2", "extent 3 in mode 0 of operand 1, but 2 in mode 1"),
+        ("ijk,k t.tns.gz v.txt", "extent 3 in mode 0 of operand 1, but 5 in mode 2"),
+        ("ij ragged.tns", "ragged.tns:3:"),
+        ("ij missing.tns", "cannot read missing.tns: No such file"),
+        ("mttkrp.tn t=t.tns.gz B=b.npy C=c.npy", "no input 't'; did you mean 'T'"),
+        ("mttkrp.tn T=t.tns.gz T=b.npy", "'T' is given twice"),
+        ("mttkrp.tn --explain -o r.npy", "no operand is given for T, B, C"),
+        ("ij two.tns --schedule unfuse", "did you mean 'unfused'"),
+        ("ij two.tns --base 0,1", "--base takes 0 or 1, not '0,1'"),
+        ("ij two.tns --shape 2,-2", "--shape takes extents"),
+        pytest.param(f"ij two.tns --shape 2,{'9' * 5000}", "--shape takes extents", id="endless extent"),
+        ("ij two.tns --shape a=2,2", "--shape names 'a', which is no input; did you mean 'A'"),
+        ("ij missing.tns -o r.npx", "cannot write r.npx"),  # before any work
+        ("ij missing.tns -o nowhere/r.npy", "there is no folder"),
+    ],
+)
+def test_refusals(const_run, line, message):
+    with pytest.raises(const.Error, match=message):
+        const_run(line)
+
+
+@pytest.mark.parametrize("network", ["-", "/dev/stdin"])
+def test_the_network_may_come_through_a_pipe(network):
+    done = process(f"const-run {network} two.tns", input=FILES["declared.tn"])
+    assert done.stdout == "R: sparse 4 x 6, float64, 2 nonzeros, sum 7, norm 5\n"
+
+
+@pytest.mark.parametrize("tool", TOOLS)
+def test_help_and_version(tool):
+    for flag, start in (("--help", f"usage: {tool} "), ("--version", rf"{tool} (\d|\(not installed\))")):
+        done = process(f"{tool} {flag}")
+        assert (done.returncode, done.stderr) == (0, "")
+        assert re.match(start, done.stdout)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("const-run ij two.tns --thread 2", "const-run: error: unknown option '--thread'; did you mean '--threads'"),
+        ("const-opt --solve-fuson mttkrp.tn", "const-opt: error: .*did you mean '--solve-fusion'"),
+        *((f"{tool} missing.tn", f"{tool}: error: missing.tn: No such file or directory\n$") for tool in TOOLS),
+        *((f"{tool} bad.tn", r"bad.tn:1:18: error: .*\nR\(i,j\) = A\(i,j\) \*\n {17}\^\n$") for tool in TOOLS),
+    ],
+)
+def test_an_error_is_a_message_and_status_1(line, message):
+    done = process(line)
+    assert (done.returncode, done.stdout) == (1, "")
+    assert re.match(message, done.stderr)
+
+
+@pytest.mark.parametrize("line", ["const-run ij two.tns", "const-opt mttkrp.tn"])
+def test_a_closed_pipe_or_output_ends_a_tool_quietly(line):
+    reader, writer = os.pipe()
+    os.close(reader)
+    with open(writer) as pipe:
+        done = process(line, stdout=pipe)
+    assert (done.returncode, done.stderr) == (-signal.SIGPIPE, "")
+    done = process(line, preexec_fn=lambda: os.close(1))
+    assert (done.returncode, done.stderr) == (0, "")
+
+
+@pytest.mark.parametrize("line", ["const-run i,j x.npy x.npy -o out.tns", "const-opt -O --emit-c mttkrp.tn -o out.tns"])
+def test_a_write_that_fails_leaves_the_old_file(line, folder):
+    np.save("x.npy", np.ones(300))
+    assert process(line).returncode == 0
+    before = {path: path.read_bytes() for path in folder.iterdir()}
+    room = os.path.getsize("out.tns") // 2
+    done = process(line, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (room, room)))
+    assert done.returncode == 1
+    assert done.stderr.endswith("error: cannot write out.tns: File too large\n")
+    assert {path: path.read_bytes() for path in folder.iterdir()} == before
+
+
+def stop(line, number, wait):
+    """Sends the signal once `wait` returns. Gives the tool's status and its complaints."""
+    with subprocess.Popen(
+        command(line),
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # a background job would ignore it
+    ) as tool:
+        try:
+            wait(tool)
+            tool.send_signal(number)
+            return tool.wait(20), tool.stderr.read()
+        finally:
+            tool.kill()
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_stops_a_kernel_that_would_run_for_hours(number, folder):
+    np.save("x.npy", np.ones((400, 400)))
+    before = set(folder.iterdir())
+
+    def running(tool):
+        assert tool.stdout.readline() == b"Tree\n"  # the plan is printed just before the call
+        time.sleep(0.3)
+
+    line = f"const-run ij,jk,kl,lm,mn,ni {'x.npy ' * 6} --schedule nary --explain -o r.npy"
+    assert stop(line, number, running) == (-number, b"")
+    assert set(folder.iterdir()) == before
+
+
+@pytest.mark.parametrize(("number", "status"), [(signal.SIGINT, -signal.SIGINT), (signal.SIGTERM, 143)])
+def test_a_signal_in_mid_write_leaves_no_file(number, status, folder):
+    np.save("x.npy", np.random.default_rng(0).random(1000))
+    before = set(folder.iterdir())
+
+    def writing(tool):
+        while not any(path.stat().st_size for path in set(folder.iterdir()) - before):
+            assert tool.poll() is None
+            time.sleep(0.01)
+
+    assert stop("const-run i,j x.npy x.npy -o r.tns.xz", number, writing) == (status, b"")
+    assert set(folder.iterdir()) == before
+
+
+def test_ctrl_c_is_not_lost_in_the_solver(folder):
+    """Unless told otherwise, Z3 takes the signal for itself while it works."""
+    modes = [",".join("ABCDEFGH"[:n] + "abcdefgh"[n:]) for n in range(9)]
+    chain = (f"W{n + 1}({modes[n + 1]}) = W{n}({modes[n]}) * U{n}({i},{i.upper()})" for n, i in enumerate("abcdefgh"))
+    (folder / "chain.tn").write_text("\n".join(chain))
+    program = """
+import os, signal, sys, threading, z3
+from const.tools.opt import main
+
+def interrupted(solver, *pins, check=z3.Solver.check):
+    z3.Solver.check = check
+    threading.Timer(0.002, os.kill, (os.getpid(), signal.SIGINT)).start()
+    return check(solver, *pins)
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+z3.Solver.check = interrupted
+sys.exit(main())
+"""
+    done = subprocess.run([sys.executable, "-c", program, "--solve-fusion", "chain.tn"], capture_output=True)
+    assert (done.returncode, done.stdout) == (-signal.SIGINT, b"")
