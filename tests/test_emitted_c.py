@@ -1,0 +1,358 @@
+"""The emitted C as its users meet it: under strict warnings, on each vector width, and from their own programs."""
+
+import ctypes
+import itertools
+import os
+import re
+import shutil
+import subprocess
+import sys
+from functools import cache
+from importlib.resources import files
+from pathlib import Path
+
+import numpy as np
+import oracle
+import pytest
+
+import const
+from const import toolchain
+from const.dialects.parser import parse
+from const.hints import DTYPES
+from const.passes import manager, templating
+
+COMPILERS = [name for name in ("gcc", "clang") if shutil.which(name)]
+STRICT = ["-Wall", "-Wextra", "-Werror"]
+EXAMPLE = Path(__file__).parent.parent / "examples" / "c"
+
+# Concrete index notation, so that no change of plan changes which code these reach. Each comes with its einsum.
+KERNELS = {
+    "batched": (
+        "ijk,jy,kz->iyz",
+        """tensor T : sparse(?, ?, ?)
+        tensor B : dense(?, 11)
+        tensor C : dense(?, 19)
+        tensor W : dense(19)
+        tensor R : dense(?, 11, 19)
+        forall(i, forall(j, where(
+          forall(y, forall(z, R(i,y,z) += W(z) * B(j,y))),
+          forall(k, forall(z, W(z) += T(i,j,k) * C(k,z))))))""",
+    ),
+    "vector sum": (
+        "ij,ik,jk->ij",
+        """tensor M : sparse(?, ?) type(f32)
+        tensor A : dense(?, ?) type(f32)
+        tensor B : dense(?, ?) type(f32)
+        tensor W : dense()
+        tensor R : sparse(?, ?) type(f32) levels(compressed,compressed)
+        forall(i, forall(j, where(R(i,j) = W() * M(i,j), forall(k, W() += A(i,k) * B(j,k)))))""",
+    ),
+    "vector flush": (
+        "ik,kj->ij",
+        """tensor A : sparse(?, ?)
+        tensor B : dense(?, 37)
+        tensor R : sparse(?, 37) levels(compressed,compressed) workspace(dense)
+        forall(i, forall(k, forall(j, R(i,j) += A(i,k) * B(k,j))))""",
+    ),
+    "summed copies": (
+        "ki,kr->ir",
+        """tensor A : sparse(?, ?) type(i32)
+        tensor B : dense(?, 21) type(i32)
+        tensor R : dense(?, 21) type(i32)
+        forall(k, forall(i, forall(r, R(i,r) += A(k,i) * B(k,r))))""",
+    ),
+    "marked": (
+        "ik,kj->ij",
+        """tensor A : sparse(?, ?) type(c128)
+        tensor B : sparse(?, ?) type(c128) levels(compressed,compressed)
+        tensor R : sparse(?, ?) type(c128) levels(compressed,compressed) workspace(marked)
+        forall(i, forall(k, forall(j, R(i,j) += A(i,k) * B(k,j))))""",
+    ),
+    "hashed": (
+        "ki,kj->ij",
+        """tensor A : sparse(?, ?) index(i64) levels(compressed,compressed)
+        tensor B : sparse(?, ?) levels(compressed,compressed)
+        tensor R : sparse(?, ?) levels(compressed,compressed) workspace(hashed,hashed)
+        forall(k, forall(i, forall(j, R(i,j) += A(k,i) * B(k,j))))""",
+    ),
+}
+
+
+def lowered(text, pipeline="optimize"):
+    return manager.run(manager.parse_pipeline(pipeline), parse(text), pytest.fail)
+
+
+def emitted(module, options=""):
+    return manager.run([manager.create("emit-c", options)], module, pytest.fail)
+
+
+@cache
+def kernel(name, pipeline="optimize"):
+    return lowered(f"dialect cin\n{KERNELS[name][1]}", pipeline)
+
+
+def run(*command, **options):
+    done = subprocess.run(command, capture_output=True, text=True, **options)
+    assert (done.returncode, done.stderr) == (0, ""), done.stderr
+    return done.stdout
+
+
+# Warnings
+
+
+def test_the_kernels_use_every_support_template(monkeypatch):
+    environment, used = templating._environment(), set()
+    load = environment.get_template
+    monkeypatch.setattr(environment, "get_template", lambda name, *rest: used.add(name) or load(name, *rest))
+    for name in KERNELS:
+        emitted(kernel(name))
+    support = {f"support/{file.name}" for file in (files("const.passes") / "templates" / "support").iterdir()}
+    assert support and not support - used
+
+
+@cache
+def has_openmp(compiler):
+    probe = subprocess.run([compiler, "-fopenmp", "-E", "-xc", "-"], input=b"#include <omp.h>", capture_output=True)
+    return not probe.returncode
+
+
+@pytest.mark.parametrize("flags", ["-O2 -march=native -fopenmp", "-O0"])
+@pytest.mark.parametrize("compiler", COMPILERS)
+def test_no_warnings(compiler, flags, tmp_path):
+    if "-fopenmp" in flags and not has_openmp(compiler):
+        pytest.skip(f"{compiler} has no OpenMP here")
+    for name, pipeline in itertools.product(KERNELS, ["optimize"] if "-O2" in flags else ["optimize", "lower-taco"]):
+        (tmp_path / f"{name} {pipeline}.c").write_text(emitted(kernel(name, pipeline)))
+    run(compiler, "-std=c99", *STRICT, *flags.split(), "-c", *sorted(tmp_path.glob("*.c")), cwd=tmp_path)
+
+
+# Vector widths
+
+WIDTHS = {"sse2": "-mno-avx", "avx2": "-mno-avx512f", "avx512f": ""}
+
+
+@cache
+def instruction_sets(flags):
+    """Those of WIDTHS that the toolchain's -march=native leaves on after these flags."""
+    command = [COMPILERS[0], *flags.split(), "-march=native", "-dM", "-E", "-xc", os.devnull]
+    macros = subprocess.run(command, capture_output=True, text=True).stdout
+    return [name for name in WIDTHS if f"__{name.upper()}__" in macros]
+
+
+def operands(module, subscripts, size, rng):
+    """`size` is every extent that is left open, but for the first of the result."""
+    terms, output = subscripts.split("->")
+    inputs, terms, extent = module.inputs, terms.split(","), {output[0]: 23}
+    for tensor, term in zip(inputs, terms):
+        for index, declared in zip(term, tensor.shape):
+            extent.setdefault(index, declared.size or size)
+    return {
+        t.name: oracle.whole_numbers(rng, [extent[i] for i in term], 0.3 if t.sparse else 1, DTYPES[t.value_type])
+        for t, term in zip(inputs, terms)
+    }
+
+
+@pytest.mark.parametrize("name", ["batched", "vector sum", "vector flush", "summed copies"])
+@pytest.mark.parametrize("width", WIDTHS)
+def test_every_vector_width_agrees(width, name, monkeypatch):
+    if width not in instruction_sets(""):
+        pytest.skip(f"this processor has no {width}")
+    assert instruction_sets(WIDTHS[width])[-1] == width
+    load = toolchain.load
+
+    def load_for_width(source):  # the packing library need not be built again
+        with monkeypatch.context() as patch:
+            if source.startswith("// Generated by CoNST"):
+                patch.setenv("CC", f"{COMPILERS[0]} {WIDTHS[width]}")
+                built.append(source)
+            return load(source)
+
+    built, rng = [], np.random.default_rng(0)
+    monkeypatch.setattr(toolchain, "load", load_for_width)
+    for size, threads in [(1, 1), (3, 2), (4, 1), (7, 1), (16, 3), (17, 1), (33, 2), (100, 1)]:
+        arrays = operands(kernel(name), KERNELS[name][0], size, rng)
+        want = np.einsum(KERNELS[name][0], *arrays.values(), optimize=True)
+        oracle.assert_matches(oracle.run(kernel(name), arrays, want.shape, threads), want)
+    assert "_vec" in built[0]
+
+
+# From C and C++
+
+
+@pytest.mark.parametrize("compiler", [name for name in ("g++", "clang++") if shutil.which(name)])
+def test_headers_can_be_included_together_from_cpp(compiler, tmp_path):
+    for n, name in enumerate(KERNELS):
+        (tmp_path / f"network{n}.h").write_text(emitted(kernel(name), f"header prefix=network{n}"))
+    (tmp_path / "main.cpp").write_text("".join(f'#include "network{n}.h"\n' for n in range(len(KERNELS))) * 2)
+    run(compiler, "-std=c++11", *STRICT, "-fsyntax-only", "main.cpp", cwd=tmp_path)
+
+
+@pytest.fixture(scope="module")
+def product(tmp_path_factory):
+    """A folder with the example's header and its compiled kernel."""
+    folder = tmp_path_factory.mktemp("product")
+    tool = [sys.executable, "-c", "import sys, const.tools.opt as tool; sys.exit(tool.main())", "-O"]
+    run(*tool, "--emit-c=prefix=product", EXAMPLE / "product.tn", "-o", folder / "product.c")
+    run(*tool, "--emit-c=header prefix=product", EXAMPLE / "product.tn", "-o", folder / "product.h")
+    run("cc", "-std=c99", *STRICT, "-c", "product.c", cwd=folder)
+    return folder
+
+
+@pytest.mark.parametrize("compiler", ["cc -std=c99", "c++ -xc++"])
+def test_the_example(compiler, product):
+    run(*compiler.split(), *STRICT, "-I.", EXAMPLE / "main.c", "-xnone", "product.o", "-o", "main", cwd=product)
+    want = np.array([[1, 0, 2], [0, 0, 3]]) @ np.array([[0, 4], [0, 0], [5, 6]])
+    assert run(product / "main").splitlines() == [f"R({i},{j}) = {x}" for (i, j), x in np.ndenumerate(want)]
+
+
+# The pack functions
+
+OUT_OF_MEMORY, BAD_SHAPE = 1, 2
+PACKED = {  # the layout, the levels and the index type of each input
+    "A": ((0, 1, 2), "dense,compressed,compressed", "i32"),
+    "B": ((2, 0, 1), "compressed,compressed,compressed", "i64"),
+    "C": ((1, 2, 0), "compressed,dense,compressed", "i32"),
+    "D": ((0, 2, 1), "compressed,compressed,dense", "i32"),
+}
+
+
+class Struct(ctypes.Structure):
+    _fields_ = [
+        ("shape", ctypes.c_int64 * 3),
+        ("pos", ctypes.c_void_p * 3),
+        ("crd", ctypes.c_void_p * 3),
+        ("vals", ctypes.c_void_p),
+    ]
+
+
+@pytest.fixture(scope="module")
+def library():
+    lines = [
+        f"tensor {name} : sparse(?, ?, ?) layout({','.join(map(str, layout))}) levels({levels}) index({index})"
+        for name, (layout, levels, index) in PACKED.items()
+    ]
+    lines += ["tensor R : dense()", "R() = " + " + ".join(f"{name}(i,j,k)" for name in PACKED)]
+    return toolchain.load(emitted(lowered("\n".join(lines), "binarize,solve-fusion{objective=unfused}")))
+
+
+def pack(library, name, shape, coords, values, count=None):
+    tensor = Struct()
+    shape, coords, values = np.array(shape, np.int64), np.array(coords, np.int64), np.array(values, np.float64)
+    count = ctypes.c_int64(len(values) if count is None else count)
+    function = getattr(library, f"kernel_pack_{name}")
+    return function(ctypes.byref(tensor), shape.ctypes, count, coords.ctypes, values.ctypes), tensor
+
+
+def unpacked(name, tensor):
+    """Walks the levels as the header describes them."""
+    layout, levels, index = PACKED[name]
+    integers = ctypes.POINTER(ctypes.c_int32 if index == "i32" else ctypes.c_int64)
+    places = [(0, ())]
+    for level, (mode, kind) in enumerate(zip(layout, levels.split(","))):
+        pos, crd, n = (
+            ctypes.cast(tensor.pos[level], integers),
+            ctypes.cast(tensor.crd[level], integers),
+            tensor.shape[mode],
+        )
+        if kind == "dense":
+            places = [(p * n + x, (*above, x)) for p, above in places for x in range(n)]
+        else:
+            places = [(q, (*above, crd[q])) for p, above in places for q in range(pos[p], pos[p + 1])]
+    assert all(a[1] < b[1] for a, b in itertools.pairwise(places))
+    array = np.zeros(tuple(tensor.shape))
+    for p, coordinates in places:
+        array.transpose(layout)[coordinates] = ctypes.cast(tensor.vals, ctypes.POINTER(ctypes.c_double))[p]
+    return array
+
+
+@pytest.mark.parametrize("name", PACKED)
+@pytest.mark.parametrize(
+    ("shape", "count"), [((4, 5, 6), 200), ((4, 5, 6), 9), ((4, 5, 6), 0), ((1, 1, 1), 3), ((3, 0, 2), 0)]
+)
+def test_pack_sorts_and_adds_duplicates(library, name, shape, count):
+    rng = np.random.default_rng(count)
+    coords, values = rng.integers(0, np.maximum(shape, 1), (count, 3)), rng.integers(1, 9, count)
+    want = np.zeros(shape)
+    np.add.at(want, tuple(coords.T), values)
+    status, tensor = pack(library, name, shape, coords, values)
+    assert status == 0
+    np.testing.assert_array_equal(unpacked(name, tensor), want)
+    getattr(library, f"kernel_free_{name}")(ctypes.byref(tensor))
+    assert not any(bytes(tensor))
+
+
+@pytest.mark.parametrize("name", PACKED)
+def test_pack_refuses_bad_coordinates(library, name):
+    shape = (4, 5, 6)
+    for mode in range(3):
+        for bad in (-1, shape[mode], 2**32 + 1, -(2**63)):
+            coords = np.ones((3, 3), np.int64)
+            coords[1, mode] = bad
+            status, tensor = pack(library, name, shape, coords, [1, 2, 3])
+            assert status == BAD_SHAPE
+            assert not any(bytes(tensor)), "nothing is left for the caller to free"
+    assert pack(library, name, (4, -5, 6), [], [])[0] == BAD_SHAPE
+    assert pack(library, name, shape, [], [], count=-1)[0] == BAD_SHAPE
+
+
+def test_pack_with_huge_extents(library):
+    huge, corner = (2**62,) * 3, [(2**62 - 1,) * 3]
+    assert pack(library, "A", (2, 2, 2**31), [(0, 0, 0)], [1])[0] == BAD_SHAPE  # for 32-bit coordinates
+    assert pack(library, "A", (2**62, 2, 2), [(0, 0, 0)], [1])[0] == OUT_OF_MEMORY  # for a dense root
+    status, tensor = pack(library, "B", huge, corner, [1])
+    assert (status, [ctypes.c_int64.from_address(crd).value for crd in tensor.crd]) == (0, [*corner[0]])
+    library.kernel_free_B(ctypes.byref(tensor))
+
+
+# Names
+
+NAMES = [
+    "int", "I", "μ", "mu", "value", "main", "linux", "unix", "size", "for", "NULL", "free", "errno", "threads",
+    "status", "kernel", "OMP", "LANES", "ROW", "vec", "part", "scale", "ahead", "csf", "asm", "class", "new", "_",
+    "__FILE__", "INT32_MAX", "int64_t", "EXIT", "i_size", "A_vals", "tensor", "where", "in", "Δ", "δ", "张量",
+]  # fmt: skip
+
+
+def renamed(kernel_name, start):
+    """A kernel whose tensors, and then its indices, take the names from `start` on. One name is of both kinds."""
+    text = KERNELS[kernel_name][1]
+    tensors, indices = (dict.fromkeys(re.findall(letter, text)) for letter in (r"\b[A-Z]\b", r"\b[a-z]\b"))
+    new = (NAMES * 2)[start:]
+    names = dict(zip(tensors, new)) | dict(zip(indices, new[len(tensors) - 1 :]))
+    return lowered("dialect cin\n" + re.sub(r"\b[A-Za-z]\b", lambda old: f"`{names[old[0]]}`", text))
+
+
+def failures(folder, pattern, *flags):
+    """The stems of the files that do not compile, and the first of the messages."""
+    command = ["cc", *flags, *STRICT, "-fopenmp", "-fsyntax-only", *(path.name for path in folder.glob(pattern))]
+    errors = subprocess.run(command, capture_output=True, text=True, cwd=folder).stderr
+    return sorted(set(re.findall(r"(?m)^(\w+)\.c(?:pp)?:.*error", errors))), errors[:1000]
+
+
+def test_every_name_compiles_in_every_role(tmp_path):
+    for start in range(len(NAMES)):
+        module = renamed("batched", start)
+        assert parse(str(module)) == module
+        (tmp_path / f"from{start}.c").write_text(emitted(module), "utf-8")
+        (tmp_path / f"from{start}.cpp").write_text(emitted(module, "header"), "utf-8")
+    # The GNU dialects, which are the default, define `linux` and `unix`.
+    assert failures(tmp_path, "*.cpp", "-std=gnu++17") == ([], "")
+    assert failures(tmp_path, "*.c", "-std=gnu11") == ([], "")
+
+
+@pytest.mark.parametrize(("name", "start"), [("batched", 0), ("batched", 8), ("marked", 7), ("hashed", 37)])
+def test_odd_names_compute(name, start):
+    module = renamed(name, start)
+    arrays = operands(module, KERNELS[name][0], 9, np.random.default_rng(0))
+    want = np.einsum(KERNELS[name][0], *arrays.values())
+    oracle.assert_matches(oracle.run(module, arrays, want.shape, 2), want)
+
+
+def test_a_prefix_compiles_or_is_refused(tmp_path):
+    """The prefix names the function itself, so no suffix can make it safe."""
+    for prefix in ["product", "int", "value", "main", "linux", "free", "asm", "csf", "exit", "index", "div", "read"]:
+        try:
+            (tmp_path / f"{prefix}.c").write_text(emitted(kernel("marked"), f"prefix={prefix}"))
+        except const.Error as error:
+            assert f"prefix '{prefix}'" in str(error) and prefix != "product"
+    assert failures(tmp_path, "*.c") == ([], "")
