@@ -55,7 +55,7 @@ def source(network: Network, schedule: str) -> Source:
 
 
 def explanation(network: Network, schedule: str) -> str:
-    from const.passes.explain import explain
+    from const.passes.planning.explain import explain
 
     return explain(network, OBJECTIVES[schedule])
 

@@ -32,7 +32,7 @@ class Executable:
 
     def __init__(self, source: Source, places: Mapping[str, int], shape: tuple[int, ...]) -> None:
         self.source, self.shape, self.format = source, shape, _format(source.result)
-        self.function = toolchain.load(source.code).kernel
+        self.function = toolchain.load(source.code).kernel_compute
         self.is_dense = not source.result.depth
         self.inputs = [
             (places[t.copy or t.name], _format(t), bool(t.depth), struct.Struct(f"{t.order}qP").pack, _axes(t.modes))

@@ -82,7 +82,7 @@ def informed(
 
     def declared(t: Tensor) -> Tensor:
         dimensions = [network.dimensions[Mode(t.name, mode)] for mode in range(t.order)]
-        exact = [d.extent.exact or (sizes[d] <= LARGEST_EXACT and not tiny) for d in dimensions]
+        exact = [d.extent.exact or not sizes[d] or (sizes[d] <= LARGEST_EXACT and not tiny) for d in dimensions]
         shape = tuple(
             Extent(sizes[d] if is_exact else about(sizes[d]), is_exact) for d, is_exact in zip(dimensions, exact)
         )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import unicodedata
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
@@ -66,7 +67,7 @@ def einsum(
     if out is not None:
         if format == "sparse" or not isinstance(out, np.ndarray) or not out.flags.writeable:
             raise Error("out must be a writable ndarray, and takes a dense result")
-        request = request._replace(format="dense")
+        request = request._replace(format="dense", widen_to=out.dtype)
     if remote := _remote(given):
         result = remote.contract(request, given, threads)
     else:
@@ -95,10 +96,10 @@ def compile(
 
     The options are those of `einsum`. For .tn text, the format "auto" is the one that the result is declared with.
     """
-    if not isinstance(network, str) or network.endswith(".tn"):
+    is_text = isinstance(network, str) and any(mark in network for mark in "=([")
+    if not isinstance(network, str) or (not is_text and network.endswith(".tn")):
         raise Error("expected the text of a network or subscripts; to compile a file, pass its contents")
     count(threads)
-    is_text = any(mark in network for mark in "=([\n")
     kernel = Kernel(requests.checked(network, "<network>" if is_text else None, format, schedule), threads)
     if examples and not _remote(examples):  # each worker plans for its own partitions
         kernel._plan = plans.prepare(kernel._request, in_order(requests.names(kernel._request), examples, {}))[0]
@@ -141,6 +142,8 @@ class Kernel:
 def in_order(names: Sequence[str], operands: Sequence[T], named: dict[str, T]) -> Sequence[T]:
     if len(operands) > len(names):
         raise Error(f"the network takes {len(names)} operands ({listed(names)}), but {len(operands)} were given")
+    spellings = {unicodedata.normalize("NFKC", name): name for name in names} if named else {}  # as Python reads them
+    named = {name if name in names else spellings.get(name, name): value for name, value in named.items()}
     for name in named:
         if name not in names:
             raise Error(f"the network has no input '{name}'{suggestion(name, names) or f'; it has {listed(names)}'}")

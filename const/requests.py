@@ -26,6 +26,7 @@ class Request(NamedTuple):
     file: str | None  # None for subscripts
     format: str
     schedule: str
+    widen_to: np.dtype[Any] | None = None  # the type of `out`, which takes part in the promotion
 
 
 def checked(text: str, file: str | None, format: str, schedule: str) -> Request:
@@ -65,30 +66,27 @@ def describe(request: Request, n: int) -> tuple[str, Sequence[str]]:
 
 def network(request: Request, operands: Sequence[Summary], first: Sequence[int]) -> tuple[Network, Tensor]:
     """The network, and the declaration of its result. Operand n is the same object as operand first[n]."""
+    dtypes = [operand.dtype for operand in operands]
     if request.file:
         found = parsed(request)
-        result = found.result
-        sparse = (result.sparse and result.order > 0) if request.format == "auto" else request.format == "sparse"
-        dtype = (
-            DTYPES[result.type] if result.type else _promoted([DTYPES["f64"], *(operand.dtype for operand in operands)])
-        )
-        for operand, tensor in zip(operands, found.inputs):
-            for wanted in (dtype, DTYPES[tensor.type]) if tensor.type else (dtype,):
-                if not np.can_cast(value_type(operand.dtype), wanted, "same_kind"):
-                    raise Error(
-                        f"operand '{tensor.name}' is {operand.dtype}, which type({TYPE_NAMES[wanted]}) cannot hold"
-                    )
-        return found, replace(result, sparse=sparse, type=TYPE_NAMES[dtype])
-    inputs, output = subscripts.explicit(request.text, [operand.shape for operand in operands])
-    found = _product([names(request)[n] for n in first], inputs, output)
-    in_sparse = {i for indices, operand in zip(inputs, operands) if operand.statistics for i in indices}
-    sparse = bool(output) and (
-        all(operand.statistics for operand in operands) or len(in_sparse.intersection(output)) > 1
-    )
-    dtype = _promoted([operand.dtype for operand in operands])
-    return found, replace(
-        found.result, sparse=sparse if request.format == "auto" else request.format == "sparse", type=TYPE_NAMES[dtype]
-    )
+        sparse, dtype = found.result.sparse, _declared_type(found, dtypes)
+    else:
+        inputs, output = subscripts.explicit(request.text, [operand.shape for operand in operands])
+        found = _product([names(request)[n] for n in first], inputs, output)
+        in_sparse = {i for indices, operand in zip(inputs, operands) if operand.statistics for i in indices}
+        sparse = all(operand.statistics for operand in operands) or len(in_sparse.intersection(output)) > 1
+        dtype = _promoted(dtypes if request.widen_to is None else [*dtypes, value_type(request.widen_to)])
+    sparse = sparse and found.result.order > 0 if request.format == "auto" else request.format == "sparse"
+    return found, replace(found.result, sparse=sparse, type=TYPE_NAMES[dtype])
+
+
+def _declared_type(network: Network, given: Sequence[np.dtype[Any]]) -> np.dtype[Any]:
+    dtype = DTYPES[network.result.type] if network.result.type else _promoted([DTYPES["f64"], *given])
+    for held, tensor in zip(given, network.inputs):
+        for wanted in (dtype, DTYPES[tensor.type]) if tensor.type else (dtype,):
+            if not np.can_cast(value_type(held), wanted, "same_kind"):
+                raise Error(f"operand '{tensor.name}' is {held}, which type({TYPE_NAMES[wanted]}) cannot hold")
+    return dtype
 
 
 def without_operands(request: Request, orders: Sequence[int] = ()) -> Network:

@@ -115,6 +115,8 @@ class Program(Located):
                     raise Error(f"no input gives index '{loop.index}' its extent", loop.at)
             if (name := assign.target.tensor) not in self.scopes:
                 raise Error(f"intermediate '{name}' is never used", assign.at)
+            if not assign.accumulates and len(loops) - self.scopes[name] > len(assign.target.indices):
+                raise Error(f"a loop comes back to the same entry of '{name}', so this needs +=", assign.at)
             for loop in loops[: self.scopes[name]]:
                 if loop.index in assign.target.indices:
                     raise Error(f"'{name}' lives inside the loop over '{loop.index}', so lacks that mode", assign.at)

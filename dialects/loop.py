@@ -170,6 +170,11 @@ class Kernel(Located):
     def fixed(self) -> dict[Dimension, int]:
         return {self.ranges[index]: size for index, size in self.constants}
 
+    @cached_property
+    def cleared(self) -> set[str]:
+        """The tensors that some step clears whole."""
+        return {step.ref.tensor for step in walk(self.body) if isinstance(step, Clear) and not step.ref.indices}
+
     def levels(self, name: str) -> list[Dimension]:
         return [self.dimensions[Mode(name, mode)] for mode in self.tensors[name].modes]
 

@@ -9,6 +9,7 @@ from const.dialects.conditions import Meet, leaves
 from const.dialects.diagnostics import Error, Located
 from const.dialects.loop import (
     CONCATENATE,
+    DISJOINT,
     GALLOP,
     UNROLL,
     VECTOR,
@@ -164,6 +165,9 @@ class _Place:
                 _require(suits, f"the parts of '{target.tensor}' cannot be merged by {merge}", target)
                 splits = [inner for inner in walk(step.body) if isinstance(inner, For) and inner.split]
                 _require(len(splits) == 1, "a parallel region needs exactly one split loop", step)
+                writes = [inner.target for inner in walk(splits) if isinstance(inner, Update | Batch)]
+                apart = all(splits[0].index in ref.indices for ref in writes if ref.tensor == target.tensor)
+                _require(apart or merge != DISJOINT, f"each part would write the same cells of '{target.tensor}'", step)
 
     def region(self) -> int:
         return next((n + 1 for n, outer in enumerate(self.around) if isinstance(outer, Parallel)), 0)
@@ -221,7 +225,7 @@ class _Place:
         if (place := anchor(tensor, ref)).indices:
             _require(place in self.scope.positions, f"{_text(place)} has no position here", ref)
             _require(place in self.scope.facts or not present, f"{_text(place)} may be absent here", ref)
-        if is_local(self.kernel, tensor):
+        if is_local(self.kernel, tensor) or ref.tensor in self.kernel.cleared:
             _require(ref.tensor in self.scope.cleared, f"'{ref.tensor}' is used outside the scope of its clear", ref)
 
     def level(self, ref: Ref) -> None:

@@ -17,7 +17,8 @@ from const.dialects.notation import VALUE_BYTES, Assign, Extent, Ref, Tensor, Te
 
 Module: TypeAlias = tn.Network | sched.Schedule | cin.Program | loop.Kernel
 
-_HEADER = re.compile(r"(?:\s|//[^\n]*+)*+dialect[ \t]+(\w+)")
+_BLANK = re.compile(r"(?:\s|//[^\n]*+)*+")
+_HEADER = re.compile(_BLANK.pattern + r"dialect[ \t]+(\w+)")
 _DIALECTS = ("tn", "sched", "cin", "loop")
 _TERMINALS = {
     "NAME": "a name", "WORD": "a name", "INT": "a whole number", "NUMBER": "a number", "_NL": "the end of the line",
@@ -47,7 +48,8 @@ def parse(text: str, file: str = "<text>") -> Module:
         tree = parser.parse(text + "\n")
     except (UnexpectedToken, UnexpectedCharacters) as error:
         raise Error(_complaint(error, parser), builder.location(error.line, error.column)) from None
-    module: Module = builder.build(tree)
+    start = _BLANK.match(text)
+    module: Module = replace(builder.build(tree), at=builder.location(start[0].count("\n") + 1 if start else 1, 1))
     module.verify()
     return module
 

@@ -57,8 +57,11 @@ class Statements(Located):
 
     @property
     def inputs(self) -> list[Tensor]:
-        """In the order of their declarations, and then of their first use."""
-        return [tensor for name, tensor in self.tensors.items() if name not in self.producers]
+        """In the order of their first use, but those that are declared keep the order of their declarations."""
+        used = [name for name in dict.fromkeys(ref.tensor for ref in self.refs) if name not in self.producers]
+        declared = [tensor.name for tensor in self.declared if tensor.name in used]
+        turn = iter(declared)
+        return [self.tensors[next(turn) if name in declared else name] for name in used]
 
     def text(self) -> str:
         blocks = (self.declared, self.statements)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from const.dialects.notation import Assign, Ref, Term, fresh
@@ -14,7 +15,7 @@ from const.passes.planning.forest import forest, renamed, with_global_names
 from const.passes.planning.search import Bounds, cheapest
 from const.passes.planning.sparsity import Sparsity
 
-SMALL = 10  # references. In a larger network, only the tree with the least arithmetic gets a schedule.
+SMALL = 7  # references. In a larger network, only the tree with the least arithmetic gets a schedule.
 
 
 @dataclass(frozen=True)
@@ -27,18 +28,21 @@ class Binarize(Pass):
         network = _sum_private_indices(separate_sums(module))
         named = with_global_names(network)
         sparsity, names = Sparsity(named), _Names(network)
-        rivals: dict[str, list[list[Assign]]] = {}
+        several = len(named.refs) <= SMALL and not sparsity.is_tiny
+        rivals: dict[str, list[tuple[Assign, ...]]] = {}
         for statement, local in zip(named.statements, network.statements):
             if len(statement.operands) > 2:
                 back = dict(zip(statement.indices, local.indices))
-                found = trees.promising(sparsity, statement.operands, statement.target, len(named.refs) <= SMALL)
+                found = trees.promising(sparsity, statement.operands, statement.target, several)
                 options = [_statements(statement, tree, _Names(network, names.taken)) for tree in found]
                 names.taken.update(s.target.tensor for s in options[0])
-                rivals[statement.target.tensor] = [[renamed(s, back) for s in option] for option in options]
+                rivals[statement.target.tensor] = list(
+                    dict.fromkeys(tuple(renamed(s, back) for s in o) for o in options)
+                )
         chosen = {name: options[0] for name, options in rivals.items()}
-        for name, options in rivals.items():
-            if len(options) > 1:
-                chosen[name] = min(options, key=lambda option: _time(_with(network, chosen | {name: option})))
+        for name, contest in rivals.items():
+            if len(contest) > 1:
+                chosen[name] = min(contest, key=lambda option: _time(_with(network, chosen | {name: option})))
         return _with(network, chosen)
 
 
@@ -58,7 +62,7 @@ def _piece(origin: Assign, target: Ref, terms: tuple[Term, ...]) -> Assign:
     return replace(piece, loops=origin.loops and tuple(index for index in origin.loops if index in piece.indices))
 
 
-def _with(network: Network, replaced: dict[str, list[Assign]]) -> Network:
+def _with(network: Network, replaced: Mapping[str, Sequence[Assign]]) -> Network:
     return replace(
         network, statements=tuple(new for s in network.statements for new in replaced.get(s.target.tensor, [s]))
     )

@@ -45,6 +45,8 @@ class _Lowering:
     def __init__(self, program: cin.Program) -> None:
         self.program, self.tensors = program, dict(program.tensors)
         self.maybe_empty: set[str] = set()
+        # A sum over nothing is absent, and not a zero that a NaN could meet.
+        self.has_empty_range = any(extent == (0, True) for tensor in program.declared for extent in tensor.shape)
         self.assemblies = {
             name: assembly
             for name, (assign, loops) in program.placed.items()
@@ -122,9 +124,8 @@ class _Lowering:
             steps += [*(Clear(ref.prefix(0), at=ref.at) for ref in born), *lowered]
             for each in lowered:
                 scope = scope.after(each) if isinstance(each, Find) else scope
-            self.maybe_empty.update(
-                ref.tensor for ref in born if scope.indices and not self._fills(lowered, ref.tensor)
-            )
+            if scope.indices or self.has_empty_range:
+                self.maybe_empty.update(ref.tensor for ref in born if not self._fills(lowered, ref.tensor))
         return tuple(steps)
 
     def _assembled(self, step: cin.Forall | Assign, scope: Scope) -> Block:
@@ -182,7 +183,7 @@ class _Lowering:
         """Whether a loop is sure to turn. A fiber under a compressed level is never empty."""
         if isinstance(fiber := loop.domain, Ref):
             return self.tensors[fiber.tensor].formats[: len(fiber.indices)][-2:] == (COMPRESSED, COMPRESSED)
-        return loop.domain == TRUE
+        return loop.domain == TRUE and not self.has_empty_range
 
     def _fills(self, block: Block, name: str) -> bool:
         """Whether the block is sure to write to a tensor."""

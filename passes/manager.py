@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import pkgutil
 import re
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import Field, dataclass, fields
 from functools import cache
+from importlib import import_module
 from typing import Any, ClassVar
 
 from const.dialects.diagnostics import Error, suggestion
@@ -34,9 +36,15 @@ class Pass:
 
 @cache
 def registry() -> dict[str, type[Pass]]:
-    from const.passes.pipelines import PASSES
-
-    return {each.name: each for each in PASSES}
+    """Every pass that a module of these packages defines, in the order of the dialects."""
+    found = []
+    for package in ("const.passes", "const.passes.optimize"):
+        for each in pkgutil.iter_modules(import_module(package).__path__):
+            names = vars(import_module(f"{package}.{each.name}")).values()
+            found += [
+                kind for kind in names if isinstance(kind, type) and issubclass(kind, Pass) and "name" in vars(kind)
+            ]
+    return {kind.name: kind for kind in sorted(found, key=lambda k: (DIALECTS.index(k.source), k.target != k.source))}
 
 
 def create(name: str, options: str = "") -> Pass:

@@ -15,7 +15,6 @@ import const
 from const.dialects.parser import parse
 from const.hints import DTYPES
 from const.passes import manager, pipelines
-from const.passes.optimize.parallelize import Parallelize
 
 CASES = int(os.environ.get("CONST_TEST_CASES", "40"))
 random_cases = settings(
@@ -48,9 +47,8 @@ def check_network(rng, pinned):
         )
     kernel = through(manager.parse_pipeline(f"solve-fusion{{objective={objective}}},lower-taco"), network)
     if rng.random() < 0.75:
-        passes = [
-            Parallelize(pick(rng, [0, 0, 100])) if each is Parallelize else each() for each in pipelines.LOOP_PASSES
-        ]
+        options = {"parallelize": f"least-work={pick(rng, [0, 0, 100])}"}
+        passes = [manager.create(name, options.get(name, "")) for name in pipelines.LOOP_PASSES]
         kernel = through(passes if rng.random() < 0.85 else some(rng, passes, 6), kernel)
     for threads in (1, pick(rng, [2, 3, 5])):
         oracle.assert_matches(oracle.run(kernel, arrays, want.shape, threads), want)

@@ -1,4 +1,4 @@
-"""Runs the README and the docs: `console` and `pycon` blocks with their output, and `tn` blocks through the compiler."""
+"""Runs the README and the docs: `console` and `pycon` blocks with their output, and `tn` blocks through to C."""
 
 import doctest
 import os
@@ -61,7 +61,7 @@ def test_python_prints_what_is_shown(page, clone):
 @having("tn")
 def test_networks_compile(page):
     for text in blocks(page, "tn"):
-        assert "int kernel(" in manager.run([*pipelines.whole(), manager.create("emit-c")], parse(text), print)
+        assert "int kernel_compute(" in manager.run([*pipelines.whole(), manager.create("emit-c")], parse(text), print)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -15,7 +15,6 @@ import numpy as np
 import oracle
 import pytest
 
-import const
 from const import toolchain
 from const.dialects.parser import parse
 from const.hints import DTYPES
@@ -348,11 +347,7 @@ def test_odd_names_compute(name, start):
     oracle.assert_matches(oracle.run(module, arrays, want.shape, 2), want)
 
 
-def test_a_prefix_compiles_or_is_refused(tmp_path):
-    """The prefix names the function itself, so no suffix can make it safe."""
+def test_any_prefix_compiles(tmp_path):
     for prefix in ["product", "int", "value", "main", "linux", "free", "asm", "csf", "exit", "index", "div", "read"]:
-        try:
-            (tmp_path / f"{prefix}.c").write_text(emitted(kernel("marked"), f"prefix={prefix}"))
-        except const.Error as error:
-            assert f"prefix '{prefix}'" in str(error) and prefix != "product"
+        (tmp_path / f"{prefix}.c").write_text(emitted(kernel("marked"), f"prefix={prefix}"))
     assert failures(tmp_path, "*.c") == ([], "")

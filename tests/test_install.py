@@ -43,4 +43,4 @@ def test_the_wheel(tmp_path):
     assert output(site / "bin/const-run", "--version", **away) == f"const-run {wheel.name.split('-')[1]}\n"
     summary = output(site / "bin/const-run", "mttkrp.tn", "T=t.tns", "B=b.txt", "C=c.txt", **away)
     assert summary.startswith("R: dense 3 x 4, float64, 12 nonzeros, sum 64.5,")
-    assert "int kernel(" in output(site / "bin/const-opt", "-O", "--emit-c", "mttkrp.tn", **away)
+    assert "int kernel_compute(" in output(site / "bin/const-opt", "-O", "--emit-c", "mttkrp.tn", **away)

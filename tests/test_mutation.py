@@ -115,7 +115,7 @@ def ignore(remark):
 
 
 def optimizations():
-    return [Parallelize(0) if each is Parallelize else each() for each in pipelines.LOOP_PASSES]
+    return [Parallelize(0) if name == "parallelize" else manager.create(name) for name in pipelines.LOOP_PASSES]
 
 
 @cache

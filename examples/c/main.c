@@ -14,7 +14,7 @@ int main(void) {
   product_R R;
   if (product_pack_A(&A, a_shape, 3, a_coords, a_vals)) return 1;
   if (product_pack_B(&B, b_shape, 3, b_coords, b_vals)) return 1;
-  if (product(&R, &A, &B, 2)) return 1;
+  if (product_compute(&R, &A, &B, 2)) return 1;
 
   for (int64_t row = R.pos[0][0]; row < R.pos[0][1]; row++)
     for (int64_t entry = R.pos[1][row]; entry < R.pos[1][row + 1]; entry++)

@@ -31,9 +31,6 @@ class EmitC(Pass):
         emitter = Emitter(module, names)
         function = indented("{\n" + emitter.function() + "\n}")
         context = {"c": names, "function": function, "words": _words(function), "batches": emitter.batches}
-        usual = _without_dead_code(template("kernel.c.j2").render(context, prefix=EmitC.prefix))
-        if self.prefix != EmitC.prefix and self.prefix in _words(usual):
-            raise Error(f"prefix '{self.prefix}' is a name that the emitted C already uses")
         if self.header:
             return template("kernel.h.j2").render(context, prefix=self.prefix)
         return _without_dead_code(template("kernel.c.j2").render(context, prefix=self.prefix))

@@ -90,7 +90,7 @@ class Array:
 class Names:
     def __init__(self, kernel: Kernel) -> None:
         self.kernel = kernel
-        found = stems([*kernel.tensors, *kernel.ranges])
+        _, *found = stems(["compute", *kernel.tensors, *kernel.ranges])  # a struct must not take the function's name
         tensor_stems, self.stems = (
             dict(zip(kernel.tensors, found)),
             dict(zip(kernel.ranges, found[len(kernel.tensors) :])),
@@ -185,7 +185,7 @@ class Names:
         array = self.arrays[ref.tensor]
         if array.kind == REGISTER:
             return f"{array.name}[{number}]"
-        return f"ROW({array.ranges[-1].stem}, {self.address(ref.prefix(-1))}, {number})"
+        return f"ROW({array.ranges[-1].stem}_, {self.address(ref.prefix(-1))}, {number})"
 
 
 def scaled(term: str, factor: str) -> str:

@@ -33,7 +33,7 @@ from const.dialects.loop import (
     written,
 )  # fmt: skip
 from const.dialects.loop_scope import Scope, anchor, cursors
-from const.dialects.notation import COMPRESSED, MARKED, REGISTER, Ref, Term
+from const.dialects.notation import COMPRESSED, MARKED, REGISTER, Ref, Term, fresh
 from const.passes.emit_c.names import Array, Names, scaled
 from const.passes.templating import template
 
@@ -79,6 +79,7 @@ class Emitter:
     kernel: Kernel
     c: Names
     batches: list[Product] = field(default_factory=list)
+    labels: list[str] = field(default_factory=list)
     scope: Scope = field(default_factory=Scope)
     failure: str = "out_of_memory"  # the label that cleans up
     batch: Product | None = None
@@ -149,7 +150,7 @@ class Emitter:
                 return self.render("push", batch=self.batch, refs=sides)
             case Parallel(target):
                 split = next(inner for inner in walk(step.body) if isinstance(inner, For) and inner.split)
-                label = f"{c.arrays[target.tensor].stem}_failed"
+                self.labels.append(label := fresh(f"{c.arrays[target.tensor].stem}_failed", self.labels))
                 body = replace(self, failure=label).body(step)
                 return self.render(
                     "parallel", region=step, array=c.arrays[target.tensor], private=self.private(step), body=body,

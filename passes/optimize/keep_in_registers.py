@@ -21,7 +21,7 @@ class KeepInRegisters(LoopPass):
 
 def _suits(kernel: Kernel, tensor: Tensor) -> bool:
     whole = Ref(tensor.name, ())
-    if tensor.formats != (DENSE,) or tensor is kernel.result or Clear(whole) not in walk(kernel.body):
+    if tensor.formats != (DENSE,) or tensor is kernel.result or tensor.name not in kernel.cleared:
         return False
     fine = 0
     for step in walk(kernel.body):

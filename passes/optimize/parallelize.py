@@ -114,12 +114,11 @@ def _dense(kernel: Kernel, nest: For, target: str, least_work: int) -> Step | No
 
 
 def _around(step: Step, target: str, scope: Scope) -> list[tuple[For, Scope]]:
-    """The loops around every write to a tensor, outermost first, less a dense innermost one that could be a vector."""
-    if (
-        not isinstance(step, Nested)
-        or ((nest := dense_nest(step)) and len(nest[0]) == 1)
-        or (isinstance(step, For) and step.strategy == VECTOR)
-    ):
+    """The loops around every write to a tensor, outermost first. A dense nest is left whole, for its vectors."""
+    nest = dense_nest(step)
+    if not isinstance(step, Nested) or (nest and (scope.indices or len(nest[0]) == 1)):
+        return []
+    if isinstance(step, For) and step.strategy == VECTOR:
         return []
     writers = [inner for inner in step.body if target in written([inner])]
     deeper = _around(writers[0], target, scope.inside(step)) if len(writers) == 1 else []

@@ -41,7 +41,7 @@ def _distance(kernel: Kernel, row: Ref) -> int:
         return 0
     if tensor.depth:
         large = tensor.nnz is None or tensor.nnz * width > CACHED_BYTES
-        return 4 if large and tensor.formats[n] == COMPRESSED else 0
+        return 8 if large and tensor.formats[n] == COMPRESSED else 0
     fixed = all(dimension in kernel.fixed for dimension in levels[n:])
     if not fixed or size(levels[n:]) * width > LONGEST_ROW or size(levels[n - 1 :]) * width <= CACHED_BYTES:
         return 0

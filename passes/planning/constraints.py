@@ -44,7 +44,7 @@ class System:
         self.dp: dict[object, list[z3.ArithRef]] = {}
         self.pins: dict[z3.BoolRef, tuple[str, Assign | Ref]] = {}
         self.solver = z3.SimpleSolver(ctx=self.context)
-        self.solver.set("rlimit", BUDGET)
+        self.solver.set(rlimit=BUDGET, ctrl_c=False)
         self.solver.add(*self._assignment_order(ordered), *self._loop_orders(), *self._mode_orders())
 
     def solve(self, fused: Mapping[str, int], trial: Solution | None = None) -> Solution | Conflict | None:
@@ -83,7 +83,7 @@ class System:
                 workspace = ref.tensor in network.consumers and (ref is c.target or tensor.layout is None)
                 if workspace or not (tensor.sparse or ref.tensor in network.consumers):
                     continue
-                key = ref.tensor if ref.tensor in network.producers or tensor.layout else (name, number)
+                key = ref.tensor if ref.tensor in network.producers else (name, number)
                 if key not in self.dp:
                     self.dp[key] = [self._variable("dp", key, d) for d in range(tensor.order)]
                     yield from _permutation(self.dp[key])

@@ -84,7 +84,7 @@ def has_room(sparsity: Sparsity, indices: Order, marked: bool) -> bool:
     """Whether a workspace may have a cell for each coordinate. Of an unknown extent, just one marked level may."""
     if not _are_known(sparsity, indices):
         return marked and len(indices) == 1
-    return sparsity.cells(indices) <= max(SMALL_CELLS, sparsity.input_entries)
+    return sparsity.cells(indices) <= min(max(SMALL_CELLS, sparsity.input_entries), 1 << 30)
 
 
 def _are_known(sparsity: Sparsity, indices: Order) -> bool:

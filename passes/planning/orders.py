@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable
 from itertools import islice, permutations
 
@@ -10,7 +11,7 @@ from const.passes.planning import machine
 from const.passes.planning.nests import Order
 from const.passes.planning.sparsity import Sparsity
 
-EXHAUSTIVE, MOST = 5, 120  # every order of so many indices is tried, and that is so many
+EXHAUSTIVE, MOST = 5, 120  # every order of so many groups of indices is tried, and that is so many
 
 
 def natural(sparsity: Sparsity) -> dict[str, Order]:
@@ -30,17 +31,25 @@ def likeliest(
 ) -> list[Order]:
     """Rearrangements of the order `start` that begin with `prefix`."""
     free = [index for index in start if index not in prefix]
-    groups: dict[object, Order] = {}
-    for index in free:
-        # Where there are too many orders to try, indices that play the same part stay together.
-        part = (index in sparsity.sparse_indices, *(index in ref.indices for ref in statement.refs))
-        key = index if len(free) <= EXHAUSTIVE else part
-        groups[key] = (*groups.get(key, ()), index)
-    found = list(filter(is_legal, (prefix + sum(each, ()) for each in islice(permutations(groups.values()), MOST))))
+    # Dense indices that play the same part stay together. So do sparse ones, where there are too many orders to try.
+    groups = _groups(statement, free, sparsity.sparse_indices, apart=True)
+    if len(groups) > EXHAUSTIVE:
+        groups = _groups(statement, free, sparsity.sparse_indices, apart=False)
+    found = list(filter(is_legal, (prefix + sum(each, ()) for each in islice(permutations(groups), MOST))))
     return found if len(found) <= count else sorted(found, key=lambda o: _rough_cost(sparsity, statement, o))[:count]
+
+
+def _groups(statement: Assign, indices: list[str], sparse: set[str], apart: bool) -> list[Order]:
+    groups: dict[object, Order] = {}
+    for index in indices:
+        key = index if apart and index in sparse else (index in sparse, *(index in r.indices for r in statement.refs))
+        groups[key] = (*groups.get(key, ()), index)
+    return list(groups.values())
 
 
 def _rough_cost(sparsity: Sparsity, statement: Assign, order: Order) -> float:
     filters = tuple(map(sparsity.of, statement.operands))
-    *outer, inner = (sparsity.join(filters, frozenset(order[: depth + 1])) for depth in range(len(order)))
-    return sum(outer) * machine.FIBER + inner / (1 if order[-1] in sparsity.sparse_indices else machine.LANES)
+    turns = [sparsity.join(filters, frozenset(order[:depth])) for depth in range(len(order) + 1)]
+    starts = [machine.FIBER if index in sparsity.sparse_indices else machine.DENSE_LOOP for index in order]
+    each = machine.SCALAR + machine.STEP if order[-1] in sparsity.sparse_indices else machine.VECTOR / machine.LANES
+    return sum(map(operator.mul, turns, starts)) + turns[-1] * each

@@ -18,8 +18,8 @@ from const.passes.planning import formats, machine, nests, orders, stores
 from const.passes.planning.nests import Nest, Order, Plan, Read
 from const.passes.planning.sparsity import Sparsity
 
-BUDGET = 4000  # nests to cost in full; past it, each choice takes its likeliest option
-ORDERS = 360  # to try for one prefix of loops, shared out among the statements
+BUDGET, LEAST_BUDGET = 3000, 300  # nests and plans to cost; past it, each choice takes its likeliest option
+ORDERS = 120  # to try for one prefix of loops, shared out among the statements
 COMBINATIONS = 64  # of the operands' formats, for one loop order
 PRODUCERS = 12  # the nests, cheapest first, for which every way to store an intermediate is costed
 SPARSER = 3.0  # how much dearer a producer may be that leaves its consumer fewer entries
@@ -54,7 +54,7 @@ def _unbounded(network: Network, *locations: object) -> Found | None:
 class _Search:
     def __init__(self, network: Network, bounds: Bounds) -> None:
         self.network, self.bounds, self.sparsity = network, bounds, Sparsity(network)
-        self.natural, self.spent = orders.natural(self.sparsity), 0
+        self.natural, self.left = orders.natural(self.sparsity), LEAST_BUDGET if self.sparsity.is_tiny else BUDGET
         self.roots: dict[str, Plan] = {}
         self.nests, self.candidates, self.supplies = cache(self._nests), cache(self._candidates), cache(self._supplies)
 
@@ -93,7 +93,7 @@ class _Search:
         statement = self.network.producers[name]
         is_legal = partial(self._follows_layouts, statement)
         if statement.loops is None:
-            count = max(6, ORDERS // len(self.network.statements)) if self.spent < BUDGET else 2
+            count = max(6, ORDERS // len(self.network.statements)) if self.left > 0 else 1
             found = orders.likeliest(self.sparsity, statement, self.natural[name], prefix, is_legal, count)
         else:
             found = [statement.loops]
@@ -118,7 +118,7 @@ class _Search:
         statement = self.network.producers[name]
         options = islice(product(*(self._reads(ref, order) for ref in statement.operands)), COMBINATIONS)
         found = [nests.nest(self.sparsity, statement, order, reads) for reads in options]
-        self.spent += len(found)
+        self.left -= len(found)
         return found
 
     def _reads(self, ref: Ref, order: Order) -> list[Read]:
@@ -138,9 +138,9 @@ class _Search:
         least, most = self.bounds.least.get(ref.tensor, 0), min(possible, self.bounds.most.get(ref.tensor, possible))
         # Fusing down through dense loops can cost the producer its vector loop.
         above_dense = max((d + 1 for d in range(most) if order[d] in self.sparsity.sparse_indices), default=0)
-        wanted = 2 if self.spent < BUDGET else 1
+        wanted = 2 if self.left > 0 else 1
         for depth in range(most, least - 1, -1):
-            if wanted > 0 or depth == above_dense or (depth == least and self.spent < BUDGET):
+            if wanted > 0 or depth == above_dense or (depth == least and self.left > 0):
                 plans = self.supplies(ref.tensor, indices, depth)
                 wanted -= bool(plans)
                 yield from plans
@@ -153,6 +153,7 @@ class _Search:
             for nest in self.candidates(name, indices[:fused])[:PRODUCERS]:
                 if not options or nest.floor(fused) < SPARSER * min(plan.total for plan in options):
                     options += stores.plans(self.sparsity, nest, indices, fused, dense)
+            self.left -= len(options)
             if options:
                 best = min(options, key=lambda plan: plan.total)
                 sparser = [p for p in options if p.entries < best.entries / 1.5 and p.total < SPARSER * best.total]

@@ -94,7 +94,7 @@ def _legal(system: System, fused: dict[str, int], complaint: str) -> Solution:
         raise Error("the solver's budget ran out before it found a schedule that keeps every pin and bound", at)
     if not answer.pins:
         raise Error(complaint, at)
-    pins = listed(text for text, _ in answer.pins)
+    pins = listed(dict(answer.pins))
     raise Error(f"{complaint}{', given' if fused else ':'} {pins}", answer.pins[-1][1].at)
 
 

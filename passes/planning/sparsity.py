@@ -19,6 +19,7 @@ Filters: TypeAlias = tuple[Filter, ...]
 # With no hints, think of tensors that are large and very sparse.
 ASSUMED_EXTENT, ASSUMED_RANK, ASSUMED_FIBER = 10_000, 100, 10
 HUGE = 1e100
+TINY = 512  # entries in each input, at which planning takes longer than any plan would
 
 
 def occupied(cells: float, draws: float) -> float:
@@ -102,6 +103,8 @@ class Sparsity:
             for i, (size, _) in self.hints.items()
         }
         self.input_entries = sum(tensor.nnz or 0 for tensor in network.inputs)
+        sizes = [(t.nnz if t.sparse else math.prod(e.size or HUGE for e in t.shape)) for t in network.inputs]
+        self.is_tiny = all(size is not None and size <= TINY for size in sizes)
 
     def cells(self, indices: Iterable[str]) -> float:
         if (key := frozenset(indices)) not in self._cells:

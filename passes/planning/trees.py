@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from const.dialects.notation import Ref, indices_of
 from const.passes.planning.sparsity import Filter, Filters, Indices, Sparsity
 
-RIVALS, SLACK = 4, 3.0  # how many trees compete, and how far behind in arithmetic they may be
+RIVALS, SLACK = 3, 3.0  # how many trees compete, and how far behind in arithmetic they may be
 FEW = 6  # with no more factors than this, every tree is considered
 
 
@@ -23,8 +23,11 @@ class Tree:
 
 def promising(sparsity: Sparsity, factors: Sequence[Ref], target: Ref, several: bool) -> list[Tree]:
     """The trees that are worth a schedule and an estimate of its time."""
-    best, *others = _cheapest(sparsity, factors, target, RIVALS if several else 1)
+    few = len(factors) <= FEW
+    best, *others = _cheapest(sparsity, factors, target, RIVALS if several else 1, masked=few)
     found = [best, *(tree for tree in others if tree.cost <= SLACK * best.cost)]
+    if several and few:  # a mask forces a loop order, whose price the count does not know
+        found += _cheapest(sparsity, factors, target, 1, masked=False)
     products = sparsity.join(tuple(map(sparsity.of, factors)), frozenset(indices_of(factors)))
     if several and products <= best.cost and len(indices_of(factors)) <= FEW:
         found.append(_summing_late(best))
@@ -39,7 +42,7 @@ def _summing_late(tree: Tree) -> Tree:
     return replace(tree, parts=(left, right), indices=left.indices | right.indices)
 
 
-def _cheapest(sparsity: Sparsity, factors: Sequence[Ref], target: Ref, count: int) -> list[Tree]:
+def _cheapest(sparsity: Sparsity, factors: Sequence[Ref], target: Ref, count: int, masked: bool) -> list[Tree]:
     """Builds trees over ever more factors, and keeps the `count` best for each set of them."""
     n, everything = len(factors), tuple(map(sparsity.of, factors))
     users = {i: frozenset(k for k, ref in enumerate(factors) if i in ref.indices) for r in factors for i in r.indices}
@@ -51,9 +54,9 @@ def _cheapest(sparsity: Sparsity, factors: Sequence[Ref], target: Ref, count: in
         filters: Filters = (left.filter, right.filter)
         support, work = sparsity.product(filters), sparsity.join(filters, loops)
         # Once it is fused, a product is only computed where the factors outside it have entries too.
-        masks = tuple(each for k, each in enumerate(everything) if k not in members) if n <= FEW else ()
-        masked = min(1.0, sparsity.join(filters + masks, loops) / work) if masks else 1.0
-        cost = left.cost + right.cost + masked * (work + support.count(kept))
+        masks = tuple(each for k, each in enumerate(everything) if k not in members) if masked else ()
+        share = min(1.0, sparsity.join(filters + masks, loops) / work) if masks else 1.0
+        cost = left.cost + right.cost + share * (work + support.count(kept))
         return Tree((left, right), members, kept, (support, kept & (left.filter[1] | right.filter[1])), cost)
 
     leaves = [Tree(ref, frozenset([k]), frozenset(ref.indices), everything[k], 0.0) for k, ref in enumerate(factors)]

@@ -64,7 +64,7 @@ def _role(tensor: Tensor, plan: Plan | None, is_result: bool) -> str:
     through = (
         f", through a {tensor.workspace[0]} workspace" if tensor.workspace and tensor.workspace[0] != DENSE else ""
     )
-    return f"{'result' if is_result else 'workspace'}, {_amount(plan.bytes, 'B')}{through}"
+    return f"{'result' if is_result else 'workspace'}, about {_amount(plan.bytes, 'B')}{through}"
 
 
 def _costs(outcome: Outcome) -> tuple[str, str, str]:
