@@ -31,6 +31,7 @@ from const.passes.optimize.work import work
 
 FEW_TURNS = 64  # a loop that is this short cannot be shared out evenly
 HEAVY = 1 / 8  # nor can one with this much of the work in one turn
+CHEAP_COPIES = 32  # a private copy is taken for a better balance only if the work would pay for so many
 
 
 @dataclass(frozen=True)
@@ -98,14 +99,14 @@ def _dense(kernel: Kernel, nest: For, target: str, least_work: int) -> Step | No
     copies = work(kernel, (nest,)) / (8 * max(size(kernel.levels(target)), 1.0)) if least_work else math.inf
     limit = None if math.isnan(copies) or copies > 1024 else int(copies)
 
-    def region(loop: For, split: Split, merge: str) -> Step:
+    def region(loop: For, split: Split, merge: str) -> Parallel:
         body = rewrite((nest,), substitute(loop, replace(loop, split=split)))
         return Parallel(Ref(target, ()), merge, limit if merge == SUM else None, body, at=nest.at)
 
-    best = None
+    best: Parallel | None = None
     for loop, scope in loops:
         disjoint = kept >= {*scope.indices, loop.index}
-        if not disjoint and limit is not None and limit < 2:
+        if not disjoint and limit is not None and limit < (CHEAP_COPIES if best and best.merge == DISJOINT else 2):
             break
         best = region(loop, Split(driver := _driver(kernel, loop, scope)), DISJOINT if disjoint else SUM)
         if len(loop.body) > 1 or _is_balanced(kernel, loop, driver):

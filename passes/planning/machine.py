@@ -5,10 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-JUMP = 12.0  # lines' worth of time to reach a fiber, since each address waits for the load before it
+JUMP = 7.0  # lines' worth of time to reach a fiber, since each address waits for the load before it
 LANES, LINE = 8, 64
 VALUE, ENTRY = 8, 12  # bytes: a dense cell, and a value with its coordinate
-CACHES = ((32 << 10, 0.35), (768 << 10, 0.7), (16 << 20, 2.5))  # capacity, and what a line costs more from beyond it
+# Each cache's capacity, and how much more a line costs from beyond it: in vector code, whose rows are prefetched,
+# and in scalar code, which is too slow for the second cache to hold it up but waits in full for the others.
+CACHES = ((32 << 10, 0.35, 0.1), (768 << 10, 0.6, 1.4), (16 << 20, 1.8, 3.5))
 WRITE_BACK = 1.5  # how much dearer a line is that is written too
 
 FIBER, STEP = 2.5, 0.2  # to start a compressed loop, whose end is hard to predict; and for each turn of it
@@ -18,8 +20,8 @@ MERGE_STEP, GALLOP_STEP = 2.5, 3.5
 SCALAR, SCALAR_STORE = 0.25, 0.1
 VECTOR, VECTOR_STORE, VECTOR_BATCHED, HORIZONTAL_SUM = 0.2, 0.25, 0.14, 2.0
 BATCH, PUSH = 64, 1.0  # the outer products in a batch, and what it costs to add one
-CLEAR, COPY, COMPRESS = 0.03, 0.06, 0.12  # for each cell
-MARK, UNMARK, HASH, SORT, APPEND = 0.7, 1.5, 8.0, 6.0, 1.5  # SORT is for each comparison
+CLEAR, COPY, COMPRESS = 0.03, 0.12, 0.06  # for each cell
+MARK, UNMARK, HASH, SORT, APPEND = 1.0, 2.5, 8.0, 6.0, 2.5  # SORT is for each comparison
 FRESH_BYTE = 0.12  # the page faults on new memory
 REPACK, REFORMAT = 25.0, 6.0  # for each entry of a sparse operand that changes its layout, or only its levels
 TRANSPOSE = 1.5  # for each cell of a dense one
@@ -45,9 +47,8 @@ def traffic(
     first loop that comes back to the same data. A visit to a slice costs at `least` so many lines.
     """
     cost = 0.0
-    for capacity, penalty in CACHES:
-        if not vector and capacity == CACHES[0][0]:
-            penalty /= 3  # scalar code is too slow to be held up much by the second cache
+    for capacity, vector_penalty, scalar_penalty in CACHES:
+        penalty = vector_penalty if vector else scalar_penalty
         if slices[0] <= capacity:
             break
         fits = next((d for d, size in enumerate(slices) if size <= capacity), len(slices) - 1)

@@ -18,6 +18,7 @@ Filters: TypeAlias = tuple[Filter, ...]
 
 # With no hints, think of tensors that are large and very sparse.
 ASSUMED_EXTENT, ASSUMED_RANK, ASSUMED_FIBER = 10_000, 100, 10
+CLUSTERING = 0.7  # the terms of a real product meet in the same entry more often than random ones would
 HUGE = 1e100
 TINY = 512  # entries in each input, at which planning takes longer than any plan would
 
@@ -73,7 +74,7 @@ class Product(Support):
         cells = self.sparsity.join(self.filters, indices)
         if self.joined <= indices:
             return cells
-        return occupied(cells, self.sparsity.join(self.filters, indices | self.joined))
+        return occupied(cells, CLUSTERING * self.sparsity.join(self.filters, indices | self.joined))
 
 
 class Sum(Support):
