@@ -80,7 +80,7 @@ def beside_splatt(t: Sparse) -> Iterator[Row]:
 
 
 def splatt_cp(t: Sparse, threads: int, blas_threads: int, iterations: int) -> None:
-    library, tree = splatt._library()[0], splatt._converted(t)[0]
+    library, tree = splatt.shared_library()[0], splatt.converted(t)[0]
     options, result = library.splatt_default_opts(), ctypes.create_string_buffer(1024)  # a splatt_kruskal
     options[splatt.NTHREADS], options[splatt.VERBOSITY] = threads, splatt.SILENT
     options[splatt.CSF_ALLOC], options[TOLERANCE], options[NITER] = splatt.ALL_MODES, 0, iterations

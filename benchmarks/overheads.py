@@ -14,8 +14,9 @@ from benchmarks import contest, first_call, isolated, report, synthetic, timing,
 from benchmarks.cases import Sparse, against_numpy
 from benchmarks.synthetic import dense, uniform
 from const.dialects import parser
+from const.dialects.notation import COMPRESSED
 from const.passes import manager
-from const.storage import COMPRESSED, Format
+from const.storage import Format
 from const.tensor import packed
 
 

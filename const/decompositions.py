@@ -14,7 +14,8 @@ import numpy as np
 from const import factors as dense
 from const import slices
 from const.dialects.diagnostics import Error
-from const.kernel import Remote, einsum
+from const.kernel import einsum
+from const.remote import Remote
 from const.storage import Array, allocate
 from const.tensor import Tensor, adopt, entries
 from const.threads import count

@@ -12,35 +12,13 @@ from const import compiled, plans, requests
 from const.dialects.diagnostics import Error, suggestion
 from const.dialects.notation import listed
 from const.dialects.tn import Network
+from const.remote import first_remote
 from const.requests import Request
 from const.storage import Array
 from const.subscripts import from_interleaved
 from const.threads import count
 
 T = TypeVar("T")
-
-
-class Remote:
-    """An operand whose entries lie on other machines. It is no ABC, since those make `isinstance` slow."""
-
-    shape: tuple[int, ...]
-    dtype: np.dtype[Any]
-
-    @property
-    def ndim(self) -> int:
-        return len(self.shape)
-
-    def contract(self, request: Request, operands: Sequence[Any], threads: int | None) -> Any:
-        """The result of a call that has it among the operands."""
-        raise NotImplementedError
-
-    def occupied(self) -> list[Array]:
-        """For each mode, the coordinates that occur."""
-        raise NotImplementedError
-
-    def renumbered(self, rows: Sequence[Array]) -> Remote:
-        """Only these slices of each mode, which include the occupied ones."""
-        raise NotImplementedError
 
 
 def einsum(
@@ -68,7 +46,7 @@ def einsum(
         if format == "sparse" or not isinstance(out, np.ndarray) or not out.flags.writeable:
             raise Error("out must be a writable ndarray, and takes a dense result")
         request = request._replace(format="dense", widen_to=out.dtype)
-    if remote := _remote(given):
+    if remote := first_remote(given):
         result = remote.contract(request, given, threads)
     else:
         plan, borrowed = plans.prepare(request, given)
@@ -80,13 +58,6 @@ def einsum(
         raise Error(f"out is {out.dtype} of shape {out.shape}, but the result is {dtype} of shape {shape}")
     out[...] = result
     return out
-
-
-def _remote(operands: Sequence[Any]) -> Remote | None:
-    for x in operands:
-        if isinstance(x, Remote):
-            return x
-    return None
 
 
 def compile(
@@ -101,7 +72,7 @@ def compile(
         raise Error("expected the text of a network or subscripts; to compile a file, pass its contents")
     count(threads)
     kernel = Kernel(requests.checked(network, "<network>" if is_text else None, format, schedule), threads)
-    if examples and not _remote(examples):  # each worker plans for its own partitions
+    if examples and not first_remote(examples):  # each worker plans for its own partitions
         kernel._plan = plans.prepare(kernel._request, in_order(requests.names(kernel._request), examples, {}))[0]
     return kernel
 
@@ -116,7 +87,7 @@ class Kernel:
 
     def __call__(self, /, *operands: Any, **named: Any) -> Any:
         given = in_order(requests.names(self._request), operands, named)
-        if remote := _remote(given):
+        if remote := first_remote(given):
             return remote.contract(self._request, given, self._threads)
         plan, borrowed = plans.prepare(self._request, given)
         self._plan = plan

@@ -13,20 +13,8 @@ import numpy as np
 
 from const import packing
 from const.dialects.diagnostics import Error
-from const.storage import (
-    COMPRESSED,
-    DENSE,
-    INT32,
-    INT64,
-    Array,
-    Coo,
-    Format,
-    Packed,
-    checked,
-    contiguous,
-    index_type,
-    value_type,
-)
+from const.dialects.notation import COMPRESSED, DENSE
+from const.storage import INT32, INT64, Array, Coo, Format, Packed, checked, contiguous, index_type, value_type
 from const.tensor import Tensor, adopt, entries, packed, stored_entries
 
 _CSR = (DENSE, COMPRESSED)

@@ -13,21 +13,8 @@ import numpy as np
 
 from const import toolchain
 from const.dialects.diagnostics import Error
-from const.storage import (
-    COMPRESSED,
-    DENSE,
-    INT32,
-    INT64,
-    Array,
-    Coo,
-    Format,
-    Packed,
-    address,
-    allocate,
-    checked,
-    contiguous,
-    index_type,
-)
+from const.dialects.notation import COMPRESSED, DENSE
+from const.storage import INT32, INT64, Array, Coo, Format, Packed, address, allocate, checked, contiguous, index_type
 from const.threads import count
 
 _GRAIN = 1 << 15  # the fewest entries that are worth a thread

@@ -21,7 +21,6 @@ if TYPE_CHECKING:
 
 Array: TypeAlias = "np.ndarray[Any, np.dtype[Any]]"
 
-DENSE, COMPRESSED = "dense", "compressed"
 INT32, INT64 = np.dtype(np.int32), np.dtype(np.int64)
 
 _VALUE_TYPES = {

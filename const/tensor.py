@@ -13,20 +13,8 @@ import numpy as np
 
 from const import packing
 from const.dialects.diagnostics import Error
-from const.storage import (
-    COMPRESSED,
-    DENSE,
-    INT64,
-    Array,
-    Coo,
-    Format,
-    Packed,
-    allocate,
-    checked,
-    contiguous,
-    index_type,
-    value_type,
-)
+from const.dialects.notation import COMPRESSED, DENSE
+from const.storage import INT64, Array, Coo, Format, Packed, allocate, checked, contiguous, index_type, value_type
 
 if TYPE_CHECKING:
     import scipy.sparse

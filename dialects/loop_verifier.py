@@ -5,36 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 from const.dialects import declarations
+from const.dialects import loop as ir
 from const.dialects.conditions import Meet, leaves
 from const.dialects.diagnostics import Error, Located
-from const.dialects.loop import (
-    CONCATENATE,
-    DISJOINT,
-    GALLOP,
-    UNROLL,
-    VECTOR,
-    Append,
-    Batch,
-    Block,
-    Clear,
-    Compress,
-    Drain,
-    Find,
-    For,
-    If,
-    Insert,
-    Kernel,
-    Nested,
-    Parallel,
-    Prefetch,
-    Push,
-    Step,
-    Update,
-    pushes,
-    refs_in,
-    walk,
-    written,
-)  # fmt: skip
 from const.dialects.loop_scope import Scope, anchor, cursors, is_local, is_row, is_vectorizable
 from const.dialects.notation import COMPRESSED, DENSE, HASHED, MARKED, REGISTER, TRACKED, Ref
 
@@ -46,8 +19,8 @@ def _require(holds: object, cause: str, node: Located) -> None:
         raise Error(cause, node.at)
 
 
-def verify(kernel: Kernel) -> None:
-    refs, computed = refs_in(kernel.body), written(kernel.body)
+def verify(kernel: ir.Kernel) -> None:
+    refs, computed = ir.refs_in(kernel.body), ir.written(kernel.body)
     declarations.verify(kernel.declared, refs, (DENSE, COMPRESSED, MARKED, HASHED, REGISTER))
     for ref in refs:
         declarations.lookup(ref, kernel.tensors, whole=False)
@@ -70,109 +43,107 @@ def verify(kernel: Kernel) -> None:
         for dimension in kernel.levels(tensor.name):
             given = dimension in kernel.ranges.values() and any(mode.tensor in inputs for mode in dimension.modes)
             _require(given, f"no index of an input gives '{tensor.name}' its extents", tensor)
-    terms = [step.term for step in walk(kernel.body) if isinstance(step, Update)]
+    terms = [step.term for step in ir.walk(kernel.body) if isinstance(step, ir.Update)]
     declarations.verify_types(terms, kernel.tensors, kernel.result)
     _Place(kernel, Scope(), ()).block(kernel.body)
 
 
 @dataclass(frozen=True)
 class _Place:
-    kernel: Kernel
+    kernel: ir.Kernel
     scope: Scope
-    around: tuple[Nested, ...]
+    around: tuple[ir.Nested, ...]
 
-    def block(self, block: Block) -> None:
+    def block(self, block: ir.Block) -> None:
         scope = self.scope
         for step in block:
             replace(self, scope=scope).step(step)
-            if isinstance(step, Nested):
+            if isinstance(step, ir.Nested):
                 _Place(self.kernel, scope.inside(step), (*self.around, step)).block(step.body)
             scope = scope.after(step)
 
-    def step(self, step: Step) -> None:
+    def step(self, step: ir.Step) -> None:
         kernel, tensors = self.kernel, self.kernel.tensors
         match step:
-            case For():
+            case ir.For():
                 self.loop(step)
-            case If(condition):
+            case ir.If(condition):
                 for leaf in leaves(condition):
                     self.testable(leaf)
-            case Find(ref):
+            case ir.Find(ref):
                 self.level(ref)
                 self.bound(ref)
                 _require(ref not in self.scope.positions, f"{_text(ref)} already has a position", ref)
-            case Insert(ref) | Append(ref) | Drain(ref):
-                tensor, kinds = tensors[ref.tensor], (COMPRESSED,) if isinstance(step, Append) else TRACKED
+            case ir.Insert(ref) | ir.Append(ref) | ir.Drain(ref):
+                tensor, kinds = tensors[ref.tensor], (COMPRESSED,) if isinstance(step, ir.Append) else TRACKED
                 suits = tensor.depth and tensor.formats[0] in kinds and len(ref.indices) == tensor.depth
                 _require(suits, f"{_text(ref)} must index exactly the {' or '.join(kinds)} levels of a tensor", ref)
                 _require(ref not in self.scope.positions, f"{_text(ref)} already has a position", ref)
-                if isinstance(step, Drain):
+                if isinstance(step, ir.Drain):
                     self.unbound(ref.indices, ref)
                 else:
                     self.bound(ref)
-            case Clear(ref):
+            case ir.Clear(ref):
                 tensor = tensors[ref.tensor]
                 self.bound(ref)
                 _require(not {*tensor.formats} & {*TRACKED}, "a marked or hashed workspace is emptied by drain", ref)
                 _require(not ref.indices or {*tensor.formats} == {DENSE}, "only a dense tensor is cleared in part", ref)
                 again = ref.tensor in self.scope.cleared and not ref.indices
                 _require(not again, f"'{ref.tensor}' is already cleared in this scope", ref)
-            case Compress(target, source, strategy):
+            case ir.Compress(target, source, strategy):
                 rows = target.indices[-1:]
                 whole = declarations.lookup(target, tensors).formats == (COMPRESSED,) * len(target.indices)
                 _require(rows and whole, f"every level of '{target.tensor}' must be compressed", target)
                 self.bound(target.prefix(-1))
                 self.row(source, rows)
                 _require(tensors[source.tensor] not in kernel.inputs, "compress reads a workspace", source)
-                _require(strategy in (None, VECTOR), f"only a loop can {strategy}", step)
-            case Update(target, term):
+                _require(strategy in (None, ir.VECTOR), f"only a loop can {strategy}", step)
+            case ir.Update(target, term):
                 for ref in (target, *term.factors):
-                    declarations.lookup(ref, tensors)
-                    self.addressable(ref)
-                    if tensors[ref.tensor].formats == (REGISTER,):
-                        loop = self.around[-1] if self.around else None
-                        vector = isinstance(loop, For) and loop.strategy == VECTOR and ref.indices == (loop.index,)
-                        _require(
-                            vector, f"register workspace '{ref.tensor}' is used outside a vector loop over it", ref
-                        )
-            case Prefetch(ref, _, cursor):
-                self.level(cursor)
-                self.addressable(cursor)
-                self.bound(ref)
-                moves = ref.indices[-1:] == cursor.indices[-1:] and not anchor(tensors[ref.tensor], ref).indices
-                _require(moves, f"{_text(ref)} must be dense, and end in the index of {_text(cursor)}", ref)
-                kept = tensors[ref.tensor] in (*kernel.inputs, kernel.result)
-                _require(kept, "a prefetch fetches from an input or the result", ref)
-                self.prefetched(ref)
-            case Batch(target):
+                    self.value(ref)
+            case ir.Prefetch(ref, _, cursor):
+                self.prefetch(ref, cursor)
+            case ir.Batch():
                 self.batch(step)
-            case Push(rows, columns):
-                batch = next((outer for outer in reversed(self.around) if isinstance(outer, Batch)), None)
-                _require(batch and self.around.index(batch) >= self.region(), "push needs a batch around it", step)
-                assert batch
-                free = tuple(index for index in batch.target.indices if index not in self.scope.indices)
-                split = sum(index in rows.indices for index in free)
-                _require(0 < split < len(free), "each side of a push needs some of the batch's indices", step)
-                self.row(rows, free[:split])
-                self.row(columns, free[split:])
-            case Parallel(target, merge, limit):
-                tensor = tensors[target.tensor]
-                _require(not self.region(), "parallel regions do not nest", step)
-                _require(limit != 0, "the limit on threads must be positive", step)
-                whole = not target.indices and target.tensor in written(step.body) and not is_local(kernel, tensor)
-                _require(whole, "a parallel region names a whole tensor that it writes to in memory", target)
-                suits = COMPRESSED in tensor.formats if merge == CONCATENATE else not tensor.depth
-                _require(suits, f"the parts of '{target.tensor}' cannot be merged by {merge}", target)
-                splits = [inner for inner in walk(step.body) if isinstance(inner, For) and inner.split]
-                _require(len(splits) == 1, "a parallel region needs exactly one split loop", step)
-                writes = [inner.target for inner in walk(splits) if isinstance(inner, Update | Batch)]
-                apart = all(splits[0].index in ref.indices for ref in writes if ref.tensor == target.tensor)
-                _require(apart or merge != DISJOINT, f"each part would write the same cells of '{target.tensor}'", step)
+            case ir.Push():
+                self.push(step)
+            case ir.Parallel():
+                self.parallel(step)
+
+    def value(self, ref: Ref) -> None:
+        tensor, loop = declarations.lookup(ref, self.kernel.tensors), self.around[-1] if self.around else None
+        self.addressable(ref)
+        vector = isinstance(loop, ir.For) and loop.strategy == ir.VECTOR and ref.indices == (loop.index,)
+        cause = f"register workspace '{ref.tensor}' is used outside a vector loop over it"
+        _require(vector or tensor.formats != (REGISTER,), cause, ref)
+
+    def push(self, push: ir.Push) -> None:
+        batches = [outer for outer in self.around[self.region() :] if isinstance(outer, ir.Batch)]
+        _require(batches, "push needs a batch around it", push)
+        free = tuple(index for index in batches[-1].target.indices if index not in self.scope.indices)
+        split = sum(index in push.rows.indices for index in free)
+        _require(0 < split < len(free), "each side of a push needs some of the batch's indices", push)
+        self.row(push.rows, free[:split])
+        self.row(push.columns, free[split:])
+
+    def parallel(self, region: ir.Parallel) -> None:
+        target, merge, tensor = region.target, region.merge, self.kernel.tensors[region.target.tensor]
+        _require(not self.region(), "parallel regions do not nest", region)
+        _require(region.limit != 0, "the limit on threads must be positive", region)
+        whole = not target.indices and tensor.name in ir.written(region.body) and not is_local(self.kernel, tensor)
+        _require(whole, "a parallel region names a whole tensor that it writes to in memory", target)
+        suits = COMPRESSED in tensor.formats if merge == ir.CONCATENATE else not tensor.depth
+        _require(suits, f"the parts of '{tensor.name}' cannot be merged by {merge}", target)
+        splits = [inner for inner in ir.walk(region.body) if isinstance(inner, ir.For) and inner.split]
+        _require(len(splits) == 1, "a parallel region needs exactly one split loop", region)
+        writes = [inner.target for inner in ir.walk(splits) if isinstance(inner, ir.Update | ir.Batch)]
+        apart = all(splits[0].index in ref.indices for ref in writes if ref.tensor == tensor.name)
+        _require(apart or merge != ir.DISJOINT, f"each part would write the same cells of '{tensor.name}'", region)
 
     def region(self) -> int:
-        return next((n + 1 for n, outer in enumerate(self.around) if isinstance(outer, Parallel)), 0)
+        return next((n + 1 for n, outer in enumerate(self.around) if isinstance(outer, ir.Parallel)), 0)
 
-    def loop(self, loop: For) -> None:
+    def loop(self, loop: ir.For) -> None:
         self.unbound((loop.index,), loop)
         _require(loop.index in self.kernel.ranges, f"no reference has index '{loop.index}'", loop)
         walked = cursors(loop)
@@ -181,14 +152,14 @@ class _Place:
                 self.level(leaf)
             else:
                 self.testable(leaf)
-        if loop.strategy == VECTOR:
+        if loop.strategy == ir.VECTOR:
             _require(
                 is_vectorizable(self.kernel, loop), "a vector loop is dense, and only updates contiguous rows", loop
             )
-        if loop.strategy == UNROLL:
-            simple = [loop.domain] == walked and all(isinstance(step, Update) for step in loop.body)
+        if loop.strategy == ir.UNROLL:
+            simple = [loop.domain] == walked and all(isinstance(step, ir.Update) for step in loop.body)
             _require(simple, "an unrolled loop walks one fiber, and only updates", loop)
-        if loop.strategy == GALLOP:
+        if loop.strategy == ir.GALLOP:
             _require(loop.domain == Meet(tuple(walked)) and walked, "only an intersection of fibers can gallop", loop)
         _require(not loop.split or self.region(), "a split loop needs a parallel region around it", loop)
         if loop.split and (by := loop.split.by):
@@ -196,20 +167,24 @@ class _Place:
             _require(known, f"{_text(by)} must be a fiber of an input along '{loop.index}'", by)
             self.addressable(by.prefix(-1))
 
-    def batch(self, batch: Batch) -> None:
+    def batch(self, batch: ir.Batch) -> None:
         free = tuple(index for index in batch.target.indices if index not in self.scope.indices)
         self.row(batch.target, free)
         real = not self.kernel.result.value_type.startswith("c")
         fixed = all(self.kernel.ranges[index] in self.kernel.fixed for index in free)
         _require(real and fixed and len(free) > 1, "a batch needs real values and a block of fixed extents", batch)
-        _require(len(pushes(batch.body)) == 1, "a batch takes one push", batch)
+        _require(len(ir.pushes(batch.body)) == 1, "a batch takes one push", batch)
 
-    def prefetched(self, ref: Ref) -> None:
-        rest = self.kernel.levels(ref.tensor)[len(ref.indices) :]
-        formats = self.kernel.tensors[ref.tensor].formats[len(ref.indices) :]
-        fixed = COMPRESSED not in formats and all(dimension in self.kernel.fixed for dimension in rest)
-        fiber = formats[:1] == (COMPRESSED,) and ref.tensor != self.kernel.result.name
-        _require(fixed or fiber, f"{_text(ref)} must be a row of fixed size, or a fiber", ref)
+    def prefetch(self, ref: Ref, cursor: Ref) -> None:
+        kernel, tensor, n = self.kernel, self.kernel.tensors[ref.tensor], len(ref.indices)
+        self.level(cursor)
+        self.addressable(cursor)
+        self.bound(ref)
+        moves = ref.indices[-1:] == cursor.indices[-1:] and not anchor(tensor, ref).indices
+        _require(moves, f"{_text(ref)} must be dense, and end in the index of {_text(cursor)}", ref)
+        row = {*tensor.formats} == {DENSE} and all(each in kernel.fixed for each in kernel.levels(ref.tensor)[n:])
+        fiber = tensor.formats[n : n + 1] == (COMPRESSED,) and tensor in kernel.inputs
+        _require(row or fiber, f"{_text(ref)} must be a row of fixed size, or a fiber", ref)
 
     def unbound(self, indices: tuple[str, ...], node: Located) -> None:
         for n, index in enumerate(indices):

@@ -136,6 +136,11 @@ def fresh(name: str, taken: Iterable[str]) -> str:
     return next(new for n in range(len(used) + 1) if (new := f"{name}{n or ''}") not in used)
 
 
+def leading(tests: Iterable[bool]) -> int:
+    """How many hold before the first that does not."""
+    return [*tests, False].index(False)
+
+
 def listed(items: Iterable[object], separator: str = ", ") -> str:
     return separator.join(map(str, items))
 

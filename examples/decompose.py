@@ -1,6 +1,6 @@
 """Decomposes a sparse tensor from a file, and plots the fit after each iteration.
 
-Needs Matplotlib: pip install 'const-compiler[examples]'
+Needs Matplotlib: pip install matplotlib
 """
 
 import argparse

@@ -9,13 +9,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 from const.dialects import cin
 from const.dialects.conditions import TRUE, Condition, given, join, leaves, meet
 from const.dialects.diagnostics import Error
 from const.dialects.loop import Append, Block, Clear, Compress, Drain, Find, For, If, Insert, Kernel, Step, Update
 from const.dialects.loop_scope import Scope, anchor
-from const.dialects.notation import COMPRESSED, DENSE, HASHED, Assign, Ref, Tensor, Term, fresh, listed
+from const.dialects.notation import COMPRESSED, DENSE, HASHED, Assign, Ref, Tensor, Term, fresh, leading, listed
 from const.passes.manager import Pass, Remark
 
 
@@ -54,20 +55,14 @@ class _Lowering:
         }
 
     def _assembly(self, assign: Assign, loops: list[str]) -> Assembly | None:
-        target, tensor, scope = (
-            assign.target,
-            self.tensors[assign.target.tensor],
-            self.program.scopes[assign.target.tensor],
-        )
-        ordered = [a == b for a, b in zip(target.indices[: tensor.depth], loops[scope:])]
-        ordered_levels = [*ordered, False].index(False)
-        levels = tensor.workspace or (HASHED,) * (tensor.depth - ordered_levels) + tensor.formats[tensor.depth :]
+        target, tensor = assign.target, self.tensors[assign.target.tensor]
+        scope = self.program.scopes[tensor.name]
+        ordered = leading(a == b for a, b in zip(target.indices[: tensor.depth], loops[scope:]))
+        levels = tensor.workspace or (HASHED,) * (tensor.depth - ordered) + tensor.formats[tensor.depth :]
         outer = tensor.order - len(levels)
-        if outer > ordered_levels:
-            needed = listed(target.indices[:outer])
-            raise Error(
-                f"with workspace({listed(levels, ',')}), the loops around {target} must start with {needed}", assign.at
-            )
+        if outer > ordered:
+            needed = f"the loops around {target} must start with {listed(target.indices[:outer])}"
+            raise Error(f"with workspace({listed(levels, ',')}), {needed}", assign.at)
         if not levels and scope + outer == len(loops) and len(assign.terms) == 1:
             return None  # each entry is computed at once, and in order
         sparse, shape = set(levels) - {DENSE}, tuple(tensor.shape[mode] for mode in tensor.modes[outer:])
@@ -88,7 +83,7 @@ class _Lowering:
 
     def _reached(self, ref: Ref, scope: Scope) -> Ref:
         """As much of a reference as the loops around it determine."""
-        return ref.prefix([index in scope.indices for index in (*ref.indices, "")].index(False))
+        return ref.prefix(leading(index in scope.indices for index in ref.indices))
 
     def _present(self, ref: Ref) -> Condition:
         fiber = anchor(self.tensors[ref.tensor], ref)
@@ -113,14 +108,14 @@ class _Lowering:
     # Statements
 
     def block(self, statement: cin.Statement, scope: Scope) -> Block:
-        return self._guarded(statement, scope, lambda inner: self._sequence(statement, inner))
+        return self._guarded(statement, scope, partial(self._sequence, statement))
 
     def _sequence(self, statement: cin.Statement, scope: Scope) -> Block:
         steps: list[Step] = []
         for step in cin.sequence(statement):
             targets = [assign.target for assign, _ in cin.assignments(step)]
             born = [ref for ref in targets if self.program.scopes[ref.tensor] == len(scope.indices)]
-            lowered = self._guarded(step, scope, lambda inner: self._assembled(step, inner))  # noqa: B023
+            lowered = self._guarded(step, scope, partial(self._assembled, step))
             steps += [*(Clear(ref.prefix(0), at=ref.at) for ref in born), *lowered]
             for each in lowered:
                 scope = scope.after(each) if isinstance(each, Find) else scope

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterable
 from functools import cache
 from typing import TYPE_CHECKING
@@ -42,6 +43,11 @@ def stems(names: Iterable[str]) -> list[str]:
 def variable(stem: str) -> str:
     """Keywords, macros and our own names are all longer than a letter, and none of them looks like `Rsum`."""
     return stem if re.fullmatch("[A-Za-z][0-9]*|[A-Z][A-Z0-9]*[a-z][A-Za-z0-9]*", stem) and stem != "I" else f"{stem}_"
+
+
+def words(code: str) -> Counter[str]:
+    """The names in some C, outside its comments."""
+    return Counter(re.findall(r"\w+", re.sub("//.*", "", code)))
 
 
 def indented(code: str) -> str:

@@ -1,6 +1,9 @@
 import os
 import shutil
+import sys
 import tempfile
+
+sys.setrecursionlimit(20_000)  # as the pass manager will; Hypothesis warns if that happens during a test
 
 
 def pytest_configure(config):

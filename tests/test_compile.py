@@ -130,7 +130,7 @@ def test_c_source_builds_alone_and_without_warnings(tmp_path):
     library = tmp_path / "kernel.so"
     command = ["cc", "-std=c99", "-Wall", "-Wextra", "-Werror", "-shared", "-fPIC", "-xc", "-", "-o", library]
     subprocess.run(command, input=const.compile(MTTKRP).c_source.encode(), check=True)
-    assert hasattr(ctypes.CDLL(library), "kernel")
+    assert hasattr(ctypes.CDLL(library), "kernel_compute")
 
 
 def test_c_source_follows_the_latest_operands():
@@ -148,10 +148,16 @@ def test_explain_shows_the_tree_the_loops_the_layouts_and_the_baselines():
     assert "W(i,j,r) = T(i,j,k) * C(k,r)" in tree
     assert re.search(r"workspace order \d.*for .*W\(r?\) \+= T", loops, re.DOTALL)
     assert re.search(r"T +\w: \w+, \w: \w+, \w: compressed +input", tensors)
-    assert re.search(r"W .* workspace, \d+ B", tensors)
+    assert re.search(r"W .* workspace, about \d+ B", tensors)
     assert all(re.search(rf"{plan} +\d.* [\d.]+ k?B ", estimates) for plan in ("this plan", "unfused", "n-ary"))
     assert "guesses" not in text
 
 
 def test_explain_owns_up_to_guessing():
     assert "The estimates are guesses" in const.compile("ijk,jr,kr->ir").explain()
+
+
+def test_a_shared_intermediate_is_read_in_the_layout_that_it_was_given():
+    """Dense indices usually keep one order among themselves, which here is not the layout's."""
+    kernel = const.compile("X(i,j) = s * A(i,j)\nY(j,i) = X(i,j) * A(i,j)\nR(i,j) = Y(j,i) * Y(j,i)")
+    assert_matches(dense(kernel(const.Tensor(2.0), A)), (2 * A * A) ** 2)

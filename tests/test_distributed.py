@@ -196,7 +196,7 @@ def test_refusals(T):
 def test_the_error_without_dask_names_the_extra():
     code = "import sys; sys.modules['distributed'] = None; import const; const.distributed"
     stderr = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr
-    assert stderr.endswith("const.Error: const.distributed needs Dask: pip install 'const-compiler[distributed]'\n")
+    assert stderr.endswith("const.Error: const.distributed needs Dask: pip install 'dask[distributed]'\n")
 
 
 def test_a_worker_killed_in_mid_run(client, tmp_path, monkeypatch):

@@ -8,8 +8,9 @@ import scipy.sparse as sp
 import sparse
 
 from const import Error
+from const.dialects.notation import COMPRESSED, DENSE
 from const.libraries import borrow, like
-from const.storage import COMPRESSED, DENSE, INT32, INT64, Coo, Format, Packed
+from const.storage import INT32, INT64, Coo, Format, Packed
 from const.tensor import Tensor, from_coo, from_packed, packed, statistics
 
 FORMATS = ("coo", "csr", "csc", "bsr", "dia", "dok", "lil")

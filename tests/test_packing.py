@@ -10,8 +10,9 @@ import numpy as np
 import pytest
 
 from const import Error, packing, storage
+from const.dialects.notation import COMPRESSED, DENSE
 from const.packing import convert, pack, unpack
-from const.storage import COMPRESSED, DENSE, INT32, INT64, Coo, Format, allocate, value_type
+from const.storage import INT32, INT64, Coo, Format, allocate, value_type
 
 TYPES = [np.dtype(name) for name in ("f4", "f8", "c8", "c16", "i4", "i8")]
 F64 = np.dtype("f8")

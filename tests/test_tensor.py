@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 from const import Error, packing
-from const.storage import COMPRESSED, DENSE, INT32, INT64, Coo, Format, Packed
+from const.dialects.notation import COMPRESSED, DENSE
+from const.storage import INT32, INT64, Coo, Format, Packed
 from const.tensor import Tensor, entries, from_coo, from_packed, packed, statistics
 
 F64 = np.dtype("f8")

@@ -23,7 +23,7 @@ def entries(kind: str, case: Case) -> list[Entry]:
     if kind != "mttkrp":
         return []
     (t, *factors), mode, rank = case.operands, case.inputs[0].index(case.output[0]), case.shape[1]
-    (library, options), (tree, used) = _library(), _converted(t)
+    (library, options), (tree, used) = shared_library(), converted(t)
     matrices = [factor[rows] for factor, rows in zip(factors, used[:mode] + used[mode + 1 :])]
     matrices.insert(mode, np.zeros((len(used[mode]), rank)))
     table = (c_void_p * t.ndim)(*(matrix.ctypes.data for matrix in matrices))
@@ -41,7 +41,7 @@ def entries(kind: str, case: Case) -> list[Entry]:
 
 
 @functools.cache
-def _library() -> tuple[ctypes.CDLL, Any]:
+def shared_library() -> tuple[ctypes.CDLL, Any]:
     library = ctypes.CDLL(os.environ["SPLATT_LIB"])
     library.splatt_default_opts.restype = ctypes.POINTER(ctypes.c_double)
     options = library.splatt_default_opts()
@@ -50,9 +50,9 @@ def _library() -> tuple[ctypes.CDLL, Any]:
 
 
 @per_tensor
-def _converted(t: Sparse) -> tuple[c_void_p, list[Array]]:
+def converted(t: Sparse) -> tuple[c_void_p, list[Array]]:
     """SPLATT drops empty slices, so they are numbered away first. Also gives the slices that are left in each mode."""
-    (library, options), tree = _library(), c_void_p()
+    (library, options), tree = shared_library(), c_void_p()
     filled = [np.bincount(column) > 0 for column in t.coords]
     coords = [_given((np.cumsum(has, dtype=np.uint64) - 1)[column]) for has, column in zip(filled, t.coords)]
     table = (c_void_p * t.ndim)(*coords)

@@ -5,7 +5,7 @@ from const.dialects.diagnostics import Error as _Error
 try:
     import distributed as _distributed  # noqa: F401
 except ImportError as _cause:
-    raise _Error("const.distributed needs Dask: pip install 'const-compiler[distributed]'") from _cause
+    raise _Error("const.distributed needs Dask: pip install 'dask[distributed]'") from _cause
 
 from const.distributed.partitions import scatter
 from const.distributed.reading import read

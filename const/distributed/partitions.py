@@ -14,7 +14,7 @@ from distributed import Client
 
 from const import slices
 from const.dialects.diagnostics import Error
-from const.kernel import Remote
+from const.remote import Remote
 from const.requests import Request
 from const.storage import Array, Coo
 from const.tensor import Tensor, adopt, entries, stored_entries

@@ -60,11 +60,9 @@ def read(
     """
     homes, submit = cutting.placement(client, partitions), functools.partial(client.submit, pure=False)
     listed = paths if isinstance(paths, Iterable) and not isinstance(paths, str | bytes) else [paths]
-    if not (names := [files._path(path).absolute() for path in listed]):
+    if not (names := [files.checked_path(path).absolute() for path in listed]):
         raise Error("no paths were given")
-    if base not in (None, 0, 1):
-        raise Error(f"base must be 0 or 1, not {base!r}")
-    hints = Hints(None if base is None else int(base), None if shape is None else files._shape(shape))
+    hints = files.checked_hints(base, shape)
     found: list[File] = client.gather([submit(_open, name, hints) for name in names])
 
     step = -(-sum(file.size for file in found) // len(homes)) or 1
@@ -106,7 +104,7 @@ def _settle(found: Sequence[File], surveys: Sequence[Sequence[Survey]]) -> tuple
         header, order = file.header, len(own[0].shape)
         lowest = [min(column) for column in zip(*(s.lowest for s in own if s.count))]
         highest = [max(column) for column in zip(*(s.highest for s in own if s.count))]
-        base = text._base(header, [low for s in unstated for low in s.lowest], highest) if header else 0
+        base = text.first_coordinate(header, [low for s in unstated for low in s.lowest], highest) if header else 0
         stated = header.shape if header else own[0].shape
         shape = stated if stated is not None else tuple(top + 1 - base for top in highest) or (0,) * order
         count = sum(s.count for s in own)
@@ -127,9 +125,7 @@ def _settle(found: Sequence[File], surveys: Sequence[Sequence[Survey]]) -> tuple
 
 
 def _open(path: Path, hints: Hints) -> File:
-    header = (
-        None if files._extension(path, "read", files._TEXT + files._BINARY) in files._BINARY else sniff(path, hints)
-    )
+    header = None if files.is_binary(path) else sniff(path, hints)
     if header and header.dense:
         raise _dense(path)
     # Whether a symmetric file lists an entry along with its mirror image shows only in the whole.

@@ -16,8 +16,6 @@ from const.libraries import borrow
 from const.storage import Array, checked
 from const.tensor import Tensor, adopt, entries
 
-__all__ = ["Loaded", "check_writable", "load", "read", "write"]
-
 _BINARY = (".npy", ".npz")
 _TEXT = (".tns", ".mtx", ".ttx", ".csv", ".tsv", ".txt", ".dat", ".coo", ".sptensor")
 _WRITERS: dict[str, Callable[[BinaryIO, Tensor | Array], None]] = {
@@ -55,11 +53,9 @@ def load(
     dense: bool | None = None,
 ) -> Loaded:
     """`read` for an operand. Its declared `order` and `dense` settle only what the file leaves open."""
-    file = _path(path)
-    if base not in (None, 0, 1):
-        raise Error(f"base must be 0 or 1, not {base!r}")
-    hints = Hints(None if base is None else int(base), None if shape is None else _shape(shape), order, dense)
-    if _extension(file, "read", _TEXT + _BINARY) in _BINARY:
+    file = checked_path(path)
+    hints = checked_hints(base, shape, order, dense)
+    if is_binary(file):
         return Loaded(_with_shape(binary.read(file), hints.shape, file), True)
     header = sniff(file, hints)
     if not header.dense:
@@ -73,7 +69,7 @@ def load(
 
 def write(path: str | os.PathLike[str], tensor: object) -> None:
     """Writes any kind of operand, exactly. The file is replaced only once all of it is written."""
-    file, operand = _path(path), borrow(tensor, "the tensor")
+    file, operand = checked_path(path), borrow(tensor, "the tensor")
     check_writable(file)
     extension = streams.extension(file)
     if extension == ".mtx" and operand.ndim != 2:
@@ -86,13 +82,25 @@ def write(path: str | os.PathLike[str], tensor: object) -> None:
 
 def check_writable(path: str | os.PathLike[str]) -> None:
     """Raises what `write` would about the path itself, so that a tool can ask before it computes."""
-    file = _path(path)
+    file = checked_path(path)
     if _extension(file, "write", _WRITERS) == ".npz" and file.suffix.lower() != ".npz":
         raise Error(f"cannot write {file}: a .npz is an archive already; leave out {file.suffix}")
     streams.check_destination(file)
 
 
-def _path(path: str | os.PathLike[str]) -> Path:
+def checked_hints(
+    base: int | None, shape: Sequence[int] | None, order: int | None = None, dense: bool | None = None
+) -> Hints:
+    if base not in (None, 0, 1):
+        raise Error(f"base must be 0 or 1, not {base!r}")
+    return Hints(None if base is None else int(base), None if shape is None else _shape(shape), order, dense)
+
+
+def is_binary(file: Path) -> bool:
+    return _extension(file, "read", _TEXT + _BINARY) in _BINARY
+
+
+def checked_path(path: str | os.PathLike[str]) -> Path:
     if not isinstance(path, str | bytes | os.PathLike):
         raise Error(f"expected the path of a file, not a value of type {type(path).__name__}")
     if "\0" in (name := os.fsdecode(path)):

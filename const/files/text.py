@@ -117,7 +117,7 @@ def _read_all(header: Header) -> list[Array]:
     return arrays
 
 
-def _base(header: Header, lowest: list[int], extents: list[int]) -> int:
+def first_coordinate(header: Header, lowest: list[int], extents: list[int]) -> int:
     if header.base is not None:
         return header.base
     if 0 in lowest:
@@ -132,7 +132,7 @@ def read_entries(header: Header) -> Coo:
     *coords, values = _read_all(header)
     filled = coords if len(values) else []
     lowest, highest = [int(column.min()) for column in filled], [int(column.max()) for column in filled]
-    base = _base(header, lowest, highest)
+    base = first_coordinate(header, lowest, highest)
     shape = tuple(top + 1 - base for top in highest) if header.shape is None else header.shape
     for mode, (column, low, high, extent) in enumerate(zip(coords, lowest, highest, shape)):
         if low < base or high - base >= extent:

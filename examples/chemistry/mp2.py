@@ -1,6 +1,6 @@
 """The density-fitted MP2 energy of a chain of water molecules, from the paper's three DLPNO networks.
 
-Needs PySCF: pip install 'const-compiler[examples]'
+Needs PySCF: pip install pyscf
 """
 
 import argparse

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from collections import Counter
 from dataclasses import dataclass
 
 from const.dialects.diagnostics import Error
@@ -11,7 +10,7 @@ from const.dialects.loop import Kernel
 from const.passes.emit_c.names import Names
 from const.passes.emit_c.steps import Emitter
 from const.passes.manager import Pass, Remark
-from const.passes.templating import indented, template
+from const.passes.templating import indented, template, words
 
 _SUPPORT_FUNCTION = re.compile(r"^(?://.*\n)*(?:INLINE|STATIC) [\w *]+?(\w+)\((?:.*\}\n|(?:.*\n)+?\}\n)", re.MULTILINE)
 
@@ -30,18 +29,14 @@ class EmitC(Pass):
         names = Names(module)
         emitter = Emitter(module, names)
         function = indented("{\n" + emitter.function() + "\n}")
-        context = {"c": names, "function": function, "words": _words(function), "batches": emitter.batches}
+        context = {"c": names, "function": function, "words": words(function), "batches": emitter.batches}
         if self.header:
             return template("kernel.h.j2").render(context, prefix=self.prefix)
         return _without_dead_code(template("kernel.c.j2").render(context, prefix=self.prefix))
 
 
-def _words(code: str) -> Counter[str]:
-    return Counter(re.findall(r"\w+", re.sub("//.*", "", code)))
-
-
 def _without_dead_code(source: str) -> str:
     """The templates bring whole families of support functions, and a kernel calls only some."""
-    words = _words(source)
-    kept = _SUPPORT_FUNCTION.sub(lambda function: function[0] if words[function[1]] > 1 else "", source)
+    uses = words(source)
+    kept = _SUPPORT_FUNCTION.sub(lambda function: function[0] if uses[function[1]] > 1 else "", source)
     return re.sub(r"\n{3,}", "\n\n", source) if kept == source else _without_dead_code(kept)

@@ -3,39 +3,14 @@
 from __future__ import annotations
 
 import math
-import re
 from dataclasses import dataclass, field, replace
 
+from const.dialects import loop as ir
 from const.dialects.conditions import TRUE, Condition, Join, Meet
-from const.dialects.loop import (
-    GALLOP,
-    UNROLL,
-    VECTOR,
-    Append,
-    Batch,
-    Block,
-    Clear,
-    Compress,
-    Drain,
-    Find,
-    For,
-    If,
-    Insert,
-    Kernel,
-    Parallel,
-    Prefetch,
-    Push,
-    Step,
-    Update,
-    pushes,
-    refs_in,
-    walk,
-    written,
-)  # fmt: skip
 from const.dialects.loop_scope import Scope, anchor, cursors
-from const.dialects.notation import COMPRESSED, MARKED, REGISTER, Ref, Term, fresh
+from const.dialects.notation import COMPRESSED, MARKED, REGISTER, Ref, Term, fresh, leading
 from const.passes.emit_c.names import Array, Names, scaled
-from const.passes.templating import template
+from const.passes.templating import template, words
 
 BATCH_CELLS, BATCH_ROWS = 16384, range(8, 65)
 
@@ -48,7 +23,7 @@ class Fiber:
     crd: str
     begin: str
     end: str
-    seek: str
+    bits: str  # of its coordinates
 
 
 @dataclass(frozen=True)
@@ -76,7 +51,7 @@ class Product:
 
 @dataclass(frozen=True)
 class Emitter:
-    kernel: Kernel
+    kernel: ir.Kernel
     c: Names
     batches: list[Product] = field(default_factory=list)
     labels: list[str] = field(default_factory=list)
@@ -89,67 +64,66 @@ class Emitter:
 
     def function(self) -> str:
         body = self.block(self.kernel.body)
-        private = {
-            array.stem for step in walk(self.kernel.body) if isinstance(step, Parallel) for array in self.private(step)
-        }
+        regions = (step for step in ir.walk(self.kernel.body) if isinstance(step, ir.Parallel))
+        private = {array.stem for region in regions for array in self.private(region)}
         owned = [a for a in self.c.arrays.values() if a.kind != "input" and a.stem not in private]
-        return template("function.c.j2").render(c=self.c, body=body, owned=owned, words=_words(body))
+        return template("function.c.j2").render(c=self.c, body=body, owned=owned, words=words(body))
 
-    def private(self, region: Parallel) -> list[Array]:
+    def private(self, region: ir.Parallel) -> list[Array]:
         """The workspaces that are used nowhere else. Each thread has its own."""
-        inside, everywhere = ([ref.tensor for ref in refs_in(b)] for b in (region.body, self.kernel.body))
-        names = [name for name in self.c.arrays if name in written(region.body)]
+        inside, everywhere = ([ref.tensor for ref in ir.refs_in(b)] for b in (region.body, self.kernel.body))
+        names = [name for name in self.c.arrays if name in ir.written(region.body)]
         return [self.c.arrays[name] for name in names if inside.count(name) == everywhere.count(name)]
 
-    def block(self, block: Block) -> str:
+    def block(self, block: ir.Block) -> str:
         scope, code = self.scope, []
         for step in block:
             code.append(replace(self, scope=scope).step(step))
             scope = scope.after(step)
         return "\n".join(code)
 
-    def body(self, step: For | If | Drain | Batch | Parallel) -> str:
+    def body(self, step: ir.For | ir.If | ir.Drain | ir.Batch | ir.Parallel) -> str:
         return replace(self, scope=self.scope.inside(step)).block(step.body)
 
-    def step(self, step: Step) -> str:
+    def step(self, step: ir.Step) -> str:
         c, failure = self.c, self.failure
         match step:
-            case For(strategy=strategy) if strategy == VECTOR:
-                return "\n".join(self.vector_loop(step.index, u) for u in step.body if isinstance(u, Update))
-            case For():
+            case ir.For(strategy=strategy) if strategy == ir.VECTOR:
+                return "\n".join(self.vector_loop(step.index, u) for u in step.body if isinstance(u, ir.Update))
+            case ir.For():
                 return self.loop(step)
-            case If(condition):
+            case ir.If(condition):
                 return self.render("branch", condition=self.test(condition), body=self.body(step))
-            case Find(ref):
+            case ir.Find(ref):
                 return self.render("find", fiber=self.fiber(ref), index=c.index(ref.indices[-1]))
-            case Insert(ref) | Append(ref):
+            case ir.Insert(ref) | ir.Append(ref):
                 return self.render("insert", ref=ref, array=c.arrays[ref.tensor], failure=failure)
-            case Clear(ref):
+            case ir.Clear(ref):
                 return self.render("clear", ref=ref, array=c.arrays[ref.tensor])
-            case Drain(ref, (Compress(_, source) as row,)) if source.prefix(-1) == ref:
+            case ir.Drain(ref, (ir.Compress(_, source) as row,)) if source.prefix(-1) == ref:
                 body = self.compress(row, clears=True)  # while the row is at hand
                 return self.render("drain", ref=ref, array=c.arrays[ref.tensor], body=body, cleared=True)
-            case Drain(ref, (Append(target), copy)) if self.moves_fiber(ref, target, copy):
+            case ir.Drain(ref, (ir.Append(target), copy)) if self.moves_fiber(ref, target, copy):
                 arrays = {"array": c.arrays[ref.tensor], "target": c.arrays[target.tensor]}
                 return self.render("drain_fiber", ref=target, failure=failure, **arrays)
-            case Drain(ref):
+            case ir.Drain(ref):
                 return self.render("drain", ref=ref, array=c.arrays[ref.tensor], body=self.body(step), cleared=False)
-            case Compress():
+            case ir.Compress():
                 return self.compress(step, clears=False)
-            case Update(target, term, adds):
+            case ir.Update(target, term, adds):
                 factors = _product(term, [c.element(ref) for ref in term.factors])
                 return self.render(
                     "update", array=c.arrays[target.tensor], target=c.element(target), adds=adds, product=factors
                 )
-            case Prefetch():
+            case ir.Prefetch():
                 return self.prefetch(step)
-            case Batch():
+            case ir.Batch():
                 return self.batched(step)
-            case Push(rows, columns):
+            case ir.Push(rows, columns):
                 sides = [ref.prefix(sum(i in self.scope.indices for i in ref.indices)) for ref in (rows, columns)]
                 return self.render("push", batch=self.batch, refs=sides)
-            case Parallel(target):
-                split = next(inner for inner in walk(step.body) if isinstance(inner, For) and inner.split)
+            case ir.Parallel(target):
+                split = next(inner for inner in ir.walk(step.body) if isinstance(inner, ir.For) and inner.split)
                 self.labels.append(label := fresh(f"{c.arrays[target.tensor].stem}_failed", self.labels))
                 body = replace(self, failure=label).body(step)
                 return self.render(
@@ -157,14 +131,14 @@ class Emitter:
                     outermost=step.body == (split,), label=label, failure=failure,
                 )  # fmt: skip
 
-    def moves_fiber(self, source: Ref, target: Ref, copy: Step) -> bool:
+    def moves_fiber(self, source: Ref, target: Ref, copy: ir.Step) -> bool:
         scalars = self.kernel.tensors[source.tensor].formats == (MARKED,)
         last = target.indices[-1:] == source.indices and source.indices[0] not in target.indices[:-1]
-        return scalars and last and copy == Update(target, Term((source,)), adds=False)
+        return scalars and last and copy == ir.Update(target, Term((source,)), adds=False)
 
-    def compress(self, step: Compress, clears: bool) -> str:
+    def compress(self, step: ir.Compress, clears: bool) -> str:
         c = self.c
-        vector = step.strategy == VECTOR and c.value_type in ("float", "double") and c.coordinate_type == "int32_t"
+        vector = step.strategy == ir.VECTOR and c.value_type in ("float", "double") and c.coordinate_type == "int32_t"
         context = {"ref": step.target, "array": c.arrays[step.target.tensor], "source": step.source}
         return self.render("compress", vector=vector, clears=clears, failure=self.failure, **context)
 
@@ -187,9 +161,9 @@ class Emitter:
         if above.indices and above not in self.scope.facts:
             bounds = [f"({self.test(above)} ? {bound} : 0)" for bound in bounds]
         width = array.index_type if array.kind == "input" else self.c.coordinate_type
-        return Fiber(self.c.cursor(ref), array.crd(level), bounds[0], bounds[1], f"seek{width[3:5]}")
+        return Fiber(self.c.cursor(ref), array.crd(level), bounds[0], bounds[1], width[3:5])
 
-    def loop(self, loop: For) -> str:
+    def loop(self, loop: ir.For) -> str:
         c, walked, body = self.c, cursors(loop), self.body(loop)
         fibers, stem = [self.fiber(ref) for ref in walked], c.stems[loop.index]
         first, last = (f"{stem}_from", f"{stem}_to") if loop.split else ("0", str(c.range(loop.index)))
@@ -197,32 +171,32 @@ class Emitter:
             fibers = [
                 replace(
                     f,
-                    begin=f"{f.seek}({f.crd}, {f.begin}, {f.end}, {first})",
-                    end=f"{f.seek}({f.crd}, {f.begin}, {f.end}, {last})",
+                    begin=f"seek{f.bits}({f.crd}, {f.begin}, {f.end}, {first})",
+                    end=f"seek{f.bits}({f.crd}, {f.begin}, {f.end}, {last})",
                 )
                 for f in fibers
             ]
         context = {"index": c.index(loop.index), "fibers": fibers, "body": body}
         if loop.domain == TRUE:
             code = self.render("dense_loop", first=first, last=last, **context)
-        elif loop.strategy == UNROLL:
+        elif loop.strategy == ir.UNROLL:
             code = self.render(
-                "unrolled_loop", used=c.index(loop.index) in _words(body), total=self.total(loop), **context
+                "unrolled_loop", used=c.index(loop.index) in words(body), total=self.total(loop), **context
             )
         elif [loop.domain] == walked:
-            code = self.render("fiber_loop", used=c.index(loop.index) in _words(body), **context)
+            code = self.render("fiber_loop", used=c.index(loop.index) in words(body), **context)
         elif loop.domain == Meet(tuple(walked)):
-            code = self.render("intersection", gallop=loop.strategy == GALLOP, **context)
+            code = self.render("intersection", gallop=loop.strategy == ir.GALLOP, **context)
         else:
             flat = isinstance(loop.domain, Join) and all(p == TRUE or isinstance(p, Ref) for p in loop.domain.parts)
             candidate = self.candidate(loop.domain, c.index(loop.index), last, walked)
             code = self.render("merge", first=first, last=last, candidate=candidate, flat=flat, **context)
         return self.split(loop, code) if loop.split else code
 
-    def total(self, loop: For) -> str | None:
+    def total(self, loop: ir.For) -> str | None:
         """The scalar that a loop adds to, if that is all that it does."""
         match loop.body:
-            case (Update(target, term, True),) if target not in term.factors:
+            case (ir.Update(target, term, True),) if target not in term.factors:
                 array = self.c.arrays[target.tensor]
                 return array.name if array.kind == "scalar" else None
         return None
@@ -238,13 +212,13 @@ class Emitter:
             ("later(" if isinstance(domain, Meet) else "sooner(") * len(rest) + first + "".join(f", {r})" for r in rest)
         )
 
-    def split(self, loop: For, code: str) -> str:
+    def split(self, loop: ir.For, code: str) -> str:
         c, by = self.c, loop.split and loop.split.by
         context = {"stem": c.stems[loop.index], "size": c.range(loop.index), "loop": code}
         if not by:
             return self.render("split", array=None, level=0, below=0, begin="", end="", **context)
         array, level = c.arrays[by.tensor], len(by.indices) - 1
-        below = [each == COMPRESSED for each in (*array.tensor.formats[level + 1 :], None)].index(False)
+        below = leading(each == COMPRESSED for each in array.tensor.formats[level + 1 :])
         if array.tensor.formats[level] == COMPRESSED:
             begin, end = self.fiber(by).begin, self.fiber(by).end
         else:
@@ -252,7 +226,7 @@ class Emitter:
             end = f"{begin} + {c.range(loop.index)}" if level else str(c.range(loop.index))
         return self.render("split", array=array, level=level, below=below, begin=begin, end=end, **context)
 
-    def vector_loop(self, index: str, update: Update) -> str:
+    def vector_loop(self, index: str, update: ir.Update) -> str:
         c, target, term = self.c, update.target, update.term
         rows = [ref for ref in term.factors if index in ref.indices]
         scale = _product(term, [c.element(ref) for ref in term.factors if ref not in rows])
@@ -260,13 +234,13 @@ class Emitter:
         def product(number: str) -> str:
             return " * ".join(["scale"] * bool(scale) + [c.vector(ref, number) for ref in rows])
 
-        scalar = self.step(For(index, TRUE, (update,))) if c.range(index).fixed is None else ""
+        scalar = self.step(ir.For(index, TRUE, (update,))) if c.range(index).fixed is None else ""
         return self.render(
             "vector_loop" if index in target.indices else "vector_sum", size=c.range(index), update=update,
             array=c.arrays[target.tensor], scale=scale, product=product, broadcast=not rows, scalar=scalar,
         )  # fmt: skip
 
-    def prefetch(self, step: Prefetch) -> str:
+    def prefetch(self, step: ir.Prefetch) -> str:
         c, array, cursor = self.c, self.c.arrays[step.ref.tensor], self.c.arrays[step.cursor.tensor]
         level, fiber = len(step.ref.indices), self.fiber(step.cursor)
         outer = c.position(step.ref.prefix(-1))
@@ -276,13 +250,13 @@ class Emitter:
             count=cursor.count(len(step.cursor.indices) - 1), offset=scaled(position, array.cells(level)),
         )  # fmt: skip
 
-    def batched(self, step: Batch) -> str:
-        c, (push,) = self.c, pushes(step.body)
+    def batched(self, step: ir.Batch) -> str:
+        c, (push,) = self.c, ir.pushes(step.body)
         free = [index for index in step.target.indices if index not in self.scope.indices]
 
         def side(ref: Ref) -> Side:
             cells = math.prod(c.range(index).fixed or 1 for index in free if index in ref.indices)
-            return Side(cells, ref.tensor in written(step.body) or c.arrays[ref.tensor].kind == REGISTER)
+            return Side(cells, ref.tensor in ir.written(step.body) or c.arrays[ref.tensor].kind == REGISTER)
 
         array, address = c.arrays[step.target.tensor], c.address(step.target.prefix(-len(free)))
         batch = Product(
@@ -294,7 +268,3 @@ class Emitter:
 
 def _product(term: Term, factors: list[str]) -> str:
     return " * ".join([f"(value){term.coefficient!r}"] * (term.coefficient != 1) + factors)
-
-
-def _words(code: str) -> set[str]:
-    return set(re.findall(r"\w+", code))

@@ -3,27 +3,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 
-from const.dialects.loop import (
-    CONCATENATE,
-    DISJOINT,
-    SUM,
-    VECTOR,
-    Append,
-    Block,
-    Compress,
-    Drain,
-    For,
-    Kernel,
-    Nested,
-    Parallel,
-    Split,
-    Step,
-    Update,
-    refs_in,
-    rewrite,
-    walk,
-    written,
-)  # fmt: skip
+from const.dialects import loop as ir
 from const.dialects.loop_scope import Scope, anchor, is_local
 from const.dialects.notation import Ref
 from const.passes.optimize.base import Edit, LoopPass, dense_nest, size, substitute
@@ -41,16 +21,16 @@ class Parallelize(LoopPass):
     name = "parallelize"
     least_work: int = 400_000  # multiplications, below which starting threads costs more than it saves
 
-    def block(self, edit: Edit, block: Block, scope: Scope) -> Block:
+    def block(self, edit: Edit, block: ir.Block, scope: Scope) -> ir.Block:
         kernel = edit.kernel
-        if any(isinstance(step, Parallel) for step in walk(block)):
+        if any(isinstance(step, ir.Parallel) for step in ir.walk(block)):
             return block
         steps = list(block)
         for n, step in reversed(list(enumerate(block))):
-            if not isinstance(step, For) or work(kernel, (step,)) < self.least_work:
+            if not isinstance(step, ir.For) or work(kernel, (step,)) < self.least_work:
                 continue
-            others = {ref.tensor for ref in refs_in(block[:n] + block[n + 1 :])}
-            escaping = [name for name in written([step]) if name in others or name == kernel.result.name]
+            others = {ref.tensor for ref in ir.refs_in(block[:n] + block[n + 1 :])}
+            escaping = [name for name in ir.written([step]) if name in others or name == kernel.result.name]
             if len(escaping) != 1:
                 continue
             tensor, following = kernel.tensors[escaping[0]], block[n + 1 : n + 2]
@@ -58,78 +38,78 @@ class Parallelize(LoopPass):
                 steps[n] = _dense(kernel, step, tensor.name, self.least_work) or step
             elif tensor.depth and _appends(step, tensor.name):
                 steps[n] = self._in_order(edit, step, tensor.name, scope)
-            elif following and isinstance(drain := following[0], Drain) and drain.ref.tensor == tensor.name:
+            elif following and isinstance(drain := following[0], ir.Drain) and drain.ref.tensor == tensor.name:
                 steps[n : n + 2] = _out_of_order(step, drain)
         return tuple(steps)
 
-    def _in_order(self, edit: Edit, loop: For, target: str, scope: Scope) -> Step:
+    def _in_order(self, edit: Edit, loop: ir.For, target: str, scope: Scope) -> ir.Step:
         """Each part appends to a piece of its own. Under a short loop, the threads share each of its turns instead."""
         kernel = edit.kernel
-        if size([kernel.ranges[loop.index]]) < FEW_TURNS and all(isinstance(s, For | Drain) for s in loop.body):
+        if size([kernel.ranges[loop.index]]) < FEW_TURNS and all(isinstance(s, ir.For | ir.Drain) for s in loop.body):
             inner = replace(loop, body=self.block(edit, loop.body, scope.inside(loop)))
-            if inner != loop and isinstance(inner.body[0], Parallel | For) and len(inner.body) == 1:
+            if inner != loop and isinstance(inner.body[0], ir.Parallel | ir.For) and len(inner.body) == 1:
                 return inner
-        split = replace(loop, split=Split(_driver(kernel, loop, scope)))
-        return Parallel(Ref(target, ()), CONCATENATE, None, (split,), at=loop.at)
+        split = replace(loop, split=ir.Split(_driver(kernel, loop, scope)))
+        return ir.Parallel(Ref(target, ()), ir.CONCATENATE, None, (split,), at=loop.at)
 
 
-def _appends(loop: For, target: str) -> bool:
-    return target in written(step for step in walk(loop.body) if isinstance(step, Append | Compress))
+def _appends(loop: ir.For, target: str) -> bool:
+    return target in ir.written(step for step in ir.walk(loop.body) if isinstance(step, ir.Append | ir.Compress))
 
 
-def _out_of_order(nest: For, drain: Drain) -> Block:
+def _out_of_order(nest: ir.For, drain: ir.Drain) -> ir.Block:
     """Under a reduction, each part takes a range of the workspace's first index, and drains a workspace of its own."""
-    (target,) = written(drain.body)
+    (target,) = ir.written(drain.body)
     for loop, _ in _around(nest, drain.ref.tensor, Scope()):
         if loop.index == drain.ref.indices[0]:
-            body = rewrite((nest,), substitute(loop, replace(loop, split=Split(None))))
-            return (Parallel(Ref(target, ()), CONCATENATE, None, (*body, drain), at=nest.at),)
+            body = ir.rewrite((nest,), substitute(loop, replace(loop, split=ir.Split(None))))
+            return (ir.Parallel(Ref(target, ()), ir.CONCATENATE, None, (*body, drain), at=nest.at),)
     return nest, drain
 
 
-def _dense(kernel: Kernel, nest: For, target: str, least_work: int) -> Step | None:
+def _dense(kernel: ir.Kernel, nest: ir.For, target: str, least_work: int) -> ir.Step | None:
     loops = list(_around(nest, target, Scope()))
     kept = {
         index
-        for step in walk([nest])
-        if isinstance(step, Update) and step.target.tensor == target
+        for step in ir.walk([nest])
+        if isinstance(step, ir.Update) and step.target.tensor == target
         for index in step.target.indices
     }
     # A private copy for each thread must cost little beside the work.
     copies = work(kernel, (nest,)) / (8 * max(size(kernel.levels(target)), 1.0)) if least_work else math.inf
     limit = None if math.isnan(copies) or copies > 1024 else int(copies)
 
-    def region(loop: For, split: Split, merge: str) -> Parallel:
-        body = rewrite((nest,), substitute(loop, replace(loop, split=split)))
-        return Parallel(Ref(target, ()), merge, limit if merge == SUM else None, body, at=nest.at)
+    def region(loop: ir.For, split: ir.Split, merge: str) -> ir.Parallel:
+        body = ir.rewrite((nest,), substitute(loop, replace(loop, split=split)))
+        return ir.Parallel(Ref(target, ()), merge, limit if merge == ir.SUM else None, body, at=nest.at)
 
-    best: Parallel | None = None
+    best: ir.Parallel | None = None
     for loop, scope in loops:
         disjoint = kept >= {*scope.indices, loop.index}
-        if not disjoint and limit is not None and limit < (CHEAP_COPIES if best and best.merge == DISJOINT else 2):
+        if not disjoint and limit is not None and limit < (CHEAP_COPIES if best and best.merge == ir.DISJOINT else 2):
             break
-        best = region(loop, Split(driver := _driver(kernel, loop, scope)), DISJOINT if disjoint else SUM)
+        best = region(loop, ir.Split(driver := _driver(kernel, loop, scope)), ir.DISJOINT if disjoint else ir.SUM)
         if len(loop.body) > 1 or _is_balanced(kernel, loop, driver):
             break
-    return best or next((region(loop, Split(None), DISJOINT) for loop, _ in loops if loop.index in kept), None)
+    return best or next((region(loop, ir.Split(None), ir.DISJOINT) for loop, _ in loops if loop.index in kept), None)
 
 
-def _around(step: Step, target: str, scope: Scope) -> list[tuple[For, Scope]]:
+def _around(step: ir.Step, target: str, scope: Scope) -> list[tuple[ir.For, Scope]]:
     """The loops around every write to a tensor, outermost first. A dense nest is left whole, for its vectors."""
     nest = dense_nest(step)
-    if not isinstance(step, Nested) or (nest and (scope.indices or len(nest[0]) == 1)):
+    if not isinstance(step, ir.Nested) or (nest and (scope.indices or len(nest[0]) == 1)):
         return []
-    if isinstance(step, For) and step.strategy == VECTOR:
+    if isinstance(step, ir.For) and step.strategy == ir.VECTOR:
         return []
-    writers = [inner for inner in step.body if target in written([inner])]
+    writers = [inner for inner in step.body if target in ir.written([inner])]
     deeper = _around(writers[0], target, scope.inside(step)) if len(writers) == 1 else []
-    return [(step, scope), *deeper] if isinstance(step, For) else deeper
+    return [(step, scope), *deeper] if isinstance(step, ir.For) else deeper
 
 
-def _driver(kernel: Kernel, loop: For, scope: Scope) -> Ref | None:
+def _driver(kernel: ir.Kernel, loop: ir.For, scope: Scope) -> Ref | None:
     """The fiber of the largest sparse input that the loop moves along."""
     fibers = []
-    for ref in refs_in([loop]):
+    for ref in ir.refs_in([loop]):
         tensor = kernel.tensors[ref.tensor]
         if tensor in kernel.inputs and tensor.depth and loop.index in ref.indices:
             fiber = ref.prefix(ref.indices.index(loop.index) + 1)
@@ -139,7 +119,7 @@ def _driver(kernel: Kernel, loop: For, scope: Scope) -> Ref | None:
     return max(fibers, key=lambda ref: kernel.tensors[ref.tensor].nnz or math.inf, default=None)
 
 
-def _is_balanced(kernel: Kernel, loop: For, driver: Ref | None) -> bool:
+def _is_balanced(kernel: ir.Kernel, loop: ir.For, driver: Ref | None) -> bool:
     tensor = kernel.tensors[driver.tensor] if driver and len(driver.indices) == 1 else None
     if tensor and tensor.heaviest and tensor.nnz and tensor.heaviest[tensor.modes[0]] > HEAVY * tensor.nnz:
         return False

@@ -38,7 +38,7 @@ def _distance(kernel: Kernel, row: Ref) -> int:
     """In entries, or 0 if a prefetch would not pay."""
     tensor, n = kernel.tensors[row.tensor], len(row.indices)
     levels, width = kernel.levels(row.tensor), VALUE_BYTES[tensor.value_type]
-    if tensor not in (*kernel.inputs, kernel.result) or anchor(tensor, row).indices or n == tensor.order:
+    if (tensor.depth and tensor not in kernel.inputs) or anchor(tensor, row).indices or n == tensor.order:
         return 0
     if tensor.depth:
         large = tensor.nnz is None or tensor.nnz * width > CACHED_BYTES

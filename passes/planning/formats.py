@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 
-from const.dialects.notation import COMPRESSED, DENSE, Ref, Tensor
+from const.dialects.notation import COMPRESSED, DENSE, Ref, Tensor, leading
 from const.passes.planning import machine
 from const.passes.planning.nests import Order, Storage
 from const.passes.planning.sparsity import Sparsity
@@ -63,7 +63,7 @@ def repacking(sparsity: Sparsity, tensor: Tensor, ref: Ref, storage: Storage) ->
 def full_levels(sparsity: Sparsity, name: str, indices: Order) -> int:
     """How many of the innermost levels of a computed tensor are dense by nature, since dense operands fill them."""
     restricted = sparsity.computed(name)[1] if sparsity.network.tensors[name].sparse else frozenset()
-    return next((n for n, index in enumerate(reversed(indices)) if index in restricted), len(indices))
+    return leading(index not in restricted for index in reversed(indices))
 
 
 def dense_counts(sparsity: Sparsity, name: str, indices: Order, fused: int) -> list[int]:

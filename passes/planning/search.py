@@ -10,9 +10,9 @@ import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cache, lru_cache, partial
-from itertools import islice, product
+from itertools import chain, islice, product
 
-from const.dialects.notation import Assign, Ref
+from const.dialects.notation import Assign, Ref, leading
 from const.dialects.tn import Network
 from const.passes.planning import formats, machine, nests, orders, stores
 from const.passes.planning.nests import Nest, Order, Plan, Read
@@ -91,28 +91,31 @@ class _Search:
     def _candidates(self, name: str, prefix: Order) -> list[Nest]:
         """The nests of a statement that start with these loops, cheapest first."""
         statement = self.network.producers[name]
-        is_legal = partial(self._follows_layouts, statement)
+        fixed = [order for ref in statement.refs if (order := self._fixed_order(statement, ref))]
+
+        def is_legal(order: Order) -> bool:
+            follows = all(list(each) == sorted(each, key=order.index) for each in fixed)
+            return follows and order[: len(prefix)] == prefix
+
         if statement.loops is None:
             count = max(6, ORDERS // len(self.network.statements)) if self.left > 0 else 1
-            found = orders.likeliest(self.sparsity, statement, self.natural[name], prefix, is_legal, count)
+            start = tuple(dict.fromkeys(chain(*fixed, self.natural[name])))
+            found = orders.likeliest(self.sparsity, statement, start, prefix, is_legal, count)
+            found += [tuple(dict.fromkeys(prefix + start))] * bool(fixed)
         else:
             found = [statement.loops]
         if name in self.bounds.loops:
             found.append(self.bounds.loops[name])
-        found = [order for order in dict.fromkeys(found) if order[: len(prefix)] == prefix and is_legal(order)]
-        return sorted((nest for order in found for nest in self.nests(name, order)), key=lambda n: n.floor(len(prefix)))
+        candidates = (nest for order in filter(is_legal, dict.fromkeys(found)) for nest in self.nests(name, order))
+        return sorted(candidates, key=lambda nest: nest.floor(len(prefix)))
 
-    def _follows_layouts(self, statement: Assign, order: Order) -> bool:
-        for ref in statement.refs:
-            tensor = self.network.tensors[ref.tensor]
-            binds = ref is not statement.target if ref.tensor in self.network.consumers else tensor.sparse
-            planned = self.roots.get(ref.tensor) if ref is not statement.target else None
-            layout = planned.storage.layout if planned else tensor.layout or self.bounds.layouts.get(ref.tensor)
-            if binds and layout:
-                indices = list(dict.fromkeys(ref.indices[mode] for mode in layout))
-                if indices != sorted(indices, key=order.index):
-                    return False
-        return True
+    def _fixed_order(self, statement: Assign, ref: Ref) -> Order:
+        """The order that the loops must keep among a reference's indices, if its layout is settled."""
+        tensor = self.network.tensors[ref.tensor]
+        binds = ref is not statement.target if ref.tensor in self.network.consumers else tensor.sparse
+        planned = self.roots.get(ref.tensor) if ref is not statement.target else None
+        layout = planned.storage.layout if planned else tensor.layout or self.bounds.layouts.get(ref.tensor, ())
+        return tuple(dict.fromkeys(ref.indices[mode] for mode in layout)) if binds else ()
 
     def _nests(self, name: str, order: Order) -> list[Nest]:
         statement = self.network.producers[name]
@@ -134,7 +137,7 @@ class _Search:
     def _producers(self, ref: Ref, order: Order) -> Iterator[Plan]:
         """The best producers under a consumer's loop order, for each depth of fusion that is worth a try."""
         indices = tuple(sorted(ref.indices, key=order.index))
-        possible = next((d for d, index in enumerate(indices) if index != order[d]), len(indices))
+        possible = leading(a == b for a, b in zip(indices, order))
         least, most = self.bounds.least.get(ref.tensor, 0), min(possible, self.bounds.most.get(ref.tensor, possible))
         # Fusing down through dense loops can cost the producer its vector loop.
         above_dense = max((d + 1 for d in range(most) if order[d] in self.sparsity.sparse_indices), default=0)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from const.dialects.diagnostics import Error
-from const.dialects.notation import listed
+from const.dialects.notation import leading, listed
 from const.dialects.sched import Schedule
 from const.dialects.tn import Network
 from const.passes.planning import schedules
@@ -14,6 +14,7 @@ from const.passes.planning.constraints import Conflict, Solution, System
 from const.passes.planning.forest import flattened, forest
 from const.passes.planning.nests import Plan
 from const.passes.planning.search import Bounds, Found, cheapest
+from const.passes.planning.splitting import with_simple_sums
 
 
 @dataclass(frozen=True)
@@ -25,9 +26,7 @@ class Outcome:
 
 def solve(network: Network, objective: str, max_order: int | None, remark: Callable[[str], None]) -> Outcome:
     if objective == "nary":
-        from const.passes.binarize import separate_sums
-
-        network = separate_sums(flattened(network))
+        network = with_simple_sums(flattened(network))
     complete = all(statement.loops is not None for statement in network.statements)
     network = forest(network)
     system = System(network, ordered=complete)
@@ -100,12 +99,9 @@ def _legal(system: System, fused: dict[str, int], complaint: str) -> Solution:
 
 def _as_written(network: Network) -> dict[str, int]:
     """How far a complete schedule fuses each intermediate: through every loop that it shares up to its consumer."""
-    depths = {}
+    depths, position = {}, {name: n for n, name in enumerate(network.producers)}
     for name, (consumer, ref) in network.consumers.items():
-        span = network.statements[
-            network.statements.index(network.producers[name]) : network.statements.index(consumer) + 1
-        ]
-        columns = [set(column) for column in zip(*(statement.loops or () for statement in span))]
-        shared = [len(column) == 1 and column <= set(ref.indices) for column in columns]
-        depths[name] = [*shared, False].index(False)
+        span = network.statements[position[name] : position[consumer.target.tensor] + 1]
+        columns = (set(column) for column in zip(*(statement.loops or () for statement in span)))
+        depths[name] = leading(len(column) == 1 and column <= set(ref.indices) for column in columns)
     return depths

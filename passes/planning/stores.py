@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 
-from const.dialects.notation import COMPRESSED, DENSE, FUSED, HASHED, MARKED
+from const.dialects.notation import COMPRESSED, DENSE, FUSED, HASHED, MARKED, leading
 from const.passes.planning import formats, machine
 from const.passes.planning.nests import Nest, Order, Plan, Storage, dense_lines, reach
 from const.passes.planning.sparsity import Sparsity
@@ -25,7 +25,7 @@ def plans(sparsity: Sparsity, nest: Nest, indices: Order, fused: int, dense: int
         yield Plan(nest, Storage(layout, levels), cost, cells, cells * machine.VALUE)
         return
     # Levels that the loops visit in order are appended to. The others go through a workspace.
-    ordered = next((n for n in range(fused, sparse) if indices[n] != nest.order[n]), sparse)
+    ordered = leading(a == b for a, b in zip(indices[:sparse], nest.order))
     shapes = [(ordered, sparse)]
     if not dense and target.tensor == sparsity.network.result.name and formats.has_room(sparsity, indices[-1:], False):
         # Only the result may drop its zeros: a zero in an intermediate can still meet a NaN.

@@ -19,6 +19,7 @@ class Tree:
     indices: Indices  # those still needed outside it
     filter: Filter
     cost: float
+    risk: float = 1.0  # a factor on its estimated time
 
 
 def promising(sparsity: Sparsity, factors: Sequence[Ref], target: Ref, several: bool) -> list[Tree]:
@@ -30,7 +31,7 @@ def promising(sparsity: Sparsity, factors: Sequence[Ref], target: Ref, several: 
         found += _cheapest(sparsity, factors, target, 1, masked=False)
     products = sparsity.join(tuple(map(sparsity.of, factors)), frozenset(indices_of(factors)))
     if several and products <= best.cost and len(indices_of(factors)) <= FEW:
-        found.append(_summing_late(best))
+        found.append(replace(_summing_late(best), risk=1.25))  # an early sum may save more than it seems to
     return found
 
 

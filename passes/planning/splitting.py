@@ -1,0 +1,96 @@
+"""Rewrites one statement as several, through new intermediates."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+
+from const.dialects.notation import Assign, Ref, Term, fresh
+from const.dialects.tn import Network
+from const.passes.planning.trees import Tree
+
+
+class Pieces:
+    """The statements that take the place of one."""
+
+    def __init__(self, origin: Assign, taken: set[str]) -> None:
+        self.origin, self.taken = origin, taken
+        self.statements: list[Assign] = []
+
+    def intermediate(self, indices: Iterable[str], *terms: Term) -> Ref:
+        self.taken.add(name := fresh("W", self.taken))
+        self._add(target := Ref(name, tuple(indices), at=self.origin.at), terms)
+        return target
+
+    def finish(self, *terms: Term) -> tuple[Assign, ...]:
+        self._add(self.origin.target, terms)
+        return tuple(self.statements)
+
+    def _add(self, target: Ref, terms: tuple[Term, ...]) -> None:
+        """A piece keeps the pinned order of the loops that it has."""
+        piece, pinned = Assign(target, terms, at=self.origin.at), self.origin.loops
+        self.statements.append(replace(piece, loops=pinned and tuple(i for i in pinned if i in piece.indices)))
+
+
+def substituted(network: Network, pieces: Mapping[str, Sequence[Assign]]) -> Network:
+    statements = (piece for name, old in network.producers.items() for piece in pieces.get(name, [old]))
+    return replace(network, statements=tuple(statements))
+
+
+def along(tree: Tree, pieces: Pieces) -> tuple[Assign, ...]:
+    """A product, as one statement for each node of a tree."""
+
+    def operands(node: Tree) -> tuple[Ref, ...]:
+        parts = () if isinstance(node.parts, Ref) else node.parts
+        return tuple(map(operand, sorted(parts, key=lambda part: min(part.factors))))
+
+    def operand(node: Tree) -> Ref:
+        if isinstance(node.parts, Ref):
+            return node.parts
+        term = Term(operands(node))
+        return pieces.intermediate((index for index in term.indices if index in node.indices), term)
+
+    return pieces.finish(Term(operands(tree), pieces.origin.terms[0].coefficient))
+
+
+def with_simple_sums(network: Network) -> Network:
+    """Afterwards a sum has two terms, each one tensor with no index to sum over."""
+    taken = set(network.tensors)
+    sums = {name: s for name, s in network.producers.items() if len(s.terms) > 1}
+    return substituted(network, {name: _in_pairs(Pieces(s, taken)) for name, s in sums.items()})
+
+
+def _in_pairs(pieces: Pieces) -> tuple[Assign, ...]:
+    kept = pieces.origin.target.indices
+
+    def named(*terms: Term) -> tuple[Ref]:
+        return (pieces.intermediate((i for i in kept if any(i in term.indices for term in terms)), *terms),)
+
+    pair: list[Term] = []
+    for term in pieces.origin.terms:
+        if len(pair) == 2:
+            pair = [Term(named(*pair))]
+        simple = len(term.factors) == 1 and set(term.indices) <= set(kept)
+        pair.append(term if simple else Term(named(Term(term.factors)), term.coefficient))
+    return pieces.finish(*pair)
+
+
+def with_private_sums(network: Network) -> Network:
+    """Afterwards an index that only one factor has is summed before that factor meets another."""
+    taken = set(network.tensors)
+    products = {name: s for name, s in network.producers.items() if s.loops is None and len(s.terms[0].factors) > 1}
+    return substituted(network, {name: _summed_first(network, Pieces(s, taken)) for name, s in products.items()})
+
+
+def _summed_first(network: Network, pieces: Pieces) -> tuple[Assign, ...]:
+    (term,) = pieces.origin.terms
+    uses = Counter(index for ref in pieces.origin.refs for index in set(ref.indices))
+
+    def summed(ref: Ref) -> Ref:
+        shape = network.tensors[ref.tensor].shape
+        if all(uses[index] > 1 or extent == (1, True) for index, extent in zip(ref.indices, shape)):
+            return ref
+        return pieces.intermediate((index for index in dict.fromkeys(ref.indices) if uses[index] > 1), Term((ref,)))
+
+    return pieces.finish(Term(tuple(map(summed, term.factors)), term.coefficient))
