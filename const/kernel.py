@@ -29,6 +29,7 @@ def einsum(
     threads: int | None = None,
     schedule: str = "auto",
     out: Array | None = None,
+    optimize: object = None,
 ) -> Any:
     """`numpy.einsum` for sparse and dense operands, as one fused C kernel.
 
@@ -37,6 +38,7 @@ def einsum(
     threads: by default OMP_NUM_THREADS, else the cores that the process may use.
     schedule: "auto" (least estimated time), "paper" (smallest workspace order), "unfused" or "nary".
     out: an ndarray to write a dense result to.
+    optimize: NumPy's option, which changes nothing here: the contraction order is always optimized.
     """
     given: Sequence[Any] = operands
     if not isinstance(subscripts, str):

@@ -93,6 +93,9 @@ class Tensor:
         array.reshape(-1)[places] = coo.values
         return array
 
+    def __array__(self, *_: object, **__: object) -> Array:
+        raise Error("a Tensor is not made dense by accident; use its to_numpy()")
+
     def __repr__(self) -> str:
         return f"Tensor(shape={self.shape}, nnz={self.nnz}, dtype={self.dtype})"
 

@@ -59,7 +59,8 @@ def _complaint(error: UnexpectedToken | UnexpectedCharacters, parser: Lark) -> s
         expected = error.accepts or error.expected
         found = _TERMINALS[error.token.type] if error.token.type in ("_NL", "$END") else repr(error.token.value[:40])
     else:
-        expected, found = error.allowed, repr(error.char)
+        expected = error.interactive_parser.accepts()
+        found = repr(error.char) + "; a comment starts with '//'" * (error.char in "#%")
     *some, last = sorted({_TERMINALS.get(name) or repr(parser.get_terminal(name).pattern.value) for name in expected})
     return f"expected {listed(some) + ' or ' if some else ''}{last}, found {found}"
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from const.dialects.notation import Assign
 from const.dialects.tn import Network
@@ -32,7 +32,7 @@ class Binarize(Pass):
                 chosen[name] = min(
                     risks, key=lambda way: risks[way] * _time(substituted(network, chosen | {name: way}))
                 )
-        return substituted(network, chosen)
+        return _with_inputs_of(module, substituted(network, chosen))
 
 
 def _rivals(network: Network) -> dict[str, dict[tuple[Assign, ...], float]]:
@@ -48,6 +48,14 @@ def _rivals(network: Network) -> dict[str, dict[tuple[Assign, ...], float]]:
             taken.update(piece.target.tensor for piece in options[0])
             rivals[name] = {way: found[options.index(way)].risk for way in options}
     return rivals
+
+
+def _with_inputs_of(original: Network, network: Network) -> Network:
+    """Operands are passed by position. If they are now first used in another order, declarations keep the old one."""
+    if network.inputs == original.inputs:
+        return network
+    others = (tensor for tensor in network.declared if tensor not in original.inputs)
+    return replace(network, declared=(*original.inputs, *others))
 
 
 def _time(network: Network) -> float:

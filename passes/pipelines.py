@@ -33,7 +33,11 @@ class Optimize(Pass):
         return [create(name) for name in LOOP_PASSES]
 
 
+def planning(dialect: str = "tn", objective: str = "time") -> list[Pass]:
+    passes = [create("binarize")] * (objective != "nary") + [create("solve-fusion", f"objective={objective}")]
+    return passes if dialect == "tn" else []
+
+
 def whole(dialect: str = "tn", objective: str = "time") -> list[Pass]:
     """What -O runs on a module of this dialect."""
-    planning = [create("binarize")] * (objective != "nary") + [create("solve-fusion", f"objective={objective}")]
-    return [*(planning if dialect == "tn" else []), Optimize()]
+    return [*planning(dialect, objective), Optimize()]

@@ -38,6 +38,7 @@ def check_network(rng, pinned):
     note(text)
     network = parse(text)
     want, objective = oracle.evaluate(network, arrays), pick(rng, ["order", "time", "time", "time", "unfused", "nary"])
+    arguments = [tensor.name for tensor in network.inputs]
     if objective != "nary":
         network = through([manager.create("binarize")], network)
     if pinned:
@@ -50,6 +51,7 @@ def check_network(rng, pinned):
         options = {"parallelize": f"least-work={pick(rng, [0, 0, 100])}"}
         passes = [manager.create(name, options.get(name, "")) for name in pipelines.LOOP_PASSES]
         kernel = through(passes if rng.random() < 0.85 else some(rng, passes, 6), kernel)
+    assert list(dict.fromkeys(tensor.copy or tensor.name for tensor in kernel.inputs)) == arguments
     for threads in (1, pick(rng, [2, 3, 5])):
         oracle.assert_matches(oracle.run(kernel, arrays, want.shape, threads), want)
 

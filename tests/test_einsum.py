@@ -223,3 +223,7 @@ def test_a_wider_out_widens_the_sum_as_in_numpy():
     a, v = np.full((2, 3), 2**30, np.int32), np.full(3, 3, np.int32)
     want = np.einsum("ij,j", a, v, out=np.empty(2, np.int64))
     assert_matches(const.einsum("ij,j", const.Tensor(a), v, out=np.empty(2, np.int64)), want)
+
+
+def test_numpys_optimize_is_accepted():
+    assert const.einsum("i,i", np.ones(3), np.ones(3), optimize="greedy") == 3

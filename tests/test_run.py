@@ -27,6 +27,7 @@ FILES = {
     "two.tns": "1 1 3.0\n2 2 4.0\n",
     "wide.tns": "1 7 1.0\n",
     "ragged.tns": "1 1 1.0\n2 2 1.0\n2 1.0\n",
+    "zero.tns": "0 0 1.0\n1 1 2.0\n",
     "v.txt": "1\n2\n3\n",
 }
 
@@ -270,3 +271,19 @@ sys.exit(main())
 """
     done = subprocess.run([sys.executable, "-c", program, "--solve-fusion", "chain.tn"], capture_output=True)
     assert (done.returncode, done.stdout) == (-signal.SIGINT, b"")
+
+
+def test_operands_that_seem_to_differ_in_base_get_a_warning():
+    def complaint(line):
+        return subprocess.run(command(f"const-run ij,ij-> {line}"), capture_output=True, text=True, check=True).stderr
+
+    assert "warning: zero.tns has a coordinate 0, but two.tns has none" in complaint("zero.tns two.tns")
+    assert not complaint("zero.tns two.tns --base 0")
+
+
+@pytest.mark.parametrize(
+    ("line", "hint"), [("ij,j- two.tns v.txt", "quote them"), ("mttkrp T=t.tns.gz", "'mttkrp.tn'")]
+)
+def test_slips_of_the_shell_get_a_hint(const_run, line, hint):
+    with pytest.raises(const.Error, match=hint):
+        const_run(line)

@@ -169,3 +169,8 @@ def test_statistics_are_close_and_ignore_the_order_of_entries(shape, n, stride):
     again = statistics(from_coo(Coo(shape, tuple(coords[:, np.lexsort(coords[::-1])]), np.ones(n))))
     assert {again} == {found._replace(stored=tuple(range(len(shape))))}
     assert found.stored is None or n == 0
+
+
+def test_numpy_does_not_take_it_for_an_object():
+    with pytest.raises(const.Error, match="to_numpy"):
+        np.asarray(const.Tensor(np.eye(2)))

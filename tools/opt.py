@@ -143,8 +143,12 @@ def _compile(
         if args.print_ir_after_all or (only_some and not args.print_ir_after)
         else args.print_ir_after
     )
+    stops_early = any(
+        wanted and wanted.target not in manager.DIALECTS and wanted.source != "loop" for wanted in requested
+    )
     for wanted in requested:
-        for each in manager.completed([wanted] if wanted else pipelines.whole(dialect), dialect):
+        whole = pipelines.planning(dialect) if stops_early else pipelines.whole(dialect)
+        for each in manager.completed([wanted] if wanted else whole, dialect):
             if args.print_ir_before_all or each.name in args.print_ir_before:
                 _dump(f"Before {each.name}", module)
             start = time.perf_counter_ns()

@@ -69,17 +69,7 @@ def _main(argv: Sequence[str]) -> int:
     count(args.threads)
     if args.output is not None:
         files.check_writable(args.output)
-    if (
-        args.network == "-"
-        or "/" in args.network
-        or args.network.lower().endswith(".tn")
-        or os.path.isfile(args.network)
-    ):
-        request = requests.checked(
-            common.read_text(args.network), common.display_name(args.network), args.format, args.schedule
-        )
-    else:
-        request = requests.checked(args.network, None, args.format, args.schedule)
+    request = _request(args)
     declared = requests.without_operands(request)
     if args.explain and not args.operands and not args.output:
         print(compiled.explanation(declared, args.schedule), end="")
@@ -96,6 +86,17 @@ def _main(argv: Sequence[str]) -> int:
     else:
         print(_summary(declared.result.name, result))
     return 0
+
+
+def _request(args: argparse.Namespace) -> Request:
+    word = args.network
+    if word == "-" or "/" in word or word.lower().endswith(".tn") or os.path.isfile(word):
+        return requests.checked(common.read_text(word), common.display_name(word), args.format, args.schedule)
+    if word.endswith("-"):
+        raise Error(f"the subscripts end in '-'; quote them, as in '{word}>i', or the shell takes the '>'")
+    if os.path.isfile(f"{word}.tn") and "=" in "".join(args.operands):
+        raise Error(f"there is no file '{word}'; did you mean '{word}.tn'?")
+    return requests.checked(word, None, args.format, args.schedule)
 
 
 @contextmanager
@@ -151,6 +152,10 @@ def _load(request: Request, network: Network, args: argparse.Namespace) -> list[
         if (key := (path, base, str(shape), order, dense.get(name))) not in loaded:
             loaded[key] = files.load(path, base=base, shape=shape, order=order, dense=dense.get(name))
         found.append(loaded[key])
+    detected = {each.detected_base: path for each, path in zip(found, paths)}
+    if 0 in detected and 1 in detected:
+        doubt = f"{detected[0]} has a coordinate 0, but {detected[1]} has none and is read as 1-based"
+        warnings.warn(f"{doubt}; --base 0 or --base NAME=1 settles it", stacklevel=1)
     return found
 
 

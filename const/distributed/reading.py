@@ -146,7 +146,7 @@ def _read(file: File, start: int, stop: int, hints: Hints) -> Coo:
     unbounded = (limits.EXTENT,) * file.header.columns.coordinates
     if file.divisible:
         return Coo(unbounded, *text.read_range(file.header, start, stop))
-    return text.read_entries(replace(file.header, base=0, shape=unbounded))
+    return text.read_entries(replace(file.header, base=0, shape=unbounded))[0]
 
 
 def _survey(piece: Coo) -> Survey:

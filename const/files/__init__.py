@@ -31,6 +31,7 @@ _WRITERS: dict[str, Callable[[BinaryIO, Tensor | Array], None]] = {
 class Loaded:
     tensor: Tensor | Array
     exact_shape: bool  # False if the file may have left out trailing empty slices
+    detected_base: int | None = None  # if neither its header nor the caller gave one
 
 
 def read(
@@ -59,7 +60,8 @@ def load(
         return Loaded(_with_shape(binary.read(file), hints.shape, file), True)
     header = sniff(file, hints)
     if not header.dense:
-        return Loaded(adopt(checked(text.read_entries(header), str(file))), header.shape is not None)
+        coo, first = text.read_entries(header)
+        return Loaded(adopt(checked(coo, str(file))), header.shape is not None, first if header.base is None else None)
     array = text.read_dense(header)
     order = order if hints.shape is None else len(hints.shape)
     if array.ndim == 2 and order in (0, 1) and array.shape.count(1) >= 2 - order:  # one row or column, or one number
@@ -112,7 +114,7 @@ def _extension(file: Path, verb: str, known: Collection[str]) -> str:
     extension = streams.extension(file)
     if extension not in known:
         cause = f"the extension names the format, and must be one of {', '.join(known)}"
-        raise Error(f"cannot {verb} {file}: {cause}{suggestion(extension, known)}")
+        raise Error(f"cannot {verb} {file}: {cause}{'' if extension in _TEXT else suggestion(extension, known)}")
     return extension
 
 

@@ -262,6 +262,7 @@ def _is_dense(sample: Sample, names: list[str], hints: Hints) -> bool:
         return True
     raise Error(
         "these rows may be a dense matrix or a coordinate list; "
-        "give the shape of the matrix or the base of the coordinates, or declare the tensor dense or sparse",
+        "give the shape of the matrix (shape= or --shape) or the base of the coordinates (base= or --base), "
+        "or declare the tensor dense or sparse",
         sample.lines[0].at,
     )

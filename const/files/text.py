@@ -128,7 +128,8 @@ def first_coordinate(header: Header, lowest: list[int], extents: list[int]) -> i
     return 1
 
 
-def read_entries(header: Header) -> Coo:
+def read_entries(header: Header) -> tuple[Coo, int]:
+    """The entries, and the base that they were written in."""
     *coords, values = _read_all(header)
     filled = coords if len(values) else []
     lowest, highest = [int(column.min()) for column in filled], [int(column.max()) for column in filled]
@@ -143,7 +144,7 @@ def read_entries(header: Header) -> Coo:
             raise Error(cause, _row_location(header, row))
         column -= base
     coo = Coo(shape, tuple(coords), values)
-    return coo if header.symmetry == "general" else _both_triangles(header, coo)
+    return coo if header.symmetry == "general" else _both_triangles(header, coo), base
 
 
 def _mirrored(values: Array, symmetry: str) -> Array:

@@ -10,10 +10,12 @@ LANES, LINE = 8, 64
 VALUE, ENTRY = 8, 12  # bytes: a dense cell, and a value with its coordinate
 # Each cache's capacity, and how much more a line costs from beyond it: in vector code, whose rows are prefetched,
 # and in scalar code, which is too slow for the second cache to hold it up but waits in full for the others.
-CACHES = ((32 << 10, 0.35, 0.1), (768 << 10, 0.6, 1.4), (16 << 20, 1.8, 3.5))
+# Other cores take their share of the last cache, so it counts twice: for what is sure, and for what is likely.
+CACHES = ((32 << 10, 0.35, 0.1), (768 << 10, 0.6, 1.4), (4 << 20, 0.6, 1.2), (16 << 20, 1.2, 2.3))
 WRITE_BACK = 1.5  # how much dearer a line is that is written too
 
 FIBER, STEP = 2.5, 0.2  # to start a compressed loop, whose end is hard to predict; and for each turn of it
+KEY = 0.8
 DENSE_LOOP, DENSE_STEP = 0.5, 0.15
 MERGE_STEP, GALLOP_STEP = 2.5, 3.5
 
@@ -32,7 +34,8 @@ def iteration(runs: float, turns: float, fibers: Sequence[float]) -> float:
     if not fibers:
         return runs * DENSE_LOOP + turns * DENSE_STEP
     if len(fibers) == 1:
-        return runs * FIBER + turns * STEP
+        is_key = fibers[0] < 1.05 and turns > 0.95 * runs  # one entry every time, so its end is foreseen
+        return runs * (KEY if is_key else FIBER) + turns * STEP
     shortest, *others = sorted(max(length, 1.0) for length in fibers)
     gallop = sum(shortest * (1 + math.log2(length / shortest)) for length in others) * GALLOP_STEP
     return runs * (FIBER * len(fibers) + min((shortest + sum(others)) * MERGE_STEP, gallop)) + turns * MERGE_STEP

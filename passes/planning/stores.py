@@ -84,7 +84,8 @@ def _update(
         rows, columns = product
         depth = n - len(rows + columns)
         moved = max((order.index(index) + 1 for index in block if index not in rows + columns), default=scope)
-        passes = min(1.0, nest.alive[moved] / nest.alive[depth] + 1 / machine.BATCH)  # over the block, for each push
+        blocks = min(nest.alive[moved], nest.support.count(frozenset(order[:moved])))
+        passes = min(1.0, blocks / nest.alive[depth] + 1 / machine.BATCH)  # over the block, for each push
         each = _vectors(sparsity.cells(columns)) * (machine.VECTOR_BATCHED + passes * machine.VECTOR_STORE)
         cost = nest.alive[depth] * (machine.PUSH + sparsity.cells(rows) * each) - sum(nest.loops[depth + 1 :])
     else:
