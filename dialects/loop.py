@@ -17,7 +17,7 @@ from const.dialects.diagnostics import Located
 from const.dialects.extents import Dimension, Mode, dimensions
 from const.dialects.notation import Ref, Tensor, Term, expression, listed, spelled
 
-VECTOR, UNROLL, GALLOP = "vector", "unroll", "gallop"
+VECTOR, UNROLL, GALLOP, PROBE = "vector", "unroll", "gallop", "probe"
 DISJOINT, SUM, CONCATENATE = "disjoint", "sum", "concatenate"
 
 

@@ -23,7 +23,7 @@ _DIALECTS = ("tn", "sched", "cin", "loop")
 _TERMINALS = {
     "NAME": "a name", "WORD": "a name", "INT": "a whole number", "NUMBER": "a number", "_NL": "the end of the line",
     "SIGN": "'+', '-'", "_TENSOR": "'tensor'", "_DIALECT": "'dialect'", "$END": "the end of the file",
-    "STRATEGY": "'vector', 'unroll', 'gallop'", "MERGE": "'disjoint', 'sum', 'concatenate'",
+    "STRATEGY": "'vector', 'unroll', 'gallop', 'probe'", "MERGE": "'disjoint', 'sum', 'concatenate'",
 }  # fmt: skip
 
 

@@ -17,9 +17,11 @@ LOOP_PASSES = (
     "promote-accumulators",
     "write-once",
     "hoist-factors",
+    "hoist-rows",
     "prefetch",
     "unroll-fibers",
     "gallop",
+    "probe-fibers",
 )
 
 

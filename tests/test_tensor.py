@@ -172,5 +172,5 @@ def test_statistics_are_close_and_ignore_the_order_of_entries(shape, n, stride):
 
 
 def test_numpy_does_not_take_it_for_an_object():
-    with pytest.raises(const.Error, match="to_numpy"):
-        np.asarray(const.Tensor(np.eye(2)))
+    with pytest.raises(Error, match="to_numpy"):
+        np.asarray(Tensor(np.eye(2)))

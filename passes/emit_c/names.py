@@ -46,7 +46,7 @@ class Range:
 class Array:
     tensor: Tensor
     stem: str
-    kind: str  # input, dense, scalar, register, compressed, marked or hashed
+    kind: str  # input, dense, scalar, register, compressed, marked, hashed, or a table of positions
     ranges: list[Range]  # by level
     strides: list[str]  # the room that each level takes
     live: bool  # whether a flag records that it has been written to
@@ -98,6 +98,7 @@ class Names:
         self.value_type, self.value_bytes = C_TYPES[kernel.result.value_type], VALUE_BYTES[kernel.result.value_type]
         self.coordinate_type = C_TYPES[assembled_index_type(kernel)]
         self._positions: dict[Ref, str] = {}
+        self._tables: list[str] = []
         self._ranges: dict[Dimension, Range] = {}
         for index, dimension in kernel.ranges.items():
             self._ranges.setdefault(dimension, self._range(self.stems[index], dimension, tensor_stems))
@@ -157,6 +158,12 @@ class Names:
             wanted = f"{self.arrays[ref.tensor].stem}_at_{''.join(self.stems[index] for index in ref.indices)}"
             self._positions[ref] = fresh(wanted, self._positions.values())
         return self._positions[ref]
+
+    def table(self, fiber: Ref) -> Array:
+        """A new table from the coordinates of a fiber to their positions."""
+        size, tensor = self.range(fiber.indices[-1]), self.arrays[fiber.tensor].tensor
+        self._tables.append(stem := fresh(f"{self.cursor(fiber)}_table", self._tables))
+        return Array(tensor, stem, "table", [size], [str(size)], False)
 
     def position(self, ref: Ref) -> str:
         """That of the nearest fiber above it, and then arithmetic through the dense levels."""

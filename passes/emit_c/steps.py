@@ -55,6 +55,7 @@ class Emitter:
     c: Names
     batches: list[Product] = field(default_factory=list)
     labels: list[str] = field(default_factory=list)
+    tables: list[Array] = field(default_factory=list)  # those of this thread
     scope: Scope = field(default_factory=Scope)
     failure: str = "out_of_memory"  # the label that cleans up
     batch: Product | None = None
@@ -66,7 +67,7 @@ class Emitter:
         body = self.block(self.kernel.body)
         regions = (step for step in ir.walk(self.kernel.body) if isinstance(step, ir.Parallel))
         private = {array.stem for region in regions for array in self.private(region)}
-        owned = [a for a in self.c.arrays.values() if a.kind != "input" and a.stem not in private]
+        owned = [a for a in self.c.arrays.values() if a.kind != "input" and a.stem not in private] + self.tables
         return template("function.c.j2").render(c=self.c, body=body, owned=owned, words=words(body))
 
     def private(self, region: ir.Parallel) -> list[Array]:
@@ -125,9 +126,10 @@ class Emitter:
             case ir.Parallel(target):
                 split = next(inner for inner in ir.walk(step.body) if isinstance(inner, ir.For) and inner.split)
                 self.labels.append(label := fresh(f"{c.arrays[target.tensor].stem}_failed", self.labels))
-                body = replace(self, failure=label).body(step)
+                region = replace(self, failure=label, tables=[])
+                body, private = region.body(step), self.private(step) + region.tables
                 return self.render(
-                    "parallel", region=step, array=c.arrays[target.tensor], private=self.private(step), body=body,
+                    "parallel", region=step, array=c.arrays[target.tensor], private=private, body=body,
                     outermost=step.body == (split,), label=label, failure=failure,
                 )  # fmt: skip
 
@@ -185,6 +187,9 @@ class Emitter:
             )
         elif [loop.domain] == walked:
             code = self.render("fiber_loop", used=c.index(loop.index) in words(body), **context)
+        elif loop.strategy == ir.PROBE:
+            self.tables.append(table := c.table(walked[0]))
+            code = self.render("probe", table=table, **context)
         elif loop.domain == Meet(tuple(walked)):
             code = self.render("intersection", gallop=loop.strategy == ir.GALLOP, **context)
         else:

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 
 from const.dialects.conditions import TRUE
 from const.dialects.extents import Dimension
-from const.dialects.loop import Block, For, Kernel, Nested, Parallel, Step, Update, refs_in, walk
-from const.dialects.loop_scope import Scope
+from const.dialects.loop import Block, For, Kernel, Nested, Parallel, Step, Update, refs_in, walk, written
+from const.dialects.loop_scope import Scope, anchor
 from const.dialects.notation import REGISTER, VALUE_BYTES, Ref, Tensor, fresh
 from const.passes.manager import Pass, Remark
 
@@ -60,8 +60,15 @@ def size(dimensions: Iterable[Dimension]) -> float:
     return 0.0 if 0 in sizes else math.prod(sizes)
 
 
-def fits_registers(kernel: Kernel, dimension: Dimension) -> bool:
-    return kernel.fixed.get(dimension, math.inf) * VALUE_BYTES[kernel.result.value_type] <= REGISTER_BYTES
+def fits_registers(kernel: Kernel, dimension: Dimension, room: int = REGISTER_BYTES) -> bool:
+    return kernel.fixed.get(dimension, math.inf) * VALUE_BYTES[kernel.result.value_type] <= room
+
+
+def is_invariant(edit: Edit, ref: Ref, loop: For, scope: Scope) -> bool:
+    """Whether a reference in a loop's body can be read before the loop instead."""
+    fiber = anchor((edit.kernel.tensors | edit.added)[ref.tensor], ref)
+    present = not fiber.indices or fiber in scope.facts
+    return present and loop.index not in ref.indices and ref.tensor not in written(loop.body)
 
 
 def dense_nest(step: Step) -> tuple[tuple[str, ...], Update] | None:

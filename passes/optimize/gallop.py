@@ -15,6 +15,6 @@ class Gallop(LoopPass):
     name = "gallop"
 
     def step(self, edit: Edit, step: Step, scope: Scope) -> list[Step]:
-        if isinstance(step, For) and cursors(step) and step.domain == Meet(tuple(cursors(step))):
+        if isinstance(step, For) and not step.strategy and cursors(step) and step.domain == Meet(tuple(cursors(step))):
             return [replace(step, strategy=GALLOP)]
         return [step]

@@ -2,10 +2,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-from const.dialects.loop import VECTOR, Clear, For, Insert, Step, Update, written
-from const.dialects.loop_scope import Scope, anchor, is_local
-from const.dialects.notation import Ref, Term
-from const.passes.optimize.base import Edit, LoopPass
+from const.dialects.loop import VECTOR, Clear, For, Insert, Step, Update
+from const.dialects.loop_scope import Scope, is_local
+from const.dialects.notation import Term
+from const.passes.optimize.base import Edit, LoopPass, is_invariant
 
 
 @dataclass(frozen=True)
@@ -21,18 +21,12 @@ class HoistFactors(LoopPass):
             or not all(isinstance(s, Update | Insert) for s in step.body)
         ):
             return [step]
-        tensors, changing = edit.kernel.tensors | edit.added, written(step.body)
-
-        def is_fixed(ref: Ref) -> bool:
-            fiber = anchor(tensors[ref.tensor], ref)
-            present = not fiber.indices or fiber in scope.facts
-            return present and step.index not in ref.indices and ref.tensor not in changing
-
+        tensors = edit.kernel.tensors | edit.added
         before: list[Step] = []
         body = list(step.body)
         for n, update in enumerate(body):
             if isinstance(update, Update):
-                fixed = tuple(filter(is_fixed, update.term.factors))
+                fixed = tuple(ref for ref in update.term.factors if is_invariant(edit, ref, step, scope))
                 if len(fixed) > 1 or any(not is_local(edit.kernel, tensors[ref.tensor]) for ref in fixed):
                     scale, at = edit.local(fixed[0], "scale"), update.at
                     before += [

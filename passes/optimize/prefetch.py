@@ -8,7 +8,7 @@ from const.dialects.notation import COMPRESSED, VALUE_BYTES, Ref
 from const.passes.optimize.base import Edit, LoopPass, size
 
 CACHED_BYTES = 768 << 10  # a tensor this small stays near the core
-BYTES_AHEAD = 6400  # about what memory delivers in the time of one miss
+BYTES_AHEAD = 9600  # about what memory delivers in the time of one miss
 LONGEST_ROW = 2048  # in bytes. The hardware's prefetcher catches up with a longer one.
 
 
@@ -46,4 +46,4 @@ def _distance(kernel: Kernel, row: Ref) -> int:
     fixed = all(dimension in kernel.fixed for dimension in levels[n:])
     if not fixed or size(levels[n:]) * width > LONGEST_ROW or size(levels[n - 1 :]) * width <= CACHED_BYTES:
         return 0
-    return max(8, min(48, int(BYTES_AHEAD // (size(levels[n:]) * width))))
+    return max(8, min(64, int(BYTES_AHEAD // (size(levels[n:]) * width))))

@@ -62,7 +62,8 @@ def schedule(network: Network, plans: list[Plan]) -> Schedule:
         if tensor.name != network.result.name:
             tensor = replace(tensor, sparse=bool(tensor.depth), type=None)
         if tensor.nnz is None and tensor.depth and not plan.storage.fused and informed:
-            tensor = replace(tensor, nnz=min(1 << math.ceil(plan.entries * 1.5).bit_length(), 1 << 30))
+            cells = math.prod(size if exact and size is not None else 1 << 30 for size, exact in tensor.shape)
+            tensor = replace(tensor, nnz=min(1 << math.ceil(plan.entries * 1.5).bit_length(), cells, 1 << 30))
         computed.append(tensor)
     position = {tensor.name: n for n, tensor in enumerate(network.inputs)}
     ordered = sorted(inputs.values(), key=lambda tensor: position[tensor.copy or tensor.name])

@@ -1,0 +1,45 @@
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+from const.dialects.conditions import TRUE
+from const.dialects.loop import VECTOR, Clear, For, Step, Update
+from const.dialects.loop_scope import Scope, is_local
+from const.dialects.notation import Ref, Term
+from const.passes.optimize.base import REGISTER_BYTES, Edit, LoopPass, fits_registers, is_invariant
+from const.passes.optimize.work import turns
+
+REUSED = 3  # turns of the loop, from which a row is worth holding
+
+
+@dataclass(frozen=True)
+class HoistRows(LoopPass):
+    """Load a short row into registers before a loop that reads it on every turn."""
+
+    name = "hoist-rows"
+
+    def step(self, edit: Edit, step: Step, scope: Scope) -> list[Step]:
+        kernel = edit.kernel
+        if not isinstance(step, For) or step.split or turns(kernel, step.index, step.domain) < REUSED:
+            return [step]
+        before: list[Step] = []
+
+        def held(ref: Ref, index: str) -> Ref:
+            in_memory = ref.tensor not in edit.added and not is_local(kernel, kernel.tensors[ref.tensor])
+            if not (in_memory and index in ref.indices and is_invariant(edit, ref, step, scope)):
+                return ref
+            row, at = edit.local(ref, "row", (index,)), ref.at
+            load = Update(row, Term((ref,)), adds=False, at=at)
+            before.extend([Clear(row.prefix(0), at=at), For(index, TRUE, (load,), VECTOR, at=at)])
+            return row
+
+        def reading_registers(inner: Step) -> Step:
+            match inner:
+                case For(index, _, (Update(_, term) as update,), strategy) if strategy == VECTOR:
+                    if fits_registers(kernel, kernel.ranges[index], REGISTER_BYTES // 2):  # the rest are for sums
+                        factors = tuple(held(ref, index) for ref in term.factors)
+                        return replace(inner, body=(replace(update, term=replace(term, factors=factors)),))
+            return inner
+
+        body = tuple(map(reading_registers, step.body))
+        return [*before, replace(step, body=body)]

@@ -1,0 +1,37 @@
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+from const.dialects.conditions import Meet
+from const.dialects.loop import PROBE, For, Kernel, Step, rewrite
+from const.dialects.loop_scope import Scope, cursors
+from const.dialects.notation import Ref
+from const.passes.optimize.base import Edit, LoopPass, size
+from const.passes.optimize.work import turns
+
+SMALL_TABLE = 1 << 22  # cells, which a table may have however few entries its tensor has
+
+
+@dataclass(frozen=True)
+class ProbeFibers(LoopPass):
+    """Where one fiber is intersected with many, list it in a table, and look up the others' coordinates there."""
+
+    name = "probe-fibers"
+
+    def step(self, edit: Edit, step: Step, scope: Scope) -> list[Step]:
+        if not isinstance(step, For) or turns(edit.kernel, step.index, step.domain) < 2:
+            return [step]
+
+        def probing(loop: Step) -> list[Step]:
+            if isinstance(loop, For) and not loop.split and loop.strategy != PROBE and len(pair := cursors(loop)) == 2:
+                for held, other in (pair, pair[::-1]) if loop.domain == Meet(tuple(pair)) else ():
+                    if scope.indices >= {*held.indices[:-1]} and _has_table(edit.kernel, held):
+                        return [replace(loop, domain=Meet((held, other)), strategy=PROBE)]
+            return [loop]
+
+        return [replace(step, body=rewrite(step.body, probing))]
+
+
+def _has_table(kernel: Kernel, fiber: Ref) -> bool:
+    tensor = kernel.tensors[fiber.tensor]
+    return tensor in kernel.inputs and size([kernel.ranges[fiber.indices[-1]]]) <= max(SMALL_TABLE, tensor.nnz or 0)
