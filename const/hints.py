@@ -23,6 +23,7 @@ DTYPES = {
 TYPE_NAMES = {dtype: name for name, dtype in DTYPES.items()}
 
 LARGEST_EXACT = 1024  # an extent up to this is compiled into the kernel
+LARGEST_RANK = 4096  # or up to this, if only dense operands have it, since a rank seldom changes between calls
 TINY = 4096  # with fewer entries than this in all, speed matters less than sharing one kernel among many shapes
 
 
@@ -80,9 +81,13 @@ def informed(
         )
         return min(rounded, limits.EXTENT)
 
+    def largest_exact(dimension: Dimension) -> int:
+        in_sparse = any(mode.tensor in operands and operands[mode.tensor].statistics for mode in dimension.modes)
+        return LARGEST_EXACT if in_sparse else LARGEST_RANK
+
     def declared(t: Tensor) -> Tensor:
         dimensions = [network.dimensions[Mode(t.name, mode)] for mode in range(t.order)]
-        exact = [d.extent.exact or not sizes[d] or (sizes[d] <= LARGEST_EXACT and not tiny) for d in dimensions]
+        exact = [d.extent.exact or not sizes[d] or (sizes[d] <= largest_exact(d) and not tiny) for d in dimensions]
         shape = tuple(
             Extent(sizes[d] if is_exact else about(sizes[d]), is_exact) for d, is_exact in zip(dimensions, exact)
         )

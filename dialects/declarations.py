@@ -58,7 +58,7 @@ def verify_assembled(t: Tensor) -> None:
     tracked = [level for level in t.workspace if level in TRACKED]
     dense = len(t.workspace) - len(tracked)
     ordered = t.workspace == (*tracked[:1] * len(tracked), *[DENSE] * dense)
-    suits = dense == len(levels) - depth or (dense == 1 and depth == len(levels))
+    suits = dense == len(levels) - depth or depth == len(levels)
     if not (COMPRESSED in levels and ordered and suits and len(t.workspace) <= len(levels)):
         raise Error(f"workspace({listed(t.workspace, ',')}) cannot assemble levels({listed(levels, ',')})", t.at)
 

@@ -67,6 +67,14 @@ class Append(Located):
 
 
 @dataclass(frozen=True)
+class Mirror(Located):
+    """Gives the result an entry wherever an input has one. A loop over the input then binds positions in both."""
+
+    target: Ref
+    source: Ref
+
+
+@dataclass(frozen=True)
 class Clear(Located):
     ref: Ref
 
@@ -130,7 +138,7 @@ class Parallel(Located):
 
 
 Nested: TypeAlias = For | If | Drain | Batch | Parallel
-Step: TypeAlias = Nested | Find | Insert | Append | Clear | Compress | Update | Prefetch | Push
+Step: TypeAlias = Nested | Find | Insert | Append | Mirror | Clear | Compress | Update | Prefetch | Push
 Block: TypeAlias = tuple[Step, ...]
 
 
@@ -210,7 +218,7 @@ def refs_of(step: Step) -> tuple[Ref, ...]:
             return leaves(condition)
         case Find(ref) | Insert(ref) | Append(ref) | Clear(ref) | Drain(ref) | Batch(ref) | Parallel(ref):
             return (ref,)
-        case Compress(a, b) | Prefetch(a, _, b) | Push(a, b):
+        case Mirror(a, b) | Compress(a, b) | Prefetch(a, _, b) | Push(a, b):
             return a, b
         case Update(target, term):
             return (target, *term.factors)
@@ -221,7 +229,7 @@ def refs_in(block: Iterable[Step]) -> list[Ref]:
 
 
 def written(block: Iterable[Step]) -> set[str]:
-    writers = (Insert, Append, Clear, Drain, Compress, Update, Batch)
+    writers = (Insert, Append, Mirror, Clear, Drain, Compress, Update, Batch)
     return {refs_of(step)[0].tensor for step in walk(block) if isinstance(step, writers)}
 
 
@@ -254,6 +262,8 @@ def _head(step: Step) -> str:
             return f"if {condition_text(condition)}"
         case Find() | Insert() | Append() | Clear() | Drain():
             return f"{type(step).__name__.lower()} {refs[0]}"
+        case Mirror():
+            return f"mirror {refs[0]} = {refs[1]}"
         case Compress(strategy=strategy):
             return f"compress {refs[0]} = {refs[1]} {strategy or ''}".rstrip()
         case Update(_, term, adds):

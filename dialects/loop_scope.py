@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 from const.dialects.conditions import TRUE, Condition, implied, leaves
-from const.dialects.loop import Append, Clear, Drain, Find, For, If, Insert, Kernel, Step, Update
-from const.dialects.notation import DENSE, REGISTER, Ref, Tensor
+from const.dialects.loop import Append, Clear, Drain, Find, For, If, Insert, Kernel, Mirror, Step, Update
+from const.dialects.notation import COMPRESSED, DENSE, REGISTER, Ref, Tensor
 
 
 @dataclass(frozen=True)
@@ -15,12 +15,14 @@ class Scope:
     positions: frozenset[Ref] = frozenset()
     facts: frozenset[Condition] = frozenset()  # a position that is not among these may be absent
     cleared: frozenset[str] = frozenset()
+    mirror: Mirror | None = None
 
     def inside(self, step: Step) -> Scope:
         match step:
             case For(index, domain):
-                positions = self.positions | {*cursors(step)}
-                return Scope(self.indices | {index}, positions, self.facts | implied(domain), self.cleared)
+                mirrored = {self.mirror.target} if self.mirror and self.mirror.source == domain else set()
+                positions, facts = self.positions | {*cursors(step)} | mirrored, self.facts | implied(domain) | mirrored
+                return replace(self, indices=self.indices | {index}, positions=positions, facts=facts)
             case If(condition):
                 return replace(self, facts=self.facts | implied(condition))
             case Drain(ref):
@@ -33,6 +35,8 @@ class Scope:
                 return replace(self, positions=self.positions | {ref})
             case Insert(ref) | Append(ref):
                 return replace(self, positions=self.positions | {ref}, facts=self.facts | {ref})
+            case Mirror():
+                return replace(self, mirror=step)
             case Clear(Ref(name, ())):
                 return replace(self, cleared=self.cleared | {name})
         return self
@@ -60,6 +64,13 @@ def is_row(kernel: Kernel, ref: Ref, indices: tuple[str, ...]) -> bool:
     if tensor in kernel.inputs and tensor.value_type != kernel.result.value_type:
         return False
     return tensor.depth <= start and ref.indices[start:] == indices and {*indices}.isdisjoint(ref.indices[:start])
+
+
+def can_mirror(kernel: Kernel, target: Ref, source: Ref) -> bool:
+    """Whether the result's compressed levels can be copied from an input, less the empty slices of a dense root."""
+    result, tensor, depth = kernel.result, kernel.tensors[source.tensor], len(target.indices)
+    alike = target.tensor == result.name and target.indices == source.indices and 0 < depth == result.depth
+    return alike and tensor in kernel.inputs and {*tensor.formats[depth > 1 : depth]} == {COMPRESSED}
 
 
 def is_vectorizable(kernel: Kernel, loop: For) -> bool:

@@ -8,7 +8,7 @@ from const.dialects import declarations
 from const.dialects import loop as ir
 from const.dialects.conditions import Meet, leaves
 from const.dialects.diagnostics import Error, Located
-from const.dialects.loop_scope import Scope, anchor, cursors, is_local, is_row, is_vectorizable
+from const.dialects.loop_scope import Scope, anchor, can_mirror, cursors, is_local, is_row, is_vectorizable
 from const.dialects.notation import COMPRESSED, DENSE, HASHED, MARKED, REGISTER, TRACKED, Ref
 
 MOST_FIXED = 4096  # cells in a register workspace, or in a row of a batch
@@ -83,6 +83,12 @@ class _Place:
                     self.unbound(ref.indices, ref)
                 else:
                     self.bound(ref)
+            case ir.Mirror(target, source):
+                cause = f"{_text(target)} must be the result's compressed levels, and {_text(source)} an input's"
+                _require(can_mirror(kernel, target, source), cause, step)
+                uses = (inner for inner in ir.walk(kernel.body) if target.tensor in ir.written([inner]))
+                alone = sum(isinstance(inner, ir.Mirror | ir.Append | ir.Compress | ir.Clear) for inner in uses) == 1
+                _require(alone and not self.around, "a mirror stands outside all loops, and alone adds entries", step)
             case ir.Clear(ref):
                 tensor = tensors[ref.tensor]
                 self.bound(ref)
@@ -133,12 +139,17 @@ class _Place:
         whole = not target.indices and tensor.name in ir.written(region.body) and not is_local(self.kernel, tensor)
         _require(whole, "a parallel region names a whole tensor that it writes to in memory", target)
         suits = COMPRESSED in tensor.formats if merge == ir.CONCATENATE else not tensor.depth
+        if self.is_mirrored(target):
+            suits = merge == ir.DISJOINT
         _require(suits, f"the parts of '{tensor.name}' cannot be merged by {merge}", target)
         splits = [inner for inner in ir.walk(region.body) if isinstance(inner, ir.For) and inner.split]
         _require(len(splits) == 1, "a parallel region needs exactly one split loop", region)
         writes = [inner.target for inner in ir.walk(splits) if isinstance(inner, ir.Update | ir.Batch)]
         apart = all(splits[0].index in ref.indices for ref in writes if ref.tensor == tensor.name)
         _require(apart or merge != ir.DISJOINT, f"each part would write the same cells of '{tensor.name}'", region)
+
+    def is_mirrored(self, ref: Ref) -> bool:
+        return self.scope.mirror is not None and self.scope.mirror.target.tensor == ref.tensor
 
     def region(self) -> int:
         return next((n + 1 for n, outer in enumerate(self.around) if isinstance(outer, ir.Parallel)), 0)
@@ -211,6 +222,7 @@ class _Place:
         """A compressed level, under a fiber that has a position."""
         level = self.kernel.tensors[ref.tensor].formats[len(ref.indices) - 1] if ref.indices else None
         _require(level == COMPRESSED, f"{_text(ref)} does not end in a compressed level", ref)
+        _require(not self.is_mirrored(ref), f"'{ref.tensor}' is a mirror, so only its source is walked", ref)
         self.addressable(ref.prefix(-1), present=False)
 
     def testable(self, leaf: Ref) -> None:

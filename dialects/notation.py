@@ -148,7 +148,7 @@ def listed(items: Iterable[object], separator: str = ", ") -> str:
 # A name that could be read as the start of a statement is printed in backquotes.
 KEYWORDS = frozenset({
     "append", "batch", "clear", "compress", "dialect", "drain", "extent", "find", "for", "forall", "if", "insert",
-    "parallel", "prefetch", "push", "tensor", "where",
+    "mirror", "parallel", "prefetch", "push", "tensor", "where",
 })  # fmt: skip
 
 

@@ -59,7 +59,7 @@ def _complaint(error: UnexpectedToken | UnexpectedCharacters, parser: Lark) -> s
         expected = error.accepts or error.expected
         found = _TERMINALS[error.token.type] if error.token.type in ("_NL", "$END") else repr(error.token.value[:40])
     else:
-        expected = error.interactive_parser.accepts()
+        expected = error.interactive_parser.accepts()  # type: ignore[no-untyped-call]
         found = repr(error.char) + "; a comment starts with '//'" * (error.char in "#%")
     *some, last = sorted({_TERMINALS.get(name) or repr(parser.get_terminal(name).pattern.value) for name in expected})
     return f"expected {listed(some) + ' or ' if some else ''}{last}, found {found}"
@@ -168,7 +168,7 @@ class _Builder:
 
     program, forall, where = cin.Program, cin.Forall, cin.Where
     kernel, if_, drain, push, split = loop.Kernel, loop.If, loop.Drain, loop.Push, loop.Split
-    find, insert, append, clear = loop.Find, loop.Insert, loop.Append, loop.Clear
+    find, insert, append, mirror, clear = loop.Find, loop.Insert, loop.Append, loop.Mirror, loop.Clear
 
     def constant(self, index: str, size: Token) -> tuple[str, int]:
         return index, self._integer(size)

@@ -42,6 +42,10 @@ class Assembly:
     depth: int
 
 
+def _over(indices: tuple[str, ...], step: Step) -> Step:
+    return For(indices[0], TRUE, (_over(indices[1:], step),), at=step.at) if indices else step
+
+
 class _Lowering:
     def __init__(self, program: cin.Program) -> None:
         self.program, self.tensors = program, dict(program.tensors)
@@ -162,12 +166,11 @@ class _Lowering:
         """Runs the producer, and moves what it left in the workspace to the end of the target."""
         target, workspace, at = assembly.target, assembly.workspace, assembly.target.at
         depth, tracked = self.tensors[target.tensor].depth, self.tensors[workspace.tensor].depth
-        flush: Block = (Compress(target, workspace, at=at),)
         if len(workspace.indices) - tracked == len(target.indices) - depth:
-            copy: Step = Update(target, Term((workspace,)), adds=False, at=at)
-            for index in reversed(target.indices[depth:]):
-                copy = For(index, TRUE, (copy,), at=at)
-            flush = Append(target.prefix(depth), at=at), copy
+            copy = Update(target, Term((workspace,)), adds=False, at=at)
+            flush: Block = Append(target.prefix(depth), at=at), _over(target.indices[depth:], copy)
+        else:
+            flush = (_over(workspace.indices[tracked:-1], Compress(target, workspace, at=at)),)
         if tracked:
             return (*producer, Drain(workspace.prefix(tracked), flush, at=at))
         if assembly.depth and not self._fills(producer, workspace.tensor):

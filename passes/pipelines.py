@@ -9,6 +9,7 @@ from const.passes.manager import Pass, create
 
 LOOP_PASSES = (
     "fix-extents",
+    "mirror-pattern",
     "parallelize",  # before sums are moved out of the loops that it splits
     "batch-fibers",
     "vectorize",

@@ -67,6 +67,15 @@ KERNELS = {
         tensor R : sparse(?, ?) type(c128) levels(compressed,compressed) workspace(marked)
         forall(i, forall(k, forall(j, R(i,j) += A(i,k) * B(k,j))))""",
     ),
+    "probed, into a dense block": (
+        "ij,jk,ik->ik",
+        """tensor A : sparse(?, ~100)
+        tensor B : sparse(~100, ~100) index(i64)
+        tensor M : sparse(?, ~100)
+        tensor W : dense()
+        tensor R : sparse(?, ~100) levels(compressed,compressed) workspace(dense,dense)
+        forall(i, forall(j, forall(k, where(R(i,k) += W() * M(i,k), W() = A(i,j) * B(j,k)))))""",
+    ),
     "hashed": (
         "ki,kj->ij",
         """tensor A : sparse(?, ?) index(i64) levels(compressed,compressed)
@@ -123,6 +132,17 @@ def test_no_warnings(compiler, flags, tmp_path):
     for name, pipeline in itertools.product(KERNELS, ["optimize"] if "-O2" in flags else ["optimize", "lower-taco"]):
         (tmp_path / f"{name} {pipeline}.c").write_text(emitted(kernel(name, pipeline)))
     run(compiler, "-std=c99", *STRICT, *flags.split(), "-c", *sorted(tmp_path.glob("*.c")), cwd=tmp_path)
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+def test_a_probe_gallops_through_a_hub(threads):
+    """Rows of every length meet, so a table holds stale positions, and some fibers are searched and others walked."""
+    module, rng = kernel("probed, into a dense block"), np.random.default_rng(0)
+    assert " probe {" in str(module)
+    fullness = rng.choice([0, 0.003, 0.02, 1], (3, 400, 1))
+    a, b, mask = oracle.whole_numbers(rng, (3, 400, 400), fullness)
+    got = oracle.run(module, {"A": a, "B": b, "M": mask}, (400, 400), threads)
+    oracle.assert_matches(got, (a @ b) * mask)
 
 
 # Vector widths

@@ -39,7 +39,7 @@ KINDS = [  # a token mostly gives way to one of its kind, which keeps the text p
     ["dense", "compressed", "fused", "marked", "hashed", "register", "sparse"],
     ["i32", "i64", "f32", "f64", "c64", "c128"],
     ["insert", "append", "clear", "find", "drain", "if"],
-    ["vector", "unroll", "gallop", "split", ""],
+    ["vector", "unroll", "gallop", "probe", "split", ""],
     ["disjoint", "sum", "concatenate"],
     ["layout", "stored", "heaviest", "levels", "workspace", "nnz"],
     ["=", "+="],

@@ -159,6 +159,9 @@ class Names:
             self._positions[ref] = fresh(wanted, self._positions.values())
         return self._positions[ref]
 
+    def share_cursor(self, ref: Ref, owner: Ref) -> None:
+        self._positions[ref] = self.cursor(owner)
+
     def table(self, fiber: Ref) -> Array:
         """A new table from the coordinates of a fiber to their positions."""
         size, tensor = self.range(fiber.indices[-1]), self.arrays[fiber.tensor].tensor

@@ -99,6 +99,10 @@ class Emitter:
                 return self.render("find", fiber=self.fiber(ref), index=c.index(ref.indices[-1]))
             case ir.Insert(ref) | ir.Append(ref):
                 return self.render("insert", ref=ref, array=c.arrays[ref.tensor], failure=failure)
+            case ir.Mirror(target, source):
+                c.share_cursor(target, source)
+                arrays = {"array": c.arrays[target.tensor], "source": c.arrays[source.tensor]}
+                return self.render("mirror", failure=failure, **arrays)
             case ir.Clear(ref):
                 return self.render("clear", ref=ref, array=c.arrays[ref.tensor])
             case ir.Drain(ref, (ir.Compress(_, source) as row,)) if source.prefix(-1) == ref:

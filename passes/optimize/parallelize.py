@@ -34,7 +34,8 @@ class Parallelize(LoopPass):
             if len(escaping) != 1:
                 continue
             tensor, following = kernel.tensors[escaping[0]], block[n + 1 : n + 2]
-            if not tensor.depth and not scope.indices and not is_local(kernel, tensor):
+            in_place = not tensor.depth or any(isinstance(s, ir.Mirror) and tensor is kernel.result for s in block)
+            if in_place and not scope.indices and not is_local(kernel, tensor):
                 steps[n] = _dense(kernel, step, tensor.name, self.least_work) or step
             elif tensor.depth and _appends(step, tensor.name):
                 steps[n] = self._in_order(edit, step, tensor.name, scope)

@@ -1,5 +1,6 @@
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 from const.dialects.loop import For, Kernel, Prefetch, Step, refs_in
@@ -8,13 +9,15 @@ from const.dialects.notation import COMPRESSED, VALUE_BYTES, Ref
 from const.passes.optimize.base import Edit, LoopPass, size
 
 CACHED_BYTES = 768 << 10  # a tensor this small stays near the core
+FAR_BYTES = 4 << 20  # single values are worth a prefetch only from beyond this
+NEAREST, FARTHEST = 8, 64  # entries
 BYTES_AHEAD = 9600  # about what memory delivers in the time of one miss
 LONGEST_ROW = 2048  # in bytes. The hardware's prefetcher catches up with a longer one.
 
 
 @dataclass(frozen=True)
 class PrefetchRows(LoopPass):
-    """Fetch the rows and fibers that a compressed level will gather, a few entries ahead."""
+    """Fetch the rows, fibers and values that a compressed level will gather, a few entries ahead."""
 
     name = "prefetch"
 
@@ -38,12 +41,14 @@ def _distance(kernel: Kernel, row: Ref) -> int:
     """In entries, or 0 if a prefetch would not pay."""
     tensor, n = kernel.tensors[row.tensor], len(row.indices)
     levels, width = kernel.levels(row.tensor), VALUE_BYTES[tensor.value_type]
-    if (tensor.depth and tensor not in kernel.inputs) or anchor(tensor, row).indices or n == tensor.order:
+    if (tensor.depth and tensor not in kernel.inputs) or anchor(tensor, row).indices:
         return 0
+    if n == tensor.order:
+        return FARTHEST if n == 1 and FAR_BYTES < size(levels) * width < math.inf else 0
     if tensor.depth:
         large = tensor.nnz is None or tensor.nnz * width > CACHED_BYTES
-        return 8 if large and tensor.formats[n] == COMPRESSED else 0
+        return NEAREST if large and tensor.formats[n] == COMPRESSED else 0
     fixed = all(dimension in kernel.fixed for dimension in levels[n:])
     if not fixed or size(levels[n:]) * width > LONGEST_ROW or size(levels[n - 1 :]) * width <= CACHED_BYTES:
         return 0
-    return max(8, min(64, int(BYTES_AHEAD // (size(levels[n:]) * width))))
+    return max(NEAREST, min(FARTHEST, int(BYTES_AHEAD // (size(levels[n:]) * width))))

@@ -21,9 +21,11 @@ MERGE_STEP, GALLOP_STEP = 2.5, 3.5
 
 SCALAR, SCALAR_STORE = 0.25, 0.1
 VECTOR, VECTOR_STORE, VECTOR_BATCHED, HORIZONTAL_SUM = 0.2, 0.25, 0.14, 2.0
+STALL = 6.0  # a vector load waits for the scalar stores that have just written it
 BATCH, PUSH = 64, 1.0  # the outer products in a batch, and what it costs to add one
 CLEAR, COPY, COMPRESS = 0.03, 0.12, 0.06  # for each cell
 MARK, UNMARK, HASH, SORT, APPEND = 1.0, 2.5, 8.0, 6.0, 2.5  # SORT is for each comparison
+DRAIN = 8.0  # to find out which entries a workspace has, however few
 FRESH_BYTE = 0.12  # the page faults on new memory
 REPACK, REFORMAT = 25.0, 6.0  # for each entry of a sparse operand that changes its layout, or only its levels
 TRANSPOSE = 1.5  # for each cell of a dense one

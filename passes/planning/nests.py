@@ -166,6 +166,8 @@ def _charge(sparsity: Sparsity, nest: Nest, r: Read) -> None:
         # The consumer's other operands mask the loops that it shares, so the producer runs less often.
         for depth, cost in enumerate([*r.producer.nest.work[:fused], r.producer.cost]):
             nest.work[depth] += cost * min(1.0, nest.turns[depth] / r.producer.nest.turns[depth])
+        if nest.vector and not r.producer.nest.vector and nest.order[-1] in r.ref.indices:
+            nest.work[fused] += nest.alive[fused] * machine.STALL
     if r.slices[0] > machine.CACHES[0][0]:
         if r.storage.levels[-1] == DENSE:
             least, lines = 1.0, dense_lines(sparsity, nest, r.ref.indices[r.storage.layout[-1]], r.last)

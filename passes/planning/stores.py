@@ -29,7 +29,9 @@ def plans(sparsity: Sparsity, nest: Nest, indices: Order, fused: int, dense: int
     shapes = [(ordered, sparse)]
     if not dense and target.tensor == sparsity.network.result.name and formats.has_room(sparsity, indices[-1:], False):
         # Only the result may drop its zeros: a zero in an intermediate can still meet a NaN.
-        shapes.append((min(ordered, sparse - 1), sparse - 1))
+        shapes.append((scope := min(ordered, sparse - 1), sparse - 1))
+        if scope < sparse - 1 and formats.has_room(sparsity, indices[scope:], False):
+            shapes.append((scope, scope))
     for scope, keyed in shapes:
         marks = formats.has_room(sparsity, indices[scope:], marked=True)
         cached = sparsity.cells(indices[scope:]) * machine.VALUE <= machine.CACHES[1][0]
@@ -57,7 +59,7 @@ def _assembled(sparsity: Sparsity, nest: Nest, indices: Order, storage: Storage)
         unsure = [d for d, level in enumerate(nest.levels) if len(level.fibers) > (d == len(nest.order))]
         inserts = nest.alive[max(*unsure, *(nest.order.index(i) + 1 for i in indices[scope:keyed]), 0)]
         each = max(keys / max(nest.alive[scope], 1.0), 1.0)
-        cost += nest.turns[scope] * machine.FIBER + keys * block * machine.CLEAR
+        cost += nest.turns[scope] * machine.DRAIN + keys * block * machine.CLEAR
         if workspace[0] == MARKED:
             held *= sparsity.cells(indices[scope:keyed])
             cost += inserts * machine.MARK + keys * machine.UNMARK

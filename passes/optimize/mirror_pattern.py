@@ -1,0 +1,47 @@
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+from const.dialects.conditions import TRUE
+from const.dialects.loop import Append, Block, Clear, Compress, For, Kernel, Mirror, refs_of, rewrite, walk
+from const.dialects.loop_scope import can_mirror
+from const.dialects.notation import DENSE, Ref
+from const.passes.manager import Remark
+from const.passes.optimize.base import LoopPass, substitute
+
+
+@dataclass(frozen=True)
+class MirrorPattern(LoopPass):
+    """Where the result has an entry for each of an input's, copy that pattern at once and write values in place."""
+
+    name = "mirror-pattern"
+
+    def run(self, module: Kernel, remark: Remark) -> Kernel:
+        result, shaping = (
+            module.result,
+            (step for step in walk(module.body) if isinstance(step, Clear | Append | Compress)),
+        )
+        match [step for step in shaping if refs_of(step)[0].tensor == result.name]:
+            case [Clear() as clear, Append(target) as append] if clear in module.body:
+                loops = _around(append, module.body)
+                source = loops[-1].domain if loops else None
+                if isinstance(source, Ref) and can_mirror(module, target, source) and _walk(module, loops, source):
+                    body = rewrite(module.body, substitute(clear, Mirror(target, source, at=append.at)))
+                    body = rewrite(body, lambda step: [step] * (step != append))
+                    return replace(module, declared=(*module.declared[:-1], replace(result, nnz=None)), body=body)
+        return module
+
+
+def _around(append: Append, block: Block) -> list[For]:
+    """The loops around it, outermost first, or none if anything else is around it too."""
+    for loop in (step for step in block if isinstance(step, For)):
+        if (inner := _around(append, loop.body)) or append in loop.body:
+            return [loop, *inner]
+    return []
+
+
+def _walk(kernel: Kernel, loops: list[For], source: Ref) -> bool:
+    """Whether the loops visit every entry of the source, and nothing else."""
+    levels = kernel.tensors[source.tensor].formats
+    wanted = [(i, TRUE if levels[n] == DENSE else source.prefix(n + 1)) for n, i in enumerate(source.indices)]
+    return [(loop.index, loop.domain) for loop in loops] == wanted
