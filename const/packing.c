@@ -5,6 +5,8 @@
 
 #ifndef __clang__
 #pragma GCC optimize("O1", "inline") /* a third less time to compile; the loops that need vectors ask for them */
+#else
+#pragma clang diagnostic ignored "-Wpass-failed" /* which they do not get under a sanitizer */
 #endif
 
 #include <stdint.h>

@@ -1,7 +1,7 @@
 """Finds the cheapest schedule of a contraction tree, by dynamic programming over the loops that statements share.
 
 A consumer picks its loop order, and then for each producer how many of those loops to share and how to store the rest.
-The best producer for that choice does not depend on anything else, so it is found once.
+The few best producers for that choice do not depend on anything else, so they are found once.
 """
 
 from __future__ import annotations
@@ -23,6 +23,7 @@ ORDERS = 120  # to try for one prefix of loops, shared out among the statements
 COMBINATIONS = 64  # of the operands' formats, for one loop order
 PRODUCERS = 12  # the nests, cheapest first, for which every way to store an intermediate is costed
 SPARSER = 3.0  # how much dearer a producer may be that leaves its consumer fewer entries
+MASK = 1e-3  # the share of the turns that a selective mask leaves
 
 
 @dataclass(frozen=True)
@@ -161,4 +162,15 @@ class _Search:
                 best = min(options, key=lambda plan: plan.total)
                 sparser = [p for p in options if p.entries < best.entries / 1.5 and p.total < SPARSER * best.total]
                 found += [best, *sorted(sparser, key=lambda plan: plan.total)[:1]]
+                if (nest := self._most_maskable(name, indices[:fused], best)) is not best.nest:
+                    found.append(min(stores.plans(self.sparsity, nest, indices, fused, dense), key=lambda p: p.total))
         return found
+
+    def _most_maskable(self, name: str, shared: Order, best: Plan) -> Nest:
+        """A consumer's mask removes only the work inside the shared loops, so a dearer nest that has more there may win."""
+
+        def masked(nest: Nest) -> float:
+            return sum(nest.work[: len(shared)]) + MASK * nest.floor(len(shared))
+
+        nest = min(self.candidates(name, shared), key=masked)
+        return nest if masked(nest) < masked(best.nest) / 2 else best.nest
