@@ -1,11 +1,13 @@
 """Two threads against one: on the reference workloads, and on skewed ones that a split by slices would not balance.
 
+The control is the throughput of two separate one-thread calls at once: what the machine's second core is worth.
 An argument that names a tensor file adds MTTKRP and TTMc along each of its modes.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
@@ -76,23 +78,34 @@ def main(argv: Sequence[str] | None = None) -> None:
 
 
 def show(title: str, chosen: workloads.Workloads, shortest: float) -> None:
-    ratios = []
+    ratios: list[tuple[float, float]] = []
 
     def rows() -> Iterator[list[str]]:
         for name, make in chosen.items():
             case = make()
             operands = contest.kept(case.operands)
-            sides = {f"threads={n}": [contest.ours(case, operands, n)] for n in (1, 2)}
-            one, two = contest.compare(name, case, sides).values()
+            alone, shared = (contest.ours(case, operands, n) for n in (1, 2))
+            sides = {"one thread": [alone], "two threads": [shared], "two calls": [twice_at_once(alone)]}
+            one, two, both = contest.compare(name, case, sides).values()
             if one > shortest:
-                ratios.append(one / two)
-                yield [name, report.ms(one), report.ms(two), report.times(one / two)]
+                ratios.append((one / two, 2 * one / both))
+                yield [name, report.ms(one), report.ms(two), *map(report.times, ratios[-1])]
 
-    report.table(title, ["workload", "one thread, ms", "two threads, ms", "speed-up"], rows())
+    report.table(title, ["workload", "one thread, ms", "two threads, ms", "speed-up", "control"], rows())
     if ratios:
-        left_out = len(chosen) - len(ratios)
+        left_out, (speedups, controls) = len(chosen) - len(ratios), map(report.summary, zip(*ratios))
         aside = f" {left_out} that took under {shortest * 1e3:.0f} ms are left out." if left_out else ""
-        report.note(f"Two threads against one: {report.summary(ratios)}.{aside}")
+        report.note(f"Two threads against one: {speedups}. The control: {controls}.{aside}")
+
+
+def twice_at_once(entry: contest.Entry) -> contest.Entry:
+    def run() -> object:
+        with ThreadPoolExecutor(1) as pool:
+            other = pool.submit(entry.run)
+            entry.run()
+            return other.result()
+
+    return entry._replace(run=run)
 
 
 if __name__ == "__main__":

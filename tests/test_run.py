@@ -287,3 +287,11 @@ def test_operands_that_seem_to_differ_in_base_get_a_warning():
 def test_slips_of_the_shell_get_a_hint(const_run, line, hint):
     with pytest.raises(const.Error, match=hint):
         const_run(line)
+
+
+@pytest.mark.parametrize("tool", TOOLS)
+def test_ctrl_c_during_the_imports_is_quiet(tool, folder):
+    (folder / "numpy.py").write_text("import signal\nsignal.raise_signal(signal.SIGINT)")
+    (folder / tool).write_text(command(tool)[-1])
+    done = subprocess.run([sys.executable, tool], capture_output=True)
+    assert (done.returncode, done.stderr) == (-signal.SIGINT, b"")

@@ -77,11 +77,20 @@ class Emitter:
         return [self.c.arrays[name] for name in names if inside.count(name) == everywhere.count(name)]
 
     def block(self, block: ir.Block) -> str:
-        scope, code = self.scope, []
-        for step in block:
+        scope, code = self.scope, list[str]()
+        for before, step in zip((None, *block), block):
             code.append(replace(self, scope=scope).step(step))
+            if self.initializes(before, step):
+                code[-2:] = [self.render("declaration", update=code[-1])]
             scope = scope.after(step)
         return "\n".join(code)
+
+    def initializes(self, before: ir.Step | None, step: ir.Step) -> bool:
+        """Whether a step stores to the scalar that the one before has just declared."""
+        match before, step:
+            case ir.Clear(ref), ir.Update(target, term, False) if ref == target and target not in term.factors:
+                return self.c.arrays[ref.tensor].kind == "scalar" and not self.c.arrays[ref.tensor].live
+        return False
 
     def body(self, step: ir.For | ir.If | ir.Drain | ir.Batch | ir.Parallel) -> str:
         return replace(self, scope=self.scope.inside(step)).block(step.body)

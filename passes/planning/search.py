@@ -167,7 +167,7 @@ class _Search:
         return found
 
     def _most_maskable(self, name: str, shared: Order, best: Plan) -> Nest:
-        """A consumer's mask removes only the work inside the shared loops, so a dearer nest that has more there may win."""
+        """A consumer's mask removes only work inside the shared loops, so a dearer nest with more there may win."""
 
         def masked(nest: Nest) -> float:
             return sum(nest.work[: len(shared)]) + MASK * nest.floor(len(shared))
