@@ -76,6 +76,13 @@ KERNELS = {
         tensor R : sparse(?, ~100) levels(compressed,compressed) workspace(dense,dense)
         forall(i, forall(j, forall(k, where(R(i,k) += W() * M(i,k), W() = A(i,j) * B(j,k)))))""",
     ),
+    "mirrored vector": (
+        "i,i->i",
+        """tensor a : sparse(?) index(i64)
+        tensor x : dense(?)
+        tensor R : sparse(?) levels(compressed)
+        forall(i, R(i) = a(i) * x(i))""",
+    ),
     "hashed": (
         "ki,kj->ij",
         """tensor A : sparse(?, ?) index(i64) levels(compressed,compressed)
