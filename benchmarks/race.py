@@ -29,6 +29,7 @@ from benchmarks.rivals import BY_HAND, RIVALS, Rival
 Times = dict[str, dict[str, float]]  # seconds, by workload and by contender
 FAMILIES = ("MTTKRP", "TTMc", "DLPNO")
 BEST = "best rival"
+BUDGET = 3.0  # seconds. First touching a large result's memory can take one, so a call of that length must be repeated.
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -72,7 +73,7 @@ def main(argv: Sequence[str] | None = None) -> None:
 def race(name: str, case: Case, present: Mapping[str, Rival]) -> dict[str, float]:
     kind = name.split("/")[0]
     sides = {OURS: [contest.ours(case)]} | {label: rival.entries(kind, case) for label, rival in present.items()}
-    return contest.compare(name, case, sides)
+    return contest.compare(name, case, sides, BUDGET)
 
 
 def save(path: Path | None, times: Times) -> None:
