@@ -202,6 +202,19 @@ def test_every_vector_width_agrees(width, name, monkeypatch):
     assert "_vec" in built[0]
 
 
+@pytest.mark.parametrize(("processor", "hint"), [("znver2", "t1"), ("skylake", "t0"), ("x86-64", "t0")])
+@pytest.mark.parametrize("compiler", COMPILERS)
+def test_rows_are_prefetched_into_the_cache_that_suits_the_processor(compiler, processor, hint):
+    spmm = """dialect cin
+    tensor A : sparse(?, ~1000000)
+    tensor B : dense(~1000000, 32)
+    tensor R : dense(?, 32)
+    forall(i, forall(j, forall(r, R(i,r) += A(i,j) * B(j,r))))"""
+    flags = ["-O2", f"-march={processor}", "-S", "-o", "-", "-xc", "-"]
+    assembly = run(compiler, *STRICT, *flags, input=emitted(lowered(spmm)))
+    assert set(re.findall(r"\sprefetch(t\d)\s", assembly)) == {hint}
+
+
 # From C and C++
 
 
