@@ -6,6 +6,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from statistics import geometric_mean
 
+from matplotlib import rc_context
+from matplotlib.figure import Figure
+
 from benchmarks import report
 
 NAMES = {
@@ -24,12 +27,6 @@ def draw(speedups: Mapping[str, Mapping[str, Mapping[str, float]]], path: Path) 
     """Takes speed-ups by family, by whom they are against, and by workload."""
     if not speedups:
         raise SystemExit("error: there is nothing to draw: no rival ran")
-    try:
-        from matplotlib import rc_context
-        from matplotlib.figure import Figure
-    except ImportError:
-        raise SystemExit("error: a chart needs matplotlib") from None
-
     heights = [len(against) for against in speedups.values()]
     figure = Figure(figsize=(8, 0.9 + 0.3 * (sum(heights) + len(heights))), layout="constrained")
     panels = figure.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights)[:, 0]

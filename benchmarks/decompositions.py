@@ -8,7 +8,6 @@ from __future__ import annotations
 import ctypes
 import functools
 import math
-import os
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -17,7 +16,7 @@ import scipy.sparse
 from threadpoolctl import threadpool_limits
 
 import const
-from benchmarks import report, synthetic, workloads
+from benchmarks import report, rivals, synthetic, workloads
 from benchmarks.cases import Array, Sparse
 from benchmarks.rivals import splatt
 from benchmarks.timing import interleaved
@@ -44,8 +43,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     for kind, (title, header, measure) in tables.items():
         if not (names := [name for each, name in rows.values() if each == kind]):
             continue
-        if kind == "splatt" and not os.environ.get("SPLATT_LIB"):
-            report.note("SPLATT is skipped: SPLATT_LIB is not set.")
+        if kind == "splatt" and not rivals.present(["splatt"]):
             continue
         measured = ([name, *row] for name in names for row in measure(load(name)))
         report.table(f"{title}: ms an iteration", ["tensor", *header], measured)
@@ -59,7 +57,9 @@ def load(name: str) -> Sparse:
 def iteration(*runs: Callable[[int], object], more: int = 3) -> list[float]:
     """Seconds, from the difference between 1 and 1 + `more` iterations, which leaves out every side's set-up."""
     seconds = interleaved([functools.partial(run, n) for run in runs for n in (1, 1 + more)], rounds=3, budget=3)
-    return [(long - short) / more for short, long in zip(seconds[::2], seconds[1::2])]
+    pairs = zip(seconds[::2], seconds[1::2])
+    # Where noise swamps the difference, the set-up stays in.
+    return [(long - short) / more if long > short else long / (1 + more) for short, long in pairs]
 
 
 def start(shape: Sequence[int], ranks: Sequence[int]) -> list[Array]:

@@ -1,6 +1,7 @@
 """Races const.einsum against its rivals and against hand-tuned C, on one thread, on inputs that are packed beforehand.
 
-An argument that names a tensor file adds MTTKRP and TTMc along each of its modes.
+An argument that names a tensor file adds MTTKRP and TTMc along each of its modes, named as in mttkrp/FILE/0.
+With no pattern beside it, the reference workloads run too.
 
 rivals:
   by-hand       rivals/by_hand.c: no rival, but the code to match
@@ -16,8 +17,10 @@ rivals:
 from __future__ import annotations
 
 import json
+import os
 import re
 from collections.abc import Mapping, Sequence
+from importlib.util import find_spec
 from pathlib import Path
 from statistics import geometric_mean
 
@@ -50,6 +53,11 @@ def main(argv: Sequence[str] | None = None) -> None:
         parser.error(f"there is no rival '{min(unknown)}'; there are {', '.join(RIVALS)}")
     if options.chart and options.chart.suffix not in (".svg", ".png"):
         parser.error("a chart's name must end in .svg or .png")
+    if options.chart and not find_spec("matplotlib"):
+        parser.error("a chart needs matplotlib")
+    for path in filter(None, (options.chart, options.save)):
+        if path.is_dir() or not os.access(path if path.exists() else f"{path.parent}/", os.W_OK):
+            parser.error(f"cannot write {path}")
 
     times: Times = {}
     if options.load:

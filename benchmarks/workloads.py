@@ -8,6 +8,7 @@ Both are cached under $CONST_WORKLOADS, by default ~/.cache/const-workloads.
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Callable, Sequence
 from functools import cache, lru_cache, partial
 from importlib.util import find_spec
@@ -70,8 +71,11 @@ def of_file(path: Path) -> Workloads:
 def chosen(arguments: Sequence[str], found: Workloads) -> Workloads:
     """An argument is a tensor file, which adds workloads, or a pattern, which selects among them."""
     files = [argument for argument in arguments if os.path.isfile(argument)]
-    for file in files:
-        found = found | of_file(Path(file))
+    for argument in arguments:
+        if argument in files:
+            found = found | of_file(Path(argument))
+        elif re.search(r"\w\.[A-Za-z]\w+$", argument):  # no workload's name has an extension
+            raise SystemExit(f"error: there is no file {argument}")
     return report.selected(found, [argument for argument in arguments if argument not in files])
 
 

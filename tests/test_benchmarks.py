@@ -47,8 +47,8 @@ def test_the_race_catches_a_wrong_result(tiny, monkeypatch):
 
 
 def test_a_pattern_that_matches_nothing_is_refused():
-    with pytest.raises(SystemExit, match=r"'absent\.tns' matches none of"):
-        race.main(["absent.tns"])
+    with pytest.raises(SystemExit, match=r"'absent' matches none of"):
+        race.main(["absent"])
 
 
 def test_progress_lines_load_and_sum_up(tmp_path, capsys):
@@ -60,6 +60,26 @@ def test_progress_lines_load_and_sum_up(tmp_path, capsys):
     out = capsys.readouterr().out
     assert "| MTTKRP | by-hand | 2 | 1.00x | 0.500x | mttkrp/a/0 |" in out
     assert "| MTTKRP | best rival | 2 | 4.00x | 2.00x | mttkrp/a/0 |" in out
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["--save", "absent/t.json"], "cannot write absent/t.json"),
+        (["--chart", "absent/t.svg"], "cannot write absent/t.svg"),
+        (["absent.tns"], "there is no file absent.tns"),
+        (["--rivals", "splatt"], "$SPLATT_LIB names a file that does not work"),
+        (["--rivals", "paper"], "$TACO_LOWER names a file that does not work"),
+    ],
+)
+def test_a_bad_path_stops_the_race_before_it_starts(arguments, message, tiny, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("SPLATT_LIB", tiny)
+    monkeypatch.setenv("TACO_LOWER", tiny)
+    with pytest.raises(SystemExit) as stop:
+        race.main([tiny, "ttmc/tiny/1", *arguments])
+    progress = capsys.readouterr().err
+    assert message in f"{stop.value} {progress}" and "ours" not in progress
 
 
 def test_the_chart_shows_the_geomeans(tmp_path):

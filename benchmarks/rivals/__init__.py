@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import subprocess
 from collections.abc import Callable, Iterable
 from functools import partial
 from importlib.util import find_spec
@@ -22,6 +23,7 @@ class Rival(NamedTuple):
     module: str | None = None
 
 
+_TRIALS: dict[str, Callable[[], object]] = {"TACO_LOWER": taco.trial, "SPLATT_LIB": splatt.shared_library}
 RIVALS = {
     BY_HAND: Rival(by_hand.entries),
     "paper": Rival(partial(taco.entries, taco.paper, taco.PAPER_FLAGS), variable="TACO_LOWER"),
@@ -43,5 +45,14 @@ def present(labels: Iterable[str]) -> dict[str, Rival]:
         elif module and not find_spec(module):
             report.note(f"{label} is skipped: the package {module} is not installed.")
         else:
+            if variable:
+                _try(variable)
             found[label] = RIVALS[label]
     return found
+
+
+def _try(variable: str) -> None:
+    try:
+        _TRIALS[variable]()
+    except (OSError, AttributeError, subprocess.CalledProcessError) as error:
+        raise SystemExit(f"error: ${variable} names a file that does not work: {error}") from None

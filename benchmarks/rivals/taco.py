@@ -143,7 +143,7 @@ def entries(scheduler: Callable[[str, Case], Schedule | None], flags: str, kind:
         if sp.issparse(x):
             levels[f"A{n}"] = "d".ljust(len(indices), "s")
     formats = [f"{name}:{levels[name]}:{','.join(map(str, shapes[name]))}" for name in refs]
-    source = subprocess.check_output([os.environ["TACO_LOWER"], schedule.cin, *formats], text=True)
+    source = _lowered(schedule.cin, *formats)
     kernel = build(source.replace("omp_set_num_threads(4);", ""), flags).evaluate  # it emits that even without OpenMP
     arguments = [ctypes.byref(operands[name]) for name in re.findall(r"// arg (A\d)", source)]
 
@@ -152,3 +152,11 @@ def entries(scheduler: Callable[[str, Case], Schedule | None], flags: str, kind:
         return result
 
     return [Entry(run, lambda result: result.array().transpose(tuple(map(refs["R"].index, case.output))))]
+
+
+def trial() -> str:
+    return _lowered("forall(i, R(i) = A0(i))", "R:d:2", "A0:d:2")
+
+
+def _lowered(cin: str, *formats: str) -> str:
+    return subprocess.check_output([os.environ["TACO_LOWER"], cin, *formats], text=True)
