@@ -237,7 +237,7 @@ def test_matrix_market_pattern(file):
         ("a.tns", "", {}, r":1:1: .*no entries"),
         ("a.tns", "<html>\n<p>Not found</p>\n", {}, r":2:1: .*expected rows of numbers"),
         ("a.tns", b"\x93NUMPY\x01\x00v\x00", {}, r":1:1: .*binary file"),
-        ("a.tns.gz", gzip.compress(CLEAN.encode())[:-9], {}, "truncated"),
+        ("a.tns.gz", gzip.compress(CLEAN.encode(), mtime=0)[:-9], {}, "truncated"),
         ("a.tns.bz2", bz2.compress(CLEAN.encode())[:-9], {}, "truncated"),
         ("a.tns.xz", lzma.compress(CLEAN.encode())[:-9], {}, "truncated"),
         ("a.tns", CLEAN.encode("utf-16")[:-1], {}, "truncated"),
