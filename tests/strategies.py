@@ -9,7 +9,8 @@ from oracle import whole_numbers
 from const.hints import DTYPES
 
 # Hypothesis draws the seed alone. Its own choices crowd into small cases, and each case costs a C compilation.
-generators = st.integers(0, 2**63).map(np.random.default_rng)
+# Not st.integers, which also draws the constants of whatever modules the tests before it have imported.
+generators = st.tuples(*[st.booleans().map(int)] * 32).map(np.random.default_rng)
 
 EXTENTS = (0, 1, 2, 3, 4, 5, 7, 8, 9, 13, 17, 33, 70)
 WEIGHTS = np.array([0.3, 2, 6, 8, 8, 8, 6, 4, 4, 3, 3, 2, 2])

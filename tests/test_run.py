@@ -223,6 +223,13 @@ def stop(line, number, wait):
             tool.kill()
 
 
+def processor_seconds(process):
+    with open(f"/proc/{process.pid}/stat") as file:
+        user, system = file.read().rpartition(")")[2].split()[11:13]
+    return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs /proc")
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_stops_a_kernel_that_would_run_for_hours(number, folder):
     np.save("x.npy", np.ones((400, 400)))
@@ -230,7 +237,10 @@ def test_a_signal_stops_a_kernel_that_would_run_for_hours(number, folder):
 
     def running(tool):
         assert tool.stdout.readline() == b"Tree\n"  # the plan is printed just before the call
-        time.sleep(0.3)
+        start = processor_seconds(tool)
+        while processor_seconds(tool) < start + 0.3:  # a busy machine may not run it at all for that long
+            assert tool.poll() is None
+            time.sleep(0.01)
 
     line = f"const-run ij,jk,kl,lm,mn,ni {'x.npy ' * 6} --schedule nary --explain -o r.npy"
     assert stop(line, number, running) == (-number, b"")
