@@ -13,7 +13,7 @@ test: .venv/installed
 lint: .venv/installed
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
-	PATH="$(CURDIR)/.venv/bin:$$PATH" .ci/typecheck
+	.venv/bin/mypy
 
 bench: .venv/installed
 	.venv/bin/python -m benchmarks $(SUITES)

@@ -20,7 +20,7 @@ from benchmarks import report, rivals, synthetic, workloads
 from benchmarks.cases import Array, Sparse
 from benchmarks.rivals import splatt
 from benchmarks.timing import interleaved
-from const.threads import count
+from const.native.threads import count
 
 CP_RANK, TUCKER_RANK = 50, 16
 STAND_INS = ("nell2", "flickr", "nell1", "vast")

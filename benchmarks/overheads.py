@@ -16,8 +16,7 @@ from benchmarks.synthetic import dense, uniform
 from const.dialects import parser
 from const.dialects.notation import COMPRESSED
 from const.passes import manager
-from const.storage import Format
-from const.tensor import packed
+from const.storage.formats import Format
 
 
 def packing(quick: bool) -> None:
@@ -27,7 +26,7 @@ def packing(quick: bool) -> None:
     format = Format((0, 1, 2), (COMPRESSED,) * 3, np.dtype(np.float64), np.dtype(np.int32))
 
     def pack(threads: int) -> const.Tensor:
-        packed(tensor := const.Tensor(shuffled), format, threads)
+        (tensor := const.Tensor(shuffled))._data.packed(format, threads)
         return tensor
 
     for threads in (1, 2):

@@ -1,37 +1,60 @@
-"""CoNST compiles a network of sparse tensor contractions into one fused C kernel.
+"""CoNST compiles a network of sparse tensor contractions into fused C kernels.
 
 The names in `__all__` are the public interface. Every module under this package is private, but for `distributed`.
+Each name is imported when it is first used, so that `const-opt` starts without NumPy.
 """
 
-import os as _os
-import signal as _signal
-import sys as _sys
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
-
-# In a checkout, dialects/, passes/ and tools/ lie beside this package. In a wheel they lie inside it.
-if not _os.path.isdir(_os.path.join(__path__[0], "dialects")):
-    __path__.append(_os.path.dirname(__path__[0]))
-
-# A tool runs the imports below before its main, and Ctrl-C must end it quietly then too.
-if _sys.argv and _os.path.basename(_sys.argv[0]) in ("const-opt", "const-run"):  # noqa: SIM102
-    if callable(_signal.getsignal(_signal.SIGINT)):
-        _signal.signal(_signal.SIGINT, _signal.SIG_DFL)
-
-from const.decompositions import cp_als, tucker
-from const.dialects.diagnostics import Error
-from const.files import read, write
-from const.kernel import compile, einsum
-from const.tensor import Tensor
-
-__all__ = ["Error", "Tensor", "compile", "cp_als", "einsum", "read", "tucker", "write"]
+from typing import Any as _Any
 
 if _TYPE_CHECKING:
     from const import distributed as distributed
-else:
+    from const.contraction import einsum
+    from const.decompositions.cp import cp_als
+    from const.decompositions.tucker import tucker
+    from const.dialects.diagnostics import Error
+    from const.io import read, write
+    from const.kernel import compile
+    from const.tensor import Tensor
+
+__all__ = ["Error", "Tensor", "compile", "cp_als", "einsum", "read", "tucker", "write"]
+
+_HOMES = {
+    "Error": "dialects.diagnostics",
+    "Tensor": "tensor",
+    "compile": "kernel",
+    "cp_als": "decompositions.cp",
+    "einsum": "contraction",
+    "read": "io",
+    "tucker": "decompositions.tucker",
+    "write": "io",
+}
+
+# Pickles name a kind and `_unpickle`, never a module. Neither may change, but the functions that they lead to may move.
+_UNPICKLERS = {
+    "CP": ("decompositions.cp", "CP"),
+    "Kernel": ("kernel", "unpickled"),
+    "Tensor": ("tensor", "unpickled"),
+    "Tucker": ("decompositions.tucker", "Tucker"),
+}
+
+
+def _unpickle(kind: str, state: dict[str, _Any]) -> _Any:
+    """Rebuilds an object from plain data: numbers, strings, tuples, lists and NumPy arrays."""
+    module, name = _UNPICKLERS[kind]
+    return getattr(_import_module(f"const.{module}"), name)(**state)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
+
+if not _TYPE_CHECKING:  # a type checker would accept any name
 
     def __getattr__(name: str) -> object:
-        """`distributed` imports Dask, which is slow and optional."""
         if name == "distributed":
             return _import_module("const.distributed")
-        raise AttributeError(f"module 'const' has no attribute '{name}'")
+        if name not in _HOMES:
+            raise AttributeError(f"module 'const' has no attribute '{name}'")
+        return globals().setdefault(name, getattr(_import_module(f"const.{_HOMES[name]}"), name))

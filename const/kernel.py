@@ -1,4 +1,4 @@
-"""`einsum` and `compile`."""
+"""`const.compile`, and the callable that it returns."""
 
 from __future__ import annotations
 
@@ -6,60 +6,18 @@ import unicodedata
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
-import numpy as np
-
-from const import compiled, plans, requests
+from const import _unpickle, calls, requests
 from const.dialects.diagnostics import Error, suggestion
 from const.dialects.notation import listed
 from const.dialects.tn import Network
+from const.jit import sources
+from const.jit.executable import Executable
+from const.native.threads import count
 from const.remote import first_remote
 from const.requests import Request
-from const.storage import Array
-from const.subscripts import from_interleaved
-from const.threads import count
+from const.tensor import wrapped
 
 T = TypeVar("T")
-
-
-def einsum(
-    subscripts: Any,
-    /,
-    *operands: Any,
-    format: str = "auto",
-    threads: int | None = None,
-    schedule: str = "auto",
-    out: Array | None = None,
-    optimize: object = None,
-) -> Any:
-    """`numpy.einsum` for sparse and dense operands, as one fused C kernel.
-
-    format: "auto" gives a sparse result if all operands are sparse, or if two or more result indices belong to sparse
-        operands. "dense" and "sparse" force it. A sparse result is of the first sparse operand's library.
-    threads: by default OMP_NUM_THREADS, else the cores that the process may use.
-    schedule: "auto" (least estimated time), "paper" (smallest workspace order), "unfused" or "nary".
-    out: an ndarray to write a dense result to.
-    optimize: NumPy's option, which changes nothing here: the contraction order is always optimized.
-    """
-    given: Sequence[Any] = operands
-    if not isinstance(subscripts, str):
-        subscripts, given = from_interleaved((subscripts, *operands))
-    request = requests.checked(subscripts, None, format, schedule)
-    if out is not None:
-        if format == "sparse" or not isinstance(out, np.ndarray) or not out.flags.writeable:
-            raise Error("out must be a writable ndarray, and takes a dense result")
-        request = request._replace(format="dense", widen_to=out.dtype)
-    if remote := first_remote(given):
-        result = remote.contract(request, given, threads)
-    else:
-        plan, borrowed = plans.prepare(request, given)
-        result = plan.run(given, borrowed, threads)
-    if out is None:
-        return result
-    shape, dtype = result.shape, result.dtype
-    if out.shape != shape or not np.can_cast(dtype, out.dtype, "same_kind"):
-        raise Error(f"out is {out.dtype} of shape {out.shape}, but the result is {dtype} of shape {shape}")
-    out[...] = result
-    return out
 
 
 def compile(
@@ -75,7 +33,9 @@ def compile(
     count(threads)
     kernel = Kernel(requests.checked(network, "<network>" if is_text else None, format, schedule), threads)
     if examples and not first_remote(examples):  # each worker plans for its own partitions
-        kernel._plan = plans.prepare(kernel._request, in_order(requests.names(kernel._request), examples, {}))[0]
+        kernel._executable = calls.prepare(
+            kernel._request, in_order(requests.names(kernel._request), examples, {})
+        ).executable
     return kernel
 
 
@@ -83,33 +43,38 @@ class Kernel:
     """Call it with the operands in order, or by name. It plans anew for operands unlike any that it has seen."""
 
     def __init__(self, request: Request, threads: int | None) -> None:
-        self._request, self._threads = request, threads
-        self._declared = requests.without_operands(request)
-        self._plan: plans.Plan | None = None
+        self._request, self._threads = Request(*request), threads  # one from an old pickle may lack the later fields
+        self._declared = requests.without_operands(self._request)
+        self._executable: Executable | None = None
 
     def __call__(self, /, *operands: Any, **named: Any) -> Any:
         given = in_order(requests.names(self._request), operands, named)
         if remote := first_remote(given):
-            return remote.contract(self._request, given, self._threads)
-        plan, borrowed = plans.prepare(self._request, given)
-        self._plan = plan
-        return plan.run(given, borrowed, self._threads)
+            return wrapped(remote.contract(self._request, given, self._threads))
+        call = calls.prepare(self._request, given)
+        self._executable = call.executable
+        return wrapped(calls.finish(call, self._threads))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Kernel, (self._request, self._threads)
+        options = {name: getattr(self._request, name) for name in ("text", "file", "format", "schedule")}
+        return _unpickle, ("Kernel", options | {"threads": self._threads})
 
     @property
     def c_source(self) -> str:
         """The C for the latest operands or the examples. Before any, for what the network declares."""
-        return compiled.source(self._network, self._request.schedule).code
+        return sources.source(self._network, self._request.schedule).code
 
     def explain(self) -> str:
         """The plan behind `c_source`, beside the unfused and the n-ary one."""
-        return compiled.explanation(self._network, self._request.schedule)
+        return sources.explanation(self._network, self._request.schedule)
 
     @property
     def _network(self) -> Network:
-        return self._plan.network if self._plan else self._declared
+        return self._executable.network if self._executable else self._declared
+
+
+def unpickled(threads: int | None, **request: Any) -> Kernel:
+    return Kernel(Request(**request), threads)
 
 
 def in_order(names: Sequence[str], operands: Sequence[T], named: dict[str, T]) -> Sequence[T]:

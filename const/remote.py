@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from const.requests import Request
-from const.storage import Array
+from const.storage.arrays import Array
 
 
 class Remote:

@@ -10,13 +10,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from const import compiled, subscripts
+from const import subscripts
 from const.dialects import limits
 from const.dialects.diagnostics import Error, suggestion
-from const.dialects.notation import Assign, Ref, Tensor, Term, listed
+from const.dialects.notation import Assign, Declaration, Ref, Term, listed
 from const.dialects.tn import Network
-from const.hints import DTYPES, TYPE_NAMES, Summary
-from const.storage import value_type
+from const.jit import sources
+from const.jit.hints import DTYPES, TYPE_NAMES, Summary
+from const.storage.arrays import value_type
 
 FORMATS = ("auto", "dense", "sparse")
 
@@ -30,7 +31,7 @@ class Request(NamedTuple):
 
 
 def checked(text: str, file: str | None, format: str, schedule: str) -> Request:
-    for key, value, choices in (("format", format, FORMATS), ("schedule", schedule, compiled.OBJECTIVES)):
+    for key, value, choices in (("format", format, FORMATS), ("schedule", schedule, sources.OBJECTIVES)):
         if not isinstance(value, str) or value not in choices:
             raise Error(
                 f"{key} must be one of {listed(map(repr, choices))}, not {value!r}{suggestion(str(value), choices)}"
@@ -41,7 +42,7 @@ def checked(text: str, file: str | None, format: str, schedule: str) -> Request:
 @functools.lru_cache(256)
 def parsed(request: Request) -> Network:
     assert request.file
-    return compiled.network(request.text, request.file)
+    return sources.network(request.text, request.file)
 
 
 @functools.lru_cache(256)
@@ -64,7 +65,7 @@ def describe(request: Request, n: int) -> tuple[str, Sequence[str]]:
     return f"operand '{name}'", next(ref.indices for ref in parsed(request).refs if ref.tensor == name)
 
 
-def network(request: Request, operands: Sequence[Summary], first: Sequence[int]) -> tuple[Network, Tensor]:
+def network(request: Request, operands: Sequence[Summary], first: Sequence[int]) -> tuple[Network, Declaration]:
     """The network, and the declaration of its result. Operand n is the same object as operand first[n]."""
     dtypes = [operand.dtype for operand in operands]
     if request.file:

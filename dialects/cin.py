@@ -11,7 +11,7 @@ from typing import ClassVar, TypeAlias
 from const.dialects import declarations
 from const.dialects.diagnostics import Error, Located
 from const.dialects.extents import Mode, dimensions
-from const.dialects.notation import COMPRESSED, DENSE, Assign, Tensor, listed, spelled
+from const.dialects.notation import COMPRESSED, DENSE, Assign, Declaration, listed, spelled
 
 
 @dataclass(frozen=True)
@@ -62,11 +62,11 @@ def assignments(statement: Statement, loops: tuple[Forall, ...] = ()) -> Iterato
 @dataclass(frozen=True)
 class Program(Located):
     dialect: ClassVar[str] = "cin"
-    declared: tuple[Tensor, ...]
+    declared: tuple[Declaration, ...]
     body: Statement
 
     @cached_property
-    def tensors(self) -> dict[str, Tensor]:
+    def tensors(self) -> dict[str, Declaration]:
         return {tensor.name: tensor for tensor in self.declared}
 
     @cached_property
@@ -75,7 +75,7 @@ class Program(Located):
         return {assign.target.tensor: (assign, loops) for assign, loops in assignments(self.body)}
 
     @property
-    def result(self) -> Tensor:
+    def result(self) -> Declaration:
         return self.tensors[list(self.placed)[-1]]
 
     @cached_property

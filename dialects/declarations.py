@@ -6,13 +6,13 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 
 from const.dialects import limits
 from const.dialects.diagnostics import Error, suggestion
-from const.dialects.notation import COMPRESSED, DENSE, FUSED, TRACKED, Ref, Tensor, Term, listed
+from const.dialects.notation import COMPRESSED, DENSE, FUSED, TRACKED, Declaration, Ref, Term, listed
 
 
-def verify(tensors: Sequence[Tensor], refs: Iterable[Ref], levels: Collection[str]) -> dict[str, Tensor]:
+def verify(tensors: Sequence[Declaration], refs: Iterable[Ref], levels: Collection[str]) -> dict[str, Declaration]:
     """Returns the declarations by name. `levels` are the level formats that the dialect knows."""
     used = dict.fromkeys([ref.tensor for ref in refs] + [t.copy for t in tensors if t.copy])
-    table: dict[str, Tensor] = {}
+    table: dict[str, Declaration] = {}
     for t in tensors:
         if t.name in table:
             raise Error(f"tensor '{t.name}' is declared twice", t.at)
@@ -26,7 +26,7 @@ def verify(tensors: Sequence[Tensor], refs: Iterable[Ref], levels: Collection[st
     return table
 
 
-def _verify_attributes(t: Tensor, known: Collection[str]) -> None:
+def _verify_attributes(t: Declaration, known: Collection[str]) -> None:
     limits.check(t.order, limits.ORDER, f"modes in '{t.name}'", t.at)
     modes = list(range(t.order))
     for key, layout in (("layout", t.layout), ("stored", t.stored)):
@@ -45,7 +45,7 @@ def _verify_attributes(t: Tensor, known: Collection[str]) -> None:
         raise Error(f"'{t.name}' is dense, but has a {t.formats[t.depth - 1]} level", t.at)
 
 
-def verify_assembled(t: Tensor) -> None:
+def verify_assembled(t: Declaration) -> None:
     """A kernel builds a sparse tensor by appending, which fixes the order of its level formats."""
     levels = [level for level in t.formats if level != FUSED]
     depth = sum(level != DENSE for level in levels)
@@ -63,7 +63,7 @@ def verify_assembled(t: Tensor) -> None:
         raise Error(f"workspace({listed(t.workspace, ',')}) cannot assemble levels({listed(levels, ',')})", t.at)
 
 
-def lookup(ref: Ref, tensors: Mapping[str, Tensor], *, whole: bool = True) -> Tensor:
+def lookup(ref: Ref, tensors: Mapping[str, Declaration], *, whole: bool = True) -> Declaration:
     if ref.tensor not in tensors:
         raise Error(f"tensor '{ref.tensor}' is not declared{suggestion(ref.tensor, tensors)}", ref.at)
     tensor = tensors[ref.tensor]
@@ -72,7 +72,7 @@ def lookup(ref: Ref, tensors: Mapping[str, Tensor], *, whole: bool = True) -> Te
     return tensor
 
 
-def verify_types(terms: Iterable[Term], tensors: Mapping[str, Tensor], result: Tensor) -> None:
+def verify_types(terms: Iterable[Term], tensors: Mapping[str, Declaration], result: Declaration) -> None:
     """A kernel computes in its result's type, which must be of a kind that holds every operand."""
     kind = "ifc".index(result.value_type[0])
     for term in terms:

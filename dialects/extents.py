@@ -6,7 +6,7 @@ from collections.abc import Hashable, Iterable, Mapping
 from typing import NamedTuple, TypeVar
 
 from const.dialects.diagnostics import Error
-from const.dialects.notation import Extent, Ref, Tensor
+from const.dialects.notation import Declaration, Extent, Ref
 
 Key = TypeVar("Key", bound=Hashable)
 
@@ -41,7 +41,7 @@ def classes(links: Iterable[tuple[Key, Key]]) -> dict[Key, Key]:
 
 
 def dimensions(
-    tensors: Mapping[str, Tensor], scopes: Iterable[Iterable[Ref]], *, stored: bool = False
+    tensors: Mapping[str, Declaration], scopes: Iterable[Iterable[Ref]], *, stored: bool = False
 ) -> dict[Mode, Dimension]:
     """An index name means one thing within a scope. With `stored`, references list their indices level by level."""
     uses: list[tuple[Mode, Mode, str, Ref]] = []

@@ -15,7 +15,7 @@ from typing import ClassVar, TypeAlias
 from const.dialects.conditions import TRUE, Condition, condition_text, leaves
 from const.dialects.diagnostics import Located
 from const.dialects.extents import Dimension, Mode, dimensions
-from const.dialects.notation import Ref, Tensor, Term, expression, listed, spelled
+from const.dialects.notation import Declaration, Ref, Term, expression, listed, spelled
 
 VECTOR, UNROLL, GALLOP, PROBE = "vector", "unroll", "gallop", "probe"
 DISJOINT, SUM, CONCATENATE = "disjoint", "sum", "concatenate"
@@ -143,24 +143,24 @@ Block: TypeAlias = tuple[Step, ...]
 
 
 @dataclass(frozen=True)
-class Kernel(Located):
+class LoopKernel(Located):
     """The result is the last tensor declared. Inputs are the tensors that are never written."""
 
     dialect: ClassVar[str] = "loop"
-    declared: tuple[Tensor, ...]
+    declared: tuple[Declaration, ...]
     constants: tuple[tuple[str, int], ...]  # indices whose extent is fixed at compile time
     body: Block
 
     @cached_property
-    def tensors(self) -> dict[str, Tensor]:
+    def tensors(self) -> dict[str, Declaration]:
         return {tensor.name: tensor for tensor in self.declared}
 
     @property
-    def result(self) -> Tensor:
+    def result(self) -> Declaration:
         return self.declared[-1]
 
     @cached_property
-    def inputs(self) -> list[Tensor]:
+    def inputs(self) -> list[Declaration]:
         computed, used = written(self.body), {ref.tensor for ref in refs_in(self.body)}
         return [tensor for tensor in self.declared if tensor.name in used - computed]
 
@@ -189,11 +189,6 @@ class Kernel(Located):
     def __str__(self) -> str:
         head = [*map(str, self.declared), *(f"extent {spelled(index)} = {size}" for index, size in self.constants)]
         return "dialect loop\n" + listed(head, "\n") + f"\n\n{_block(self.body)}"
-
-    def verify(self) -> None:
-        from const.dialects.loop_verifier import verify
-
-        verify(self)
 
 
 def walk(block: Iterable[Step]) -> Iterator[Step]:

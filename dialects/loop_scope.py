@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 from const.dialects.conditions import TRUE, Condition, implied, leaves
-from const.dialects.loop import Append, Clear, Drain, Find, For, If, Insert, Kernel, Mirror, Step, Update
-from const.dialects.notation import COMPRESSED, DENSE, REGISTER, Ref, Tensor
+from const.dialects.loop import Append, Clear, Drain, Find, For, If, Insert, LoopKernel, Mirror, Step, Update
+from const.dialects.notation import COMPRESSED, DENSE, REGISTER, Declaration, Ref
 
 
 @dataclass(frozen=True)
@@ -47,18 +47,18 @@ def cursors(loop: For) -> list[Ref]:
     return [leaf for leaf in leaves(loop.domain) if loop.index in leaf.indices]
 
 
-def anchor(tensor: Tensor, ref: Ref) -> Ref:
+def anchor(tensor: Declaration, ref: Ref) -> Ref:
     """The longest prefix of a reference that ends in a level that is not dense. The rest is arithmetic."""
     sparse = [n + 1 for n, level in enumerate(tensor.formats[: len(ref.indices)]) if level not in (DENSE, REGISTER)]
     return ref.prefix(max(sparse, default=0))
 
 
-def is_local(kernel: Kernel, tensor: Tensor) -> bool:
+def is_local(kernel: LoopKernel, tensor: Declaration) -> bool:
     """Whether it is a C variable, which its `clear` declares."""
     return tensor.formats in ((), (REGISTER,)) and tensor is not kernel.result and tensor not in kernel.inputs
 
 
-def is_row(kernel: Kernel, ref: Ref, indices: tuple[str, ...]) -> bool:
+def is_row(kernel: LoopKernel, ref: Ref, indices: tuple[str, ...]) -> bool:
     """Whether these indices run over contiguous values of the type that the kernel computes in."""
     tensor, start = kernel.tensors[ref.tensor], len(ref.indices) - len(indices)
     if tensor in kernel.inputs and tensor.value_type != kernel.result.value_type:
@@ -66,14 +66,14 @@ def is_row(kernel: Kernel, ref: Ref, indices: tuple[str, ...]) -> bool:
     return tensor.depth <= start and ref.indices[start:] == indices and {*indices}.isdisjoint(ref.indices[:start])
 
 
-def can_mirror(kernel: Kernel, target: Ref, source: Ref) -> bool:
+def can_mirror(kernel: LoopKernel, target: Ref, source: Ref) -> bool:
     """Whether the result's compressed levels can be copied from an input, less the empty slices of a dense root."""
     result, tensor, depth = kernel.result, kernel.tensors[source.tensor], len(target.indices)
     alike = target.tensor == result.name and target.indices == source.indices and 0 < depth == result.depth
     return alike and tensor in kernel.inputs and {*tensor.formats[depth > 1 : depth]} == {COMPRESSED}
 
 
-def is_vectorizable(kernel: Kernel, loop: For) -> bool:
+def is_vectorizable(kernel: LoopKernel, loop: For) -> bool:
     updates = [step for step in loop.body if isinstance(step, Update)]
     if loop.domain != TRUE or loop.split or not updates or len(updates) < len(loop.body):
         return False

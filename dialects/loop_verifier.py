@@ -19,7 +19,7 @@ def _require(holds: object, cause: str, node: Located) -> None:
         raise Error(cause, node.at)
 
 
-def verify(kernel: ir.Kernel) -> None:
+def verify(kernel: ir.LoopKernel) -> None:
     refs, computed = ir.refs_in(kernel.body), ir.written(kernel.body)
     declarations.verify(kernel.declared, refs, (DENSE, COMPRESSED, MARKED, HASHED, REGISTER))
     for ref in refs:
@@ -50,7 +50,7 @@ def verify(kernel: ir.Kernel) -> None:
 
 @dataclass(frozen=True)
 class _Place:
-    kernel: ir.Kernel
+    kernel: ir.LoopKernel
     scope: Scope
     around: tuple[ir.Nested, ...]
 

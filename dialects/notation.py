@@ -28,7 +28,7 @@ class Extent(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Tensor(Located):
+class Declaration(Located):
     name: str
     sparse: bool
     shape: tuple[Extent, ...]

@@ -7,15 +7,14 @@ import re
 from dataclasses import replace
 from functools import cache
 from importlib.resources import files
-from typing import Any, TypeAlias
+from typing import Any
 
 from lark import Lark, Token, Tree, UnexpectedCharacters, UnexpectedToken
 
 from const.dialects import cin, conditions, limits, loop, sched, tn
 from const.dialects.diagnostics import Error, Located, Location, suggestion
-from const.dialects.notation import VALUE_BYTES, Assign, Extent, Ref, Tensor, Term, listed
-
-Module: TypeAlias = tn.Network | sched.Schedule | cin.Program | loop.Kernel
+from const.dialects.modules import Module, verify
+from const.dialects.notation import VALUE_BYTES, Assign, Declaration, Extent, Ref, Term, listed
 
 _BLANK = re.compile(r"(?:\s|//[^\n]*+)*+")
 _HEADER = re.compile(_BLANK.pattern + r"dialect[ \t]+(\w+)")
@@ -50,7 +49,7 @@ def parse(text: str, file: str = "<text>") -> Module:
         raise Error(_complaint(error, parser), builder.location(error.line, error.column)) from None
     start = _BLANK.match(text)
     module: Module = replace(builder.build(tree), at=builder.location(start[0].count("\n") + 1 if start else 1, 1))
-    module.verify()
+    verify(module)
     return module
 
 
@@ -124,7 +123,7 @@ class _Builder:
             raise Error(f"unknown {key} '{values[0]}': it is none of {listed(choices)}", self.at)
         return str(key), (tuple(values), count) if key == "fibers" else values[0] if single else tuple(values), self.at
 
-    def declaration(self, name: str, kind: Token, shape: Any, *attributes: tuple[str, Any, Location]) -> Tensor:
+    def declaration(self, name: str, kind: Token, shape: Any, *attributes: tuple[str, Any, Location]) -> Declaration:
         if kind not in ("sparse", "dense"):
             raise Error(
                 f"expected 'sparse' or 'dense', found '{kind}'", self.location(kind.line or 1, kind.column or 1)
@@ -134,7 +133,7 @@ class _Builder:
             if key != "fibers" and key in given:
                 raise Error(f"{key}(...) is given twice", at)
             given[key] = (*given[key], value) if key == "fibers" else value
-        return Tensor(name, kind == "sparse", shape or (), **given)
+        return Declaration(name, kind == "sparse", shape or (), **given)
 
     def ref(self, name: str, indices: tuple[str, ...] = ()) -> Ref:
         return Ref(name, indices)
@@ -155,19 +154,19 @@ class _Builder:
     def statement(self, target: Ref, _: bool, terms: tuple[Term, ...], loops: tuple[str, ...] | None) -> Assign:
         return Assign(target, terms, loops)
 
-    def network(self, *lines: Tensor | Assign) -> tn.Network:
+    def network(self, *lines: Declaration | Assign) -> tn.Network:
         return tn.Network(
-            tuple(x for x in lines if isinstance(x, Tensor)), tuple(x for x in lines if isinstance(x, Assign))
+            tuple(x for x in lines if isinstance(x, Declaration)), tuple(x for x in lines if isinstance(x, Assign))
         )
 
-    def schedule(self, declared: tuple[Tensor, ...], *statements: Assign) -> sched.Schedule:
+    def schedule(self, declared: tuple[Declaration, ...], *statements: Assign) -> sched.Schedule:
         return sched.Schedule(declared, statements)
 
     def assignment(self, target: Ref, adds: bool, terms: tuple[Term, ...]) -> Assign:
         return Assign(target, terms, accumulates=adds)
 
     program, forall, where = cin.Program, cin.Forall, cin.Where
-    kernel, if_, drain, push, split = loop.Kernel, loop.If, loop.Drain, loop.Push, loop.Split
+    kernel, if_, drain, push, split = loop.LoopKernel, loop.If, loop.Drain, loop.Push, loop.Split
     find, insert, append, mirror, clear = loop.Find, loop.Insert, loop.Append, loop.Mirror, loop.Clear
 
     def constant(self, index: str, size: Token) -> tuple[str, int]:

@@ -10,22 +10,22 @@ from typing import ClassVar
 from const.dialects import declarations, limits
 from const.dialects.diagnostics import Error, Located, suggestion
 from const.dialects.extents import Dimension, Mode, dimensions
-from const.dialects.notation import COMPRESSED, DENSE, Assign, Extent, Ref, Tensor, listed
+from const.dialects.notation import COMPRESSED, DENSE, Assign, Declaration, Extent, Ref, listed
 
 
 @dataclass(frozen=True)
 class Statements(Located):
     """Declarations, then assignments in an order that they can run in: the shape of both tn and sched."""
 
-    declared: tuple[Tensor, ...]
+    declared: tuple[Declaration, ...]
     statements: tuple[Assign, ...]
 
     @cached_property
-    def tensors(self) -> dict[str, Tensor]:
+    def tensors(self) -> dict[str, Declaration]:
         """Every tensor. An undeclared one is sparse, with extents known at run time."""
         table = {tensor.name: tensor for tensor in self.declared}
         for ref in self.refs:
-            table.setdefault(ref.tensor, Tensor(ref.tensor, True, (Extent(),) * len(ref.indices), at=ref.at))
+            table.setdefault(ref.tensor, Declaration(ref.tensor, True, (Extent(),) * len(ref.indices), at=ref.at))
         return table
 
     @cached_property
@@ -52,11 +52,11 @@ class Statements(Located):
         return [ref for statement in self.statements for ref in statement.refs]
 
     @property
-    def result(self) -> Tensor:
+    def result(self) -> Declaration:
         return self.tensors[self.statements[-1].target.tensor]
 
     @property
-    def inputs(self) -> list[Tensor]:
+    def inputs(self) -> list[Declaration]:
         """In the order of their first use, but those that are declared keep the order of their declarations."""
         used = [name for name in dict.fromkeys(ref.tensor for ref in self.refs) if name not in self.producers]
         declared = [tensor.name for tensor in self.declared if tensor.name in used]

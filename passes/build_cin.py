@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from const.dialects.cin import Forall, Program, Statement, Where
-from const.dialects.notation import Assign, Ref, Tensor, Term
+from const.dialects.notation import Assign, Declaration, Ref, Term
 from const.dialects.sched import Schedule
 from const.passes.manager import Pass, Remark
 
@@ -56,13 +56,13 @@ def _reduced(schedule: Schedule, statement: Assign) -> Assign:
     return Assign(reduced(statement.target), terms, accumulates=accumulates, at=statement.at)
 
 
-def _workspace(schedule: Schedule, tensor: Tensor) -> Tensor:
+def _workspace(schedule: Schedule, tensor: Declaration) -> Declaration:
     """What is left of an intermediate, with its modes in stored order."""
     if tensor.name not in schedule.consumers:
         return tensor
     fused = schedule.fused(tensor.name)
     shape = tuple(tensor.shape[mode] for mode in tensor.modes[fused:])
     levels = tensor.formats[fused:] if tensor.depth else None
-    return Tensor(
+    return Declaration(
         tensor.name, bool(tensor.depth), shape, nnz=tensor.nnz, levels=levels, workspace=tensor.workspace, at=tensor.at
     )

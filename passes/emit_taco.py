@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from const.dialects import cin
-from const.dialects.notation import DENSE, Tensor, indices_of
+from const.dialects.notation import DENSE, Declaration, indices_of
 from const.passes.manager import Pass, Remark
 from const.passes.templating import stems, template, variable
 
@@ -31,7 +31,7 @@ class EmitTaco(Pass):
         )
 
 
-def _levels(program: cin.Program, tensor: Tensor) -> tuple[str, ...]:
+def _levels(program: cin.Program, tensor: Declaration) -> tuple[str, ...]:
     """TACO's workspaces are dense. Its sparse results are silently wrong unless the outermost loops follow them."""
     if tensor.name not in program.placed:
         return tensor.formats

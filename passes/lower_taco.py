@@ -14,9 +14,9 @@ from functools import partial
 from const.dialects import cin
 from const.dialects.conditions import TRUE, Condition, given, join, leaves, meet
 from const.dialects.diagnostics import Error
-from const.dialects.loop import Append, Block, Clear, Compress, Drain, Find, For, If, Insert, Kernel, Step, Update
+from const.dialects.loop import Append, Block, Clear, Compress, Drain, Find, For, If, Insert, LoopKernel, Step, Update
 from const.dialects.loop_scope import Scope, anchor
-from const.dialects.notation import COMPRESSED, DENSE, HASHED, Assign, Ref, Tensor, Term, fresh, leading, listed
+from const.dialects.notation import COMPRESSED, DENSE, HASHED, Assign, Declaration, Ref, Term, fresh, leading, listed
 from const.passes.manager import Pass, Remark
 
 
@@ -26,11 +26,11 @@ class LowerTaco(Pass):
 
     name, source, target = "lower-taco", "cin", "loop"
 
-    def run(self, module: cin.Program, remark: Remark) -> Kernel:
+    def run(self, module: cin.Program, remark: Remark) -> LoopKernel:
         lowering = _Lowering(module)
         body = lowering.block(module.body, Scope())
         tensors = [replace(t, workspace=None) for t in lowering.tensors.values()]
-        return Kernel(tuple(sorted(tensors, key=lambda t: t.name == module.result.name)), (), body, at=module.at)
+        return LoopKernel(tuple(sorted(tensors, key=lambda t: t.name == module.result.name)), (), body, at=module.at)
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ class _Lowering:
             return None  # each entry is computed at once, and in order
         sparse, shape = set(levels) - {DENSE}, tuple(tensor.shape[mode] for mode in tensor.modes[outer:])
         name = fresh(f"{tensor.name}w", self.tensors)
-        self.tensors[name] = Tensor(name, bool(sparse), shape, levels=levels if sparse else None, at=tensor.at)
+        self.tensors[name] = Declaration(name, bool(sparse), shape, levels=levels if sparse else None, at=tensor.at)
         return Assembly(target, Ref(name, target.indices[outer:], at=target.at), scope + outer)
 
     # Where a statement can be nonzero

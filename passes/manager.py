@@ -12,6 +12,7 @@ from importlib import import_module
 from typing import Any, ClassVar
 
 from const.dialects.diagnostics import Error, suggestion
+from const.dialects.modules import verify
 from const.dialects.notation import listed
 
 DIALECTS = ("tn", "sched", "cin", "loop")
@@ -105,7 +106,7 @@ def apply(each: Pass, module: Any, remark: Remark) -> Any:
     sys.setrecursionlimit(max(sys.getrecursionlimit(), 20_000))  # passes recurse as deep as the limits let IR nest
     result = each.run(module, remark)
     if each.target in DIALECTS:
-        result.verify()
+        verify(result)
     return result
 
 

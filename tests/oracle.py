@@ -3,9 +3,11 @@
 import numpy as np
 
 import const
-from const import compiled
-from const.execution import Executable
-from const.hints import DTYPES
+from const.jit import sources
+from const.jit.executable import CompiledKernel
+from const.jit.hints import DTYPES
+from const.libraries import kept
+from const.tensor import wrapped
 
 
 def evaluate(network, arrays):
@@ -29,9 +31,9 @@ def evaluate(network, arrays):
 def run(kernel, arrays, shape, threads=1):
     """Runs a module of the loop dialect on dense copies of its operands."""
     sparse = {tensor.copy or tensor.name for tensor in kernel.inputs if tensor.depth}
-    operands = [const.Tensor(array) if name in sparse else array for name, array in arrays.items()]
-    executable = Executable(compiled.emitted(kernel), {name: n for n, name in enumerate(arrays)}, shape)
-    return dense(executable(operands, threads))
+    operands = [kept(array) if name in sparse else array for name, array in arrays.items()]
+    executable = CompiledKernel(sources.emitted(kernel), {name: n for n, name in enumerate(arrays)}, shape)
+    return dense(wrapped(executable(operands, threads)))
 
 
 def dense(result):

@@ -6,7 +6,7 @@ import numpy as np
 from hypothesis import strategies as st
 from oracle import whole_numbers
 
-from const.hints import DTYPES
+from const.jit.hints import DTYPES
 
 # Hypothesis draws the seed alone. Its own choices crowd into small cases, and each case costs a C compilation.
 # Not st.integers, which also draws the constants of whatever modules the tests before it have imported.

@@ -12,7 +12,8 @@ import numpy as np
 import platformdirs
 import pytest
 
-from const import Error, cache, threads, toolchain
+from const import Error
+from const.native import cache, threads, toolchain
 
 SOURCE = "int answer(void) { return 42; }"
 
@@ -117,13 +118,13 @@ def test_a_full_disk_is_only_a_miss(home, monkeypatch):
 
 def test_a_write_cut_short_leaves_nothing(home):
     limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000))"
-    python(f"from const import cache; {limit}; cache.put('key', bytes(5000)); assert cache.get('key') is None")
+    python(f"from const.native import cache; {limit}; cache.put('key', bytes(5000)); assert cache.get('key') is None")
     assert not list(home.iterdir())
 
 
 def test_concurrent_processes_see_whole_entries(home):
     program = """
-from const import cache, toolchain
+from const.native import cache, toolchain
 for i in range(100):
     cache.put("key", bytes([i]) * 50_000)
     assert len(set(cache.get("key"))) == 1
@@ -137,7 +138,7 @@ def test_concurrent_threads_build_once_and_a_hit_starts_no_process(compiler):
     runs = compiler()
     with ThreadPoolExecutor(6) as pool:
         assert len(set(pool.map(toolchain.load, [SOURCE] * 6))) == 1
-    assert python(f"from const import toolchain; print(toolchain.load({SOURCE!r}).answer())") == b"42\n"
+    assert python(f"from const.native import toolchain; print(toolchain.load({SOURCE!r}).answer())") == b"42\n"
     assert runs() == 1
 
 
@@ -208,12 +209,13 @@ def test_bad_thread_counts(value):
 def test_a_forked_child_hangs_neither_on_openmp_nor_on_a_build_lock():
     program = """
 import multiprocessing, os, threading, numpy as np
-from const import threads, toolchain
-from const.tensor import Format, Tensor, packed
+from const.native import threads, toolchain
+from const.libraries import kept
+from const.storage import Format
 
 def work(_):
     format = Format((1, 0), ("compressed",) * 2, np.dtype("f8"), np.dtype("i4"))
-    return threads.count(2), len(packed(Tensor(np.ones((400, 400))), format, 2).values)
+    return threads.count(2), len(kept(np.ones((400, 400))).packed(format, 2).values)
 
 def build(source):
     return toolchain.load(source).one()

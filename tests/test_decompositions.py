@@ -10,7 +10,7 @@ import scipy.sparse
 import tensorly
 
 import const
-from const import factors as dense
+from const.decompositions import factors as dense
 
 
 def random(shape, density=0.3, seed=0):

@@ -13,7 +13,7 @@ from strategies import generators, pick, some
 
 import const
 from const.dialects.parser import parse
-from const.hints import DTYPES
+from const.jit.hints import DTYPES
 from const.passes import manager, pipelines
 
 CASES = int(os.environ.get("CONST_TEST_CASES", "40"))

@@ -77,7 +77,7 @@ def test_links_lead_somewhere(page):
 def test_a_new_pass_is_one_file_and_one_test(clone):
     page = ROOT / "docs" / "writing-a-pass.md"
     for folder in ("const", "dialects", "passes", "tools"):
-        shutil.copytree(ROOT / folder, clone / folder)
+        shutil.copytree(ROOT / folder, clone / folder, symlinks=True)
     (clone / "passes" / "optimize" / "prefetch_distance.py").write_text(*blocks(page, "python"))
     (clone / "distance.tn").write_text(*blocks(page, "lit"))
     command = re.search("RUN: const-opt(.*)", blocks(page, "lit")[0])[1].replace("%s", "distance.tn")

@@ -15,9 +15,9 @@ import numpy as np
 import oracle
 import pytest
 
-from const import toolchain
 from const.dialects.parser import parse
-from const.hints import DTYPES
+from const.jit.hints import DTYPES
+from const.native import toolchain
 from const.passes import manager, templating
 
 COMPILERS = [name for name in ("gcc", "clang") if shutil.which(name)]

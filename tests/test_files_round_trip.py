@@ -9,10 +9,10 @@ import pytest
 import scipy.io
 import scipy.sparse
 
-from const import Error
-from const.files import check_writable, read, rows, write
-from const.storage import Coo
-from const.tensor import Tensor, entries, from_coo
+from const import Error, read, write
+from const.files import check_writable, rows
+from const.storage.formats import Coo
+from const.tensor import Tensor, from_coo
 
 TYPES = ["float32", "float64", "complex64", "complex128", "int32", "int64"]
 
@@ -67,7 +67,7 @@ def test_any_real_value_is_printed_exactly(tmp_path, dtype, bits):
 def test_extreme_integers_and_extents(tmp_path):
     coo = Coo((2**63 - 1, 2), (np.array([0, 2**63 - 2]), np.array([1, 0])), np.array([-(2**63), 2**63 - 1]))
     write(tmp_path / "a.tns", from_coo(coo))
-    back = entries(read(tmp_path / "a.tns"))
+    back = read(tmp_path / "a.tns")._data.entries()
     assert back.shape == coo.shape
     assert np.array([*back.coords, back.values]).tolist() == np.array([*coo.coords, coo.values]).tolist()
 

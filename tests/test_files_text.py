@@ -12,8 +12,8 @@ import pytest
 import scipy.io
 import scipy.sparse
 
-from const import Error
-from const.files import load, read, streams, text
+from const import Error, read
+from const.files import load, streams, text
 from const.files.headers import Hints, sniff
 from const.tensor import Tensor
 

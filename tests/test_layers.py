@@ -1,33 +1,87 @@
-"""Imports go one way, and the slow ones wait until they are needed."""
+"""Imports go one way, the slow ones wait until they are needed, and one name means one thing."""
 
 import ast
+import graphlib
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
-import pytest
-
 ROOT = Path(__file__).parents[1]
-LAYERS = ["dialects", "passes", "const", "tools"]
+# From the bottom up. Each imports only from itself and from those before it.
+LAYERS = [
+    *("dialects", "passes", "native", "storage", "jit", "libraries", "files"),
+    *("subscripts", "requests", "remote", "calls", "tensor", "io", "contraction", "kernel"),
+    *("decompositions", "distributed", "tools"),
+]
 
 
-def imported(path):
-    for node in ast.walk(ast.parse(path.read_text())):
+def modules():
+    """The syntax tree of each module below the package, by its name within it."""
+    found = {}
+    for folder in ("const", "dialects", "passes", "tools"):
+        for path in (ROOT / folder).rglob("*.py"):
+            name = ".".join(path.relative_to(ROOT).with_suffix("").parts).removeprefix("const.")
+            found[name.removesuffix(".__init__")] = ast.parse(path.read_text())
+    del found["__init__"]  # it exports names from every layer, and imports nothing until one is asked for
+    return found
+
+
+MODULES = modules()
+
+
+def imported(tree):
+    """Imports inside functions count too."""
+    for node in ast.walk(tree):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
-            assert not node.level, f"{path} has a relative import"
-            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+            assert not node.level, "a relative import"
+            for alias in node.names:
+                inner = f"{node.module}.{alias.name}"
+                yield inner if inner.removeprefix("const.") in MODULES or node.module == "const" else node.module
 
 
-@pytest.mark.parametrize("layer", LAYERS)
-def test_no_layer_imports_a_higher_one(layer):
-    for path in (ROOT / layer).rglob("*.py"):
-        for name in imported(path):
-            package, inner = [*name.split("."), ""][:2]
-            if package == "const":
-                assert LAYERS.index(inner if inner in LAYERS else "const") <= LAYERS.index(layer), f"{path}: {name}"
-            assert package != "numpy" or layer in ("const", "tools"), f"{path}: passes never see data"
+def dependencies(tree):
+    names = {name.removeprefix("const.") for name in imported(tree) if name.split(".")[0] == "const"}
+    return names - {"_unpickle"}
+
+
+def test_no_layer_imports_a_higher_one():
+    for name, tree in MODULES.items():
+        for other in dependencies(tree):
+            assert LAYERS.index(other.split(".")[0]) <= LAYERS.index(name.split(".")[0]), f"{name} imports {other}"
+
+
+def test_there_is_no_import_cycle():
+    graph = {name: dependencies(tree) for name, tree in MODULES.items()}
+    assert set(graphlib.TopologicalSorter(graph).static_order()) == set(MODULES)
+
+
+def test_passes_never_see_data():
+    for name, tree in MODULES.items():
+        assert not name.startswith(("dialects", "passes")) or "numpy" not in imported(tree), name
+
+
+def test_no_two_classes_share_a_name():
+    names = Counter(node.name for tree in MODULES.values() for node in tree.body if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_importing_changes_nothing_in_the_process():
+    program = """
+import os, signal, sys, threading, warnings, numpy
+sys.argv[0] = "const-run"
+def state():
+    handlers = [signal.getsignal(number) for number in signal.valid_signals()]
+    settings = sys.getrecursionlimit(), numpy.geterr(), threading.active_count()
+    return handlers, settings, dict(os.environ), sys.path[:], sys.meta_path[:], warnings.filters[:]
+before = state()
+import const
+from const import *
+assert state() == before and len(const.__path__) == 1
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)
 
 
 def modules_after(code):
@@ -37,10 +91,10 @@ def modules_after(code):
     )
 
 
-def test_const_opt_needs_no_scipy():
+def test_const_opt_needs_neither_scipy_nor_numpy():
     path = ROOT / "examples" / "running.tn"
     code = f"import const.tools.opt as opt; sys.argv[1:] = ['-O', '--emit-c', {str(path)!r}]; assert not opt.main()"
-    assert "scipy" not in modules_after(code)
+    assert modules_after(code).isdisjoint({"scipy", "numpy"})
 
 
 def test_a_cached_kernel_needs_no_compiler():

@@ -9,9 +9,10 @@ import sparse
 
 from const import Error
 from const.dialects.notation import COMPRESSED, DENSE
-from const.libraries import borrow, like
-from const.storage import INT32, INT64, Coo, Format, Packed
-from const.tensor import Tensor, from_coo, from_packed, packed, statistics
+from const.libraries import adopt, hand_back
+from const.storage.arrays import INT32, INT64
+from const.storage.formats import Coo, Format, Packed
+from const.tensor import Tensor, from_coo, from_packed, wrapped
 
 FORMATS = ("coo", "csr", "csc", "bsr", "dia", "dok", "lil")
 SCIPY = [getattr(sp, f"{name}_{kind}") for name in FORMATS for kind in ("array", "matrix")]
@@ -27,11 +28,15 @@ def sptensor(array):
     return pyttb.sptensor(np.argwhere(array), array[array != 0][:, None], array.shape)
 
 
+def like(tensor, example):
+    return wrapped(hand_back(tensor._data, example))
+
+
 def messy():
     """A result that is stored by columns, with a zero and a duplicate."""
     coords = (np.array([2, 0, 1, 0, 2]), np.array([0, 1, 1, 3, 0]))
     tensor = from_coo(Coo((3, 4), coords, np.array([1.0, 2, 0, 4, 5])))
-    packed(tensor, Format((1, 0), (COMPRESSED, COMPRESSED), F64, INT32), 1)
+    tensor._data.packed(Format((1, 0), (COMPRESSED, COMPRESSED), F64, INT32), 1)
     return tensor
 
 
@@ -39,7 +44,7 @@ def messy():
 @pytest.mark.parametrize("dtype", ["f8", "c8", "i1", "?"])
 def test_every_scipy_format_goes_in(kind, dtype):
     for array in (sample((6, 4), dtype), np.zeros((3, 2), dtype), np.zeros((0, 2), dtype)):
-        np.testing.assert_array_equal(borrow(kind(array), "A").to_numpy(), array)
+        np.testing.assert_array_equal(adopt(kind(array), "A").to_numpy(), array)
 
 
 @pytest.mark.parametrize(
@@ -78,10 +83,10 @@ def test_a_pydata_scalar_keeps_its_value():
 
 def test_dense_operands_and_tensors_are_not_copied():
     array, tensor = np.asfortranarray(sample((4, 6), ">f4"))[::2], Tensor([1])
-    assert borrow(array, "A") is array and borrow(tensor, "A") is tensor
+    assert adopt(array, "A") is array and adopt(tensor, "A") is tensor._data
     for x, memory in [(array.view(np.matrix), array), (t := pyttb.tensor(sample((2, 3))), t.data)]:
-        assert type(borrow(x, "A")) is np.ndarray and np.shares_memory(borrow(x, "A"), memory)
-    assert borrow([[1, 2]], "A").shape == (1, 2) and borrow(2.0, "A").shape == ()
+        assert type(adopt(x, "A")) is np.ndarray and np.shares_memory(adopt(x, "A"), memory)
+    assert adopt([[1, 2]], "A").shape == (1, 2) and adopt(2.0, "A").shape == ()
 
 
 @pytest.mark.parametrize("kind, layout", [(sp.csr_array, (0, 1)), (sp.csc_matrix, (1, 0))])
@@ -90,10 +95,10 @@ def test_canonical_csr_and_csc_are_not_copied(kind, layout, index):
     x = kind(sample((5, 7)))
     x.indptr, x.indices = x.indptr.astype(index), x.indices.astype(index)
     x.indices.flags.writeable = False
-    tensor = borrow(x, "A")
-    found = statistics(tensor)
+    tensor = adopt(x, "A")
+    found = tensor.statistics
     assert (found.nnz, found.stored, found.wide) == (x.nnz, layout, index == INT64)
-    operand = packed(tensor, Format(layout, (DENSE, COMPRESSED), F64, index), 1)
+    operand = tensor.packed(Format(layout, (DENSE, COMPRESSED), F64, index), 1)
     assert operand.pos[1] is x.indptr and operand.crd[1] is x.indices and operand.values is x.data
 
 
@@ -103,7 +108,7 @@ def test_a_stale_canonical_flag_is_not_trusted_and_the_input_stays(kind, indices
     x = kind(([1.0, 2, 3], [0, 1, 2], [0, 2, 2, 3]), shape=(3, 3))
     assert x.has_canonical_format
     x.indices[:] = indices
-    np.testing.assert_array_equal(borrow(x, "A").to_numpy(), x.toarray())
+    np.testing.assert_array_equal(adopt(x, "A").to_numpy(), x.toarray())
     assert (x.indices.tolist(), x.data.tolist()) == (indices, [1, 2, 3])
 
 
@@ -114,7 +119,7 @@ def test_csr_with_spare_room_strided_arrays_or_mixed_index_types():
     strided.indices, strided.data = strided.indices.repeat(2)[::2], strided.data.repeat(2)[::2]
     mixed.indptr = mixed.indptr.astype(INT64)
     for x in (spare, strided, mixed):
-        np.testing.assert_array_equal(borrow(x, "A").to_numpy(), array)
+        np.testing.assert_array_equal(adopt(x, "A").to_numpy(), array)
 
 
 @pytest.mark.parametrize(
@@ -132,7 +137,7 @@ def test_a_coordinate_outside_the_shape_is_named(make, coordinates, coordinate):
     x = make(sample((5, 7)))
     coordinates(x)[-1] = coordinate
     with pytest.raises(Error, match=rf"B has coordinate {coordinate} in mode 1 \(index k\), outside its extent 7"):
-        borrow(x, "B", "jk")
+        adopt(x, "B", "jk")
 
 
 @pytest.mark.parametrize("kind", [sp.csr_array, sp.csc_array, sp.bsr_array])
@@ -141,7 +146,7 @@ def test_a_broken_indptr_is_refused(kind, place, value):
     x = kind(sample((5, 7)))
     x.indptr[place] = value
     with pytest.raises(Error, match="A has a broken indptr"):
-        borrow(x, "A")
+        adopt(x, "A")
 
 
 @pytest.mark.parametrize(
@@ -158,7 +163,7 @@ def test_a_broken_indptr_is_refused(kind, place, value):
 )
 def test_refusals(x, message):
     with pytest.raises(Error, match=message):
-        borrow(x, "A")
+        adopt(x, "A")
 
 
 @pytest.mark.parametrize("kind", SCIPY)
@@ -182,7 +187,7 @@ def test_scipy_results(kind):
 
 def test_results_for_the_other_families():
     coords, values, tensor = [[0, 0, 2], [1, 3, 0]], [2, 4, 6], messy()
-    assert like(tensor, Tensor([1])) is tensor
+    assert like(tensor, Tensor([1]))._data is tensor._data
     result = like(messy(), sparse.GCXS.from_numpy(np.eye(2)))
     assert type(result) is sparse.COO and (result.coords.tolist(), result.data.tolist()) == (coords, values)
     result = like(messy(), sptensor(np.eye(2)))
@@ -215,7 +220,7 @@ def test_a_row_major_result_is_copied_only_to_drop_zeros(last):
 
 def test_no_library_is_imported_unasked():
     program = (
-        "import sys; from const.libraries import *; like(Tensor(borrow([[1.0]], 'A')), Tensor(1)).to_numpy();"
+        "import sys; from const.libraries import kept, hand_back; hand_back(kept([[1.0]]), None).to_numpy();"
         "assert not {'scipy', 'sparse', 'pyttb'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", program], check=True)

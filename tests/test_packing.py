@@ -9,10 +9,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from const import Error, packing, storage
+from const import Error
 from const.dialects.notation import COMPRESSED, DENSE
-from const.packing import convert, pack, unpack
-from const.storage import INT32, INT64, Coo, Format, allocate, value_type
+from const.storage import memory, packing
+from const.storage.arrays import INT32, INT64, index_type, value_type
+from const.storage.formats import Coo, Format
+from const.storage.memory import allocate
+from const.storage.packing import convert, pack, unpack
 
 TYPES = [np.dtype(name) for name in ("f4", "f8", "c8", "c16", "i4", "i8")]
 F64 = np.dtype("f8")
@@ -20,7 +23,7 @@ F64 = np.dtype("f8")
 
 def random_coo(shape, n, dtype=F64, seed=0):
     rng = np.random.default_rng(seed)
-    coords = tuple(rng.integers(0, extent, n).astype(storage.index_type(extent)) for extent in shape)
+    coords = tuple(rng.integers(0, extent, n).astype(index_type(extent)) for extent in shape)
     values = rng.integers(-3, 4, n) + (1j * rng.integers(-3, 4, n) if dtype.kind == "c" else 0)
     return Coo(shape, coords, values.astype(dtype))
 
@@ -193,8 +196,8 @@ def test_allocate_refuses(shape):
 def test_allocate_respects_a_control_group(tmp_path, monkeypatch):
     (tmp_path / "outer").write_text("max\n")
     (tmp_path / "inner").write_text(f"{1 << 29}\n")
-    monkeypatch.setattr(storage, "_cgroup_limit_files", lambda: [tmp_path / name for name in ("outer", "inner", "no")])
-    monkeypatch.setattr(storage, "_memory", storage._memory.__wrapped__)
+    monkeypatch.setattr(memory, "_cgroup_limit_files", lambda: [tmp_path / name for name in ("outer", "inner", "no")])
+    monkeypatch.setattr(memory, "_memory", memory._memory.__wrapped__)
     assert allocate((1 << 22,), F64, "it").shape == (1 << 22,)
     with pytest.raises(Error, match=r"needs 1\.0 GiB of memory, and the machine allows 0\.5 GiB"):
         allocate((1 << 27,), F64, "it")

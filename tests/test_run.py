@@ -55,7 +55,7 @@ def const_run(capsys):
 
 def command(line):
     tool, *words = line.split()
-    start = f"import sys; from const.tools.{tool.removeprefix('const-')} import main; sys.exit(main())"
+    start = f"import sys; from const.tools import launch; sys.exit(launch.{tool.removeprefix('const-')}())"
     return [sys.executable, "-c", start, *words]
 
 

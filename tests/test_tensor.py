@@ -6,10 +6,12 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from const import Error, packing
+from const import Error
 from const.dialects.notation import COMPRESSED, DENSE
-from const.storage import INT32, INT64, Coo, Format, Packed
-from const.tensor import Tensor, entries, from_coo, from_packed, packed, statistics
+from const.storage import packing
+from const.storage.arrays import INT32, INT64
+from const.storage.formats import Coo, Format, Packed
+from const.tensor import Tensor, from_coo, from_packed
 
 F64 = np.dtype("f8")
 
@@ -26,7 +28,7 @@ def csf(layout, dtype=F64, index=INT32, root=COMPRESSED):
 def assert_holds(tensor, array):
     assert (tensor.shape, tensor.ndim, tensor.nnz) == (array.shape, array.ndim, np.count_nonzero(array))
     np.testing.assert_array_equal(tensor.to_numpy(), array)
-    coo = entries(tensor)
+    coo = tensor._data.entries()
     np.testing.assert_array_equal(coo.values, array[array != 0])
     if array.ndim:
         np.testing.assert_array_equal(coo.coords, array.nonzero())
@@ -96,7 +98,7 @@ def test_bad_entries_are_refused(shape, coords, values, message):
 def test_memory_follows_the_entries():
     coords = tuple(np.random.default_rng(0).integers(0, 2**40, (3, 1000)))
     tensor = from_coo(Coo((2**40,) * 3, coords, np.ones(1000)))
-    assert statistics(tensor).wide and tensor.nnz == tensor.to_scipy().nnz == 1000
+    assert tensor._data.statistics.wide and tensor.nnz == tensor.to_scipy().nnz == 1000
     with pytest.raises(Error, match="cannot allocate the tensor as a dense array"):
         tensor.to_numpy()
 
@@ -108,8 +110,8 @@ def test_each_layout_is_sorted_once(monkeypatch):
     tensor = Tensor(array)
     choices = [(2, 0, 1), (1, 0, 2)], [np.dtype("c16"), F64], [INT32, INT64], [DENSE, COMPRESSED]
     for format in itertools.starmap(csf, itertools.product(*choices)):
-        result = packed(tensor, format, 1)
-        assert result is packed(tensor, format, 2) and result.format == format
+        result = tensor._data.packed(format, 1)
+        assert result is tensor._data.packed(format, 2) and result.format == format
         assert result.values.dtype == format.dtype and result.pos[2].dtype == result.crd[2].dtype == format.index
         np.testing.assert_array_equal(from_packed(result).to_numpy(), array)
     assert layouts == choices[0]
@@ -120,7 +122,7 @@ def test_packing_frees_the_coordinate_list_and_loses_nothing():
     alive = weakref.ref(rows)
     tensor = from_coo(Coo((2, 2), (rows, np.array([0, 1, 0])), np.array([0.1, 0.2, 1e-12])))
     del rows
-    packed(tensor, csf((1, 0), np.dtype("f4")), 1)
+    tensor._data.packed(csf((1, 0), np.dtype("f4")), 1)
     assert alive() is None
     assert_holds(tensor, np.array([[0, 0.2], [0.1 + 1e-12, 0]]))
 
@@ -133,10 +135,10 @@ def test_a_kernel_result_with_zeros_empty_fibers_and_wide_pos():
     array = np.zeros((3, 2, 4))
     array[0, 0, 0], array[1, 0, 3], array[1, 1, 3] = 1, 2, 3
     assert_holds(from_packed(result), array)
-    assert packed(from_packed(result), format, 1).pos[1].dtype == INT32
-    assert statistics(from_packed(result)).stored == (2, 0, 1)
+    assert from_packed(result)._data.packed(format, 1).pos[1].dtype == INT32
+    assert from_packed(result)._data.statistics.stored == (2, 0, 1)
     for layout in itertools.permutations(range(3)):
-        operand = packed(from_packed(result), csf(layout), 1)
+        operand = from_packed(result)._data.packed(csf(layout), 1)
         assert len(operand.values) == 3
         assert_holds(from_packed(operand), array)
 
@@ -145,9 +147,9 @@ def test_threads_share_one_tensor():
     array = sample((40, 50, 60))
     tensor, formats = Tensor(array), [csf(layout) for layout in itertools.permutations(range(3))] * 4
     with ThreadPoolExecutor(8) as pool:
-        results = list(pool.map(lambda format: packed(tensor, format, 2), formats))
+        results = list(pool.map(lambda format: tensor._data.packed(format, 2), formats))
     for format, result in zip(formats, results):
-        assert result is packed(tensor, format, 1)
+        assert result is tensor._data.packed(format, 1)
         np.testing.assert_array_equal(from_packed(result).to_numpy(), array)
 
 
@@ -159,14 +161,14 @@ def test_statistics_are_close_and_ignore_the_order_of_entries(shape, n, stride):
     rng = np.random.default_rng(4)
     coords = np.array([rng.integers(0, extent, n) * stride for extent in shape])
     shape = tuple(extent * stride for extent in shape)
-    found = statistics(from_coo(Coo(shape, tuple(coords), np.ones(n))))
+    found = from_coo(Coo(shape, tuple(coords), np.ones(n)))._data.statistics
     assert found.nnz == n and found.wide == (max(shape) >= 2**31)
     assert len(shape) > 5 or len(found.fibers) == 2 ** len(shape) - 2
     assert {(mode,) for mode in range(len(shape))} <= dict(found.fibers).keys()
     for modes, count in found.fibers:
         exact = len(set(zip(*coords[list(modes)].tolist())))
         assert count <= n and abs(count - exact) <= 0.06 * exact
-    again = statistics(from_coo(Coo(shape, tuple(coords[:, np.lexsort(coords[::-1])]), np.ones(n))))
+    again = from_coo(Coo(shape, tuple(coords[:, np.lexsort(coords[::-1])]), np.ones(n)))._data.statistics
     assert {again} == {found._replace(stored=tuple(range(len(shape))))}
     assert found.stored is None or n == 0
 

@@ -45,7 +45,7 @@ class _Version(argparse.Action):
 
 def run(prog: str, main: Callable[[Sequence[str]], int]) -> int:
     signal.signal(signal.SIGPIPE, signal.SIG_DFL)
-    if signal.getsignal(signal.SIGINT) == signal.SIG_DFL:  # as the package left it for its imports
+    if signal.getsignal(signal.SIGINT) == signal.SIG_DFL:  # as launch.py left it for the imports
         signal.signal(signal.SIGINT, signal.default_int_handler)
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))  # so that temporary files are removed
     for name in ("stdout", "stderr"):

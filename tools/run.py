@@ -13,15 +13,16 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from const import compiled, files, plans, requests, subscripts, tensor
+from const import calls, files, requests, subscripts
 from const.dialects.diagnostics import Error, suggestion
 from const.dialects.extents import Dimension, Mode
 from const.dialects.notation import listed
 from const.dialects.tn import Network
-from const.execution import Operand
+from const.jit import sources
 from const.kernel import in_order
+from const.native.threads import count
 from const.requests import Request
-from const.threads import count
+from const.storage.sparse import Operand, Sparse
 from const.tools import common
 
 PROG = "const-run"
@@ -47,7 +48,7 @@ def _parser() -> common.Parser:
         "-o", dest="output", metavar="FILE", help="where to write the result (default: print a summary)"
     )
     parser.add_argument("--threads", type=int, help="default: OMP_NUM_THREADS, else every core")
-    parser.add_argument("--schedule", default="auto", help=listed(compiled.OBJECTIVES))
+    parser.add_argument("--schedule", default="auto", help=listed(sources.OBJECTIVES))
     parser.add_argument("--format", default="auto", help=f"of the result: {listed(requests.FORMATS)}")
     parser.add_argument("--explain", action="store_true", help="print the plan")
     parser.add_argument(
@@ -72,17 +73,17 @@ def _main(argv: Sequence[str]) -> int:
     request = _request(args)
     declared = requests.without_operands(request)
     if args.explain and not args.operands and not args.output:
-        print(compiled.explanation(declared, args.schedule), end="")
+        print(sources.explanation(declared, args.schedule), end="")
         return 0
     with _interruptible():
         operands = _fitted(request, _load(request, declared, args))
-    plan, _ = plans.prepare(request, operands, kept=False)
+    call = calls.prepare(request, operands, kept=False)
     if args.explain:
-        print(compiled.explanation(plan.network, args.schedule), flush=True)
+        print(sources.explanation(call.executable.network, args.schedule), flush=True)
     with _interruptible():
-        result = plan.run(operands, operands, args.threads)
+        result = calls.finish(call, args.threads)
     if args.output:
-        files.write(args.output, result)
+        files.save(args.output, result)
     else:
         print(_summary(declared.result.name, result))
     return 0
@@ -174,13 +175,13 @@ def _fitted(request: Request, loaded: list[files.Loaded]) -> list[Operand]:
     for dimensions, each in zip(modes, loaded):
         operand, shape = each.tensor, tuple(longest.get(dimension, 0) for dimension in dimensions)
         short = not each.exact_shape and len(shape) == operand.ndim and shape != operand.shape
-        operands.append(tensor.reshaped(operand, shape) if short and isinstance(operand, tensor.Tensor) else operand)
+        operands.append(operand.resized(shape) if short and isinstance(operand, Sparse) else operand)
     return operands
 
 
 def _summary(name: str, result: Operand) -> str:
-    if isinstance(result, tensor.Tensor):
-        kind, values = "sparse", tensor.entries(result).values
+    if isinstance(result, Sparse):
+        kind, values = "sparse", result.entries().values
     else:
         kind, values = "dense", np.ravel(result)
     if not result.shape:

@@ -7,7 +7,7 @@ try:
 except ImportError as _cause:
     raise _Error("const.distributed needs Dask: pip install 'dask[distributed]'") from _cause
 
-from const.distributed.partitions import scatter
+from const.distributed.partitioned import scatter
 from const.distributed.reading import read
 
 __all__ = ["read", "scatter"]

@@ -1,4 +1,4 @@
-"""The partitioned tensor. Each partition owns a run of one mode's slices, with about as many entries as the others."""
+"""How a tensor is cut up. Each partition owns a run of one mode's slices, with about as many entries as the others."""
 
 from __future__ import annotations
 
@@ -12,19 +12,19 @@ import numpy as np
 from dask.sizeof import sizeof
 from distributed import Client
 
-from const import slices
 from const.dialects.diagnostics import Error
 from const.remote import Remote
-from const.requests import Request
-from const.storage import Array, Coo
-from const.tensor import Tensor, adopt, entries, stored_entries
+from const.storage import slices
+from const.storage.arrays import Array
+from const.storage.formats import Coo
+from const.storage.sparse import Sparse
 
 SAMPLE = 1 << 14  # entries that the cuts are chosen from
 _SLACK = 1.2  # how much fuller than need be a partition may get, for the sake of less traffic
 
 
 class Part(NamedTuple):
-    future: Any  # of a Tensor without empty slices
+    future: Any  # of sparse data without empty slices
     rows: list[Array]  # the coordinates that its slices have in the whole
     nnz: int
 
@@ -35,8 +35,8 @@ class Cuts(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Partitioned(Remote):
-    """An immutable sparse tensor on a cluster. The workers free it when the last reference to it goes."""
+class Partitions(Remote):
+    """Where the entries of a tensor on a cluster are."""
 
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
@@ -53,34 +53,13 @@ class Partitioned(Remote):
         spread = f"{len(self._parts)} partitions along mode {self.mode}"
         return f"Partitioned(shape={self.shape}, nnz={self.nnz}, dtype={self.dtype}, {spread})"
 
-    def contract(self, request: Request, operands: Sequence[Any], threads: int | None) -> Any:
-        from const.distributed.contraction import contract
-
-        return contract(self._client, request, operands, threads)
-
     def occupied(self) -> list[Array]:
         columns = ([np.empty(0, np.intp), *(part.rows[m] for part in self._parts)] for m in range(self.ndim))
         return list(map(slices.distinct, map(np.concatenate, columns), self.shape))
 
-    def renumbered(self, rows: Sequence[Array]) -> Partitioned:
+    def renumbered(self, rows: Sequence[Array]) -> Partitions:
         parts = [part._replace(rows=list(map(np.searchsorted, rows, part.rows))) for part in self._parts]
         return replace(self, shape=tuple(map(len, rows)), _parts=parts)
-
-
-def scatter(T: Any, client: Any, *, partitions: int | None = None, mode: int | None = None) -> Partitioned:
-    """Sends a sparse tensor to the workers, as `partitions` runs of the slices of `mode`.
-
-    By default there is one partition a worker, along the longest mode that divides evenly.
-    """
-    homes = placement(client, partitions)
-    coo = entries(T if isinstance(T, Tensor) else Tensor(T))
-    cuts = choose_cuts(coo.shape, sample(coo, SAMPLE), len(homes), mode)
-    parts = []
-    for home, share in zip(homes, split(coo, cuts)):
-        if len(share.values):
-            tensor, rows = compact(share)
-            parts.append(Part(client.scatter(tensor, workers=[home], hash=False), rows, len(share.values)))
-    return Partitioned(coo.shape, coo.values.dtype, cuts.mode, parts, client, False)
 
 
 def placement(client: Any, partitions: int | None) -> list[str]:
@@ -124,14 +103,14 @@ def split(coo: Coo, cuts: Cuts) -> list[Coo]:
     return [Coo(coo.shape, tuple(column[at] for column in coo.coords), coo.values[at]) for at in shares]
 
 
-def compact(coo: Coo) -> tuple[Tensor, list[Array]]:
+def compact(coo: Coo) -> tuple[Sparse, list[Array]]:
     rows = slices.occupied(coo)
-    return adopt(slices.renumbered(coo, rows)), rows
+    return Sparse(slices.renumbered(coo, rows)), rows
 
 
-def _bytes(x: Tensor | Coo) -> int:
+def _bytes(x: Sparse | Coo) -> int:
     """Dask weighs data to decide what to move. Unweighed, a partition would look cheaper than its factors."""
-    return (stored_entries(x) if isinstance(x, Tensor) else len(x.values)) * (8 + 4 * len(x.shape))
+    return (x.stored_entries if isinstance(x, Sparse) else len(x.values)) * (8 + 4 * len(x.shape))
 
 
-sizeof.register((Tensor, Coo), _bytes)  # type: ignore[no-untyped-call]
+sizeof.register((Sparse, Coo), _bytes)  # type: ignore[no-untyped-call]

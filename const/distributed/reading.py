@@ -19,11 +19,13 @@ from const import files
 from const.dialects import limits
 from const.dialects.diagnostics import Error
 from const.distributed import partitions as cutting
-from const.distributed.partitions import Cuts, Part, Partitioned
+from const.distributed.partitioned import Partitioned
+from const.distributed.partitions import Cuts, Part
 from const.files import streams, text
 from const.files.headers import Header, Hints, Shape, sniff
-from const.storage import Array, Coo, checked, value_type
-from const.tensor import Tensor, adopt, entries
+from const.storage.arrays import Array, value_type
+from const.storage.formats import Coo, checked
+from const.storage.sparse import Sparse
 
 
 @dataclass(frozen=True)
@@ -140,9 +142,9 @@ def _dense(path: Path) -> Error:
 def _read(file: File, start: int, stop: int, hints: Hints) -> Coo:
     """With the coordinates as written."""
     if file.header is None:
-        if not isinstance(tensor := files.read(file.path, shape=hints.shape), Tensor):
+        if not isinstance(tensor := files.load(file.path, shape=hints.shape).tensor, Sparse):
             raise _dense(file.path)
-        return entries(tensor)
+        return tensor.entries()
     unbounded = (limits.EXTENT,) * file.header.columns.coordinates
     if file.divisible:
         return Coo(unbounded, *text.read_range(file.header, start, stop))
@@ -159,8 +161,8 @@ def _rebased(piece: Coo, base: int, shape: Shape, dtype: np.dtype[Any]) -> Coo:
     return Coo(shape, tuple(column - base for column in piece.coords), piece.values.astype(dtype, copy=False))
 
 
-def _merge(*shares: Coo) -> tuple[Tensor, list[Array], int]:
+def _merge(*shares: Coo) -> tuple[Sparse, list[Array], int]:
     """Duplicates have met by now, so they add up, and a slice that cancels counts as empty."""
     *coords, values = map(np.concatenate, zip(*((*share.coords, share.values) for share in shares)))
-    coo = entries(adopt(checked(Coo(shares[0].shape, tuple(coords), values))))
+    coo = Sparse(checked(Coo(shares[0].shape, tuple(coords), values))).entries()
     return *cutting.compact(coo), len(coo.values)

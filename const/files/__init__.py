@@ -12,13 +12,14 @@ from typing import BinaryIO
 from const.dialects.diagnostics import Error, suggestion
 from const.files import binary, printing, streams, text
 from const.files.headers import Hints, Shape, sniff
-from const.libraries import borrow
-from const.storage import Array, checked
-from const.tensor import Tensor, adopt, entries
+from const.libraries import adopt
+from const.storage.arrays import Array
+from const.storage.formats import checked
+from const.storage.sparse import Sparse
 
 _BINARY = (".npy", ".npz")
 _TEXT = (".tns", ".mtx", ".ttx", ".csv", ".tsv", ".txt", ".dat", ".coo", ".sptensor")
-_WRITERS: dict[str, Callable[[BinaryIO, Tensor | Array], None]] = {
+_WRITERS: dict[str, Callable[[BinaryIO, Sparse | Array], None]] = {
     ".tns": printing.write_frostt,
     ".mtx": printing.write_market,
     ".ttx": printing.write_market,
@@ -29,20 +30,9 @@ _WRITERS: dict[str, Callable[[BinaryIO, Tensor | Array], None]] = {
 
 @dataclass(frozen=True, slots=True)
 class Loaded:
-    tensor: Tensor | Array
+    tensor: Sparse | Array
     exact_shape: bool  # False if the file may have left out trailing empty slices
     detected_base: int | None = None  # if neither its header nor the caller gave one
-
-
-def read(
-    path: str | os.PathLike[str], *, base: int | None = None, shape: Sequence[int] | None = None
-) -> Tensor | Array:
-    """Reads a coordinate format as a Tensor, and a dense format as an ndarray.
-
-    `base` is the first coordinate of a text file: by default what its header says, else 0 if a 0 occurs, else 1.
-    `shape` replaces the shape of a sparse tensor, and must be that of a dense one.
-    """
-    return load(path, base=base, shape=shape).tensor
 
 
 def load(
@@ -53,7 +43,7 @@ def load(
     order: int | None = None,
     dense: bool | None = None,
 ) -> Loaded:
-    """`read` for an operand. Its declared `order` and `dense` settle only what the file leaves open."""
+    """`const.read` for an operand. Its declared `order` and `dense` settle only what the file leaves open."""
     file = checked_path(path)
     hints = checked_hints(base, shape, order, dense)
     if is_binary(file):
@@ -61,7 +51,7 @@ def load(
     header = sniff(file, hints)
     if not header.dense:
         coo, first = text.read_entries(header)
-        return Loaded(adopt(checked(coo, str(file))), header.shape is not None, first if header.base is None else None)
+        return Loaded(Sparse(checked(coo, str(file))), header.shape is not None, first if header.base is None else None)
     array = text.read_dense(header)
     order = order if hints.shape is None else len(hints.shape)
     if array.ndim == 2 and order in (0, 1) and array.shape.count(1) >= 2 - order:  # one row or column, or one number
@@ -69,9 +59,9 @@ def load(
     return Loaded(_with_shape(array, hints.shape, file), True)
 
 
-def write(path: str | os.PathLike[str], tensor: object) -> None:
-    """Writes any kind of operand, exactly. The file is replaced only once all of it is written."""
-    file, operand = checked_path(path), borrow(tensor, "the tensor")
+def save(path: str | os.PathLike[str], tensor: object) -> None:
+    """Writes an operand, as `const.write` does."""
+    file, operand = checked_path(path), adopt(tensor, "the tensor")
     check_writable(file)
     extension = streams.extension(file)
     if extension == ".mtx" and operand.ndim != 2:
@@ -83,7 +73,7 @@ def write(path: str | os.PathLike[str], tensor: object) -> None:
 
 
 def check_writable(path: str | os.PathLike[str]) -> None:
-    """Raises what `write` would about the path itself, so that a tool can ask before it computes."""
+    """Raises what `save` would about the path itself, so that a tool can ask before it computes."""
     file = checked_path(path)
     if _extension(file, "write", _WRITERS) == ".npz" and file.suffix.lower() != ".npz":
         raise Error(f"cannot write {file}: a .npz is an archive already; leave out {file.suffix}")
@@ -128,9 +118,9 @@ def _shape(shape: Sequence[int]) -> Shape:
     return extents
 
 
-def _with_shape(tensor: Tensor | Array, shape: Shape | None, file: Path) -> Tensor | Array:
+def _with_shape(tensor: Sparse | Array, shape: Shape | None, file: Path) -> Sparse | Array:
     if shape is None or shape == tensor.shape:
         return tensor
-    if not isinstance(tensor, Tensor) or len(shape) != tensor.ndim:
+    if not isinstance(tensor, Sparse) or len(shape) != tensor.ndim:
         raise Error(f"{file} has shape {tensor.shape}, but the shape {shape} was given")
-    return adopt(checked(replace(entries(tensor), shape=shape), str(file)))
+    return Sparse(checked(replace(tensor.entries(), shape=shape), str(file)))

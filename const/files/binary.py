@@ -14,9 +14,10 @@ import numpy as np
 
 from const.dialects.diagnostics import Error
 from const.files import streams
-from const.libraries import borrow
-from const.storage import Array, Coo, checked
-from const.tensor import Tensor, adopt, entries
+from const.libraries import adopt
+from const.storage.arrays import Array
+from const.storage.formats import Coo, checked
+from const.storage.sparse import Sparse
 
 # What NumPy, SciPy and zipfile raise for contents that they cannot use.
 _COMPLAINTS = (
@@ -43,7 +44,7 @@ def _refusing(path: Path) -> Iterator[None]:
         raise Error(f"cannot read {path}: {cause}") from None
 
 
-def read(path: Path) -> Tensor | Array:
+def read(path: Path) -> Sparse | Array:
     with streams.reading(path) as stream, _refusing(path):
         magic = stream.read(6)
         stream.seek(0)
@@ -51,14 +52,14 @@ def read(path: Path) -> Tensor | Array:
             raise Error(f"cannot read {path}: it is neither a .npy nor a .npz file")
         loaded = np.load(stream, allow_pickle=False)
         if isinstance(loaded, np.ndarray):
-            return borrow(loaded, str(path))
+            return adopt(loaded, str(path))
         with loaded:
             return _from_archive(loaded, str(path))
 
 
-def _from_archive(arrays: Mapping[str, Array], name: str) -> Tensor | Array:
+def _from_archive(arrays: Mapping[str, Array], name: str) -> Sparse | Array:
     if len(arrays) == 1:
-        return borrow(next(iter(arrays.values())), name)
+        return adopt(next(iter(arrays.values())), name)
     if not ("shape" in arrays and "data" in arrays):
         listed = ", ".join(arrays) or "none"
         raise Error(
@@ -72,8 +73,8 @@ def _from_archive(arrays: Mapping[str, Array], name: str) -> Tensor | Array:
     elif "compressed_axes" in arrays:
         coords, data = _from_gcxs(arrays, shape, data, name)
     else:
-        return borrow(_scipy(np.asarray(arrays["format"], str).item(), arrays, shape, data), name)
-    return adopt(checked(Coo(shape, coords, data), name))
+        return adopt(_scipy(np.asarray(arrays["format"], str).item(), arrays, shape, data), name)
+    return Sparse(checked(Coo(shape, coords, data), name))
 
 
 def _scipy(kind: str, arrays: Mapping[str, Array], shape: tuple[int, ...], data: Array) -> Any:
@@ -96,25 +97,25 @@ def _from_gcxs(
     down = arrays["compressed_axes"].tolist()
     groups = down, [mode for mode in range(len(shape)) if mode not in down]
     extents = [[shape[mode] for mode in group] for group in groups]
-    matrix = borrow(_scipy("csr", arrays, tuple(map(math.prod, extents)), data), name)
-    assert isinstance(matrix, Tensor)
-    flat = entries(matrix)
+    matrix = adopt(_scipy("csr", arrays, tuple(map(math.prod, extents)), data), name)
+    assert isinstance(matrix, Sparse)
+    flat = matrix.entries()
     coords: dict[int, Array] = {}
     for group, sizes, column in zip(groups, extents, flat.coords):
         coords.update(zip(group, np.unravel_index(column, sizes)))
     return tuple(coords[mode] for mode in range(len(shape))), flat.values
 
 
-def write_npy(stream: BinaryIO, tensor: Tensor | Array) -> None:
-    np.save(stream, tensor.to_numpy() if isinstance(tensor, Tensor) else tensor, allow_pickle=False)
+def write_npy(stream: BinaryIO, tensor: Sparse | Array) -> None:
+    np.save(stream, tensor.to_numpy() if isinstance(tensor, Sparse) else tensor, allow_pickle=False)
 
 
-def write_npz(stream: BinaryIO, tensor: Tensor | Array) -> None:
+def write_npz(stream: BinaryIO, tensor: Sparse | Array) -> None:
     """A sparse tensor gets the arrays that SciPy looks for and those that pydata/sparse does, so both can load it."""
-    if not isinstance(tensor, Tensor):
+    if not isinstance(tensor, Sparse):
         np.savez(stream, tensor)
         return
-    coo = entries(tensor)
+    coo = tensor.entries()
     coords = np.array(coo.coords) if coo.shape else np.empty((0, len(coo.values)), np.int32)
     arrays: dict[str, Any] = {
         "format": "coo",

@@ -10,8 +10,8 @@ import numpy as np
 from const.dialects.diagnostics import Error
 from const.files import rows
 from const.files.headers import note
-from const.storage import Array, value_type
-from const.tensor import Tensor, entries
+from const.storage.arrays import Array, value_type
+from const.storage.sparse import Sparse, sparse_copy
 
 _ROWS_AT_ONCE = 1 << 15
 
@@ -33,15 +33,15 @@ def _held(array: Array) -> Array:
     return array.astype(value_type(array.dtype), copy=False)
 
 
-def write_frostt(stream: BinaryIO, tensor: Tensor | Array) -> None:
+def write_frostt(stream: BinaryIO, tensor: Sparse | Array) -> None:
     """The shape goes in a comment, the only header that SPLATT passes over."""
-    coo = entries(tensor if isinstance(tensor, Tensor) else Tensor(_held(tensor)))
+    coo = (tensor if isinstance(tensor, Sparse) else sparse_copy(_held(tensor))).entries()
     _write(stream, [f"# {note(coo.values.dtype.name, coo.shape, len(coo.values))}"], coo.coords, coo.values)
 
 
-def write_market(stream: BinaryIO, tensor: Tensor | Array) -> None:
-    if isinstance(tensor, Tensor):
-        coo = entries(tensor)
+def write_market(stream: BinaryIO, tensor: Sparse | Array) -> None:
+    if isinstance(tensor, Sparse):
+        coo = tensor.entries()
         form, sizes, coords, values = "coordinate", (*coo.shape, len(coo.values)), coo.coords, coo.values
     else:
         form, sizes, coords, values = "array", tensor.shape, (), _held(tensor).ravel("F")

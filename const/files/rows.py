@@ -13,8 +13,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from const import threads, toolchain
-from const.storage import Array
+from const.native import threads, toolchain
+from const.storage.arrays import Array
 
 _T = TypeVar("_T")
 _R = TypeVar("_R")

@@ -13,7 +13,9 @@ import numpy as np
 from const.dialects.diagnostics import Error, Location
 from const.files import rows, streams
 from const.files.headers import Header
-from const.storage import INT32, Array, Coo, allocate, index_type
+from const.storage.arrays import INT32, Array, index_type
+from const.storage.formats import Coo
+from const.storage.memory import allocate
 
 Blocks = Generator[bytes, None, None]
 

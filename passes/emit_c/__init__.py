@@ -6,7 +6,7 @@ import re
 from dataclasses import dataclass
 
 from const.dialects.diagnostics import Error
-from const.dialects.loop import Kernel
+from const.dialects.loop import LoopKernel
 from const.passes.emit_c.names import Names
 from const.passes.emit_c.steps import Emitter
 from const.passes.manager import Pass, Remark
@@ -23,7 +23,7 @@ class EmitC(Pass):
     header: bool = False
     prefix: str = "kernel"
 
-    def run(self, module: Kernel, remark: Remark) -> str:
+    def run(self, module: LoopKernel, remark: Remark) -> str:
         if not re.fullmatch("[A-Za-z][A-Za-z0-9_]*", self.prefix):
             raise Error(f"prefix '{self.prefix}' is not a C identifier")
         names = Names(module)

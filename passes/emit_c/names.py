@@ -6,9 +6,9 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from const.dialects.extents import Dimension
-from const.dialects.loop import Batch, Kernel, Push, refs_of, tested, walk
+from const.dialects.loop import Batch, LoopKernel, Push, refs_of, tested, walk
 from const.dialects.loop_scope import anchor, is_local
-from const.dialects.notation import COMPRESSED, REGISTER, TRACKED, VALUE_BYTES, Ref, Tensor, fresh
+from const.dialects.notation import COMPRESSED, REGISTER, TRACKED, VALUE_BYTES, Declaration, Ref, fresh
 from const.passes.templating import stems, variable
 
 C_TYPES = {
@@ -17,13 +17,13 @@ C_TYPES = {
 }  # fmt: skip
 
 
-def index_type(tensor: Tensor) -> str:
+def index_type(tensor: Declaration) -> str:
     """32 bits, unless the declaration says or implies that they will not do."""
     known = [tensor.nnz or 0, *(extent.size or 0 for extent in tensor.shape if extent.exact)]
     return tensor.index or ("i64" if max(known) >= 1 << 31 else "i32")
 
 
-def assembled_index_type(kernel: Kernel) -> str:
+def assembled_index_type(kernel: LoopKernel) -> str:
     """That of the coordinates in every tensor that the kernel computes. Their positions always have 64 bits."""
     return max(index_type(tensor) for tensor in kernel.declared)
 
@@ -43,8 +43,8 @@ class Range:
 
 
 @dataclass(frozen=True)
-class Array:
-    tensor: Tensor
+class CTensor:
+    tensor: Declaration
     stem: str
     kind: str  # input, dense, scalar, register, compressed, marked, hashed, or a table of positions
     ranges: list[Range]  # by level
@@ -88,7 +88,7 @@ class Array:
 
 
 class Names:
-    def __init__(self, kernel: Kernel) -> None:
+    def __init__(self, kernel: LoopKernel) -> None:
         self.kernel = kernel
         _, *found = stems(["compute", *kernel.tensors, *kernel.ranges])  # a struct must not take the function's name
         tensor_stems, self.stems = (
@@ -123,7 +123,7 @@ class Names:
             stored and exact is None and self.coordinate_type == "int32_t",
         )
 
-    def _array(self, tensor: Tensor, stem: str) -> Array:
+    def _array(self, tensor: Declaration, stem: str) -> CTensor:
         kernel, kind = self.kernel, self._kind(tensor)
         ranges = [self._ranges[dimension] for dimension in kernel.levels(tensor.name)]
         strides, line = list(map(str, ranges)), 64 // self.value_bytes
@@ -136,9 +136,9 @@ class Names:
         )
         if has_rows and (size := ranges[-1].fixed) and size > 2 * line and size % line:
             strides[-1] = str(size + -size % line)
-        return Array(tensor, stem, kind, ranges, strides, tensor.name in tested(kernel.body) and not tensor.depth)
+        return CTensor(tensor, stem, kind, ranges, strides, tensor.name in tested(kernel.body) and not tensor.depth)
 
-    def _kind(self, tensor: Tensor) -> str:
+    def _kind(self, tensor: Declaration) -> str:
         if tensor in self.kernel.inputs:
             return "input"
         return "scalar" if is_local(self.kernel, tensor) and not tensor.order else (*tensor.formats, "dense")[0]
@@ -162,11 +162,11 @@ class Names:
     def share_cursor(self, ref: Ref, owner: Ref) -> None:
         self._positions[ref] = self.cursor(owner)
 
-    def table(self, fiber: Ref) -> Array:
+    def table(self, fiber: Ref) -> CTensor:
         """A new table from the coordinates of a fiber to their positions."""
         size, tensor = self.range(fiber.indices[-1]), self.arrays[fiber.tensor].tensor
         self._tables.append(stem := fresh(f"{self.cursor(fiber)}_table", self._tables))
-        return Array(tensor, stem, "table", [size], [str(size)], False)
+        return CTensor(tensor, stem, "table", [size], [str(size)], False)
 
     def position(self, ref: Ref) -> str:
         """That of the nearest fiber above it, and then arithmetic through the dense levels."""

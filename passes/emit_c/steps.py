@@ -9,7 +9,7 @@ from const.dialects import loop as ir
 from const.dialects.conditions import TRUE, Condition, Join, Meet
 from const.dialects.loop_scope import Scope, anchor, cursors
 from const.dialects.notation import COMPRESSED, MARKED, REGISTER, Ref, Term, fresh, leading
-from const.passes.emit_c.names import Array, Names, scaled
+from const.passes.emit_c.names import CTensor, Names, scaled
 from const.passes.templating import template, words
 
 BATCH_CELLS, BATCH_ROWS = 16384, range(8, 65)
@@ -35,9 +35,9 @@ class Side:
 
 
 @dataclass(frozen=True)
-class Product:
+class MatrixProduct:
     stem: str
-    target: Array
+    target: CTensor
     address: str
     rows: Side
     columns: Side
@@ -51,14 +51,14 @@ class Product:
 
 @dataclass(frozen=True)
 class Emitter:
-    kernel: ir.Kernel
+    kernel: ir.LoopKernel
     c: Names
-    batches: list[Product] = field(default_factory=list)
+    batches: list[MatrixProduct] = field(default_factory=list)
     labels: list[str] = field(default_factory=list)
-    tables: list[Array] = field(default_factory=list)  # those of this thread
+    tables: list[CTensor] = field(default_factory=list)  # those of this thread
     scope: Scope = field(default_factory=Scope)
     failure: str = "out_of_memory"  # the label that cleans up
-    batch: Product | None = None
+    batch: MatrixProduct | None = None
 
     def render(self, macro: str, **context: object) -> str:
         return str(getattr(template("steps.c.j2").module, macro)(self.c, **context))
@@ -70,7 +70,7 @@ class Emitter:
         owned = [a for a in self.c.arrays.values() if a.kind != "input" and a.stem not in private] + self.tables
         return template("function.c.j2").render(c=self.c, body=body, owned=owned, words=words(body))
 
-    def private(self, region: ir.Parallel) -> list[Array]:
+    def private(self, region: ir.Parallel) -> list[CTensor]:
         """The workspaces that are used nowhere else. Each thread has its own."""
         inside, everywhere = ([ref.tensor for ref in ir.refs_in(b)] for b in (region.body, self.kernel.body))
         names = [name for name in self.c.arrays if name in ir.written(region.body)]
@@ -277,7 +277,7 @@ class Emitter:
             return Side(cells, ref.tensor in ir.written(step.body) or c.arrays[ref.tensor].kind == REGISTER)
 
         array, address = c.arrays[step.target.tensor], c.address(step.target.prefix(-len(free)))
-        batch = Product(
+        batch = MatrixProduct(
             f"{array.stem}_batch{len(self.batches) or ''}", array, address, side(push.rows), side(push.columns)
         )
         self.batches.append(batch)

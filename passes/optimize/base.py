@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 
 from const.dialects.conditions import TRUE
 from const.dialects.extents import Dimension
-from const.dialects.loop import Block, For, Kernel, Nested, Parallel, Step, Update, refs_in, walk, written
+from const.dialects.loop import Block, For, LoopKernel, Nested, Parallel, Step, Update, refs_in, walk, written
 from const.dialects.loop_scope import Scope, anchor
-from const.dialects.notation import REGISTER, VALUE_BYTES, Ref, Tensor, fresh
+from const.dialects.notation import REGISTER, VALUE_BYTES, Declaration, Ref, fresh
 from const.passes.manager import Pass, Remark
 
 REGISTER_BYTES = 2048  # all 32 registers of AVX-512. What does not fit spills, and is no worse off than in memory.
@@ -20,13 +20,13 @@ REGISTER_BYTES = 2048  # all 32 registers of AVX-512. What does not fit spills, 
 class Edit:
     """A kernel as it was, and the local variables that a pass has added to it."""
 
-    kernel: Kernel
-    added: dict[str, Tensor]
+    kernel: LoopKernel
+    added: dict[str, Declaration]
 
     def local(self, like: Ref, suffix: str, row: tuple[str, ...] = ()) -> Ref:
         name = fresh(like.tensor + suffix, [*self.kernel.tensors, *self.added])
         shape = tuple(self.kernel.ranges[index].extent for index in row)
-        self.added[name] = Tensor(name, False, shape, levels=(REGISTER,) if row else None, at=like.at)
+        self.added[name] = Declaration(name, False, shape, levels=(REGISTER,) if row else None, at=like.at)
         return Ref(name, row, at=like.at)
 
 
@@ -34,7 +34,7 @@ class Edit:
 class LoopPass(Pass):
     source, target = "loop", "loop"
 
-    def run(self, module: Kernel, remark: Remark) -> Kernel:
+    def run(self, module: LoopKernel, remark: Remark) -> LoopKernel:
         edit = Edit(module, {})
         body = self.block(edit, module.body, Scope())
         return replace(module, declared=(*module.declared[:-1], *edit.added.values(), module.result), body=body)
@@ -60,7 +60,7 @@ def size(dimensions: Iterable[Dimension]) -> float:
     return 0.0 if 0 in sizes else math.prod(sizes)
 
 
-def fits_registers(kernel: Kernel, dimension: Dimension, room: int = REGISTER_BYTES) -> bool:
+def fits_registers(kernel: LoopKernel, dimension: Dimension, room: int = REGISTER_BYTES) -> bool:
     return kernel.fixed.get(dimension, math.inf) * VALUE_BYTES[kernel.result.value_type] <= room
 
 

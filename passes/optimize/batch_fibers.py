@@ -2,7 +2,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from const.dialects.loop import Batch, Kernel, Push, Step, Update, rewrite
+from const.dialects.loop import Batch, LoopKernel, Push, Step, Update, rewrite
 from const.dialects.loop_scope import Scope, is_row
 from const.dialects.loop_verifier import MOST_FIXED
 from const.dialects.notation import Ref
@@ -22,7 +22,7 @@ class BatchFibers(LoopPass):
         return [step]
 
 
-def _push(kernel: Kernel, block: tuple[str, ...], update: Update) -> Push | None:
+def _push(kernel: LoopKernel, block: tuple[str, ...], update: Update) -> Push | None:
     term = update.term
     if len(term.factors) != 2 or term.coefficient != 1 or kernel.result.value_type.startswith("c"):
         return None
@@ -36,7 +36,7 @@ def _push(kernel: Kernel, block: tuple[str, ...], update: Update) -> Push | None
     return None
 
 
-def _suits(kernel: Kernel, ref: Ref, own: tuple[str, ...], other: tuple[str, ...]) -> bool:
+def _suits(kernel: LoopKernel, ref: Ref, own: tuple[str, ...], other: tuple[str, ...]) -> bool:
     """A batch points to an input's rows, but has to save a copy of a workspace's."""
     small = size(kernel.ranges[index] for index in own) <= MOST_FIXED or kernel.tensors[ref.tensor] in kernel.inputs
     return bool(own) and small and is_row(kernel, ref, own) and {*other}.isdisjoint(ref.indices)

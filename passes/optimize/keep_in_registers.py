@@ -2,8 +2,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-from const.dialects.loop import VECTOR, Clear, Compress, For, If, Kernel, Parallel, Push, refs_in, refs_of, walk
-from const.dialects.notation import DENSE, REGISTER, Ref, Tensor
+from const.dialects.loop import VECTOR, Clear, Compress, For, If, LoopKernel, Parallel, Push, refs_in, refs_of, walk
+from const.dialects.notation import DENSE, REGISTER, Declaration, Ref
 from const.passes.manager import Remark
 from const.passes.optimize.base import LoopPass, fits_registers
 
@@ -14,12 +14,12 @@ class KeepInRegisters(LoopPass):
 
     name = "keep-in-registers"
 
-    def run(self, module: Kernel, remark: Remark) -> Kernel:
+    def run(self, module: LoopKernel, remark: Remark) -> LoopKernel:
         declared = (replace(t, levels=(REGISTER,)) if _suits(module, t) else t for t in module.declared)
         return replace(module, declared=tuple(declared))
 
 
-def _suits(kernel: Kernel, tensor: Tensor) -> bool:
+def _suits(kernel: LoopKernel, tensor: Declaration) -> bool:
     whole = Ref(tensor.name, ())
     if tensor.formats != (DENSE,) or tensor is kernel.result or tensor.name not in kernel.cleared:
         return False

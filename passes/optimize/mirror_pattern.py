@@ -3,7 +3,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 from const.dialects.conditions import TRUE
-from const.dialects.loop import Append, Block, Clear, Compress, For, Kernel, Mirror, refs_of, rewrite, walk
+from const.dialects.loop import Append, Block, Clear, Compress, For, LoopKernel, Mirror, refs_of, rewrite, walk
 from const.dialects.loop_scope import can_mirror
 from const.dialects.notation import DENSE, Ref
 from const.passes.manager import Remark
@@ -16,7 +16,7 @@ class MirrorPattern(LoopPass):
 
     name = "mirror-pattern"
 
-    def run(self, module: Kernel, remark: Remark) -> Kernel:
+    def run(self, module: LoopKernel, remark: Remark) -> LoopKernel:
         result, shaping = (
             module.result,
             (step for step in walk(module.body) if isinstance(step, Clear | Append | Compress)),
@@ -40,7 +40,7 @@ def _around(append: Append, block: Block) -> list[For]:
     return []
 
 
-def _walk(kernel: Kernel, loops: list[For], source: Ref) -> bool:
+def _walk(kernel: LoopKernel, loops: list[For], source: Ref) -> bool:
     """Whether the loops visit every entry of the source, and nothing else."""
     levels = kernel.tensors[source.tensor].formats
     wanted = [(i, TRUE if levels[n] == DENSE else source.prefix(n + 1)) for n, i in enumerate(source.indices)]

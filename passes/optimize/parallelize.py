@@ -68,7 +68,7 @@ def _out_of_order(nest: ir.For, drain: ir.Drain) -> ir.Block:
     return nest, drain
 
 
-def _dense(kernel: ir.Kernel, nest: ir.For, target: str, least_work: int) -> ir.Step | None:
+def _dense(kernel: ir.LoopKernel, nest: ir.For, target: str, least_work: int) -> ir.Step | None:
     loops = list(_around(nest, target, Scope()))
     kept = {
         index
@@ -107,7 +107,7 @@ def _around(step: ir.Step, target: str, scope: Scope) -> list[tuple[ir.For, Scop
     return [(step, scope), *deeper] if isinstance(step, ir.For) else deeper
 
 
-def _driver(kernel: ir.Kernel, loop: ir.For, scope: Scope) -> Ref | None:
+def _driver(kernel: ir.LoopKernel, loop: ir.For, scope: Scope) -> Ref | None:
     """The fiber of the largest sparse input that the loop moves along."""
     fibers = []
     for ref in ir.refs_in([loop]):
@@ -120,7 +120,7 @@ def _driver(kernel: ir.Kernel, loop: ir.For, scope: Scope) -> Ref | None:
     return max(fibers, key=lambda ref: kernel.tensors[ref.tensor].nnz or math.inf, default=None)
 
 
-def _is_balanced(kernel: ir.Kernel, loop: ir.For, driver: Ref | None) -> bool:
+def _is_balanced(kernel: ir.LoopKernel, loop: ir.For, driver: Ref | None) -> bool:
     tensor = kernel.tensors[driver.tensor] if driver and len(driver.indices) == 1 else None
     if tensor and tensor.heaviest and tensor.nnz and tensor.heaviest[tensor.modes[0]] > HEAVY * tensor.nnz:
         return False

@@ -3,7 +3,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 
-from const.dialects.loop import For, Kernel, Prefetch, Step, refs_in
+from const.dialects.loop import For, LoopKernel, Prefetch, Step, refs_in
 from const.dialects.loop_scope import Scope, anchor, cursors
 from const.dialects.notation import COMPRESSED, VALUE_BYTES, Ref
 from const.passes.optimize.base import Edit, LoopPass, size
@@ -37,7 +37,7 @@ class PrefetchRows(LoopPass):
         return [replace(step, body=(*fetches, *step.body))]
 
 
-def _distance(kernel: Kernel, row: Ref) -> int:
+def _distance(kernel: LoopKernel, row: Ref) -> int:
     """In entries, or 0 if a prefetch would not pay."""
     tensor, n = kernel.tensors[row.tensor], len(row.indices)
     levels, width = kernel.levels(row.tensor), VALUE_BYTES[tensor.value_type]

@@ -3,7 +3,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 from const.dialects.conditions import Meet
-from const.dialects.loop import PROBE, For, Kernel, Step, rewrite
+from const.dialects.loop import PROBE, For, LoopKernel, Step, rewrite
 from const.dialects.loop_scope import Scope, cursors
 from const.dialects.notation import Ref
 from const.passes.optimize.base import Edit, LoopPass, size
@@ -32,6 +32,6 @@ class ProbeFibers(LoopPass):
         return [replace(step, body=rewrite(step.body, probing))]
 
 
-def _has_table(kernel: Kernel, fiber: Ref) -> bool:
+def _has_table(kernel: LoopKernel, fiber: Ref) -> bool:
     tensor = kernel.tensors[fiber.tensor]
     return tensor in kernel.inputs and size([kernel.ranges[fiber.indices[-1]]]) <= max(SMALL_TABLE, tensor.nnz or 0)

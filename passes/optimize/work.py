@@ -5,15 +5,15 @@ from __future__ import annotations
 import math
 
 from const.dialects.conditions import TRUE, Condition, Meet
-from const.dialects.loop import Block, For, Kernel, Nested
-from const.dialects.notation import DENSE, Ref, Tensor
+from const.dialects.loop import Block, For, LoopKernel, Nested
+from const.dialects.notation import DENSE, Declaration, Ref
 from const.passes.optimize.base import size
 
 SPARSE_TURN = 3  # what a turn of a compressed loop costs, in dense multiplications
 WORKSPACE_FIBER = 32  # a guess at the length of a fiber that the kernel itself computes
 
 
-def work(kernel: Kernel, block: Block) -> float:
+def work(kernel: LoopKernel, block: Block) -> float:
     """In multiplications. It is infinite where an input has no hints."""
     total = 0.0
     for step in block:
@@ -25,7 +25,7 @@ def work(kernel: Kernel, block: Block) -> float:
     return total
 
 
-def turns(kernel: Kernel, index: str, domain: Condition) -> float:
+def turns(kernel: LoopKernel, index: str, domain: Condition) -> float:
     extent = size([kernel.ranges[index]])
     if not isinstance(domain, Ref):
         each = [turns(kernel, index, part) for part in domain.parts]
@@ -38,7 +38,7 @@ def turns(kernel: Kernel, index: str, domain: Condition) -> float:
     return _fibers(kernel, tensor, depth) / max(_fibers(kernel, tensor, depth - 1), 1)
 
 
-def _fibers(kernel: Kernel, tensor: Tensor, depth: int) -> float:
+def _fibers(kernel: LoopKernel, tensor: Declaration, depth: int) -> float:
     cells, hints = size(kernel.levels(tensor.name)[:depth]), {frozenset(modes): n for modes, n in tensor.fibers}
     if {*tensor.formats[:depth]} <= {DENSE} and cells < math.inf:
         return cells

@@ -3,7 +3,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 from const.dialects.conditions import TRUE
-from const.dialects.loop import DISJOINT, Batch, Block, Clear, For, Kernel, Parallel, Step, Update, refs_in, tested
+from const.dialects.loop import DISJOINT, Batch, Block, Clear, For, LoopKernel, Parallel, Step, Update, refs_in, tested
 from const.dialects.loop_scope import Scope, is_local
 from const.dialects.notation import Ref
 from const.passes.optimize.base import Edit, LoopPass
@@ -23,12 +23,12 @@ class WriteOnce(LoopPass):
         return super().block(edit, block, scope)
 
 
-def _is_movable(kernel: Kernel, ref: Ref) -> bool:
+def _is_movable(kernel: LoopKernel, ref: Ref) -> bool:
     tensor = kernel.tensors[ref.tensor]
     return not (tensor.depth or is_local(kernel, tensor) or ref.tensor in tested(kernel.body))
 
 
-def _sunk(kernel: Kernel, cleared: Ref, block: Block, scope: Scope) -> Block | None:
+def _sunk(kernel: LoopKernel, cleared: Ref, block: Block, scope: Scope) -> Block | None:
     """The block, with the clearing done inside its first step that uses the tensor."""
     for n, step in enumerate(block):
         if uses := [ref for ref in refs_in([step]) if ref.tensor == cleared.tensor]:
@@ -37,7 +37,7 @@ def _sunk(kernel: Kernel, cleared: Ref, block: Block, scope: Scope) -> Block | N
     return None
 
 
-def _absorbed(kernel: Kernel, cleared: Ref, step: Step, uses: list[Ref], scope: Scope) -> Step | None:
+def _absorbed(kernel: LoopKernel, cleared: Ref, step: Step, uses: list[Ref], scope: Scope) -> Step | None:
     match step:
         case Update(target) if uses == [cleared] == [target]:
             return replace(step, adds=False)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from const.dialects import cin
-from const.dialects.notation import DENSE, FUSED, Tensor, listed
+from const.dialects.notation import DENSE, FUSED, Declaration, listed
 from const.dialects.tn import Network
 from const.passes import manager
 from const.passes.binarize import Binarize
@@ -53,12 +53,12 @@ def _loops(statement: cin.Statement) -> list[str]:
     return lines
 
 
-def _levels(tensor: Tensor, indices: tuple[str, ...]) -> str:
+def _levels(tensor: Declaration, indices: tuple[str, ...]) -> str:
     levels = [f"{index}: {level}" for index, level in zip(indices, tensor.formats) if level != FUSED]
     return listed(levels) or "scalar"
 
 
-def _role(tensor: Tensor, plan: Plan | None, is_result: bool) -> str:
+def _role(tensor: Declaration, plan: Plan | None, is_result: bool) -> str:
     if not plan:
         return f"copy of {tensor.copy}" if tensor.copy else "input"
     through = (

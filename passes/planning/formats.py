@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 
-from const.dialects.notation import COMPRESSED, DENSE, Ref, Tensor, leading
+from const.dialects.notation import COMPRESSED, DENSE, Declaration, Ref, leading
 from const.passes.planning import machine
 from const.passes.planning.nests import Order, Storage
 from const.passes.planning.sparsity import Sparsity
@@ -14,7 +14,7 @@ FULL = 2  # cells for each entry, at which dense storage is as small as compress
 EMPTIEST_INPUT, EMPTIEST_WORKSPACE = 24, 200  # cells for each entry, past which even a small block is never dense
 
 
-def of_input(sparsity: Sparsity, tensor: Tensor, ref: Ref, order: Order, pad: bool) -> Iterator[Storage]:
+def of_input(sparsity: Sparsity, tensor: Declaration, ref: Ref, order: Order, pad: bool) -> Iterator[Storage]:
     """With `pad`, a sparse input's last level, or all of it, may be dense."""
     n = tensor.order
     if not tensor.sparse:
@@ -38,7 +38,7 @@ def of_input(sparsity: Sparsity, tensor: Tensor, ref: Ref, order: Order, pad: bo
             yield Storage(layout, (roots[0], *[COMPRESSED] * n)[:sparse] + (DENSE,) * (n - sparse))
 
 
-def dense_layouts(tensor: Tensor, ref: Ref, order: Order) -> Iterable[tuple[int, ...]]:
+def dense_layouts(tensor: Declaration, ref: Ref, order: Order) -> Iterable[tuple[int, ...]]:
     """As it is, or in the order of the loops."""
     if tensor.layout is not None:
         return [tensor.layout]
@@ -49,7 +49,7 @@ def _following(ref: Ref, order: Order) -> tuple[int, ...]:
     return tuple(sorted(range(len(ref.indices)), key=lambda mode: order.index(ref.indices[mode])))
 
 
-def repacking(sparsity: Sparsity, tensor: Tensor, ref: Ref, storage: Storage) -> float:
+def repacking(sparsity: Sparsity, tensor: Declaration, ref: Ref, storage: Storage) -> float:
     """The cost of bringing an input from the form that it arrives in."""
     if not tensor.sparse:
         as_it_is = storage.layout == (tensor.layout or tensor.stored or tuple(range(tensor.order)))

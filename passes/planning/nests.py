@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from const.dialects.notation import DENSE, FUSED, Assign, Ref
 from const.passes.planning import machine
-from const.passes.planning.sparsity import Filters, Indices, Sparsity, Support
+from const.passes.planning.sparsity import Filters, IndexSet, Sparsity, Support
 
 Order = tuple[str, ...]
 
@@ -38,7 +38,7 @@ class Plan:
         return sum(self.nest.work[: self.storage.fused]) + self.cost
 
 
-class Level(NamedTuple):
+class Restriction(NamedTuple):
     """What restricts a loop."""
 
     filters: Filters  # on the coordinates that it visits
@@ -54,7 +54,7 @@ class Read:
     storage: Storage
     producer: Plan | None
     setup: float
-    levels: list[Level]  # by depth, from 0 outside all loops
+    levels: list[Restriction]  # by depth, from 0 outside all loops
     slices: list[float]  # bytes within reach, by depth, from the depth that it is produced at
     last: int  # the depth of the last loop that moves it
     reused: int  # the depth of the first loop that does not
@@ -65,7 +65,7 @@ class Nest:
     statement: Assign
     order: Order
     reads: tuple[Read, ...]
-    levels: list[Level]
+    levels: list[Restriction]
     turns: list[float]  # of the loop at each depth
     alive: list[float]  # the turns that have something to do
     loops: list[float]  # the cost of the loop at each depth
@@ -96,8 +96,8 @@ def read(
 ) -> Read:
     support = producer.nest.support if producer else sparsity.of(ref)[0]
     indices, fused = tuple(ref.indices[mode] for mode in storage.layout), storage.fused
-    levels = list(producer.nest.levels[: fused + 1]) if producer else [Level((), (), ())]
-    known: Indices = frozenset(order[:fused])
+    levels = list(producer.nest.levels[: fused + 1]) if producer else [Restriction((), (), ())]
+    known: IndexSet = frozenset(order[:fused])
     if known:
         levels[-1] = levels[-1]._replace(alive=((support, known),))
     counts, reached = [support.count(known)], fused
@@ -109,7 +109,7 @@ def read(
                 known = frozenset(indices[:reached])
                 fibers = (support.count(known) / support.count(known - {order[depth - 1]}),)
         filters = ((support, known),) if known else ()
-        levels.append(Level(filters, fibers, filters))
+        levels.append(Restriction(filters, fibers, filters))
         counts.append(support.count(frozenset(indices[:reached])))
     slices, last, reused = reach(sparsity, indices[fused:], order, fused)
     if len(known) > fused:
@@ -129,14 +129,14 @@ def dense_lines(sparsity: Sparsity, nest: Nest, innermost: str, last: int) -> fl
 
 def nest(sparsity: Sparsity, statement: Assign, order: Order, reads: tuple[Read, ...]) -> Nest:
     n, is_sum = len(order), len(statement.terms) > 1
-    levels, turns, alive, loops = [Level((), (), ())], [1.0], [1.0], [0.0]
+    levels, turns, alive, loops = [Restriction((), (), ())], [1.0], [1.0], [0.0]
     for depth in range(1, n + 1):
         bound, each = frozenset(order[:depth]), [r.levels[depth] for r in reads]
         filters, fibers, left = (sum(parts, ()) for parts in zip(*each))
         if is_sum:
             filters = ((sparsity.sum(tuple(level.filters for level in each)), bound),)
             left = ((sparsity.sum(tuple(level.alive for level in each)), bound),)
-        levels.append(Level(filters, fibers, left))
+        levels.append(Restriction(filters, fibers, left))
         turns.append(min(sparsity.join(filters, bound), alive[-1] * sparsity.extents[order[depth - 1]]))
         loops.append(machine.iteration(alive[-1], turns[-1], fibers))
         alive.append(turns[-1] if left == filters else min(turns[-1], sparsity.join(left, bound)))

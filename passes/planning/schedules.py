@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 from const.dialects.extents import Mode
-from const.dialects.notation import Ref, Tensor, Term, fresh
+from const.dialects.notation import Declaration, Ref, Term, fresh
 from const.dialects.sched import Schedule
 from const.dialects.tn import Network
 from const.passes.planning.nests import Plan, Read, Storage
@@ -32,10 +32,10 @@ def _placed(plan: Plan) -> list[tuple[float, Plan]]:
 
 
 def schedule(network: Network, plans: list[Plan]) -> Schedule:
-    inputs: dict[tuple[str, Storage], Tensor] = {}
-    computed: list[Tensor] = []
+    inputs: dict[tuple[str, Storage], Declaration] = {}
+    computed: list[Declaration] = []
 
-    def declared(name: str, storage: Storage) -> Tensor:
+    def declared(name: str, storage: Storage) -> Declaration:
         tensor = network.tensors[name]
         shape = tuple(network.dimensions[Mode(name, mode)].extent for mode in range(tensor.order))
         layout, levels, workspace = storage

@@ -9,11 +9,11 @@ from dataclasses import replace
 from typing import TypeAlias
 
 from const.dialects.extents import Mode
-from const.dialects.notation import Ref, Tensor
+from const.dialects.notation import Declaration, Ref
 from const.dialects.tn import Network
 
-Indices: TypeAlias = frozenset[str]
-Filter: TypeAlias = tuple["Support", Indices]  # only these indices are restricted to the support
+IndexSet: TypeAlias = frozenset[str]
+Filter: TypeAlias = tuple["Support", IndexSet]  # only these indices are restricted to the support
 Filters: TypeAlias = tuple[Filter, ...]
 
 # With no hints, think of tensors that are large and very sparse.
@@ -32,22 +32,22 @@ class Support:
     """The coordinates at which something has entries."""
 
     def __init__(self) -> None:
-        self._counts: dict[Indices, float] = {frozenset(): 1.0}
+        self._counts: dict[IndexSet, float] = {frozenset(): 1.0}
 
-    def count(self, indices: Indices) -> float:
+    def count(self, indices: IndexSet) -> float:
         """The number of distinct coordinates over some of its indices."""
         if indices not in self._counts:
             self._counts[indices] = min(max(self._estimate(indices), 1 / HUGE), HUGE)
         return self._counts[indices]
 
-    def _estimate(self, indices: Indices) -> float:
+    def _estimate(self, indices: IndexSet) -> float:
         raise NotImplementedError
 
 
 class Entries(Support):
     """An input, known by the hints in its declaration."""
 
-    def __init__(self, tensor: Tensor, ref: Ref, extents: dict[str, float]) -> None:
+    def __init__(self, tensor: Declaration, ref: Ref, extents: dict[str, float]) -> None:
         super().__init__()
         self.ref, self.extents = ref, extents
         cells = min(math.prod(extents[index] for index in ref.indices), HUGE)
@@ -55,7 +55,7 @@ class Entries(Support):
         self.nnz = max(1.0, min(assumed, cells / 4) if tensor.nnz is None else min(tensor.nnz, cells))
         self.fibers = {frozenset(ref.indices[m] for m in modes): max(1.0, count) for modes, count in tensor.fibers}
 
-    def _estimate(self, indices: Indices) -> float:
+    def _estimate(self, indices: IndexSet) -> float:
         if indices in self.fibers:
             return min(self.fibers[indices], self.nnz)
         if len(indices) == len(self.ref.indices):
@@ -70,7 +70,7 @@ class Product(Support):
         self.sparsity, self.filters = sparsity, filters
         self.joined = frozenset(i for i, n in Counter(i for _, known in filters for i in known).items() if n > 1)
 
-    def _estimate(self, indices: Indices) -> float:
+    def _estimate(self, indices: IndexSet) -> float:
         cells = self.sparsity.join(self.filters, indices)
         if self.joined <= indices:
             return cells
@@ -82,7 +82,7 @@ class Sum(Support):
         super().__init__()
         self.sparsity, self.terms = sparsity, terms
 
-    def _estimate(self, indices: Indices) -> float:
+    def _estimate(self, indices: IndexSet) -> float:
         return min(self.sparsity.cells(indices), sum(term.count(indices) for term in self.terms))
 
 
@@ -93,8 +93,8 @@ class Sparsity:
         self.network = network
         self._supports: dict[object, Support] = {}
         self._computed_filters: dict[str, Filter] = {}
-        self._cells: dict[Indices, float] = {}
-        self._joins: dict[tuple[Filters, Indices], float] = {}
+        self._cells: dict[IndexSet, float] = {}
+        self._joins: dict[tuple[Filters, IndexSet], float] = {}
         sparse = {t.name for t in network.inputs if t.sparse}
         ranges = {i: network.dimensions[Mode(ref.tensor, m)] for ref in network.refs for m, i in enumerate(ref.indices)}
         self.hints = {index: dimension.extent for index, dimension in ranges.items()}
@@ -112,7 +112,7 @@ class Sparsity:
             self._cells[key] = min(math.prod(self.extents[index] for index in sorted(key)), HUGE)
         return self._cells[key]
 
-    def join(self, filters: Filters, indices: Indices) -> float:
+    def join(self, filters: Filters, indices: IndexSet) -> float:
         """How many coordinates over `indices` pass every filter.
 
         Where filters share an index, the smaller set of coordinates is taken to lie within the larger.
@@ -160,7 +160,7 @@ class Sparsity:
             self._computed_filters[name] = support, restricted & frozenset(statement.target.indices)
         return self._computed_filters[name]
 
-    def _summary(self, tensor: Tensor) -> Tensor:
+    def _summary(self, tensor: Declaration) -> Declaration:
         """An intermediate with several uses is read as if it were an input."""
         if tensor.name not in self.network.producers:
             return tensor

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from const.dialects.notation import Ref, indices_of
-from const.passes.planning.sparsity import Filter, Filters, Indices, Sparsity
+from const.passes.planning.sparsity import Filter, Filters, IndexSet, Sparsity
 
 RIVALS, SLACK = 3, 3.0  # how many trees compete, and how far behind in arithmetic they may be
 FEW = 6  # with no more factors than this, every tree is considered
@@ -16,7 +16,7 @@ FEW = 6  # with no more factors than this, every tree is considered
 class Tree:
     parts: Ref | tuple[Tree, Tree]
     factors: frozenset[int]
-    indices: Indices  # those still needed outside it
+    indices: IndexSet  # those still needed outside it
     filter: Filter
     cost: float
     risk: float = 1.0  # a factor on its estimated time

@@ -6,28 +6,39 @@ import ctypes
 import math
 import struct
 from collections.abc import Callable, Mapping, Sequence
-from typing import TypeAlias
 
 import numpy as np
 
-from const import tensor, toolchain
-from const.compiled import Source
 from const.dialects.diagnostics import Error
-from const.dialects.notation import Tensor
-from const.hints import DTYPES
-from const.storage import INT64, Array, Format, Packed, address, allocate, contiguous
-
-Operand: TypeAlias = "tensor.Tensor | Array"
+from const.dialects.notation import Declaration
+from const.dialects.tn import Network
+from const.jit.hints import DTYPES
+from const.jit.sources import Source
+from const.native import toolchain
+from const.storage.arrays import INT64, Array, address, contiguous
+from const.storage.formats import Format, Packed
+from const.storage.memory import allocate
+from const.storage.sparse import Operand, Sparse
 
 _DENSE_RESULT = 'the dense result (format="sparse" stores only its entries)'
 _free = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(("free", ctypes.CDLL(None)))
 
 
-def _format(declared: Tensor) -> Format:
+def _format(declared: Declaration) -> Format:
     return Format(declared.modes, declared.formats, DTYPES[declared.value_type], DTYPES[declared.index or "i32"])
 
 
 class Executable:
+    """A network with the hints that some operands gave, and the code that computes it for operands like those."""
+
+    def __init__(self, network: Network, kernel: CompiledKernel) -> None:
+        self.network, self._kernel = network, kernel
+
+    def __call__(self, operands: Sequence[Operand], threads: int) -> Operand:
+        return self._kernel(operands, threads)
+
+
+class CompiledKernel:
     """A kernel for operands of given shapes. All that can be is worked out here, once, to keep a call short."""
 
     def __init__(self, source: Source, places: Mapping[str, int], shape: tuple[int, ...]) -> None:
@@ -46,8 +57,8 @@ class Executable:
         held, arguments = [], []  # `held` keeps alive what the structs point to
         for place, format, sparse, as_struct, axes in self.inputs:
             operand = operands[place]
-            if isinstance(operand, tensor.Tensor):
-                packed = tensor.packed(operand, format, threads)
+            if isinstance(operand, Sparse):
+                packed = operand.packed(format, threads)
                 held.append(packed.values)
                 arguments.append(packed.struct if sparse else as_struct(*packed.shape, address(packed.values)))
             else:
@@ -59,7 +70,7 @@ class Executable:
             return result if self.back is None else result.transpose(self.back)
         words = (ctypes.c_int64 * (3 * len(self.shape) + 1))()
         self._check(self.function(words, *arguments, threads))
-        return tensor.from_packed(self._adopted(words[len(self.shape) :]))
+        return Sparse(self._adopted(words[len(self.shape) :]))
 
     def _check(self, status: int) -> None:
         assert status in (0, 1), "the shapes were checked before the call"

@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from const import storage, tensor
 from const.dialects import limits
 from const.dialects.diagnostics import Error
 from const.dialects.extents import Dimension, Mode
-from const.dialects.notation import Extent, Tensor
+from const.dialects.notation import Declaration, Extent
 from const.dialects.tn import Network
+from const.storage.sparse import Operand, Sparse
+from const.storage.statistics import Statistics
 
 DTYPES = {
     name: np.dtype(code)
@@ -32,14 +33,14 @@ class Summary(NamedTuple):
 
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
-    statistics: tensor.Statistics | None  # None if it is dense
+    statistics: Statistics | None  # None if it is dense
     stored: tuple[int, ...] | None  # the layout that it comes in, if packing another would count against this call
 
 
-def summary(operand: tensor.Tensor | storage.Array, dtype: np.dtype[Any], kept: bool) -> Summary:
+def summary(operand: Operand, dtype: np.dtype[Any], kept: bool) -> Summary:
     """A tensor that its user keeps is packed once for many calls."""
-    if isinstance(operand, tensor.Tensor):
-        statistics = tensor.statistics(operand)
+    if isinstance(operand, Sparse):
+        statistics = operand.statistics
         return Summary(operand.shape, dtype, statistics, None if kept else statistics.stored)
     if operand.flags.c_contiguous:
         return Summary(operand.shape, dtype, None, None)
@@ -69,7 +70,7 @@ def extents(network: Network, operands: Mapping[str, Summary], labels: Mapping[s
 
 
 def informed(
-    network: Network, operands: Mapping[str, Summary], sizes: Mapping[Dimension, int], result: Tensor
+    network: Network, operands: Mapping[str, Summary], sizes: Mapping[Dimension, int], result: Declaration
 ) -> Network:
     """The figures are rounded, so that operands that are alike share a plan."""
     tiny = sum(math.prod(o.shape) if o.statistics is None else o.statistics.nnz for o in operands.values()) < TINY
@@ -85,7 +86,7 @@ def informed(
         in_sparse = any(mode.tensor in operands and operands[mode.tensor].statistics for mode in dimension.modes)
         return LARGEST_EXACT if in_sparse else LARGEST_RANK
 
-    def declared(t: Tensor) -> Tensor:
+    def declared(t: Declaration) -> Declaration:
         dimensions = [network.dimensions[Mode(t.name, mode)] for mode in range(t.order)]
         exact = [d.extent.exact or not sizes[d] or (sizes[d] <= largest_exact(d) and not tiny) for d in dimensions]
         shape = tuple(
@@ -94,7 +95,7 @@ def informed(
         wide = max((sizes[d] for d in dimensions), default=0) >= 1 << 31
         return replace(t, shape=shape, index="i64" if wide else t.index)
 
-    def described(t: Tensor, operand: Summary) -> Tensor:
+    def described(t: Declaration, operand: Summary) -> Declaration:
         t, statistics = replace(declared(t), type=result.type, stored=operand.stored), operand.statistics
         if statistics is None:
             return replace(t, sparse=False, nnz=None, fibers=(), heaviest=None, levels=None)

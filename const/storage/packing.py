@@ -5,23 +5,23 @@ from __future__ import annotations
 import ctypes
 import functools
 import struct
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from itertools import accumulate
-from typing import Any, NamedTuple, ParamSpec, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from const import toolchain
 from const.dialects.diagnostics import Error
 from const.dialects.notation import COMPRESSED, DENSE
-from const.storage import INT32, INT64, Array, Coo, Format, Packed, address, allocate, checked, contiguous, index_type
-from const.threads import count
+from const.native import toolchain
+from const.native.threads import count
+from const.storage.arrays import INT32, INT64, Array, address, contiguous, index_type
+from const.storage.formats import Coo, Format, Packed, checked
+from const.storage.memory import allocate, within_memory
 
 _GRAIN = 1 << 15  # the fewest entries that are worth a thread
 _WHAT = "a packed sparse tensor"
 
-P = ParamSpec("P")
-T = TypeVar("T")
 Level = tuple[Array, Array]  # the pos and crd of a compressed level
 
 
@@ -31,19 +31,6 @@ class _Column(NamedTuple):
     array: Array
     shift: int = 0
     bits: int = 64
-
-
-def within_memory(function: Callable[P, T]) -> Callable[P, T]:
-    """Turns a failed allocation, NumPy's too, into an Error."""
-
-    @functools.wraps(function)
-    def guarded(*args: P.args, **kwargs: P.kwargs) -> T:
-        try:
-            return function(*args, **kwargs)
-        except MemoryError as error:
-            raise Error(f"out of memory while converting a sparse tensor. {error}".rstrip()) from None
-
-    return guarded
 
 
 @within_memory
@@ -133,7 +120,7 @@ def distinct(coo: Coo, subsets: Sequence[Sequence[int]]) -> list[float]:
 
 @functools.cache
 def _library() -> ctypes.CDLL:
-    library = toolchain.load_resource("const", "packing.c")
+    library = toolchain.load_resource("const.storage", "packing.c")
     p, n = ctypes.c_void_p, ctypes.c_int64
     library.sort.argtypes = [p, n, n, n, p, n, p, p]
     library.count_nodes.argtypes = [p, n, n, n, p]

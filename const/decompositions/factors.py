@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from const.storage import Array
+from const.storage.arrays import Array
 
 T = TypeVar("T")
 

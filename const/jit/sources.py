@@ -10,21 +10,22 @@ import warnings
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from const import cache, dialects
+from const import dialects
 from const.dialects.diagnostics import Error, Location
-from const.dialects.notation import Assign, Extent, Ref, Tensor, Term
+from const.dialects.notation import Assign, Declaration, Extent, Ref, Term
 from const.dialects.tn import Network
+from const.native import cache
 
 if TYPE_CHECKING:
-    from const.dialects.loop import Kernel
+    from const.dialects.loop import LoopKernel
 
 OBJECTIVES = {"auto": "time", "paper": "order", "unfused": "unfused", "nary": "nary"}
 
 
 class Source(NamedTuple):
     code: str
-    inputs: tuple[Tensor, ...]  # as the C function takes them, each with its index type
-    result: Tensor
+    inputs: tuple[Declaration, ...]  # as the C function takes them, each with its index type
+    result: Declaration
 
 
 def network(text: str, file: str) -> Network:
@@ -60,7 +61,7 @@ def explanation(network: Network, schedule: str) -> str:
     return explain(network, OBJECTIVES[schedule])
 
 
-def emitted(kernel: Kernel) -> Source:
+def emitted(kernel: LoopKernel) -> Source:
     from const.passes.emit_c import EmitC
     from const.passes.emit_c.names import assembled_index_type, index_type
 
@@ -94,7 +95,7 @@ def _compiler_version() -> str:
 
 
 _KINDS: dict[str, Callable[..., object]] = {
-    kind.__name__: kind for kind in (Assign, Extent, Location, Network, Ref, Source, Tensor, Term)
+    kind.__name__: kind for kind in (Assign, Extent, Location, Network, Ref, Source, Declaration, Term)
 }
 
 

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from const.storage import Array, Coo, index_type
-from const.tensor import Tensor, adopt, entries
+from const.storage.arrays import Array, index_type
+from const.storage.formats import Coo
+from const.storage.sparse import Sparse
 
-Rows = Sequence["Array | None"]  # for each mode, ascending coordinates, or None for all of them
+Slices = Sequence["Array | None"]  # for each mode, ascending coordinates, or None for all of them
 
 
 def occupied(coo: Coo) -> list[Array]:
@@ -18,14 +19,14 @@ def occupied(coo: Coo) -> list[Array]:
     return [distinct(column, extent) for column, extent in zip(coo.coords, coo.shape)]
 
 
-def restricted(x: Tensor | Array, rows: Rows) -> Tensor | Array:
+def restricted(x: Sparse | Array, rows: Slices) -> Sparse | Array:
     """`x` itself if every slice is kept, so that it stays packed."""
     if all(kept is None or len(kept) == extent for kept, extent in zip(rows, x.shape)):
         return x
-    return adopt(renumbered(entries(x), rows)) if isinstance(x, Tensor) else x[window(rows, x.shape)]
+    return Sparse(renumbered(x.entries(), rows)) if isinstance(x, Sparse) else x[window(rows, x.shape)]
 
 
-def renumbered(coo: Coo, rows: Rows) -> Coo:
+def renumbered(coo: Coo, rows: Slices) -> Coo:
     shape = tuple(extent if kept is None else len(kept) for kept, extent in zip(rows, coo.shape))
     coords = [c if kept is None else _places(c, kept, extent) for c, kept, extent in zip(coo.coords, rows, coo.shape)]
     keep = np.ones(len(coo.values), bool)
@@ -36,7 +37,7 @@ def renumbered(coo: Coo, rows: Rows) -> Coo:
     return Coo(shape, tuple(column[keep] for column in coords), coo.values[keep])
 
 
-def window(rows: Rows, shape: Sequence[int]) -> tuple[Any, ...]:
+def window(rows: Slices, shape: Sequence[int]) -> tuple[Any, ...]:
     """A NumPy index for those slices. A run of coordinates becomes a `slice`, which copies nothing."""
     index = [slice(None) if kept is None else _run(kept) for kept in rows]
     if sum(isinstance(each, np.ndarray) for each in index) < 2:

@@ -8,8 +8,8 @@ import sys
 import threading
 from importlib import import_module
 
-from const import cache
 from const.dialects.diagnostics import Error
+from const.native import cache
 
 Words = tuple[str, ...]
 

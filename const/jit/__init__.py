@@ -1,0 +1,1 @@
+"""A network and figures about its operands become loaded code: hints, then C source, then a function to call."""

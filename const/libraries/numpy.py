@@ -1,0 +1,35 @@
+"""NumPy arrays, and whatever NumPy can make one of."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from const.dialects.diagnostics import Error
+from const.libraries.classes import derives
+from const.storage.arrays import Array
+from const.storage.sparse import Sparse
+
+
+def owns(kind: type) -> bool:
+    return True
+
+
+def adopt(x: Any, name: str) -> Array:
+    if type(x) is np.ndarray:
+        return x
+    if derives(type(x), "numpy.ma", "MaskedArray"):
+        raise Error(f"{name} is a masked array; say what its masked cells hold with .filled(0)")
+    try:
+        array = np.asarray(x)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise Error(f"{name} is not an array: {error}") from None
+    if array.dtype == object and not array.shape:
+        raise Error(f"{name} is of type {type(x).__name__}, which is neither a numeric array nor a sparse tensor")
+    return array
+
+
+def hand_back(result: Sparse, example: Any) -> object:
+    """NumPy has no sparse arrays, so the front door makes a Tensor of it."""
+    return result

@@ -1,0 +1,95 @@
+"""SciPy's sparse arrays and matrices."""
+
+from __future__ import annotations
+
+import sys
+from typing import Any
+
+import numpy as np
+
+from const.dialects.diagnostics import Error
+from const.dialects.notation import COMPRESSED, DENSE
+from const.libraries.classes import derives
+from const.storage import packing
+from const.storage.arrays import INT32, INT64, Array, contiguous, index_type, is_supported, value_type
+from const.storage.formats import Coo, Format, Packed
+from const.storage.sparse import Sparse
+
+_CSR = (DENSE, COMPRESSED)
+
+
+def owns(kind: type) -> bool:
+    return derives(kind, "scipy.sparse", "sparray", "spmatrix")
+
+
+def adopt(x: Any, name: str) -> Coo | Packed:
+    kind = x.format
+    if kind in ("csr", "csc"):
+        return _from_compressed(x, (0, 1) if kind == "csr" else (1, 0), name)
+    if kind == "bsr":
+        return _from_blocks(x, name)
+    try:
+        coo = x if kind == "coo" else x.tocoo()
+    except (ValueError, OverflowError) as error:
+        raise Error(f"{name} is not a valid {kind} array: {error}") from None
+    return Coo(coo.shape, coo.coords, coo.data)
+
+
+def _from_compressed(x: Any, layout: tuple[int, int], name: str) -> Coo | Packed:
+    """SciPy's own flags are not to be trusted, since its arrays can be changed behind its back."""
+    shape, pos, crd, values = x.shape, x.indptr, x.indices, x.data
+    rows = shape[layout[0]] if len(shape) == 2 else 1
+    index = crd.dtype
+    if (
+        len(shape) == 2
+        and is_supported(values.dtype)
+        and index == pos.dtype
+        and index in (INT32, INT64)
+        and pos.shape == (rows + 1,)
+        and crd.shape == values.shape == (pos.item(rows),)
+    ):
+        pos, crd = contiguous(pos, index), contiguous(crd, index)
+        if packing.is_canonical(pos, crd, shape[layout[1]]):
+            format = Format(layout, _CSR, value_type(values.dtype), index)
+            return Packed(shape, format, (None, pos), (None, crd), contiguous(values, format.dtype))
+    major = _rows_of_entries(x, rows, name)
+    coords = (major, crd[: len(major)])
+    return Coo(shape, (coords[layout[0]], coords[layout[1]])[-len(shape) :], values[: len(major)])
+
+
+def _from_blocks(x: Any, name: str) -> Coo:
+    height, width = x.blocksize
+    rows = _rows_of_entries(x, x.shape[0] // height, name).astype(INT64)
+    columns, blocks = x.indices[: len(rows)].astype(INT64), x.data[: len(rows)]
+    down, across = np.indices((height, width))
+    coords = (rows[:, None, None] * height + down, columns[:, None, None] * width + across)
+    return Coo(x.shape, tuple(column.ravel() for column in coords), blocks.ravel())
+
+
+def _rows_of_entries(x: Any, rows: int, name: str) -> Array:
+    pos, stored = x.indptr, min(len(x.indices), len(x.data))
+    fits = pos.dtype.kind in "iu" and pos.shape == (rows + 1,) and pos[0] == 0 and pos[-1] <= stored
+    if not fits or (pos[1:] < pos[:-1]).any():
+        raise Error(f"{name} has a broken indptr: it must be {rows + 1} integers that rise from 0 to at most {stored}")
+    return np.repeat(np.arange(rows, dtype=index_type(rows)), np.diff(pos).astype(np.intp))
+
+
+def hand_back(result: Sparse, example: Any) -> object:
+    if not result.shape:  # SciPy has no sparse array of order 0
+        return result.to_numpy()[()]
+    scipy, shape = sys.modules["scipy.sparse"], result.shape
+    matrix = len(shape) == 2 and isinstance(example, scipy.spmatrix)
+    if len(shape) == 2 and example.format != "coo" and _suits_csr(result, example):
+        format = Format((0, 1), _CSR, result.dtype, index_type(result.stored_entries, *shape))
+        csr = packing.without_zeros(result.packed(format, None))
+        array = (scipy.csr_matrix if matrix else scipy.csr_array)((csr.values, csr.crd[1], csr.pos[1]), shape=shape)
+    else:
+        coo = result.entries()
+        array = (scipy.coo_matrix if matrix else scipy.coo_array)((coo.values, coo.coords), shape=shape)
+    array.has_canonical_format = True
+    return array
+
+
+def _suits_csr(result: Sparse, example: Any) -> bool:
+    """Whether an indptr would be small, or in proportion to the entries or to one that the user already holds."""
+    return result.shape[0] <= max(1 << 20, 16 * result.stored_entries, len(getattr(example, "indptr", ())))

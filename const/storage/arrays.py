@@ -1,0 +1,63 @@
+"""NumPy arrays as C reads them: their value types, index types and addresses."""
+
+from __future__ import annotations
+
+import ctypes
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+
+from const.dialects.diagnostics import Error
+
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike, DTypeLike
+
+Array: TypeAlias = "np.ndarray[Any, np.dtype[Any]]"
+
+INT32, INT64 = np.dtype(np.int32), np.dtype(np.int64)
+
+_VALUE_TYPES = {
+    np.dtype(given): np.dtype(held)
+    for held, givens in {
+        "i4": ("b1", "i1", "i2", "i4", "u1", "u2"),
+        "i8": ("i8", "u4"),
+        "f4": ("f2", "f4"),
+        "f8": ("f8", "u8"),
+        "c8": ("c8",),
+        "c16": ("c16",),
+    }.items()
+    for given in givens
+}
+
+
+def is_supported(dtype: np.dtype[Any]) -> bool:
+    """Whether values of a type in native byte order can be computed with."""
+    return dtype in _VALUE_TYPES
+
+
+def value_type(dtype: DTypeLike) -> np.dtype[Any]:
+    """The type that kernels compute in for values of `dtype`."""
+    given = np.dtype(dtype)
+    held = _VALUE_TYPES.get(given if given.isnative else given.newbyteorder("="))
+    if held is None:
+        raise Error(f"values of type {given} are not supported; convert them to float64, complex128 or int64")
+    return held
+
+
+def index_type(*bounds: int) -> np.dtype[Any]:
+    """The narrowest index type that holds all of these extents and counts."""
+    return INT64 if bounds and max(bounds) >= 1 << 31 else INT32
+
+
+def address(array: Array) -> int:
+    buffer: Any = array
+    try:
+        return ctypes.addressof(ctypes.c_char.from_buffer(buffer))  # much the fastest way
+    except (TypeError, ValueError):  # read-only, empty or not in C order
+        return array.ctypes.data
+
+
+def contiguous(array: ArrayLike, dtype: DTypeLike) -> Array:
+    """The array as C can read it, copied only if need be."""
+    result = np.ascontiguousarray(array, dtype)
+    return result if result.flags.aligned else result.copy()

@@ -1,0 +1,150 @@
+"""A sparse tensor's entries, with every layout that they have been packed in."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from const.dialects.notation import COMPRESSED, DENSE
+from const.storage import packing
+from const.storage.arrays import INT64, Array, contiguous, index_type, value_type
+from const.storage.formats import Coo, Format, Packed
+from const.storage.memory import allocate, within_memory
+from const.storage.statistics import Modes, Statistics, measure
+
+
+class Sparse:
+    """The data behind a `const.Tensor`, or behind another library's operand for the length of one call.
+
+    It takes over the arrays of `source`, which must have been checked and must not change while it lives. A packed
+    source may hold zeros and empty fibers, and its pos may be wider than its format says.
+    """
+
+    # No lock is needed: each field only ever gains what any thread would compute alike.
+    __slots__ = ("__weakref__", "_nnz", "_packs", "_sorted", "_statistics", "source")
+
+    def __init__(self, source: Coo | Packed) -> None:
+        self.source = source
+        # By layout, in the tensor's own type. The other formats of a layout derive from these.
+        self._sorted: dict[Modes, Packed] = {source.format.layout: source} if isinstance(source, Packed) else {}
+        self._packs: dict[Format, Packed] = {}
+        self._statistics: Statistics | None = None
+        self._nnz: int | None = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.source.shape
+
+    @property
+    def ndim(self) -> int:
+        return len(self.source.shape)
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.source.values.dtype
+
+    @property
+    def nnz(self) -> int:
+        """The number of nonzero entries, after adding up duplicates."""
+        if self._nnz is None:
+            self._nnz = int(np.count_nonzero(self._in_any_layout().values))
+        return self._nnz
+
+    @property
+    def stored_entries(self) -> int:
+        """An upper bound on `nnz` that costs nothing."""
+        return len(self.source.values)
+
+    @property
+    def statistics(self) -> Statistics:
+        """They are fixed when first asked for, so that a tensor keeps its plan."""
+        if self._statistics is None:
+            self._statistics = measure(self.source)
+        return self._statistics
+
+    def packed(self, format: Format, threads: int | None) -> Packed:
+        found = self._packs.get(format)
+        if found is None:
+            converted = packing.convert(self._in_layout(format.layout, threads, format.index == INT64), format)
+            found = self._packs.setdefault(format, converted)
+        return found
+
+    def entries(self) -> Coo:
+        """Sorted row-major, each coordinate once, no zeros. The arrays may be its own, and must not be changed."""
+        if not self.shape:
+            values = self._in_any_layout().values
+            return Coo((), (), values[values != 0])
+        tree = self._in_layout(tuple(range(self.ndim)), None)
+        if tree.format.levels[-1] == DENSE:
+            return _nonzero(packing.unpack(tree))
+        return packing.unpack(packing.without_zeros(tree))
+
+    def to_numpy(self) -> Array:
+        array = allocate(self.shape, self.dtype, "the tensor as a dense array")
+        array.fill(0)
+        coo = packing.unpack(self._in_any_layout())
+        places = np.zeros(len(coo.values), INT64)
+        for column, extent in zip(coo.coords, coo.shape):
+            places *= extent
+            places += column
+        array.reshape(-1)[places] = coo.values
+        return array
+
+    def resized(self, shape: Modes) -> Sparse:
+        """The same entries within extents that are no shorter."""
+        return Sparse(replace(_listed(self.source), shape=shape))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """The other layouts do not travel to a worker: it packs those that its own plan needs."""
+        return Sparse, (self.source,)
+
+    def _in_layout(self, layout: Modes, threads: int | None, wide: bool = False) -> Packed:
+        """Duplicates add up in the tensor's own type, so its values do not depend on what it was first packed for."""
+        found = self._sorted.get(layout)
+        if found is None:
+            source = self.source
+            index = INT64 if wide else index_type(len(source.values), *source.shape)
+            format = Format(layout, (COMPRESSED,) * len(layout), self.dtype, index)
+            found = self._sorted.setdefault(layout, packing.pack(_listed(source), format, threads))
+            if isinstance(source, Coo):
+                self.source = found
+        return found
+
+    def _in_any_layout(self) -> Packed:
+        source = self.source
+        return source if isinstance(source, Packed) else self._in_layout(tuple(range(self.ndim)), None)
+
+
+Operand: TypeAlias = "Sparse | Array"
+
+
+@within_memory
+def sparse_copy(x: Sparse | Array) -> Sparse:
+    """The nonzeros of an array, or the entries of a sparse tensor, in arrays that nothing else holds."""
+    if not isinstance(x, Sparse):
+        keep = x != 0
+        coords = [column.astype(index_type(extent)) for column, extent in zip(np.atleast_1d(keep).nonzero(), x.shape)]
+        return Sparse(Coo(x.shape, tuple(coords), contiguous(x[keep], value_type(x.dtype))))
+    source = x.source
+    if isinstance(source, Coo):
+        coords = [column.astype(index_type(extent)) for column, extent in zip(source.coords, source.shape)]
+        return Sparse(Coo(source.shape, tuple(coords), source.values.copy()))
+    index = index_type(len(source.values), *source.shape)
+    pos, crd = (tuple(a if a is None else a.astype(index) for a in arrays) for arrays in (source.pos, source.crd))
+    return Sparse(Packed(source.shape, source.format._replace(index=index), pos, crd, source.values.copy()))
+
+
+def _listed(source: Coo | Packed) -> Coo:
+    """The stored entries, less the zeros that only fill a dense last level."""
+    if isinstance(source, Coo):
+        return source
+    coo = packing.unpack(source)
+    return _nonzero(coo) if source.format.levels[-1:] == (DENSE,) else coo
+
+
+@within_memory
+def _nonzero(coo: Coo) -> Coo:
+    keep = coo.values != 0
+    return coo if keep.all() else Coo(coo.shape, tuple(column[keep] for column in coo.coords), coo.values[keep])
