@@ -26,7 +26,7 @@ class Tensor(libraries.Handle):
 
     def __init__(self, x: object) -> None:
         data = libraries.adopt(x, "the tensor")
-        self._data = Sparse(x._data.source) if isinstance(x, Tensor) else sparse_copy(data)
+        self._data = Sparse(x._data.source, x._data.padded) if isinstance(x, Tensor) else sparse_copy(data)
 
     @property
     def shape(self) -> tuple[int, ...]:

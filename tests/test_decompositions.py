@@ -40,7 +40,10 @@ BOTH = [const.cp_als, const.tucker]
 @pytest.fixture(params=[random((9, 8)), X, random((6, 5, 7, 5))], ids=["matrix", "empty slices", "order 4"])
 def x(request, monkeypatch):
     if request.param.ndim > 3:  # the search for the best plan takes seconds for each mode
-        monkeypatch.setattr("const.decompositions.einsum", functools.partial(const.einsum, schedule="nary"))
+        for model in ("cp", "tucker"):
+            monkeypatch.setattr(
+                f"const.decompositions.{model}.einsum", functools.partial(const.einsum, schedule="nary")
+            )
     return request.param
 
 

@@ -15,7 +15,7 @@ import scipy.sparse
 from const import Error, read
 from const.files import load, streams, text
 from const.files.headers import Hints, sniff
-from const.tensor import Tensor
+from const.tensor import Tensor, wrapped
 
 CLEAN = "1 1 1 1.5\n1 3 2 -2.25\n2 2 4 0.001\n"
 ZERO_BASED = "0 0 0 1.5\n0 2 1 -2.25\n1 1 3 0.001\n"
@@ -37,7 +37,7 @@ def file(tmp_path):
 
 
 def assert_sparse(found, expected):
-    assert isinstance(found, Tensor)
+    assert isinstance(wrapped(found), Tensor)
     np.testing.assert_array_equal(found.to_numpy(), expected, strict=True)
 
 

@@ -13,7 +13,6 @@ from pathlib import Path
 
 from const.dialects.diagnostics import Error, Location
 from const.dialects.parser import parse
-from const.files import streams
 from const.passes import manager, pipelines
 from const.tools import common, expectations
 
@@ -104,6 +103,8 @@ def _main(argv: Sequence[str]) -> int:
     if args.output == "-":
         sys.stdout.write(f"{SPLIT}\n".join(outputs))
     elif not failed:
+        from const.files import streams  # it brings NumPy with it
+
         path = Path(args.output)
         with path.open("wb") if path.exists() and not path.is_file() else streams.writing(path) as output:
             output.write(f"{SPLIT}\n".join(outputs).encode())

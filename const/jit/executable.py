@@ -70,7 +70,7 @@ class CompiledKernel:
             return result if self.back is None else result.transpose(self.back)
         words = (ctypes.c_int64 * (3 * len(self.shape) + 1))()
         self._check(self.function(words, *arguments, threads))
-        return Sparse(self._adopted(words[len(self.shape) :]))
+        return Sparse(self._adopted(words[len(self.shape) :]), padded=True)
 
     def _check(self, status: int) -> None:
         assert status in (0, 1), "the shapes were checked before the call"

@@ -20,13 +20,16 @@ class Sparse:
 
     It takes over the arrays of `source`, which must have been checked and must not change while it lives. A packed
     source may hold zeros and empty fibers, and its pos may be wider than its format says.
+
+    A zero that a user stored is an entry: an observed rating, or an edge of no length. With `padded`, as in the result
+    of a sum of products, a zero is a mere leftover of the computation.
     """
 
     # No lock is needed: each field only ever gains what any thread would compute alike.
-    __slots__ = ("__weakref__", "_nnz", "_packs", "_sorted", "_statistics", "source")
+    __slots__ = ("__weakref__", "_nnz", "_packs", "_sorted", "_statistics", "padded", "source")
 
-    def __init__(self, source: Coo | Packed) -> None:
-        self.source = source
+    def __init__(self, source: Coo | Packed, padded: bool = False) -> None:
+        self.source, self.padded = source, padded
         # By layout, in the tensor's own type. The other formats of a layout derive from these.
         self._sorted: dict[Modes, Packed] = {source.format.layout: source} if isinstance(source, Packed) else {}
         self._packs: dict[Format, Packed] = {}
@@ -81,6 +84,12 @@ class Sparse:
             return _nonzero(packing.unpack(tree))
         return packing.unpack(packing.without_zeros(tree))
 
+    def stored(self) -> Coo:
+        """Like `entries`, but with the zeros that are entries."""
+        if self.padded or not self.shape:
+            return self.entries()
+        return _listed(self._in_layout(tuple(range(self.ndim)), None))
+
     def to_numpy(self) -> Array:
         array = allocate(self.shape, self.dtype, "the tensor as a dense array")
         array.fill(0)
@@ -94,11 +103,11 @@ class Sparse:
 
     def resized(self, shape: Modes) -> Sparse:
         """The same entries within extents that are no shorter."""
-        return Sparse(replace(_listed(self.source), shape=shape))
+        return Sparse(replace(_listed(self.source), shape=shape), self.padded)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """The other layouts do not travel to a worker: it packs those that its own plan needs."""
-        return Sparse, (self.source,)
+        return Sparse, (self.source, self.padded)
 
     def _in_layout(self, layout: Modes, threads: int | None, wide: bool = False) -> Packed:
         """Duplicates add up in the tensor's own type, so its values do not depend on what it was first packed for."""
@@ -130,10 +139,10 @@ def sparse_copy(x: Sparse | Array) -> Sparse:
     source = x.source
     if isinstance(source, Coo):
         coords = [column.astype(index_type(extent)) for column, extent in zip(source.coords, source.shape)]
-        return Sparse(Coo(source.shape, tuple(coords), source.values.copy()))
+        return Sparse(Coo(source.shape, tuple(coords), source.values.copy()), x.padded)
     index = index_type(len(source.values), *source.shape)
     pos, crd = (tuple(a if a is None else a.astype(index) for a in arrays) for arrays in (source.pos, source.crd))
-    return Sparse(Packed(source.shape, source.format._replace(index=index), pos, crd, source.values.copy()))
+    return Sparse(Packed(source.shape, source.format._replace(index=index), pos, crd, source.values.copy()), x.padded)
 
 
 def _listed(source: Coo | Packed) -> Coo:
