@@ -23,6 +23,7 @@ def einsum(
     schedule: str = "auto",
     out: Array | None = None,
     optimize: object = None,
+    gather: bool = True,
 ) -> Any:
     """`numpy.einsum` for sparse and dense operands, as one fused C kernel.
 
@@ -32,11 +33,16 @@ def einsum(
     schedule: "auto" (least estimated time), "paper" (smallest workspace order), "unfused" or "nary".
     out: an ndarray to write a dense result to.
     optimize: NumPy's option, which changes nothing here: the contraction order is always optimized.
+    gather: False leaves a result that a cluster computes on its workers, as a Dask array or a partitioned tensor.
     """
     given: Sequence[Any] = operands
     if not isinstance(subscripts, str):
         subscripts, given = from_interleaved((subscripts, *operands))
     request = requests.checked(subscripts, None, format, schedule)
+    if not gather:
+        if out is not None:
+            raise Error("out takes the result to the client, so it cannot go with gather=False")
+        request = request._replace(gather=False)
     if out is not None:
         if format == "sparse" or not isinstance(out, np.ndarray) or not out.flags.writeable:
             raise Error("out must be a writable ndarray, and takes a dense result")

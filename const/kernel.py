@@ -21,7 +21,13 @@ T = TypeVar("T")
 
 
 def compile(
-    network: str, /, *examples: Any, format: str = "auto", threads: int | None = None, schedule: str = "auto"
+    network: str,
+    /,
+    *examples: Any,
+    format: str = "auto",
+    threads: int | None = None,
+    schedule: str = "auto",
+    gather: bool = True,
 ) -> Kernel:
     """A kernel for .tn text or for subscripts. With example operands it is planned and built at once.
 
@@ -31,7 +37,8 @@ def compile(
     if not isinstance(network, str) or (not is_text and network.endswith(".tn")):
         raise Error("expected the text of a network or subscripts; to compile a file, pass its contents")
     count(threads)
-    kernel = Kernel(requests.checked(network, "<network>" if is_text else None, format, schedule), threads)
+    request = requests.checked(network, "<network>" if is_text else None, format, schedule)
+    kernel = Kernel(request._replace(gather=bool(gather)), threads)
     if examples and not first_remote(examples):  # each worker plans for its own partitions
         kernel._executable = calls.prepare(
             kernel._request, in_order(requests.names(kernel._request), examples, {})
@@ -56,7 +63,7 @@ class Kernel:
         return wrapped(calls.finish(call, self._threads))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        options = {name: getattr(self._request, name) for name in ("text", "file", "format", "schedule")}
+        options = {name: getattr(self._request, name) for name in ("text", "file", "format", "schedule", "gather")}
         return _unpickle, ("Kernel", options | {"threads": self._threads})
 
     @property

@@ -28,6 +28,7 @@ class Request(NamedTuple):
     format: str
     schedule: str
     widen_to: np.dtype[Any] | None = None  # the type of `out`, which takes part in the promotion
+    gather: bool = True  # whether a result that a cluster computes comes to the client
 
 
 def checked(text: str, file: str | None, format: str, schedule: str) -> Request:
