@@ -12,6 +12,7 @@ from const.dialects import declarations
 from const.dialects.diagnostics import Error, Located
 from const.dialects.extents import Mode, dimensions
 from const.dialects.notation import COMPRESSED, DENSE, Assign, Declaration, listed, spelled
+from const.dialects.settings import Configured
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,7 @@ def assignments(statement: Statement, loops: tuple[Forall, ...] = ()) -> Iterato
 
 
 @dataclass(frozen=True)
-class Program(Located):
+class Program(Configured):
     dialect: ClassVar[str] = "cin"
     declared: tuple[Declaration, ...]
     body: Statement
@@ -91,7 +92,7 @@ class Program(Located):
         return depths
 
     def __str__(self) -> str:
-        return "dialect cin\n" + listed(self.declared, "\n") + f"\n\n{self.body}\n"
+        return f"dialect cin\n{self.settings}" + listed(self.declared, "\n") + f"\n\n{self.body}\n"
 
     def verify(self) -> None:
         placed = list(assignments(self.body))
@@ -100,6 +101,7 @@ class Program(Located):
         assigned: set[str] = set()
         for assign, loops in placed:
             self._verify_assignment(assign, loops, assigned)
+            declarations.verify_quotient(assign.terms)
             assigned.add(assign.target.tensor)
         declarations.verify_types([term for assign, _ in placed for term in assign.terms], self.tensors, self.result)
         dimension = dimensions(self.tensors, [refs], stored=True)

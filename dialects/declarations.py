@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 
-from const.dialects import limits
 from const.dialects.diagnostics import Error, suggestion
 from const.dialects.notation import COMPRESSED, DENSE, FUSED, TRACKED, Declaration, Ref, Term, listed
 
@@ -27,7 +26,6 @@ def verify(tensors: Sequence[Declaration], refs: Iterable[Ref], levels: Collecti
 
 
 def _verify_attributes(t: Declaration, known: Collection[str]) -> None:
-    limits.check(t.order, limits.ORDER, f"modes in '{t.name}'", t.at)
     modes = list(range(t.order))
     for key, layout in (("layout", t.layout), ("stored", t.stored)):
         if layout is not None and sorted(layout) != modes:
@@ -35,9 +33,13 @@ def _verify_attributes(t: Declaration, known: Collection[str]) -> None:
     for some, _ in t.fibers:
         if not some or len(set(some)) < len(some) or not set(some) <= set(modes):
             raise Error(f"fibers({listed(some, ',')}: ...) must list distinct modes of '{t.name}'", t.at)
-    for key, each in (("levels", t.levels), ("heaviest", t.heaviest)):
+    for key, each in (("levels", t.levels), ("heaviest", t.heaviest), ("skew", t.skew)):
         if each is not None and len(each) != t.order:
             raise Error(f"{key}(...) has {len(each)} entries, but '{t.name}' has order {t.order}", t.at)
+    if t.square is not None and (t.order != 2 or len(t.square) != 3):
+        raise Error(f"square(...) takes three counts, and is for a matrix, but '{t.name}' has order {t.order}", t.at)
+    if t.symmetric is not None and not (len(t.symmetric) == len({*t.symmetric} & {*modes}) == 2):
+        raise Error(f"symmetric({listed(t.symmetric, ',')}) must list two modes of '{t.name}'", t.at)
     for level in t.formats:
         if level not in known:
             raise Error(f"level format '{level}' is none of {listed(known)}", t.at)
@@ -72,12 +74,21 @@ def lookup(ref: Ref, tensors: Mapping[str, Declaration], *, whole: bool = True) 
     return tensor
 
 
+def verify_quotient(terms: Sequence[Term]) -> None:
+    """The parser gives each quotient of the tn dialect a statement of its own, and no pass merges them again."""
+    for term in terms:
+        if term.numerator != term.factors and (len(terms), len(term.factors), len(term.numerator)) != (1, 2, 1):
+            raise Error("in this dialect a quotient stands alone, as in Q(i) = X(i) / M(i)", term.factors[-1].at)
+
+
 def verify_types(terms: Iterable[Term], tensors: Mapping[str, Declaration], result: Declaration) -> None:
     """A kernel computes in its result's type, which must be of a kind that holds every operand."""
     kind = "ifc".index(result.value_type[0])
     for term in terms:
         if kind == 0 and not (term.coefficient == int(term.coefficient) and abs(term.coefficient) < 1 << 31):
             raise Error(f"the coefficient {term.coefficient} does not fit an integer result", term.factors[0].at)
+        if kind == 0 and term.is_quotient:
+            raise Error("a quotient does not fit an integer result", term.factors[-1].at)
         for ref in term.factors:
             tensor = tensors[ref.tensor]
             if tensor.type and "ifc".index(tensor.type[0]) > kind:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import difflib
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
@@ -42,6 +41,8 @@ class Error(ValueError):
 
 def suggestion(name: str, known: Iterable[str]) -> str:
     """The tail of a message about a mistyped name, or nothing if no known name is near."""
+    import difflib
+
     folded = {candidate.casefold(): candidate for candidate in known}
     nearest = difflib.get_close_matches(name.casefold(), folded, n=1, cutoff=0.6)
     return f"; did you mean '{folded[nearest[0]]}'?" if nearest else ""

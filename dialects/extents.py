@@ -22,6 +22,9 @@ class Dimension(NamedTuple):
     modes: tuple[Mode, ...]
     extent: Extent
 
+    def __hash__(self) -> int:
+        return hash(self.modes[0])  # there may be thousands, and no other dimension has this one
+
 
 def classes(links: Iterable[tuple[Key, Key]]) -> dict[Key, Key]:
     """Maps each key to the earliest key that it is linked to."""
@@ -31,6 +34,7 @@ def classes(links: Iterable[tuple[Key, Key]]) -> dict[Key, Key]:
     def root(key: Key) -> Key:
         age.setdefault(key, len(age))
         while parent.setdefault(key, key) != key:
+            parent[key] = parent[parent[key]]  # halving the path keeps long chains cheap
             key = parent[key]
         return key
 

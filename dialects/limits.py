@@ -2,12 +2,13 @@
 
 from const.dialects.diagnostics import Error, Location
 
-TEXT_BYTES = 1 << 20
+TEXT_BYTES = 1 << 22
 NESTING = 1000
-OPERANDS = 128  # references to inputs in one network
-STATEMENTS = 512
-ORDER = 32
-INDICES = 64  # in one statement
+RECURSION = 20_000  # Python frames, which the parser and the passes need for IR that nests so deep
+OPERANDS = 16_384  # references to inputs in one network
+STATEMENTS = 49_152  # binarizing takes up to three for each operand
+ORDER = 64  # of an input or the result, as in NumPy
+INDICES = 65_536  # in one statement
 EXTENT = 1 << 62
 
 

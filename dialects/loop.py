@@ -16,6 +16,7 @@ from const.dialects.conditions import TRUE, Condition, condition_text, leaves
 from const.dialects.diagnostics import Located
 from const.dialects.extents import Dimension, Mode, dimensions
 from const.dialects.notation import Declaration, Ref, Term, expression, listed, spelled
+from const.dialects.settings import Configured
 
 VECTOR, UNROLL, GALLOP, PROBE = "vector", "unroll", "gallop", "probe"
 DISJOINT, SUM, CONCATENATE = "disjoint", "sum", "concatenate"
@@ -143,7 +144,7 @@ Block: TypeAlias = tuple[Step, ...]
 
 
 @dataclass(frozen=True)
-class LoopKernel(Located):
+class LoopKernel(Configured):
     """The result is the last tensor declared. Inputs are the tensors that are never written."""
 
     dialect: ClassVar[str] = "loop"
@@ -188,7 +189,7 @@ class LoopKernel(Located):
 
     def __str__(self) -> str:
         head = [*map(str, self.declared), *(f"extent {spelled(index)} = {size}" for index, size in self.constants)]
-        return "dialect loop\n" + listed(head, "\n") + f"\n\n{_block(self.body)}"
+        return f"dialect loop\n{self.settings}" + listed(head, "\n") + f"\n\n{_block(self.body)}"
 
 
 def walk(block: Iterable[Step]) -> Iterator[Step]:
@@ -216,7 +217,7 @@ def refs_of(step: Step) -> tuple[Ref, ...]:
         case Mirror(a, b) | Compress(a, b) | Prefetch(a, _, b) | Push(a, b):
             return a, b
         case Update(target, term):
-            return (target, *term.factors)
+            return (target, *(ref.plain for ref in term.factors))
 
 
 def refs_in(block: Iterable[Step]) -> list[Ref]:

@@ -105,6 +105,7 @@ class _Place:
                 _require(tensors[source.tensor] not in kernel.inputs, "compress reads a workspace", source)
                 _require(strategy in (None, ir.VECTOR), f"only a loop can {strategy}", step)
             case ir.Update(target, term):
+                declarations.verify_quotient([term])
                 for ref in (target, *term.factors):
                     self.value(ref)
             case ir.Prefetch(ref, _, cursor):

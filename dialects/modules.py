@@ -1,14 +1,19 @@
 """A module of any dialect, and its verification."""
 
-from typing import TypeAlias
+from __future__ import annotations
 
-from const.dialects import cin, loop, loop_verifier, sched, tn
+from typing import TYPE_CHECKING, TypeAlias
 
-Module: TypeAlias = tn.Network | sched.Schedule | cin.Program | loop.LoopKernel
+if TYPE_CHECKING:
+    from const.dialects import cin, loop, sched, tn
+
+Module: TypeAlias = "tn.Network | sched.Schedule | cin.Program | loop.LoopKernel"
 
 
 def verify(module: Module) -> None:
-    if isinstance(module, loop.LoopKernel):
-        loop_verifier.verify(module)
-    else:
+    if hasattr(module, "verify"):
         module.verify()
+    else:  # the loop dialect is large, and a small call never gets as far as that
+        from const.dialects import loop_verifier
+
+        loop_verifier.verify(module)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import count
 from typing import NamedTuple
 
 from const.dialects.diagnostics import Located
@@ -13,6 +14,9 @@ DENSE, COMPRESSED, FUSED = "dense", "compressed", "fused"
 # Workspace levels. Marked and hashed ones take coordinates in any order, and remember which they were given.
 MARKED, HASHED, REGISTER = "marked", "hashed", "register"
 TRACKED = (MARKED, HASHED)
+
+# The two ways to compute a statement with no compiler: on dense arrays, and on lists of coordinates.
+BLAS, JOIN = "blas", "join"
 
 VALUE_BYTES = {"i32": 4, "i64": 8, "f32": 4, "f64": 8, "c64": 8, "c128": 16}
 
@@ -27,8 +31,25 @@ class Extent(NamedTuple):
         return "?" if self.size is None else f"{'' if self.exact else '~'}{self.size}"
 
 
+_PRINTED = (
+    "type",
+    "index",
+    "nnz",
+    "heaviest",
+    "skew",
+    "square",
+    "symmetric",
+    "stored",
+    "layout",
+    "levels",
+    "workspace",
+)
+
+
 @dataclass(frozen=True)
 class Declaration(Located):
+    """What is known of a tensor: never its data."""
+
     name: str
     sparse: bool
     shape: tuple[Extent, ...]
@@ -37,6 +58,9 @@ class Declaration(Located):
     nnz: int | None = None
     fibers: tuple[tuple[tuple[int, ...], int], ...] = ()  # distinct coordinates over some of the modes
     heaviest: tuple[int, ...] | None = None  # entries in the fullest slice of each mode
+    skew: tuple[int, ...] | None = None  # for each mode, how many times fuller an entry's slice is than the mean one
+    square: tuple[int, ...] | None = None  # paths of two steps in a matrix, their distinct ends, and those that close
+    symmetric: tuple[int, ...] | None = None  # a promise that swapping these two modes changes nothing
     stored: tuple[int, ...] | None = None  # the layout that costs no repacking
     layout: tuple[int, ...] | None = None  # the mode at each level, outermost first
     levels: tuple[str, ...] | None = None
@@ -71,10 +95,10 @@ class Declaration(Located):
 
     def __str__(self) -> str:
         words = [f"tensor {spelled(self.name)} : {'sparse' if self.sparse else 'dense'}({listed(self.shape)})"]
-        for key in ("type", "index", "nnz", "heaviest", "stored", "layout", "levels", "workspace"):
+        for key in _PRINTED:
             if (value := getattr(self, key)) not in (None, ()):
                 words.append(f"{key}({listed(value, ',') if isinstance(value, tuple) else value})")
-        words += [f"fibers({listed(modes, ',')}: {count})" for modes, count in self.fibers]
+        words += [f"fibers({listed(modes, ',')}: {n})" for modes, n in self.fibers]
         return " ".join([*words, f"copy({spelled(self.copy)})"] if self.copy else words)
 
 
@@ -82,12 +106,20 @@ class Declaration(Located):
 class Ref(Located):
     tensor: str
     indices: tuple[str, ...]
+    conjugated: bool = field(default=False, kw_only=True)
+    divides: bool = field(default=False, kw_only=True)  # whether its term is divided by it, and not multiplied
+
+    @property
+    def plain(self) -> Ref:
+        """The entry that it names, whatever is done with the value."""
+        return self.prefix(len(self.indices)) if self.conjugated or self.divides else self
 
     def prefix(self, levels: int) -> Ref:
         return Ref(self.tensor, self.indices[:levels], at=self.at)
 
     def spelled(self, brackets: str = "()") -> str:
-        return f"{spelled(self.tensor)}{brackets[0]}{listed(map(spelled, self.indices), ',')}{brackets[1]}"
+        text = f"{spelled(self.tensor)}{brackets[0]}{listed(map(spelled, self.indices), ',')}{brackets[1]}"
+        return f"conj({text})" if self.conjugated else text
 
     def __str__(self) -> str:
         return self.spelled()
@@ -102,6 +134,15 @@ class Term:
     def indices(self) -> tuple[str, ...]:
         return indices_of(self.factors)
 
+    @property
+    def numerator(self) -> tuple[Ref, ...]:
+        """The factors that must be present for the term to be."""
+        return tuple(ref for ref in self.factors if not ref.divides)
+
+    @property
+    def is_quotient(self) -> bool:
+        return self.factors[-1].divides
+
 
 @dataclass(frozen=True)
 class Assign(Located):
@@ -109,6 +150,7 @@ class Assign(Located):
     terms: tuple[Term, ...]
     loops: tuple[str, ...] | None = None
     accumulates: bool = False
+    by: str | None = None  # what computes it once the network is partitioned: BLAS, JOIN or the name of a kernel
 
     @property
     def operands(self) -> tuple[Ref, ...]:
@@ -124,7 +166,19 @@ class Assign(Located):
 
     def __str__(self) -> str:
         pin = "" if self.loops is None else f" loops({listed(map(spelled, self.loops), ',')})"
-        return f"{self.target} {'+=' if self.accumulates else '='} {expression(self.terms)}{pin}"
+        by = "" if self.by is None else f" by({spelled(self.by)})"
+        return f"{self.target} {'+=' if self.accumulates else '='} {expression(self.terms)}{pin}{by}"
+
+
+def with_operands(statement: Assign, change: Callable[[Ref], Ref]) -> Assign:
+    """The statement with each operand changed. It stays conjugated, or a divisor, if it was."""
+
+    def changed(ref: Ref) -> Ref:
+        new = change(ref)
+        return replace(new, conjugated=ref.conjugated, divides=ref.divides) if ref.conjugated or ref.divides else new
+
+    terms = tuple(Term(tuple(map(changed, term.factors)), term.coefficient) for term in statement.terms)
+    return replace(statement, terms=terms)
 
 
 def indices_of(refs: Iterable[Ref]) -> tuple[str, ...]:
@@ -132,8 +186,12 @@ def indices_of(refs: Iterable[Ref]) -> tuple[str, ...]:
 
 
 def fresh(name: str, taken: Iterable[str]) -> str:
-    used = set(taken)
-    return next(new for n in range(len(used) + 1) if (new := f"{name}{n or ''}") not in used)
+    return next(fresh_names(name, taken if isinstance(taken, set | dict) else set(taken)))
+
+
+def fresh_names(stem: str, taken: Container[str]) -> Iterator[str]:
+    """W, W1, W2 and so on, less those that are taken by the time that they are asked for."""
+    return (new for n in count() if (new := f"{stem}{n or ''}") not in taken)
 
 
 def leading(tests: Iterable[bool]) -> int:
@@ -161,5 +219,6 @@ def expression(terms: Sequence[Term], brackets: str = "()") -> str:
     for term in terms:
         scale = [] if abs(term.coefficient) == 1 else [repr(abs(term.coefficient))]
         sign = (" - " if text else "-") if term.coefficient < 0 else " + " if text else ""
-        text += sign + " * ".join(scale + [ref.spelled(brackets) for ref in term.factors])
+        text += sign + " * ".join(scale + [ref.spelled(brackets) for ref in term.numerator])
+        text += "".join(f" / {ref.spelled(brackets)}" for ref in term.factors if ref.divides)
     return text

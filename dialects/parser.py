@@ -2,26 +2,30 @@
 
 from __future__ import annotations
 
-import math
 import re
+import sys
+from collections.abc import Collection, Iterable
 from dataclasses import replace
 from functools import cache
 from importlib.resources import files
-from typing import Any
+from typing import Any, NamedTuple
 
 from lark import Lark, Token, Tree, UnexpectedCharacters, UnexpectedToken
 
 from const.dialects import cin, conditions, limits, loop, sched, tn
 from const.dialects.diagnostics import Error, Located, Location, suggestion
+from const.dialects.expressions import Factor, Written, expanded, flat, references
 from const.dialects.modules import Module, verify
-from const.dialects.notation import VALUE_BYTES, Assign, Declaration, Extent, Ref, Term, listed
+from const.dialects.notation import VALUE_BYTES, Assign, Declaration, Extent, Ref, Term, fresh_names, listed
+from const.dialects.settings import Machine, Settings
 
 _BLANK = re.compile(r"(?:\s|//[^\n]*+)*+")
 _HEADER = re.compile(_BLANK.pattern + r"dialect[ \t]+(\w+)")
 _DIALECTS = ("tn", "sched", "cin", "loop")
 _TERMINALS = {
     "NAME": "a name", "WORD": "a name", "INT": "a whole number", "NUMBER": "a number", "_NL": "the end of the line",
-    "SIGN": "'+', '-'", "_TENSOR": "'tensor'", "_DIALECT": "'dialect'", "$END": "the end of the file",
+    "SIGN": "'+', '-'", "_TENSOR": "'tensor'", "_MACHINE": "'machine'", "_CONJ": "'conj'",
+    "_DIALECT": "'dialect'", "$END": "the end of the file",
     "STRATEGY": "'vector', 'unroll', 'gallop', 'probe'", "MERGE": "'disjoint', 'sum', 'concatenate'",
 }  # fmt: skip
 
@@ -42,15 +46,30 @@ def parse(text: str, file: str = "<text>") -> Module:
     if (header := _HEADER.match(text)) and (dialect := header[1]) not in _DIALECTS:
         at = builder.location(text.count("\n", 0, header.end()) + 1, 1)
         raise Error(f"unknown dialect '{dialect}'{suggestion(dialect, _DIALECTS)}", at)
+    if dialect == "tn":
+        _check_size(text, builder)
     parser = _parser(dialect)
     try:
         tree = parser.parse(text + "\n")
     except (UnexpectedToken, UnexpectedCharacters) as error:
         raise Error(_complaint(error, parser), builder.location(error.line, error.column)) from None
     start = _BLANK.match(text)
+    sys.setrecursionlimit(max(sys.getrecursionlimit(), limits.RECURSION))
     module: Module = replace(builder.build(tree), at=builder.location(start[0].count("\n") + 1 if start else 1, 1))
     verify(module)
     return module
+
+
+def _check_size(text: str, builder: _Builder) -> None:
+    """A rough count, never too high, so that a network far past the limits is refused without being parsed."""
+    sides = [(n, *line.partition("//")[0].split("=", 1)) for n, line in enumerate(builder.lines, 1)]
+    statements = [each for each in sides if len(each) == 3]
+    if statements and len(text) > limits.OPERANDS:
+        at = builder.location(statements[-1][0], 1)
+        limits.check(len(statements), limits.STATEMENTS, "statements", at)
+        others = {"by", "conj", "loops"}.union(*(re.findall(r"^\W*(\w+)", left) for _, left, _ in statements))
+        used = (name for _, _, right in statements for name in re.findall(r"(?<!\w)(\w+)\s*[(\[]", right))
+        limits.check(sum(name not in others for name in used), limits.OPERANDS, "operands", at)
 
 
 def _complaint(error: UnexpectedToken | UnexpectedCharacters, parser: Lark) -> str:
@@ -62,6 +81,33 @@ def _complaint(error: UnexpectedToken | UnexpectedCharacters, parser: Lark) -> s
         found = repr(error.char) + "; a comment starts with '//'" * (error.char in "#%")
     *some, last = sorted({_TERMINALS.get(name) or repr(parser.get_terminal(name).pattern.value) for name in expected})
     return f"expected {listed(some) + ' or ' if some else ''}{last}, found {found}"
+
+
+class _Statement(NamedTuple):
+    origin: Assign  # with no right side yet
+    terms: tuple[Written, ...]
+
+
+class _Setting(NamedTuple):
+    key: str
+    value: Any
+    at: Location
+
+
+def _factor(x: Any) -> Factor:
+    if isinstance(x, Token):
+        return Factor(int(x) if x.isdigit() and len(x) < 19 else float(x))
+    return x if isinstance(x, Factor) else Factor(x)
+
+
+def _once(given: Iterable[tuple[str, Any, Location]], known: Collection[str]) -> dict[str, Any]:
+    """Attributes or settings by name."""
+    found: dict[str, Any] = {}
+    for key, value, at in given:
+        if key in found or key not in known:
+            raise Error(f"{key}(...) {'is given twice' if key in found else 'has no meaning on this line'}", at)
+        found[key] = value
+    return found
 
 
 class _Builder:
@@ -128,45 +174,64 @@ class _Builder:
             raise Error(
                 f"expected 'sparse' or 'dense', found '{kind}'", self.location(kind.line or 1, kind.column or 1)
             )
-        given: dict[str, Any] = {"fibers": ()}
-        for key, value, at in attributes:
-            if key != "fibers" and key in given:
-                raise Error(f"{key}(...) is given twice", at)
-            given[key] = (*given[key], value) if key == "fibers" else value
-        return Declaration(name, kind == "sparse", shape or (), **given)
+        fibers = tuple(value for key, value, _ in attributes if key == "fibers")
+        given = _once([each for each in attributes if each[0] != "fibers"], _ATTRIBUTES.keys() - Machine._fields)
+        return Declaration(name, kind == "sparse", shape or (), fibers=fibers, **given)
 
     def ref(self, name: str, indices: tuple[str, ...] = ()) -> Ref:
         return Ref(name, indices)
 
-    def term(self, sign: Token | None, *factors: Ref | Token) -> Term:
-        numbers = [int(x) if x.isdigit() and len(x) < 19 else float(x) for x in factors if isinstance(x, Token)]
-        if not math.isfinite(math.prod(map(float, numbers))):
-            raise Error("the coefficient is too large", self.at)
-        if len(numbers) == len(factors):
-            raise Error("a term needs a tensor: a number can only be a coefficient", self.at)
-        coefficient = math.prod(numbers) * (-1 if sign == "-" else 1)
-        whole = coefficient == int(coefficient) and abs(coefficient) < 1 << 53
-        return Term(tuple(x for x in factors if isinstance(x, Ref)), int(coefficient) if whole else float(coefficient))
+    def term(self, sign: Token | None, *factors: Any) -> Written:
+        return Written(sign == "-", tuple(map(_factor, factors)), self.at)
+
+    def divisor(self, factor: Any) -> Factor:
+        return _factor(factor)._replace(divides=True)
+
+    def conjugate(self, terms: tuple[Written, ...]) -> Factor:
+        return Factor(terms, conjugated=True)
 
     def assign(self, operator: Token) -> bool:
         return str(operator) == "+="
 
-    def statement(self, target: Ref, _: bool, terms: tuple[Term, ...], loops: tuple[str, ...] | None) -> Assign:
-        return Assign(target, terms, loops)
+    def statement(self, target: Ref, _: bool, terms: tuple[Written, ...], loops: Any, by: str | None) -> _Statement:
+        return _Statement(Assign(target, (), loops, by=by, at=self.at), terms)
 
-    def network(self, *lines: Declaration | Assign) -> tn.Network:
-        return tn.Network(
-            tuple(x for x in lines if isinstance(x, Declaration)), tuple(x for x in lines if isinstance(x, Assign))
-        )
+    def machine(self, *attributes: tuple[str, Any, Location]) -> _Setting:
+        sizes = _once(attributes, Machine._fields)
+        if sizes.get("vector", 16) not in (16, 32, 64) or 0 in sizes.values():
+            raise Error("a machine's vectors have 16, 32 or 64 bytes, and its other sizes are positive", self.at)
+        return _Setting("machine", Machine(**sizes), self.at)
 
-    def schedule(self, declared: tuple[Declaration, ...], *statements: Assign) -> sched.Schedule:
-        return sched.Schedule(declared, statements)
+    def settings(self, *lines: _Setting) -> Settings:
+        return Settings(**_once(lines, Settings._fields))
 
-    def assignment(self, target: Ref, adds: bool, terms: tuple[Term, ...]) -> Assign:
-        return Assign(target, terms, accumulates=adds)
+    def network(self, *lines: _Setting | Declaration | _Statement) -> tn.Network:
+        declared = tuple(x for x in lines if isinstance(x, Declaration))
+        written = [x for x in lines if isinstance(x, _Statement)]
+        # Operands are passed in the order of the text, which is not the order in which parentheses are computed.
+        as_written = tn.Network(declared, tuple(replace(s, terms=(Term((*references(t),)),)) for s, t in written))
+        names = fresh_names("W", as_written.tensors)
+        statements = tuple(piece for origin, terms in written for piece in expanded(origin, terms, names))
+        settings = self.settings(*(x for x in lines if isinstance(x, _Setting)))
+        return tn.Network(declared, statements, settings=settings).with_inputs_of(as_written)
 
-    program, forall, where = cin.Program, cin.Forall, cin.Where
-    kernel, if_, drain, push, split = loop.LoopKernel, loop.If, loop.Drain, loop.Push, loop.Split
+    def scheduled(self, target: Ref, _: bool, terms: tuple[Written, ...], loops: tuple[str, ...] | None) -> Assign:
+        return Assign(target, flat(terms), loops)
+
+    def schedule(self, settings: Settings, declared: tuple[Declaration, ...], *statements: Assign) -> sched.Schedule:
+        return sched.Schedule(declared, statements, settings=settings)
+
+    def assignment(self, target: Ref, adds: bool, terms: tuple[Written, ...]) -> Assign:
+        return Assign(target, flat(terms), accumulates=adds)
+
+    def program(self, settings: Settings, *parts: Any) -> cin.Program:
+        return cin.Program(*parts, settings=settings)
+
+    def kernel(self, settings: Settings, *parts: Any) -> loop.LoopKernel:
+        return loop.LoopKernel(*parts, settings=settings)
+
+    forall, where = cin.Forall, cin.Where
+    if_, drain, push, split = loop.If, loop.Drain, loop.Push, loop.Split
     find, insert, append, mirror, clear = loop.Find, loop.Insert, loop.Append, loop.Mirror, loop.Clear
 
     def constant(self, index: str, size: Token) -> tuple[str, int]:
@@ -184,10 +249,10 @@ class _Builder:
     def compress(self, target: Ref, source: Ref, strategy: Token | None) -> loop.Compress:
         return loop.Compress(target, source, strategy and str(strategy))
 
-    def update(self, target: Ref, adds: bool, terms: tuple[Term, ...]) -> loop.Update:
+    def update(self, target: Ref, adds: bool, terms: tuple[Written, ...]) -> loop.Update:
         if len(terms) > 1:
             raise Error("an update takes one product", self.at)
-        return loop.Update(target, terms[0], adds)
+        return loop.Update(target, flat(terms)[0], adds)
 
     def prefetch(self, ref: Ref, distance: Token, cursor: Ref) -> loop.Prefetch:
         return loop.Prefetch(ref, self._integer(distance), cursor)
@@ -206,6 +271,10 @@ _ATTRIBUTES: dict[str, tuple[type, bool, str]] = {
     "nnz": (int, True, "one count, as in nnz(1000)"),
     "fibers": (int, False, "modes and a count, as in fibers(0,1: 1000)"),
     "heaviest": (int, False, "a count for each mode, as in heaviest(900,20)"),
+    "skew": (int, False, "a factor for each mode, as in skew(20,1)"),
+    "square": (int, False, "three counts, as in square(9000,4000,500)"),
+    "symmetric": (int, False, "two mode numbers, as in symmetric(0,1)"),
+    **{key: (int, True, f"a number of bytes, as in {key}({n})") for key, n in Machine()._asdict().items()},
     "stored": (int, False, "mode numbers, as in stored(1,0)"),
     "layout": (int, False, "mode numbers, as in layout(1,0)"),
     "levels": (str, False, "level formats, as in levels(dense,compressed)"),

@@ -7,7 +7,7 @@ thing in every statement.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar
 
@@ -31,13 +31,15 @@ class Schedule(Statements):
 
     def stored(self, ref: Ref) -> Ref:
         """The reference with its indices level by level."""
-        return Ref(ref.tensor, tuple(ref.indices[mode] for mode in self.tensors[ref.tensor].modes), at=ref.at)
+        return replace(ref, indices=tuple(ref.indices[mode] for mode in self.tensors[ref.tensor].modes))
 
     def span(self, name: str) -> range:
         """The positions of the statements after the producer of an intermediate, up to its consumer."""
-        return range(
-            self.statements.index(self.producers[name]) + 1, self.statements.index(self.consumers[name][0]) + 1
-        )
+        return range(self.positions[name] + 1, self.positions[self.consumers[name][0].target.tensor] + 1)
+
+    @cached_property
+    def positions(self) -> dict[str, int]:
+        return {name: n for n, name in enumerate(self.producers)}
 
     @cached_property
     def shared(self) -> list[int]:

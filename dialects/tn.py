@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar
 
 from const.dialects import declarations, limits
-from const.dialects.diagnostics import Error, Located, suggestion
+from const.dialects.diagnostics import Error, suggestion
 from const.dialects.extents import Dimension, Mode, dimensions
 from const.dialects.notation import COMPRESSED, DENSE, Assign, Declaration, Extent, Ref, listed
+from const.dialects.settings import Configured
 
 
 @dataclass(frozen=True)
-class Statements(Located):
+class Statements(Configured):
     """Declarations, then assignments in an order that they can run in: the shape of both tn and sched."""
 
     declared: tuple[Declaration, ...]
@@ -38,16 +39,19 @@ class Statements(Located):
 
     @cached_property
     def consumers(self) -> dict[str, tuple[Assign, Ref]]:
-        """The edges of the contraction tree: intermediates that one reference reads, with no index twice."""
-        uses = Counter(ref.tensor for s in self.statements for ref in s.operands)
+        """The edges of the contraction tree: intermediates of which one term reads one entry, with no index twice.
+
+        It may read that entry more than once, as in W(i,j) * W(i,j).
+        """
+        uses = Counter(ref.tensor for s in self.statements for t in s.terms for ref in {f.plain for f in t.factors})
         return {
-            ref.tensor: (s, ref)
+            ref.tensor: (s, ref.plain)
             for s in self.statements
             for ref in s.operands
             if ref.tensor in self.producers and uses[ref.tensor] == 1 and len(set(ref.indices)) == len(ref.indices)
         }
 
-    @property
+    @cached_property
     def refs(self) -> list[Ref]:
         return [ref for statement in self.statements for ref in statement.refs]
 
@@ -55,17 +59,17 @@ class Statements(Located):
     def result(self) -> Declaration:
         return self.tensors[self.statements[-1].target.tensor]
 
-    @property
+    @cached_property
     def inputs(self) -> list[Declaration]:
         """In the order of their first use, but those that are declared keep the order of their declarations."""
-        used = [name for name in dict.fromkeys(ref.tensor for ref in self.refs) if name not in self.producers]
-        declared = [tensor.name for tensor in self.declared if tensor.name in used]
+        used = dict.fromkeys(ref.tensor for ref in self.refs if ref.tensor not in self.producers)
+        declared = dict.fromkeys(tensor.name for tensor in self.declared if tensor.name in used)
         turn = iter(declared)
         return [self.tensors[next(turn) if name in declared else name] for name in used]
 
     def text(self) -> str:
         blocks = (self.declared, self.statements)
-        return "\n".join(listed(block, "\n") + "\n" for block in blocks if block)
+        return str(self.settings) + "\n".join(listed(block, "\n") + "\n" for block in blocks if block)
 
     def verify_statements(self, levels: tuple[str, ...]) -> None:
         if not self.statements:
@@ -89,9 +93,11 @@ class Statements(Located):
     def _verify_statement(self, statement: Assign, assigned: set[str]) -> None:
         target = statement.target
         for ref in statement.refs:
-            limits.check(len(ref.indices), limits.ORDER, f"modes in '{ref.tensor}'", ref.at)
+            if ref.tensor not in self.producers or ref.tensor == self.result.name:
+                limits.check(len(ref.indices), limits.ORDER, f"modes in '{ref.tensor}'", ref.at)
             declarations.lookup(ref, self.tensors)
         limits.check(len(statement.indices), limits.INDICES, "indices in one statement", statement.at)
+        declarations.verify_quotient(statement.terms)
         if target.tensor in assigned:
             raise Error(f"'{target.tensor}' is assigned twice; write the sum in one statement", target.at)
         for ref in statement.operands:
@@ -121,3 +127,13 @@ class Network(Statements):
                 raise Error("copy(...) and workspace(...) belong to a schedule, which --solve-fusion makes", tensor.at)
             if tensor.levels is not None and tensor.name in self.producers:
                 raise Error(f"only an input's levels can be pinned, and '{tensor.name}' is computed", tensor.at)
+            if tensor.symmetric is not None and tensor.name in self.producers:
+                raise Error(f"only an input can be declared symmetric, and '{tensor.name}' is computed", tensor.at)
+
+    def with_inputs_of(self, original: Network) -> Network:
+        """Operands are passed by position. If their first uses have changed order, declarations keep the old one."""
+        if self.inputs == original.inputs:
+            return self
+        inputs = {tensor.name for tensor in original.inputs}
+        others = (tensor for tensor in self.declared if tensor.name not in inputs)
+        return replace(self, declared=(*original.inputs, *others))

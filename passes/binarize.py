@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-from const.dialects.notation import Assign
+from const.dialects.expressions import Pieces
+from const.dialects.notation import Assign, fresh_names
 from const.dialects.tn import Network
 from const.passes.manager import Pass, Remark
 from const.passes.planning import trees
 from const.passes.planning.forest import forest, renamed, with_global_names
 from const.passes.planning.search import Bounds, cheapest
 from const.passes.planning.sparsity import Sparsity
-from const.passes.planning.splitting import Pieces, along, substituted, with_private_sums, with_simple_sums
+from const.passes.planning.splitting import along, substituted, with_private_sums, with_simple_sums
 
 SMALL = 7  # references. In a larger network, only the tree with the least arithmetic gets a schedule.
 
@@ -32,7 +33,7 @@ class Binarize(Pass):
                 chosen[name] = min(
                     risks, key=lambda way: risks[way] * _time(substituted(network, chosen | {name: way}))
                 )
-        return _with_inputs_of(module, substituted(network, chosen))
+        return substituted(network, chosen).with_inputs_of(module)
 
 
 def _rivals(network: Network) -> dict[str, dict[tuple[Assign, ...], float]]:
@@ -44,18 +45,13 @@ def _rivals(network: Network) -> dict[str, dict[tuple[Assign, ...], float]]:
         if len(statement.operands) > 2:
             as_written = dict(zip(statement.indices, network.producers[name].indices))
             found = trees.promising(sparsity, statement.operands, statement.target, several)
-            options = [tuple(renamed(s, as_written) for s in along(t, Pieces(statement, set(taken)))) for t in found]
+            options = [
+                tuple(renamed(s, as_written) for s in along(t, Pieces(statement, fresh_names("W", taken))))
+                for t in found
+            ]
             taken.update(piece.target.tensor for piece in options[0])
             rivals[name] = {way: found[options.index(way)].risk for way in options}
     return rivals
-
-
-def _with_inputs_of(original: Network, network: Network) -> Network:
-    """Operands are passed by position. If they are now first used in another order, declarations keep the old one."""
-    if network.inputs == original.inputs:
-        return network
-    others = (tensor for tensor in network.declared if tensor not in original.inputs)
-    return replace(network, declared=(*original.inputs, *others))
 
 
 def _time(network: Network) -> float:

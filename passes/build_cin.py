@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from const.dialects.cin import Forall, Program, Statement, Where
-from const.dialects.notation import Assign, Declaration, Ref, Term
+from const.dialects.notation import Assign, Declaration, Ref, with_operands
 from const.dialects.sched import Schedule
 from const.passes.manager import Pass, Remark
 
@@ -21,7 +21,8 @@ class BuildCin(Pass):
         pairs = [
             Pair(_reduced(module, s), s.loops or (), shared) for s, shared in zip(module.statements, module.shared)
         ]
-        return Program(tuple(_workspace(module, tensor) for tensor in module.declared), generate(pairs), at=module.at)
+        declared = tuple(_workspace(module, tensor) for tensor in module.declared)
+        return Program(declared, generate(pairs), at=module.at, settings=module.settings)
 
 
 class Pair(NamedTuple):
@@ -51,7 +52,7 @@ def _reduced(schedule: Schedule, statement: Assign) -> Assign:
     def reduced(ref: Ref) -> Ref:
         return replace(ref, indices=schedule.stored(ref).indices[schedule.fused(ref.tensor) :])
 
-    terms = tuple(Term(tuple(map(reduced, term.factors)), term.coefficient) for term in statement.terms)
+    terms = with_operands(statement, reduced).terms
     accumulates = len(statement.indices) > len(statement.target.indices)
     return Assign(reduced(statement.target), terms, accumulates=accumulates, at=statement.at)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from const.dialects import cin
+from const.dialects.diagnostics import Error
 from const.dialects.notation import DENSE, Declaration, indices_of
 from const.passes.manager import Pass, Remark
 from const.passes.templating import stems, template, variable
@@ -20,6 +21,8 @@ class EmitTaco(Pass):
 
     def run(self, module: cin.Program, remark: Remark) -> str:
         refs = [ref for assign, _ in module.placed.values() for ref in assign.refs]
+        if odd := next((ref for ref in refs if ref != ref.plain), None):
+            raise Error("TACO has no conjugates, nor quotients that are taken at the numerator's entries", odd.at)
         names = [variable(stem) for stem in stems([*module.tensors, *indices_of(refs)])]
         return template("taco.cpp.j2").render(
             program=module,

@@ -30,7 +30,8 @@ class LowerTaco(Pass):
         lowering = _Lowering(module)
         body = lowering.block(module.body, Scope())
         tensors = [replace(t, workspace=None) for t in lowering.tensors.values()]
-        return LoopKernel(tuple(sorted(tensors, key=lambda t: t.name == module.result.name)), (), body, at=module.at)
+        declared = tuple(sorted(tensors, key=lambda t: t.name == module.result.name))
+        return LoopKernel(declared, (), body, at=module.at, settings=module.settings)
 
 
 @dataclass(frozen=True)
@@ -80,7 +81,7 @@ class _Lowering:
         inside: dict[str, Condition] = {}
         consumed: set[str] = set()
         for assign, _ in cin.assignments(statement):
-            terms = (meet(inside.get(ref.tensor) or present(ref) for ref in term.factors) for term in assign.terms)
+            terms = (meet(inside.get(ref.tensor) or present(ref) for ref in term.numerator) for term in assign.terms)
             inside[assign.target.tensor] = join(terms)
             consumed.update(ref.tensor for ref in assign.operands)
         return join(condition for name, condition in inside.items() if name not in consumed)
@@ -150,6 +151,10 @@ class _Lowering:
 
     def _assign(self, assign: Assign, scope: Scope) -> Block:
         target, at = assign.target, assign.at
+        divisor = assign.terms[0].factors[-1]
+        fiber = anchor(self.tensors[divisor.tensor], divisor)
+        if divisor.divides and fiber.indices and fiber not in scope.facts:
+            return self._by_absent(assign, fiber, scope)
         if target.tensor in self.assemblies:
             target = self.assemblies[target.tensor].workspace
         elif self.tensors[target.tensor].depth:
@@ -158,9 +163,19 @@ class _Lowering:
         steps: list[Step] = [Insert(target.prefix(depth), at=at)] if depth else []
         for term in assign.terms:
             update = Update(target, term, at=at)
-            needed = given(meet(map(self._present, term.factors)), scope.facts)
+            needed = given(meet(map(self._present, term.numerator)), scope.facts)
             steps.append(update if needed == TRUE else If(needed, (update,), at=at))
         return tuple(steps)
+
+    def _by_absent(self, quotient: Assign, fiber: Ref, scope: Scope) -> Block:
+        """A divisor that may be absent is read into a scalar, where it is then a zero."""
+        (term,), at = quotient.terms, quotient.at
+        numerator, divisor = term.factors
+        value = Ref(fresh(f"{divisor.tensor}value", self.tensors), (), at=at)
+        self.tensors[value.tensor] = Declaration(value.tensor, False, (), at=at)
+        read = Update(value, Term((replace(divisor, divides=False),)), adds=False, at=at)
+        divided = replace(quotient, terms=(replace(term, factors=(numerator, replace(value, divides=True))),))
+        return Clear(value, at=at), If(fiber, (read,), at=at), *self._assign(divided, scope)
 
     def _flushed(self, assembly: Assembly, producer: Block) -> Block:
         """Runs the producer, and moves what it left in the workspace to the end of the target."""

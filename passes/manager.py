@@ -11,6 +11,7 @@ from functools import cache
 from importlib import import_module
 from typing import Any, ClassVar
 
+from const.dialects import limits
 from const.dialects.diagnostics import Error, suggestion
 from const.dialects.modules import verify
 from const.dialects.notation import listed
@@ -103,7 +104,7 @@ def completed(passes: Iterable[Pass], dialect: str) -> Iterator[Pass]:
 
 
 def apply(each: Pass, module: Any, remark: Remark) -> Any:
-    sys.setrecursionlimit(max(sys.getrecursionlimit(), 20_000))  # passes recurse as deep as the limits let IR nest
+    sys.setrecursionlimit(max(sys.getrecursionlimit(), limits.RECURSION))
     result = each.run(module, remark)
     if each.target in DIALECTS:
         verify(result)

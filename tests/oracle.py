@@ -19,13 +19,26 @@ def evaluate(network, arrays):
         extents = {i: n for ref in statement.operands for i, n in zip(ref.indices, values[ref.tensor].shape)}
         total = np.zeros([extents[index] for index in kept], dtype)
         for term in statement.terms:
-            arguments = [x for ref in term.factors for x in (values[ref.tensor], [number[i] for i in ref.indices])]
+            factors = [values[ref.tensor].conj() if ref.conjugated else values[ref.tensor] for ref in term.factors]
+            labels = [[number[i] for i in ref.indices] for ref in term.factors]
+            if term.is_quotient:
+                factors, labels = [quotient(factors, labels)], [sorted({*labels[0], *labels[1]})]
+            arguments = [x for pair in zip(factors, labels) for x in pair]
             product = np.einsum(*arguments, [number[index] for index in kept if index in term.indices])
             total += dtype.type(term.coefficient) * product.reshape(
                 [extents[i] if i in term.indices else 1 for i in kept]
             )
         values[statement.target.tensor] = total
     return total
+
+
+def quotient(factors, labels):
+    """At the numerator's nonzeros, with the indices of both in ascending order."""
+    (x, m), both = factors, sorted({*labels[0], *labels[1]})
+    x = np.einsum(x, labels[0], np.ones_like(m), labels[1], both)
+    m = np.einsum(np.ones_like(factors[0]), labels[0], m, labels[1], both)
+    with np.errstate(all="ignore"):
+        return np.where(x != 0, x / m, 0)
 
 
 def run(kernel, arrays, shape, threads=1):

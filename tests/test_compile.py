@@ -107,7 +107,7 @@ def test_operands_that_do_not_suit(operands, named, message):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("// a comment\nR(i,j) = A(i,k) * ", "<network>:2:19: error: expected a name or a number"),
+        ("// a comment\nR(i,j) = A(i,k) * ", "<network>:2:19: error: expected .* a name or a number"),
         ("R(i,j) = A(i,k)", "index 'j' is on the left but not on the right"),
         ("R(i) = R(i) * A(i)", "'R' is used before it is assigned"),
         ("ij,jk->iz", "output index 'z' is in no operand"),

@@ -116,8 +116,8 @@ def test_bad_options(options, message):
 
 def test_limits():
     assert const.einsum(",".join("i" * 128), *[np.ones(3)] * 128) == 3
-    with pytest.raises(const.Error, match="too many operands: 129, and the limit is 128"):
-        const.einsum(",".join("i" * 129), *[np.ones(3)] * 129)
+    with pytest.raises(const.Error, match="too many operands: 16,385, and the limit is 16,384"):
+        const.einsum(",".join("i" * 16_385), *[np.ones(3)] * 16_385)
     with pytest.raises(const.Error, match=r"the limit on an extent is 2\^62"):
         const.einsum("i->", scipy.sparse.coo_array(([1.0], ([0],)), shape=(2**62 + 1,)))
 

@@ -98,10 +98,11 @@ def informed(
     def described(t: Declaration, operand: Summary) -> Declaration:
         t, statistics = replace(declared(t), type=result.type, stored=operand.stored), operand.statistics
         if statistics is None:
-            return replace(t, sparse=False, nnz=None, fibers=(), heaviest=None, levels=None)
+            return replace(t, sparse=False, nnz=None, fibers=(), heaviest=None, levels=None, symmetric=None)
         return replace(
             t,
             sparse=True,
+            symmetric=None,
             index="i64" if statistics.wide else t.index,
             nnz=about(statistics.nnz),
             fibers=() if tiny else tuple((modes, about(count)) for modes, count in statistics.fibers),

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from const import dialects
 from const.dialects.diagnostics import Error, Location
 from const.dialects.notation import Assign, Declaration, Extent, Ref, Term
+from const.dialects.settings import Machine, Settings
 from const.dialects.tn import Network
 from const.native import cache
 
@@ -95,7 +96,8 @@ def _compiler_version() -> str:
 
 
 _KINDS: dict[str, Callable[..., object]] = {
-    kind.__name__: kind for kind in (Assign, Extent, Location, Network, Ref, Source, Declaration, Term)
+    kind.__name__: kind
+    for kind in (Assign, Declaration, Extent, Location, Machine, Network, Ref, Settings, Source, Term)
 }
 
 

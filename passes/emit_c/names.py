@@ -190,6 +190,12 @@ class Names:
         cast = "(value)" if array.kind == "input" and array.value_type != self.value_type else ""
         return f"{cast}{array.vals}[{self.position(ref)}]"
 
+    def factor(self, ref: Ref) -> str:
+        """An element, conjugated where that makes a difference."""
+        return (
+            f"conjugate({self.element(ref)})" if ref.conjugated and "Complex" in self.value_type else self.element(ref)
+        )
+
     def vector(self, ref: Ref, number: str) -> str:
         """One of the vectors that cover the last level."""
         array = self.arrays[ref.tensor]

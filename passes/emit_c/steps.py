@@ -88,7 +88,7 @@ class Emitter:
     def initializes(self, before: ir.Step | None, step: ir.Step) -> bool:
         """Whether a step stores to the scalar that the one before has just declared."""
         match before, step:
-            case ir.Clear(ref), ir.Update(target, term, False) if ref == target and target not in term.factors:
+            case ir.Clear(ref), ir.Update(target, _, False) if ref == target and target not in ir.refs_of(step)[1:]:
                 return self.c.arrays[ref.tensor].kind == "scalar" and not self.c.arrays[ref.tensor].live
         return False
 
@@ -125,7 +125,7 @@ class Emitter:
             case ir.Compress():
                 return self.compress(step, clears=False)
             case ir.Update(target, term, adds):
-                factors = _product(term, [c.element(ref) for ref in term.factors])
+                factors = _product(term, [c.factor(ref) for ref in term.factors])
                 return self.render(
                     "update", array=c.arrays[target.tensor], target=c.element(target), adds=adds, product=factors
                 )
@@ -214,7 +214,7 @@ class Emitter:
     def total(self, loop: ir.For) -> str | None:
         """The scalar that a loop adds to, if that is all that it does."""
         match loop.body:
-            case (ir.Update(target, term, True),) if target not in term.factors:
+            case (ir.Update(target, _, True) as step,) if target not in ir.refs_of(step)[1:]:
                 array = self.c.arrays[target.tensor]
                 return array.name if array.kind == "scalar" else None
         return None
@@ -285,4 +285,6 @@ class Emitter:
 
 
 def _product(term: Term, factors: list[str]) -> str:
+    if term.is_quotient:
+        factors = [f"quotient({', '.join(factors)})"]
     return " * ".join([f"(value){term.coefficient!r}"] * (term.coefficient != 1) + factors)

@@ -24,7 +24,7 @@ class BatchFibers(LoopPass):
 
 def _push(kernel: LoopKernel, block: tuple[str, ...], update: Update) -> Push | None:
     term = update.term
-    if len(term.factors) != 2 or term.coefficient != 1 or kernel.result.value_type.startswith("c"):
+    if len(term.factors) != 2 or term.coefficient != 1 or term.is_quotient or kernel.result.value_type.startswith("c"):
         return None
     if not all(kernel.ranges[index] in kernel.fixed for index in block):
         return None
@@ -32,7 +32,7 @@ def _push(kernel: LoopKernel, block: tuple[str, ...], update: Update) -> Push | 
         split = sum(index in rows.indices for index in block)
         sides = ((rows, block[:split], block[split:]), (columns, block[split:], block[:split]))
         if all(_suits(kernel, *side) for side in sides):
-            return Push(rows, columns, at=update.at)
+            return Push(rows.plain, columns.plain, at=update.at)
     return None
 
 

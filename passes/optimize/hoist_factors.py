@@ -25,7 +25,7 @@ class HoistFactors(LoopPass):
         before: list[Step] = []
         body = list(step.body)
         for n, update in enumerate(body):
-            if isinstance(update, Update):
+            if isinstance(update, Update) and not update.term.is_quotient:
                 fixed = tuple(ref for ref in update.term.factors if is_invariant(edit, ref, step, scope))
                 if len(fixed) > 1 or any(not is_local(edit.kernel, tensors[ref.tensor]) for ref in fixed):
                     scale, at = edit.local(fixed[0], "scale"), update.at

@@ -29,7 +29,7 @@ class HoistRows(LoopPass):
             if not (in_memory and index in ref.indices and is_invariant(edit, ref, step, scope)):
                 return ref
             row, at = edit.local(ref, "row", (index,)), ref.at
-            load = Update(row, Term((ref,)), adds=False, at=at)
+            load = Update(row, Term((ref.plain,)), adds=False, at=at)
             before.extend([Clear(row.prefix(0), at=at), For(index, TRUE, (load,), VECTOR, at=at)])
             return row
 

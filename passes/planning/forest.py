@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 from const.dialects.extents import classes
-from const.dialects.notation import Assign, Ref, Term, fresh
+from const.dialects.notation import Assign, Ref, Term, fresh, fresh_names, with_operands
 from const.dialects.tn import Network
 
 
@@ -17,9 +18,8 @@ def renamed(statement: Assign, names: dict[str, str]) -> Assign:
     def rename(ref: Ref) -> Ref:
         return replace(ref, indices=tuple(names[index] for index in ref.indices))
 
-    terms = tuple(Term(tuple(map(rename, term.factors)), term.coefficient) for term in statement.terms)
     loops = statement.loops and tuple(names[index] for index in statement.loops)
-    return replace(statement, target=rename(statement.target), terms=terms, loops=loops)
+    return replace(with_operands(statement, rename), target=rename(statement.target), loops=loops)
 
 
 def with_global_names(network: Network) -> Network:
@@ -29,10 +29,13 @@ def with_global_names(network: Network) -> Network:
         produced = network.producers[name].target.indices
         links += [((consumer.target.tensor, a), (name, b)) for a, b in zip(ref.indices, produced)]
     root = classes(links)
-    written = {index for _, index in root}
+    taken = {index for _, index in root}
+    spare: dict[str, Iterator[str]] = {}  # the first to ask for a name keeps it, and the others get these
     names: dict[tuple[str, str], str] = {}
     for key in dict.fromkeys(root.values()):
-        names[key] = fresh(key[1], [*written, *names.values()]) if key[1] in names.values() else key[1]
+        names[key] = next(spare[key[1]]) if key[1] in spare else key[1]
+        spare.setdefault(key[1], fresh_names(key[1], taken))
+        taken.add(names[key])
     statements = (renamed(s, {i: names[root[s.target.tensor, i]] for i in s.indices}) for s in network.statements)
     return replace(network, statements=tuple(statements))
 
@@ -50,20 +53,23 @@ def _with_private_copies(network: Network) -> Network:
             return ref
         copy = Ref(fresh(ref.tensor, taken), tuple(dict.fromkeys(ref.indices)), at=ref.at)
         taken.add(copy.tensor)
-        copies[ref.tensor].append(Assign(copy, (Term((ref,)),), at=ref.at))
+        copies[ref.tensor].append(Assign(copy, (Term((ref.plain,)),), at=ref.at))
         return copy
 
-    statements = [
-        replace(s, terms=tuple(Term(tuple(map(through_copy, t.factors)), t.coefficient) for t in s.terms))
-        for s in network.statements
-    ]
+    statements = [with_operands(statement, through_copy) for statement in network.statements]
     return replace(network, statements=tuple(new for s in statements for new in (s, *copies[s.target.tensor])))
 
 
 def flattened(network: Network) -> Network:
     """Substitutes each product that has one use into its consumer, which undoes a binarization."""
     network = with_global_names(network)
-    products = {name for name in network.consumers if len(network.producers[name].terms) == 1}
+
+    def merges(producer: Assign, consumer: Assign, ref: Ref) -> bool:
+        """A quotient and a conjugate are not linear, and a square would need its summed indices twice over."""
+        once = [each for each in consumer.operands if each.tensor == ref.tensor] == [ref]
+        return once and len(producer.terms) == 1 and not any(s.terms[0].is_quotient for s in (producer, consumer))
+
+    products = {name for name, use in network.consumers.items() if merges(network.producers[name], *use)}
 
     def expanded(term: Term) -> Term:
         parts = [
@@ -77,4 +83,6 @@ def flattened(network: Network) -> Network:
 
     kept = (s for s in network.statements if s.target.tensor not in products)
     statements = tuple(replace(s, terms=tuple(map(expanded, s.terms)), loops=None) for s in kept)
-    return Network(tuple(t for t in network.declared if t.name not in products), statements, at=network.at)
+    return replace(
+        network, declared=tuple(t for t in network.declared if t.name not in products), statements=statements
+    )

@@ -129,9 +129,10 @@ def dense_lines(sparsity: Sparsity, nest: Nest, innermost: str, last: int) -> fl
 
 def nest(sparsity: Sparsity, statement: Assign, order: Order, reads: tuple[Read, ...]) -> Nest:
     n, is_sum = len(order), len(statement.terms) > 1
+    restricting = {ref.plain for term in statement.terms for ref in term.numerator}
     levels, turns, alive, loops = [Restriction((), (), ())], [1.0], [1.0], [0.0]
     for depth in range(1, n + 1):
-        bound, each = frozenset(order[:depth]), [r.levels[depth] for r in reads]
+        bound, each = frozenset(order[:depth]), [r.levels[depth] for r in reads if r.ref in restricting]
         filters, fibers, left = (sum(parts, ()) for parts in zip(*each))
         if is_sum:
             filters = ((sparsity.sum(tuple(level.filters for level in each)), bound),)
@@ -141,6 +142,7 @@ def nest(sparsity: Sparsity, statement: Assign, order: Order, reads: tuple[Read,
         loops.append(machine.iteration(alive[-1], turns[-1], fibers))
         alive.append(turns[-1] if left == filters else min(turns[-1], sparsity.join(left, bound)))
     vector = n > 0 and not levels[n].fibers and all(_streams(r, order) for r in reads)
+    vector = vector and not statement.terms[0].is_quotient
     support = sparsity.product(levels[n].alive)
     result = Nest(statement, order, reads, levels, turns, alive, loops, [0.0] * (n + 1), vector, support)
     for r in reads:

@@ -48,7 +48,7 @@ def _groups(statement: Assign, indices: list[str], sparse: set[str], apart: bool
 
 
 def _rough_cost(sparsity: Sparsity, statement: Assign, order: Order) -> float:
-    filters = tuple(map(sparsity.of, statement.operands))
+    filters = tuple(sparsity.of(ref) for ref in statement.operands if not ref.divides)
     turns = [sparsity.join(filters, frozenset(order[:depth])) for depth in range(len(order) + 1)]
     starts = [machine.FIBER if index in sparsity.sparse_indices else machine.DENSE_LOOP for index in order]
     each = machine.SCALAR + machine.STEP if order[-1] in sparsity.sparse_indices else machine.VECTOR / machine.LANES

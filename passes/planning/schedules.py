@@ -5,9 +5,10 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 
 from const.dialects.extents import Mode
-from const.dialects.notation import Declaration, Ref, Term, fresh
+from const.dialects.notation import Declaration, Ref, fresh, with_operands
 from const.dialects.sched import Schedule
 from const.dialects.tn import Network
 from const.passes.planning.nests import Plan, Read, Storage
@@ -39,7 +40,9 @@ def schedule(network: Network, plans: list[Plan]) -> Schedule:
         tensor = network.tensors[name]
         shape = tuple(network.dimensions[Mode(name, mode)].extent for mode in range(tensor.order))
         layout, levels, workspace = storage
-        return replace(tensor, shape=shape, stored=None, layout=layout, levels=levels, workspace=workspace or None)
+        return replace(
+            tensor, shape=shape, stored=None, symmetric=None, layout=layout, levels=levels, workspace=workspace or None
+        )
 
     def operand(read: Read) -> Ref:
         name = read.ref.tensor
@@ -55,9 +58,8 @@ def schedule(network: Network, plans: list[Plan]) -> Schedule:
     informed = all(tensor.nnz is not None or not tensor.sparse for tensor in network.inputs)
     statements = []
     for plan in plans:
-        statement, refs = plan.nest.statement, iter(map(operand, plan.nest.reads))
-        terms = tuple(Term(tuple(next(refs) for _ in term.factors), term.coefficient) for term in statement.terms)
-        statements.append(replace(statement, terms=terms, loops=plan.nest.order))
+        statement, refs = plan.nest.statement, {read.ref: operand(read) for read in plan.nest.reads}
+        statements.append(replace(with_operands(statement, partial(_among, refs)), loops=plan.nest.order, by=None))
         tensor = declared(statement.target.tensor, plan.storage)
         if tensor.name != network.result.name:
             tensor = replace(tensor, sparse=bool(tensor.depth), type=None)
@@ -67,4 +69,8 @@ def schedule(network: Network, plans: list[Plan]) -> Schedule:
         computed.append(tensor)
     position = {tensor.name: n for n, tensor in enumerate(network.inputs)}
     ordered = sorted(inputs.values(), key=lambda tensor: position[tensor.copy or tensor.name])
-    return Schedule((*ordered, *computed), tuple(statements), at=network.at)
+    return Schedule((*ordered, *computed), tuple(statements), at=network.at, settings=network.settings)
+
+
+def _among(refs: dict[Ref, Ref], ref: Ref) -> Ref:
+    return refs[ref.plain]

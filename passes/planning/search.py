@@ -120,7 +120,8 @@ class _Search:
 
     def _nests(self, name: str, order: Order) -> list[Nest]:
         statement = self.network.producers[name]
-        options = islice(product(*(self._reads(ref, order) for ref in statement.operands)), COMBINATIONS)
+        refs = dict.fromkeys(ref.plain for ref in statement.operands)
+        options = islice(product(*(self._reads(ref, order) for ref in refs)), COMBINATIONS)
         found = [nests.nest(self.sparsity, statement, order, reads) for reads in options]
         self.left -= len(found)
         return found

@@ -142,7 +142,7 @@ class Sparsity:
 
     def of(self, ref: Ref) -> Filter:
         """Where a reference has entries, however it is stored. The indices left out are those it is full along."""
-        network = self.network
+        network, ref = self.network, ref.plain
         if ref.tensor in network.consumers:
             return self.computed(ref.tensor)
         tensor = network.tensors[ref.tensor]
@@ -153,7 +153,7 @@ class Sparsity:
     def computed(self, name: str) -> Filter:
         if name not in self._computed_filters:
             statement = self.network.producers[name]
-            terms = tuple(tuple(map(self.of, term.factors)) for term in statement.terms)
+            terms = tuple(tuple(dict.fromkeys(map(self.of, term.numerator))) for term in statement.terms)
             known = [frozenset().union(*(indices for _, indices in term)) for term in terms]
             support = self.product(terms[0]) if len(terms) == 1 else self.sum(terms)
             restricted = frozenset().union(*known) if all(known) else frozenset()

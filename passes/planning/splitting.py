@@ -3,34 +3,13 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-from const.dialects.notation import Assign, Ref, Term, fresh
+from const.dialects.expressions import Pieces
+from const.dialects.notation import Assign, Ref, Term, fresh_names
 from const.dialects.tn import Network
 from const.passes.planning.trees import Tree
-
-
-class Pieces:
-    """The statements that take the place of one."""
-
-    def __init__(self, origin: Assign, taken: set[str]) -> None:
-        self.origin, self.taken = origin, taken
-        self.statements: list[Assign] = []
-
-    def intermediate(self, indices: Iterable[str], *terms: Term) -> Ref:
-        self.taken.add(name := fresh("W", self.taken))
-        self._add(target := Ref(name, tuple(indices), at=self.origin.at), terms)
-        return target
-
-    def finish(self, *terms: Term) -> tuple[Assign, ...]:
-        self._add(self.origin.target, terms)
-        return tuple(self.statements)
-
-    def _add(self, target: Ref, terms: tuple[Term, ...]) -> None:
-        """A piece keeps the pinned order of the loops that it has."""
-        piece, pinned = Assign(target, terms, at=self.origin.at), self.origin.loops
-        self.statements.append(replace(piece, loops=pinned and tuple(i for i in pinned if i in piece.indices)))
 
 
 def substituted(network: Network, pieces: Mapping[str, Sequence[Assign]]) -> Network:
@@ -56,9 +35,9 @@ def along(tree: Tree, pieces: Pieces) -> tuple[Assign, ...]:
 
 def with_simple_sums(network: Network) -> Network:
     """Afterwards a sum has two terms, each one tensor with no index to sum over."""
-    taken = set(network.tensors)
+    names = fresh_names("W", network.tensors)
     sums = {name: s for name, s in network.producers.items() if len(s.terms) > 1}
-    return substituted(network, {name: _in_pairs(Pieces(s, taken)) for name, s in sums.items()})
+    return substituted(network, {name: _in_pairs(Pieces(s, names)) for name, s in sums.items()})
 
 
 def _in_pairs(pieces: Pieces) -> tuple[Assign, ...]:
@@ -78,9 +57,9 @@ def _in_pairs(pieces: Pieces) -> tuple[Assign, ...]:
 
 def with_private_sums(network: Network) -> Network:
     """Afterwards an index that only one factor has is summed before that factor meets another."""
-    taken = set(network.tensors)
-    products = {name: s for name, s in network.producers.items() if s.loops is None and len(s.terms[0].factors) > 1}
-    return substituted(network, {name: _summed_first(network, Pieces(s, taken)) for name, s in products.items()})
+    names = fresh_names("W", network.tensors)
+    products = {name: s for name, s in network.producers.items() if s.loops is None and len(s.terms[0].numerator) > 1}
+    return substituted(network, {name: _summed_first(network, Pieces(s, names)) for name, s in products.items()})
 
 
 def _summed_first(network: Network, pieces: Pieces) -> tuple[Assign, ...]:

@@ -1,4 +1,7 @@
-"""Prints a module at each limit of dialects/limits.py, or with `past` just beyond it."""
+"""Prints a module at each limit of dialects/limits.py, or with `past` just beyond it.
+
+At their limits the statements, operands and indices take long to parse, so 10,000 of each stand in there.
+"""
 
 import sys
 
@@ -11,9 +14,9 @@ def indices(start, stop):
     return ",".join(f"i{n}" for n in range(start, stop))
 
 
-statements = [f"X{n + 1}(i) = X{n}(i)" for n in range(limits.STATEMENTS + extra)]
-operands = [f"A{n}(i)" for n in range(limits.OPERANDS + extra)]
-spread = [f"A{n}(i{n})" for n in range(limits.INDICES + extra)]
+statements = [f"X{n + 1}(i) = X{n}(i)" for n in range(limits.STATEMENTS + 1 if extra else 10_000)]
+operands = [f"A{n}(i)" for n in range(limits.OPERANDS + 1 if extra else 10_000)]
+spread = [f"A{n}({indices(n, n + 50)})" for n in range(0, limits.INDICES + 1 if extra else 10_000, 50)]
 depth = limits.NESTING if extra else limits.NESTING // 4  # a bracket is two levels of the parse tree
 pieces = [
     "\n".join(statements),

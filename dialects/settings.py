@@ -1,0 +1,34 @@
+"""What holds for a whole module, in every dialect. It stands in the lines before the declarations."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from const.dialects.diagnostics import Located
+
+
+class Machine(NamedTuple):
+    """The computer that the planner is to cost for, in bytes. Code for one machine is still right on any other."""
+
+    vector: int = 64  # a vector register
+    cache: int = 1 << 20  # a core's second-level cache
+    memory: int = 1 << 62
+
+    def __str__(self) -> str:
+        return "machine " + " ".join(f"{key}({value})" for key, value in self._asdict().items())
+
+
+class Settings(NamedTuple):
+    machine: Machine = Machine()
+
+    def __str__(self) -> str:
+        """A line for each setting that is not the default."""
+        return f"{self.machine}\n" * (self.machine != Machine())
+
+
+@dataclass(frozen=True)
+class Configured(Located):
+    """Base of every dialect's module."""
+
+    settings: Settings = field(default=Settings(), kw_only=True)
