@@ -62,8 +62,8 @@ def parse(text: str, file: str = "<text>") -> Module:
 
 def _check_size(text: str, builder: _Builder) -> None:
     """A rough count, never too high, so that a network far past the limits is refused without being parsed."""
-    sides = [(n, *line.partition("//")[0].split("=", 1)) for n, line in enumerate(builder.lines, 1)]
-    statements = [each for each in sides if len(each) == 3]
+    sides = (line.partition("//")[0].partition("=") for line in builder.lines)
+    statements = [(n, left, right) for n, (left, equals, right) in enumerate(sides, 1) if equals]
     if statements and len(text) > limits.OPERANDS:
         at = builder.location(statements[-1][0], 1)
         limits.check(len(statements), limits.STATEMENTS, "statements", at)

@@ -26,6 +26,6 @@ pieces = [
     f"tensor A : sparse({limits.EXTENT + extra})\nR(i) = A(i)",
     "dialect loop\ntensor a : sparse(?)\ntensor R : dense()\nclear R[]\n"
     f"for i in {'(' * depth}a[i]{')' * depth} {{\nR[] += a[i]\n}}",
-    "R(i) = A(i) // " + "." * (limits.TEXT_BYTES if extra else limits.TEXT_BYTES - 1000),
+    "R(i) = A(i) // " + "." * (limits.TEXT_BYTES if extra else limits.TEXT_BYTES - 20_000),
 ]
 print(*pieces, sep="\n// -----\n")
