@@ -10,6 +10,7 @@ from typing import Any as _Any
 
 if _TYPE_CHECKING:
     from const import distributed as distributed
+    from const.backend import tensordot, transpose
     from const.contraction import einsum
     from const.decompositions.cp import cp_als
     from const.decompositions.tucker import tucker
@@ -18,7 +19,7 @@ if _TYPE_CHECKING:
     from const.kernel import compile
     from const.tensor import Tensor
 
-__all__ = ["Error", "Tensor", "compile", "cp_als", "einsum", "read", "tucker", "write"]
+__all__ = ["Error", "Tensor", "compile", "cp_als", "einsum", "read", "tensordot", "transpose", "tucker", "write"]
 
 _HOMES = {
     "Error": "dialects.diagnostics",
@@ -27,6 +28,8 @@ _HOMES = {
     "cp_als": "decompositions.cp",
     "einsum": "contraction",
     "read": "io",
+    "tensordot": "backend",
+    "transpose": "backend",
     "tucker": "decompositions.tucker",
     "write": "io",
 }

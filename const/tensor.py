@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+import sys
+from collections.abc import Callable, Collection
+from functools import partial
+from types import FrameType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from const import _unpickle, libraries
+from const import _unpickle, arithmetic, indexing, libraries
 from const.dialects.diagnostics import Error
+from const.libraries.classes import derives
 from const.storage.arrays import Array
 from const.storage.formats import Coo, Format, Packed, checked
 from const.storage.sparse import Sparse, sparse_copy
@@ -15,18 +20,46 @@ from const.storage.sparse import Sparse, sparse_copy
 if TYPE_CHECKING:
     import scipy.sparse
 
+_UFUNCS: dict[np.ufunc, Callable[..., Any]] = {
+    np.add: arithmetic.add,
+    np.subtract: arithmetic.subtract,
+    np.multiply: arithmetic.multiply,
+    np.divide: arithmetic.divide,
+    np.matmul: arithmetic.matmul,
+    **{f: partial(arithmetic.mapped, function=f) for f in (np.negative, np.positive, np.absolute, np.conjugate)},
+}
+
+
+def _operator(ufunc: np.ufunc, reflected: bool = False) -> Callable[[Tensor, Any], Any]:
+    def method(self: Tensor, other: Any) -> Any:
+        if reflected and ufunc is np.multiply and _is_matrix(other):
+            raise Error(f"'*' after a {type(other).__name__} is ambiguous; use '@', or put the Tensor first")
+        operands = self._data, _operand(other, self.dtype)
+        return wrapped(_UFUNCS[ufunc](*(reversed(operands) if reflected else operands)))
+
+    return method
+
 
 class Tensor(libraries.Handle):
     """An immutable sparse tensor. It keeps each layout that it has been packed in, so that later calls reuse it.
 
-    `x` is an array, a SciPy sparse array or matrix, a pydata/sparse array, or a pyttb tensor. Its entries are copied.
+    `x` is an array, a SciPy sparse array or matrix, a pydata/sparse array, a pyttb tensor, or `(values, coordinates)`
+    with an array of coordinates for each mode. Its entries are copied.
     """
 
-    __slots__ = ()
+    __slots__ = ("_stored",)
+    _stored: Coo
 
-    def __init__(self, x: object) -> None:
-        data = libraries.adopt(x, "the tensor")
-        self._data = Sparse(x._data.source, x._data.padded) if isinstance(x, Tensor) else sparse_copy(data)
+    def __init__(self, x: object, shape: Any = None) -> None:
+        shape = None if shape is None else indexing.integers(shape, "shape")
+        if isinstance(x, Tensor):
+            self._data = Sparse(x._data.source, x._data.padded)
+        else:
+            self._data = sparse_copy(_from_pair(x, shape) or libraries.adopt(x, "the tensor"))
+        if shape not in (None, self.shape):
+            raise Error(
+                f"the tensor has shape {self.shape}, not {shape}; entries come as (values, (rows, columns, ...))"
+            )
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -45,6 +78,22 @@ class Tensor(libraries.Handle):
         """The number of nonzero entries, after adding up duplicates."""
         return self._data.nnz
 
+    @property
+    def coords(self) -> tuple[Array, ...]:
+        """A read-only array for each mode. The entries are sorted row-major, each once, stored zeros included."""
+        return self._entries().coords
+
+    @property
+    def data(self) -> Array:
+        """The values at `coords`, read-only."""
+        return self._entries().values
+
+    def _entries(self) -> Coo:
+        if not hasattr(self, "_stored"):
+            coo = self._data.stored()
+            self._stored = Coo(coo.shape, tuple(map(_read_only, coo.coords)), _read_only(coo.values))
+        return self._stored
+
     def to_scipy(self) -> scipy.sparse.coo_array[Any, Any]:
         """A new `coo_array`, sorted row-major, with each coordinate once and no zeros."""
         import scipy.sparse
@@ -61,8 +110,78 @@ class Tensor(libraries.Handle):
         """A new dense array."""
         return self._data.to_numpy()
 
+    @property
+    def T(self) -> Tensor:
+        return self.transpose()
+
+    def transpose(self, *axes: Any) -> Tensor:
+        """The modes in the order given, or else reversed."""
+        return _holding(indexing.transpose(self._data, axes[0] if len(axes) == 1 else axes or None))
+
+    def reshape(self, *shape: Any, order: str = "C") -> Tensor:
+        """The same cells in another shape, in which one extent may be -1."""
+        extents = indexing.integers(shape[0] if len(shape) == 1 else shape, "a shape")
+        if order not in ("C", "F"):
+            raise Error(f"order must be 'C' or 'F', not {order!r}")
+        return _holding(indexing.reshape(self._data, extents)) if order == "C" else self.T.reshape(extents[::-1]).T
+
+    def conj(self) -> Tensor:
+        return _holding(arithmetic.mapped(self._data, np.conjugate)) if self.dtype.kind == "c" else self
+
+    def astype(self, dtype: Any) -> Tensor:
+        return _holding(arithmetic.astype(self._data, dtype))
+
+    def sum(self, axis: Any = None, dtype: Any = None, out: None = None, keepdims: bool = False) -> Any:
+        """A Tensor, or a NumPy scalar if no mode is left. `out` is there for `numpy.sum`, and must be None."""
+        if out is not None:
+            raise Error("the sum of a Tensor takes no out")
+        return wrapped(arithmetic.total(self._data, axis, dtype, keepdims))
+
+    def __getitem__(self, key: Any) -> Any:
+        return wrapped(indexing.index(self._data, key))
+
+    __iter__ = None  # or Python would iterate through __getitem__, over what may be 2^40 empty slices
+
+    __add__, __radd__ = _operator(np.add), _operator(np.add, reflected=True)
+    __sub__, __rsub__ = _operator(np.subtract), _operator(np.subtract, reflected=True)
+    __mul__, __rmul__ = _operator(np.multiply), _operator(np.multiply, reflected=True)
+    __truediv__, __rtruediv__ = _operator(np.divide), _operator(np.divide, reflected=True)
+    __matmul__, __rmatmul__ = _operator(np.matmul), _operator(np.matmul, reflected=True)
+
+    def __neg__(self) -> Tensor:
+        return _holding(arithmetic.mapped(self._data, np.negative))
+
+    def __pos__(self) -> Tensor:
+        return self
+
+    def __abs__(self) -> Tensor:
+        return _holding(arithmetic.mapped(self._data, np.absolute))
+
     def __array__(self, *_: object, **__: object) -> Array:
+        if _in_scipy_operator(sys._getframe().f_back):
+            return np.empty((), object)
         raise Error("a Tensor is not made dense by accident; use its to_numpy()")
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, out: Any = None, **options: Any) -> Any:
+        """NumPy's operators come here too, when an array or a NumPy scalar is on their left."""
+        if ufunc not in _UFUNCS or method != "__call__" or options or any(isinstance(x, Tensor) for x in out or ()):
+            raise Error(f"this use of numpy.{ufunc.__name__} needs a dense array; use the Tensor's to_numpy()")
+        result = _UFUNCS[ufunc](*(_operand(x, self.dtype) for x in inputs))
+        if out is None:
+            return wrapped(result)
+        (target,) = out  # as in `array += tensor`
+        if target.shape != result.shape or not np.can_cast(result.dtype, target.dtype, "same_kind"):
+            found = f"the result is {result.dtype} of shape {result.shape}"
+            raise Error(f"out is {target.dtype} of shape {target.shape}, but {found}")
+        target[...] = result.to_numpy() if isinstance(result, Sparse) else result
+        return target
+
+    def __array_function__(self, function: Any, types: Collection[type], args: Any, kwargs: Any) -> Any:
+        if function in (np.einsum, np.tensordot, np.transpose):
+            return getattr(sys.modules["const"], function.__name__)(*args, **kwargs)  # they lie above this module
+        if hasattr(function, "__wrapped__") and all(issubclass(kind, Tensor | np.ndarray) for kind in types):
+            return function.__wrapped__(*args, **kwargs)  # NumPy's own code, which may need no more than a shape
+        return NotImplemented
 
     def __repr__(self) -> str:
         return f"Tensor(shape={self.shape}, nnz={self.nnz}, dtype={self.dtype})"
@@ -70,6 +189,8 @@ class Tensor(libraries.Handle):
     def __reduce__(self) -> tuple[Any, ...]:
         source = self._data.source
         state: dict[str, object] = {"shape": source.shape, "values": source.values, "coords": None}
+        if self._data.padded:
+            state["padded"] = True
         if isinstance(source, Coo):
             return _unpickle, ("Tensor", state | {"coords": source.coords})
         layout, levels, _, index = source.format
@@ -78,19 +199,71 @@ class Tensor(libraries.Handle):
 
 def wrapped(x: Any) -> Any:
     """Sparse data as a Tensor that takes it over. Anything else stays as it is."""
-    if not isinstance(x, Sparse):
-        return x
+    return _holding(x) if isinstance(x, Sparse) else x
+
+
+def _holding(data: Sparse) -> Tensor:
     tensor = Tensor.__new__(Tensor)
-    tensor._data = x
+    tensor._data = data
     return tensor
 
 
-def unpickled(shape: tuple[int, ...], values: Array, coords: tuple[Array, ...] | None, tree: Any = None) -> Any:
+def _from_pair(x: object, shape: tuple[int, ...] | None) -> Sparse | None:
+    """The entries, if `x` is `(values, coordinates)`. Two rows of a matrix are not: their items are no sequences."""
+    if not (isinstance(x, tuple) and len(x) == 2 and np.iterable(x[0]) and np.iterable(x[1])):
+        return None
+    first_value, first_column = (next(iter(part), None) for part in x)
+    if np.iterable(first_value) or not (np.iterable(first_column) or shape == ()):
+        return None
+    values, *coords = (libraries.numpy.adopt(part, "a part of (values, coordinates)") for part in (x[0], *x[1]))
+    if shape is None:
+        if not all(column.size and column.dtype.kind in "iu" for column in coords):
+            raise Error("without a shape, (values, coordinates) needs at least one entry, and integer coordinates")
+        shape = tuple(max(int(column.max()) + 1, 0) for column in coords)
+    return Sparse(checked(Coo(shape, tuple(coords), values)))
+
+
+def _read_only(array: Array) -> Array:
+    """Unlike a flag, a read-only buffer cannot be made writable again."""
+    return np.frombuffer(array.data.toreadonly(), array.dtype)
+
+
+def _operand(x: Any, partner: np.dtype[Any]) -> Any:
+    """`x` as `arithmetic` takes it, to go with a tensor of type `partner`."""
+    if isinstance(x, Tensor):
+        return x._data
+    if isinstance(x, int | float | complex):
+        return x
+    data = libraries.adopt(x, "the other operand")
+    if not isinstance(data, Sparse):
+        return data
+    # The result may share the arrays, hence the copy. Narrow types were widened, but promote as what they were.
+    return arithmetic.astype(sparse_copy(data), np.promote_types(getattr(x, "dtype", data.dtype), partner))
+
+
+def _is_matrix(x: object) -> bool:
+    """Whether its own '*' is a matrix product."""
+    return isinstance(x, np.matrix) or derives(type(x), "scipy.sparse", "spmatrix")
+
+
+def _in_scipy_operator(frame: FrameType | None) -> bool:
+    """SciPy's '*', '/' and '@' leave the work to their right operand only if NumPy makes an opaque object of it."""
+    while frame and frame.f_globals.get("__name__", "").startswith("scipy.sparse._"):
+        if frame.f_code.co_name in ("__mul__", "__truediv__", "__matmul__"):
+            return True
+        frame = frame.f_back
+    return False
+
+
+def unpickled(
+    shape: tuple[int, ...], values: Array, coords: tuple[Array, ...] | None, tree: Any = None, padded: bool = False
+) -> Tensor:
     """A pickle holds either coordinates or a tree of levels, which spares the reader a sort."""
     if coords is not None:
-        return from_coo(Coo(shape, coords, values))
+        return _holding(Sparse(checked(Coo(shape, coords, values)), padded))
     layout, levels, index, pos, crd = tree
-    return from_packed(Packed(shape, Format(layout, levels, values.dtype, np.dtype(index)), pos, crd, values))
+    format = Format(layout, levels, values.dtype, np.dtype(index))
+    return _holding(Sparse(Packed(shape, format, pos, crd, values), padded))
 
 
 # Pickles of format version 1 name these two.

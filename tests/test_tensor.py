@@ -55,8 +55,9 @@ def test_scalars_and_lists():
 def test_the_public_surface_is_small_and_read_only():
     tensor = Tensor([1.0])
     public = {name for name in dir(tensor) if not name.startswith("_")}
-    assert public == {"shape", "ndim", "nnz", "dtype", "to_scipy", "to_numpy"}
-    for name in ("shape", "nnz", "other"):
+    operations = {"T", "transpose", "reshape", "conj", "astype", "sum"}
+    assert public == {"shape", "ndim", "nnz", "dtype", "coords", "data", "to_scipy", "to_numpy"} | operations
+    for name in ("shape", "nnz", "coords", "data", "other"):
         with pytest.raises(AttributeError):
             setattr(tensor, name, 1)
 

@@ -1,0 +1,138 @@
+"""NumPy's arithmetic on sparse data. Whatever merges or sums entries is a small network; the rest maps the values.
+
+An operand is sparse data, an array, or a Python number, which takes the type of the other operand as it does in NumPy.
+"""
+
+from __future__ import annotations
+
+import string
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from itertools import zip_longest
+from typing import Any
+
+import numpy as np
+
+from const import calls, indexing, requests
+from const.dialects.diagnostics import Error
+from const.indexing import Shape
+from const.jit.hints import TYPE_NAMES
+from const.storage.arrays import INT32, INT64, Array, contiguous, value_type
+from const.storage.memory import allocate, within_memory
+from const.storage.sparse import Sparse
+
+_IDEOGRAPHS = 0x4E00  # where a long run of Unicode letters starts
+
+
+def letters(numbers: Iterable[int]) -> str:
+    """Subscripts for numbered indices."""
+    return "".join(string.ascii_letters[n] if n < len(string.ascii_letters) else chr(_IDEOGRAPHS + n) for n in numbers)
+
+
+@within_memory
+def mapped(x: Sparse, function: Callable[[Array], Array]) -> Sparse:
+    """Applies a function to the entries. Absent ones stay absent, whatever it makes of a zero."""
+    coo = x.stored()
+    try:
+        values = function(coo.values)
+    except OverflowError as error:  # a Python integer that the tensor's type cannot hold
+        raise Error(str(error)) from None
+    return Sparse(replace(coo, values=contiguous(values, value_type(values.dtype))))
+
+
+def astype(x: Sparse, dtype: Any) -> Sparse:
+    """The values are rounded to `dtype`, and then held in the type that kernels compute in for it."""
+    try:
+        value_type(dtype)
+    except TypeError:
+        raise Error(f"{dtype!r} is not a NumPy type") from None
+    return x if x.dtype == dtype else mapped(x, lambda values: values.astype(dtype))
+
+
+def add(a: Any, b: Any) -> Any:
+    return _combined(a, b, np.add, "+")
+
+
+def subtract(a: Any, b: Any) -> Any:
+    return _combined(a, b, np.subtract, "-")
+
+
+def _combined(a: Any, b: Any, function: np.ufunc, sign: str) -> Any:
+    shape = _broadcast_shape(np.shape(a), np.shape(b))
+    if isinstance(a, Sparse) and isinstance(b, Sparse):
+        if not shape:
+            return _combined(a, b.to_numpy(), function, sign)
+        indices, extents = ",".join(letters(range(len(shape)))), ",".join("?" * len(shape))
+        declaration = f"tensor R : sparse({extents}) type({TYPE_NAMES[np.promote_types(a.dtype, b.dtype)]})"
+        text = f"{declaration}\nR({indices}) = A({indices}) {sign} B({indices})"
+        operands = [indexing.broadcast(x, shape) for x in (a, b)]
+        return calls.evaluate(requests.checked(text, f"<{function.__name__}>", "auto", "auto"), operands, None)
+    x, other = (a, b) if isinstance(a, Sparse) else (b, a)
+
+    def apply(values: Any, others: Any, **options: Any) -> Any:
+        return function(values, others, **options) if x is a else function(others, values, **options)
+
+    if not shape:
+        return apply(x.to_numpy(), other)
+    if not np.ndim(other):
+        if other != 0:
+            raise Error(f"'{sign}' with the scalar {other} would make a sparse tensor dense; use its to_numpy()")
+        return mapped(x, lambda values: apply(values, other))
+    result = allocate(shape, np.promote_types(x.dtype, other.dtype), "the sum of a sparse tensor and an array")
+    apply(np.zeros(1, x.dtype), other, out=result)
+    coo = indexing.broadcast(x, shape).stored()
+    result[coo.coords] = apply(coo.values, np.atleast_1d(indexing.values_at(other, coo)))
+    return result
+
+
+def multiply(a: Any, b: Any) -> Any:
+    x, other = (a, b) if isinstance(a, Sparse) else (b, a)
+    if not isinstance(other, Sparse) and not np.ndim(other):
+        return mapped(x, lambda values: values * other)
+    _broadcast_shape(a.shape, b.shape)
+    return _contracted("...,...->...", a, b, format="sparse")
+
+
+def divide(a: Any, b: Any) -> Sparse:
+    """The quotient has entries only where the numerator does."""
+    if not isinstance(a, Sparse):
+        raise Error("dividing by a sparse tensor needs a sparse numerator, or the quotient is dense; use to_numpy()")
+    if not isinstance(b, Sparse) and not np.ndim(b):
+        return mapped(a, lambda values: values / b)
+    a = indexing.broadcast(a, _broadcast_shape(a.shape, b.shape))
+    return mapped(a, lambda values: values / np.atleast_1d(indexing.values_at(b, a.stored())))
+
+
+def matmul(a: Any, b: Any) -> Any:
+    left, right = np.shape(a), np.shape(b)
+    if not left or not right:
+        raise Error("'@' takes no scalar; use '*'")
+    if left[-1] != (inner := right[-2:][0]):
+        raise Error(f"'@' cannot multiply shapes {left} and {right}, since {left[-1]} is not {inner}")
+    _broadcast_shape(left[:-2], right[:-2])
+    i, k = "i" * (len(left) > 1), "k" * (len(right) > 1)
+    return _contracted(f"...{i}j,...j{k}->...{i}{k}", a, b)
+
+
+def total(x: Sparse, axis: Any, dtype: Any, keepdims: bool) -> Any:
+    """The sum over some modes. As in NumPy, integers add up in 64 bits unless a type is given."""
+    every = range(x.ndim)
+    summed = every if axis is None else indexing.modes(axis, x.ndim)
+    x = astype(x, (INT64 if x.dtype == INT32 else x.dtype) if dtype is None else dtype)
+    subscripts = f"{letters(every)}->{letters(mode for mode in every if mode not in summed)}"
+    if not keepdims:
+        return _contracted(subscripts, x)
+    shape = [1 if mode in summed else x.shape[mode] for mode in every]
+    return indexing.reshape(_contracted(subscripts, x, format="sparse"), shape)
+
+
+def _contracted(subscripts: str, *operands: Any, format: str = "auto") -> Any:
+    return calls.evaluate(requests.checked(subscripts, None, format, "auto"), operands, None)
+
+
+def _broadcast_shape(left: Shape, right: Shape) -> Shape:
+    """NumPy's own function refuses shapes of more than 2^63 cells."""
+    pairs = list(zip_longest(reversed(left), reversed(right), fillvalue=1))
+    if any(m != n and 1 not in (m, n) for m, n in pairs):
+        raise Error(f"the shapes {left} and {right} do not broadcast together")
+    return tuple(n if m == 1 else m for m, n in reversed(pairs))
