@@ -15,11 +15,23 @@ if _TYPE_CHECKING:
     from const.decompositions.cp import cp_als
     from const.decompositions.tucker import tucker
     from const.dialects.diagnostics import Error
-    from const.io import read, write
+    from const.io import from_table, read, write
     from const.kernel import compile
     from const.tensor import Tensor
 
-__all__ = ["Error", "Tensor", "compile", "cp_als", "einsum", "read", "tensordot", "transpose", "tucker", "write"]
+__all__ = [
+    "Error",
+    "Tensor",
+    "compile",
+    "cp_als",
+    "einsum",
+    "from_table",
+    "read",
+    "tensordot",
+    "transpose",
+    "tucker",
+    "write",
+]
 
 _HOMES = {
     "Error": "dialects.diagnostics",
@@ -27,6 +39,7 @@ _HOMES = {
     "compile": "kernel",
     "cp_als": "decompositions.cp",
     "einsum": "contraction",
+    "from_table": "io",
     "read": "io",
     "tensordot": "backend",
     "transpose": "backend",

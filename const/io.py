@@ -1,9 +1,10 @@
-"""`const.read` and `const.write`."""
+"""`const.read`, `const.write` and `const.from_table`."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any
 
 from const import files
 from const.storage.arrays import Array
@@ -25,3 +26,17 @@ def read(
 def write(path: str | os.PathLike[str], tensor: object) -> None:
     """Writes any kind of operand, exactly. The file is replaced only once all of it is written."""
     files.save(path, tensor)
+
+
+def from_table(
+    table: object, modes: Iterable[Hashable], values: Hashable | None = None
+) -> tuple[Tensor, dict[Any, Array]]:
+    """A tensor from a table that has a row for each entry, and for each mode's name its sorted distinct keys.
+
+    `table` is a pandas, Polars or Arrow table, or the path of a CSV or Parquet file. `modes` names its columns of keys,
+    and `values` its column of values; without that, rows are counted. Rows with the same keys add up.
+    """
+    from const.files import tables
+
+    data, labels = tables.load(table, modes, values)
+    return wrapped(data), labels

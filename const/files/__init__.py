@@ -12,6 +12,7 @@ from typing import BinaryIO
 from const.dialects.diagnostics import Error, suggestion
 from const.files import binary, printing, streams, text
 from const.files.headers import Hints, Shape, sniff
+from const.files.streams import checked_path as checked_path
 from const.libraries import adopt
 from const.storage.arrays import Array
 from const.storage.formats import checked
@@ -90,14 +91,6 @@ def checked_hints(
 
 def is_binary(file: Path) -> bool:
     return _extension(file, "read", _TEXT + _BINARY) in _BINARY
-
-
-def checked_path(path: str | os.PathLike[str]) -> Path:
-    if not isinstance(path, str | bytes | os.PathLike):
-        raise Error(f"expected the path of a file, not a value of type {type(path).__name__}")
-    if "\0" in (name := os.fsdecode(path)):
-        raise Error(f"{name!r} is no path: it holds a null character")
-    return Path(name)
 
 
 def _extension(file: Path, verb: str, known: Collection[str]) -> str:

@@ -92,16 +92,44 @@ def _dialect(lines: list[Line]) -> Columns:
     return Columns(separator=separator, points=point)
 
 
+def is_number(field: str, point: str) -> bool:
+    return bool(_NUMBER[point].fullmatch(field))
+
+
+def number(field: str) -> float:
+    """The value of a field that is a number, with either decimal mark."""
+    return float(re.sub(r"(?<=[\d.])(?=[-+])|d", "e", field.lower().replace(",", ".").replace("−", "-")))
+
+
+def not_a_number(field: str) -> str:
+    """Why a field was refused."""
+    grouped = re.fullmatch(r"[-+−]?\d{1,3}([,.'’\s])\d{3}(\1\d{3})*((?!\1)[.,]\d*)?", field)
+    advice = "; remove the thousands separators, and mark all decimals alike" if grouped else ""
+    return f"expected a number, found {repr(field[:40]) if field else 'an empty field'}{advice}"
+
+
+def doubtful_mark(fields: list[str], point: str, separator: str) -> str | None:
+    """The first 1.234 between semicolons or 1,234 elsewhere, unless some number shows that this mark is decimal."""
+    marked = [field for field in fields if point in field]
+    unusual = (separator == ";") == (point == ".")
+    return (
+        marked[0] if marked and unusual and all(re.fullmatch(r"[-+]?[1-9]\d{0,2}.\d{3}", f) for f in marked) else None
+    )
+
+
+def ambiguous_mark(field: str, point: str) -> str:
+    return f"'{field}' is ambiguous: '{point}' may mark decimals or thousands; remove the mark, or write '{field}0'"
+
+
 def _with_decimal_marks(sample: Sample) -> Sample:
-    """Refuses 1.234 between semicolons and 1,234 elsewhere, unless some number shows that this mark is decimal."""
-    point, european = sample.columns.points, sample.columns.separator == ";"
-    marked = [(line, field) for line in sample.lines for field in sample.fields(line) if point in field]
-    if not marked and european:
+    point, separator = sample.columns.points, sample.columns.separator
+    fields = [field for line in sample.lines for field in sample.fields(line)]
+    if separator == ";" and not any(point in field for field in fields):
         return replace(sample, columns=replace(sample.columns, points=".,"))
-    if marked and european == (point == ".") and all(re.fullmatch(r"[-+]?[1-9]\d{0,2}.\d{3}", f) for _, f in marked):
-        line, field = marked[0]
-        cause = f"'{field}' is ambiguous: '{point}' may mark decimals or thousands"
-        raise Error(f"{cause}; remove the mark, or write '{field}0'", line.at)
+    if field := doubtful_mark(fields, point, separator):
+        raise Error(
+            ambiguous_mark(field, point), next(line.at for line in sample.lines if field in sample.fields(line))
+        )
     return sample
 
 

@@ -20,6 +20,7 @@ from const.dialects.diagnostics import Error
 
 BLOCK = 1 << 20  # a block of text and its numbers stay in cache
 PATIENCE = 0.2  # seconds before a progress bar appears
+PARQUET = (".parquet", ".pq", ".parq")
 
 # Extension -> the bytes that such a file begins with, and how to wrap an open file.
 COMPRESSIONS: dict[str, tuple[bytes, Callable[[BinaryIO, str], Any]]] = {
@@ -27,6 +28,14 @@ COMPRESSIONS: dict[str, tuple[bytes, Callable[[BinaryIO, str], Any]]] = {
     ".bz2": (b"BZh", bz2.open),
     ".xz": (b"\xfd7zXZ\0", lzma.open),
 }
+
+
+def checked_path(path: str | os.PathLike[str]) -> Path:
+    if not isinstance(path, str | bytes | os.PathLike):
+        raise Error(f"expected the path of a file, not a value of type {type(path).__name__}")
+    if "\0" in (name := os.fsdecode(path)):
+        raise Error(f"{name!r} is no path: it holds a null character")
+    return Path(name)
 
 
 def extension(path: Path) -> str:
@@ -50,6 +59,12 @@ def reading(path: Path) -> Iterator[BinaryIO]:
         raise Error(f"cannot read {path}: {error.strerror or error}") from None
     except MemoryError:
         raise Error(f"cannot read {path}: it does not fit in memory") from None
+
+
+def head(path: Path) -> bytes:
+    """The first bytes, by which a format is known."""
+    with reading(path) as stream:
+        return stream.read(1024)
 
 
 def _recoding(head: bytes) -> str | None:

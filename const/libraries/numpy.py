@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from const.dialects.diagnostics import Error
+from const.libraries import tables
 from const.libraries.classes import derives
 from const.storage.arrays import Array
 from const.storage.sparse import Sparse
@@ -21,6 +22,7 @@ def adopt(x: Any, name: str) -> Array:
         return x
     if derives(type(x), "numpy.ma", "MaskedArray"):
         raise Error(f"{name} is a masked array; say what its masked cells hold with .filled(0)")
+    tables.check_is_matrix(x, name)
     try:
         array = np.asarray(x)
     except (TypeError, ValueError, RuntimeError) as error:

@@ -1,0 +1,80 @@
+"""What every kind of table provides, and the work on columns that needs only NumPy."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from const.dialects.diagnostics import Error, suggestion
+from const.storage.arrays import Array, index_type
+
+_NAMES_SHOWN = 20
+
+
+class Keys(NamedTuple):
+    codes: Array  # for each row, the position of its key in `labels`, or -1 if it has none
+    labels: Array
+
+
+class BadColumn(Exception):
+    """What is wrong with a column or with one of its rows. Its table words the place."""
+
+    def __init__(self, cause: str, row: int | None = None) -> None:
+        self.cause, self.row = cause, row
+
+    def message(self, column: Hashable, row: str = "") -> str:
+        """`row` tells more of the row than its position does."""
+        place = "" if self.row is None else f", row {self.row} ({row or 'counting from 0'})"
+        return f"column {column!r}{place}: {self.cause}"
+
+
+@dataclass(frozen=True, slots=True)
+class Table:
+    """The wanted columns as their library holds them, and how to read them."""
+
+    modes: Sequence[Any]
+    values: Any  # None if rows are counted
+    keys: Callable[[Any], Keys]
+    numbers: Callable[[Any], Array]  # NaN where one is missing
+    error: Callable[[Hashable, BadColumn], Error]
+
+
+def position(name: Hashable, names: Sequence[Hashable], table: str = "the table") -> int:
+    found = [n for n, other in enumerate(names) if other == name]
+    if len(found) > 1:
+        raise Error(f"{table} has {len(found)} columns named {name!r}; rename all but one")
+    if not found:
+        shown = ", ".join(repr(other)[:60] for other in names[:_NAMES_SHOWN]) + ", ..." * (len(names) > _NAMES_SHOWN)
+        hint = suggestion(name, (other for other in names if isinstance(other, str))) if isinstance(name, str) else ""
+        raise Error(f"{table} has no column {name!r}; it has {shown or 'none'}{hint}")
+    return found[0]
+
+
+def renumbered(codes: Array, numbers: Array) -> Array:
+    """`numbers[codes]`, in which the code -1 of a missing key stays."""
+    return np.append(numbers, -1).astype(index_type(len(numbers)))[codes]
+
+
+def in_order(codes: Array, labels: Array, order: Array) -> Keys:
+    """The same keys, with the labels taken in this order."""
+    ranks = np.empty(len(order), np.intp)
+    ranks[order] = np.arange(len(order))
+    return Keys(renumbered(codes, ranks), labels[order])
+
+
+def close_integers(column: Array) -> Keys | None:
+    """Integers of a narrow range, as most identifiers are, need neither hashing nor sorting."""
+    if column.dtype.kind not in "iu" or not len(column):
+        return None
+    lowest, highest = int(column.min()), int(column.max())
+    if highest - lowest > len(column) or highest >= 1 << 63:
+        return None
+    start = 0 if 0 <= lowest <= len(column) else lowest  # which mostly spares the subtraction
+    offsets = column.astype(np.intp) - start if start else column.astype(np.intp, copy=False)
+    occurs = np.zeros(highest - start + 1, bool)
+    occurs[offsets] = True
+    ranks = np.cumsum(occurs, dtype=index_type(len(occurs))) - 1
+    return Keys(ranks.take(offsets), (np.flatnonzero(occurs) + start).astype(column.dtype))

@@ -1,0 +1,215 @@
+"""A table in a CSV file. Arrow splits it into text, so that nothing is taken for a number or a null by its looks."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import io
+import re
+import warnings
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import closing, suppress
+from dataclasses import dataclass
+from functools import partial, reduce
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from const.dialects.diagnostics import Error, Location
+from const.files import sample, streams
+from const.files.tables import arrow
+from const.files.tables.columns import BadColumn, Keys, Table, position, renumbered
+from const.storage.arrays import Array
+
+_SEPARATORS = ",;\t| "
+_LINES_ABOVE = 100  # how far down the column names are looked for
+_BLANKS = " \t\r\xa0\ufeff\x1a"
+# As Windows reads it: the five bytes that it leaves undefined stay distinct.
+_WINDOWS_1252 = "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256))
+
+
+@dataclass(frozen=True, slots=True)
+class Sheet:
+    path: Path
+    text: bytes  # UTF-8 lines
+    start: int  # the offset of the rows
+    separator: str
+    names: list[str]  # one for each field of a row
+
+
+def read(path: Path, modes: Sequence[Hashable], values: Hashable | None) -> Table:
+    wanted = [*modes, *[values] * (values is not None)]
+    text, guessed = _utf8(path)
+    sheet = _sheet(path, text, wanted)
+    columns = _columns(sheet, [position(name, sheet.names, str(path)) for name in wanted])
+    if guessed and not all(pc.all(pc.string_is_ascii(column), min_count=0).as_py() for column in columns[: len(modes)]):
+        doubt = "is not UTF-8, so it is read as Windows-1252; if the labels look wrong, save it as UTF-8"
+        warnings.warn(f"{path} {doubt}", stacklevel=6)
+
+    def error(name: Hashable, fault: BadColumn) -> Error:
+        at = next((at for at, _ in islice(_records(sheet), fault.row, None)), None)
+        return Error(f"column {name!r}, row {(fault.row or 0) + 1} below the names: {fault.cause}", at)
+
+    numbers = partial(_numbers, separator=sheet.separator)
+    return Table(columns[: len(modes)], None if values is None else columns[-1], _keys, numbers, error)
+
+
+def _utf8(path: Path) -> tuple[bytes, bool]:
+    """The file's text, and whether its code page had to be guessed."""
+    with closing(streams.blocks(path)) as blocks:
+        text = b"".join(blocks).removeprefix(codecs.BOM_UTF8)
+    if b"\0" in text:
+        raise Error(f"cannot read {path}: it is a binary file, and no Parquet; save the table as CSV or Parquet")
+    try:
+        pa.array([text], pa.large_binary()).cast(pa.large_string())
+    except pa.ArrowInvalid:
+        return codecs.charmap_decode(text, "strict", _WINDOWS_1252)[0].encode(), True
+    return text, False
+
+
+def _split(lines: Iterator[str], separator: str) -> Iterator[list[str]]:
+    with suppress(csv.Error):
+        for fields in csv.reader(lines, delimiter=separator, skipinitialspace=separator != " "):
+            yield [field.strip(_BLANKS) for field in fields]
+
+
+def _sheet(path: Path, text: bytes, wanted: Sequence[Hashable]) -> Sheet:
+    """The first line and separator that give the wanted names, or else come closest. Titles may stand above it."""
+    stream, candidates = io.BytesIO(text), []
+    for start in [0, *(stream.tell() for _ in islice(stream, _LINES_ABOVE))]:
+        for separator in _SEPARATORS:
+            stream.seek(start)
+            names = next(_split(map(bytes.decode, stream), separator), [])
+            names[:1] = [name if name in wanted else name.lstrip("#% ") for name in names[:1]]  # as numpy.savetxt does
+            if any(names):
+                candidates.append(Sheet(path, text, stream.tell(), separator, names))
+    if not candidates:
+        raise Error(f"{path} is empty, but a table begins with the names of its columns")
+
+    def fit(sheet: Sheet) -> tuple[int, bool, bool, bool]:
+        width = len(next(_records(sheet), (None, sheet.names))[1])
+        found = sum(name in sheet.names for name in wanted)
+        return found, sheet.separator != " " and len(sheet.names) > 1, width == len(sheet.names), sheet.separator != " "
+
+    return max(candidates, key=fit)
+
+
+def _records(sheet: Sheet) -> Iterator[tuple[Location, list[str]]]:
+    """The rows that are not blank, each with its line. This is slow, and serves to find the place of a fault."""
+    stream = io.BytesIO(sheet.text)
+    stream.seek(start := sheet.start)
+    line = sheet.text.count(b"\n", 0, start) + 1
+    for fields in _split(map(bytes.decode, stream), sheet.separator):
+        record = sheet.text[start : stream.tell()]
+        if any(fields):
+            yield Location(str(sheet.path), line, 1, record.decode().partition("\n")[0].rstrip()), fields
+        start, line = stream.tell(), line + record.count(b"\n")
+
+
+def _columns(sheet: Sheet, positions: Sequence[int]) -> list[Any]:
+    """As text, without the rows that are blank."""
+    _, first = next(_records(sheet), (None, sheet.names))
+    width = len(first) if not any([*first[len(sheet.names) :], *sheet.names[len(first) :]]) else len(sheet.names)
+    columns = _parsed(sheet, width, positions)
+    if pc.any(_are_blank(columns[:1])).as_py():
+        filled = pc.invert(_are_blank(_parsed(sheet, width, range(width))))
+        columns = [column.filter(filled) for column in columns]
+    names = [pc.equal(column, sheet.names[n]) for column, n in zip(columns[:2], positions)]
+    if len(names) > 1 and pc.any(pc.and_(*names)).as_py():
+        for at, fields in _records(sheet):
+            if fields == sheet.names:
+                raise Error("the column names are repeated here, as when files are joined; remove this line", at)
+    return columns
+
+
+def _are_blank(columns: Sequence[Any]) -> Any:
+    return reduce(pc.and_, (pc.equal(pc.utf8_trim(column, _BLANKS), "") for column in columns))
+
+
+def _parsed(sheet: Sheet, width: int, positions: Sequence[int]) -> list[Any]:
+    def ragged(row: Any) -> str:
+        return "error" if row.text.strip(f'{_BLANKS}{sheet.separator}"') else "skip"
+
+    # Arrow lets a quote that is never closed swallow the rest of the file. Then this last row does not arrive.
+    last = sheet.separator.join("\0" * width)
+    rows = b"".join([memoryview(sheet.text)[sheet.start :], last.encode(), b"\n"])
+    names = [str(n) for n in range(width)]
+    kept = [names[n] for n in positions]
+    try:
+        table = pyarrow.csv.read_csv(
+            pa.BufferReader(rows),
+            pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=1 << 24),
+            pyarrow.csv.ParseOptions(delimiter=sheet.separator, newlines_in_values=True, invalid_row_handler=ragged),
+            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(kept, pa.string()), include_columns=kept),
+        )
+    except pa.ArrowInvalid as error:
+        raise _damage(sheet, width) or Error(f"cannot read {sheet.path}: {error}") from None
+    if not table.num_rows or table.column(0)[-1].as_py() != "\0":
+        raise _damage(sheet, width) or Error(f"cannot read {sheet.path}: a quote is never closed")
+    return list(table[:-1].columns)
+
+
+def _damage(sheet: Sheet, width: int) -> Error | None:
+    for at, fields in _records(sheet):
+        if at.text.count('"') % 2 and sheet.text.count(b'"', sheet.start) % 2 and fields[-1].endswith("\n"):
+            return Error("a quote in this row is never closed", at)
+        if len(fields) != width:
+            cause = (
+                "a field that holds the separator needs quotes" if len(fields) > width else "it is ragged or cut off"
+            )
+            return Error(f"expected {width} fields, but this row has {len(fields)}; {cause}", at)
+    return None
+
+
+def _trimmed(text: Any) -> Any:
+    """Without the blanks around it, and null if nothing is left. Arrow keeps quotes that follow a blank."""
+    text = pc.utf8_trim(pc.replace_substring_regex(text, r'^ +"(.*)" *$', r"\1"), _BLANKS)
+    return pc.if_else(pc.equal(text, ""), None, text)
+
+
+def _keys(column: Any) -> Keys:
+    codes, spellings = arrow.encoded(column)
+    text = arrow.keys(pa.chunked_array([_trimmed(spellings)]))
+    if (numbers := _as_numbers(text.labels)) is None:
+        return Keys(renumbered(codes, text.codes), text.labels)
+    labels, ranks = np.unique(numbers, return_inverse=True)
+    return Keys(renumbered(codes, renumbered(text.codes, ranks)), labels)
+
+
+def _as_numbers(labels: Array) -> Array | None:
+    """Numbers sort as numbers, provided that nothing of their spelling is lost: 01234, 1.10 and 1e5 are text."""
+    if not len(labels):
+        return None
+    if all(map(re.compile(r"0|-?[1-9][0-9]{0,999}").fullmatch, labels)):
+        integers = [int(label) for label in labels]
+        return np.array(integers, np.int64 if -(1 << 63) <= min(integers) <= max(integers) < 1 << 63 else object)
+    with suppress(ValueError):
+        floats = labels.astype(float)
+        spelt_alike = all(label in (repr(x), repr(x).removesuffix(".0")) for label, x in zip(labels, floats.tolist()))
+        if spelt_alike and np.isfinite(floats).all() and len(np.unique(floats)) == len(floats):
+            return floats
+    return None
+
+
+def _numbers(column: Any, separator: str) -> Array:
+    """int64 if all are integers, and else float64. They are spelt as in a file of coordinates."""
+    if separator != ";" and not pc.any(pc.match_substring(column, "x", ignore_case=True)).as_py():  # Arrow takes 0x1F
+        for kind in (pa.int64(), pa.float64()):
+            with suppress(pa.ArrowInvalid):
+                return arrow.numbers(column.cast(kind))
+    codes, spellings = arrow.encoded(column)
+    fields = [field or "nan" for field in _trimmed(spellings).to_pylist()]
+    point = "," if any("," in field and sample.is_number(field, ",") for field in fields) else "."
+    for n, field in enumerate(fields):
+        if not sample.is_number(field, point):
+            raise BadColumn(sample.not_a_number(field), int((codes == n).argmax()))
+    if doubtful := sample.doubtful_mark(fields, point, separator):
+        raise BadColumn(sample.ambiguous_mark(doubtful, point), int((codes == fields.index(doubtful)).argmax()))
+    with suppress(ValueError, OverflowError):
+        return np.array([int(field.replace("−", "-")) for field in fields], np.int64)[codes]
+    return np.array([sample.number(field) for field in fields])[codes]
