@@ -49,10 +49,10 @@ _HOMES = {
 
 # Pickles name a kind and `_unpickle`, never a module. Neither may change, but the functions that they lead to may move.
 _UNPICKLERS = {
-    "CP": ("decompositions.cp", "CP"),
+    "CP": ("decompositions.results", "CP"),
     "Kernel": ("kernel", "unpickled"),
     "Tensor": ("tensor", "unpickled"),
-    "Tucker": ("decompositions.tucker", "Tucker"),
+    "Tucker": ("decompositions.results", "Tucker"),
 }
 
 

@@ -8,8 +8,10 @@ import pytest
 import pyttb
 import scipy.sparse
 import tensorly
+import tensorly.decomposition
 
 import const
+from const.decompositions import cp, fitting, tucker
 from const.decompositions import factors as dense
 
 
@@ -35,6 +37,7 @@ def true_fit(x, model):
 
 X = with_empty_slices(random((9, 8, 7)))
 BOTH = [const.cp_als, const.tucker]
+NONNEGATIVE = functools.partial(const.cp_als, nonnegative=True)
 
 
 @pytest.fixture(params=[random((9, 8)), X, random((6, 5, 7, 5))], ids=["matrix", "empty slices", "order 4"])
@@ -134,14 +137,114 @@ def test_a_tensor_too_large_to_densify(decompose):
 
 def test_tall_products_on_several_threads(monkeypatch):
     monkeypatch.setattr(dense, "_WORTH_A_THREAD", 1)
-    old, square = random((30_001, 5), 1), random((5, 5), 1)
+    old, square = random((30_001, 5), 1), np.cov(random((5, 9), 1))
     new = old.copy()
-    gram, inner = dense.transform(new, square, 3)
-    np.testing.assert_allclose(new, old @ square, atol=1e-12)
+    gram, inner = dense.update(new, square, None, 3)
+    np.testing.assert_allclose(new @ square, old, atol=1e-12)
     np.testing.assert_allclose(gram, new.T @ new)
     assert inner == pytest.approx(np.vdot(old, new))
-    overlap = dense.leading_vectors(new, 2, 3).T @ np.linalg.svd(new, full_matrices=False)[0][:, :2]
+    overlap = dense.leading_vectors(new, old[:, :2], 3).T @ np.linalg.svd(new, full_matrices=False)[0][:, :2]
     np.testing.assert_allclose(abs(overlap), np.eye(2), atol=1e-9)
+
+
+@pytest.mark.parametrize("shape", [(200, 60), (60, 200)])
+@pytest.mark.parametrize("true_rank", [0, 2, 60])
+def test_leading_vectors_from_a_start_only_improve(shape, true_rank, monkeypatch):
+    monkeypatch.setattr(dense, "_WORTH_ITERATING", 1)
+    matrix = random((shape[0], true_rank), 1) * 0.9 ** np.arange(true_rank) @ random((true_rank, shape[1]), 1, 1)
+    vectors, captured = random((shape[0], 3), 1, 2), []
+    for _ in range(20):
+        vectors = dense.leading_vectors(matrix, vectors, 1)
+        np.testing.assert_allclose(vectors.T @ vectors, np.eye(3), atol=1e-12)
+        captured.append(np.linalg.norm(vectors.T @ matrix))
+    assert np.diff(captured).min() > -1e-10
+    assert captured[-1] == pytest.approx(np.linalg.norm(np.linalg.svd(matrix)[1][:3]))
+
+
+def test_a_nonnegative_update_is_one_pass_of_hals(monkeypatch):
+    monkeypatch.setattr(dense, "_WORTH_A_THREAD", 1)
+    product, old, system = random((4000, 19), 1), abs(random((4000, 19), 0.5, 1)), np.cov(random((19, 40), 1))
+    system[4] = system[:, 4] = 0
+    want = tensorly.solvers.nnls.hals_nnls(product.T, system, old.T.copy(), n_iter_max=1).T
+    dense.update(product, system, old, 2)
+    np.testing.assert_allclose(product, want, atol=1e-12)
+
+
+def test_nonnegative_cp_reaches_tensorlys_fit():
+    x, init = abs(X), start(X.shape, [3] * 3)
+    theirs = tensorly.decomposition.non_negative_parafac_hals(x, 3, 300, init=(None, init), tol=1e-10)
+    result = NONNEGATIVE(x, 3, 300, 1e-10, init=init)
+    assert result.fit == pytest.approx(true_fit(x, tensorly.cp_to_tensor(result)))
+    assert result.fit > true_fit(x, tensorly.cp_to_tensor(theirs)) - 1e-6
+    assert min(u.min() for u in result.factors) == 0 and np.diff(result.fits).min() > -1e-12
+
+
+@pytest.mark.parametrize("scale", [1e-60, 1, 1e60])
+def test_nonnegative_cp_recovers_planted_factors(scale):
+    x = np.einsum("ir,jr,kr->ijk", *abs(random((3, 9, 3), 0.6))) * scale
+    assert max(NONNEGATIVE(x, 3, 300, 1e-9, seed=seed).fit for seed in range(3)) > 0.9999  # there are local optima
+
+
+@pytest.mark.parametrize("x", [-abs(X), 0 * X])
+def test_nonnegative_cp_with_nothing_to_fit(x):
+    assert not tensorly.cp_to_tensor(NONNEGATIVE(x, 3, seed=0)).any()
+
+
+def test_nonnegative_cp_resumes_with_the_weights():
+    first, whole = NONNEGATIVE(abs(X), 3, 2, 0, seed=5), NONNEGATIVE(abs(X), 3, 5, 0, seed=5)
+    for init in (first, tuple(first), pyttb.ktensor(first.factors, first.weights)):
+        # The components are sorted by weight, and the order of the columns matters a little.
+        assert NONNEGATIVE(abs(X), 3, 3, 0, init=init).fit == pytest.approx(whole.fit, abs=5e-3)
+    with pytest.raises(const.Error, match="negative value in the matrix of mode 0"):
+        NONNEGATIVE(X, 3, init=(-first.weights, first.factors))
+    with pytest.raises(const.Error, match="3 finite real weights"):
+        NONNEGATIVE(X, 3, init=([1, 2], first.factors))
+
+
+@pytest.mark.parametrize("decompose", BOTH)
+def test_predict(decompose, x):
+    result = decompose(x, 3, 2, seed=0)
+    full = (tensorly.cp_to_tensor if decompose is const.cp_als else tensorly.tucker_to_tensor)(result)
+    places = np.random.default_rng(0).integers(0, x.shape, (50_000, x.ndim)).T
+    np.testing.assert_allclose(result.predict(places), full[tuple(places)], atol=1e-12)
+    np.testing.assert_allclose(result.predict(np.indices(x.shape, sparse=True)), full, atol=1e-12)
+    assert result.predict([2] * x.ndim) == pytest.approx(full[(2,) * x.ndim])
+    assert result.predict([[]] * x.ndim).shape == (0,)
+
+
+@pytest.mark.parametrize(
+    ("coordinates", "message"),
+    [
+        (([0], [0]), "2 arrays, but needs one for each of the 3 modes"),
+        (([0], [8], [0]), "coordinate 8 in mode 1"),
+        (([0], [0], [-1]), "coordinate -1 in mode 2"),
+        (([0.5], [0], [0]), "must be integers"),
+        ((["UA"], [0], [0]), "must be integers"),
+        (([0, 1], [0, 1, 2], [0]), "all of one length"),
+        (None, "an integer array for each mode"),
+    ],
+)
+def test_predict_refuses(coordinates, message):
+    with pytest.raises(const.Error, match=message):
+        const.cp_als(X, 2, 1).predict(coordinates)
+
+
+def test_tensorly_goes_on_from_a_result():
+    first, then = const.cp_als(X, 3, 2, 0, seed=0), const.cp_als(X, 3, 3, 0, seed=0)
+    theirs = tensorly.decomposition.parafac(X, 3, 1, init=first)
+    assert true_fit(X, tensorly.cp_to_tensor(theirs)) == pytest.approx(then.fit)
+    first, then = const.tucker(X, 3, 2, 0, seed=0), const.tucker(X, 3, 3, 0, seed=0)
+    theirs = tensorly.decomposition.tucker(X, [3] * 3, n_iter_max=1, init=first)
+    assert true_fit(X, tensorly.tucker_to_tensor(theirs)) == pytest.approx(then.fit)
+    assert first != then and len({first, then, first}) == 2 and first[1] is first.factors
+
+
+@pytest.mark.parametrize("sweeps", [cp.sweeps, functools.partial(cp.sweeps, nonnegative=True), tucker.sweeps])
+def test_a_sweep_outlasts_the_later_ones(sweeps):
+    kept = []
+    fitting.run(sweeps(X, 3, 0, 1, None), 3, 0, "", kept.append)
+    late, alone = kept[0].result([0.0]), fitting.run(sweeps(X, 3, 0, 1, None), 1, 0, "")
+    np.testing.assert_equal([*late], [*alone])
 
 
 @pytest.mark.parametrize("terminal", [False, True])

@@ -4,33 +4,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from const import _unpickle
 from const.contraction import einsum
 from const.decompositions import factors as dense
 from const.decompositions import fitting
+from const.decompositions.results import CP
 from const.native.threads import count
 from const.storage.arrays import Array
-
-
-@dataclass(frozen=True, eq=False)
-class CP:
-    """Unpacks as `weights, factors`. The weights descend, and the factors' columns have unit length."""
-
-    weights: Array = field(repr=False)
-    factors: list[Array] = field(repr=False)
-    fit: float  # 1 - |T - model| / |T|
-    fits: list[float] = field(repr=False)  # after each iteration
-
-    def __iter__(self) -> Iterator[Any]:
-        return iter((self.weights, self.factors))
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _unpickle, ("CP", dict(vars(self)))
 
 
 def cp_als(
@@ -42,35 +26,39 @@ def cp_als(
     threads: int | None = None,
     *,
     init: Any = None,
+    nonnegative: bool = False,
 ) -> CP:
-    """The CP decomposition of a sparse tensor, by alternating least squares.
+    """The CP decomposition of a sparse tensor, by alternating least squares. An absent entry is a zero.
 
     It stops after `iterations`, or once the fit changes by less than `tol`. It starts from `init`, which is a matrix
     for each mode or an earlier decomposition, or else from random factors drawn with `seed`.
+    With `nonnegative`, no factor has a negative entry, and the method is hierarchical alternating least squares.
     """
+    return fitting.run(sweeps(T, rank, seed, threads, init, nonnegative), iterations, tol, "CP-ALS")
+
+
+def sweeps(
+    T: Any, rank: int, seed: Any, threads: int | None, init: Any, nonnegative: bool = False
+) -> Iterator[fitting.Sweep[CP]]:
     whole, rank, cores = fitting.operand(T), fitting.positive(rank, "rank"), count(threads)
-    fitting.check_stop(iterations, tol)
     modes = range(r := whole.ndim)  # in subscripts, the number after the modes stands for the rank
-    given = fitting.given_factors(init, whole.shape, [rank] * r)
+    given = fitting.given_cp(init, whole.shape, rank, nonnegative)
     tensor, rows, norm = fitting.compact(whole, [1] * r, threads)
     factors = [u[kept] for u, kept in zip(given, rows)] or fitting.random_factors(seed, tensor.shape, [rank] * r)
+    grams = [dense.gram(u, cores) for u in given or factors]
 
-    def sweep() -> float:
+    def mttkrp(n: int) -> Array:
+        others = [x for m in modes if m != n for x in (factors[m], [m, r])] or [np.ones(rank), [r]]
+        return np.ascontiguousarray(einsum(tensor, modes, *others, [n, r], format="dense", threads=threads))
+
+    if nonnegative and not given:  # from a start that is too large, the first step would clip most columns to zero
+        factors[0] *= max(float(np.vdot(mttkrp(0), factors[0])), 0) / np.prod(grams, axis=0).sum()
+    while True:
         for n in modes:
-            others = [x for m in modes if m != n for x in (factors[m], [m, r])] or [np.ones(rank), [r]]
-            factors[n] = np.ascontiguousarray(einsum(tensor, modes, *others, [n, r], format="dense", threads=threads))
             system = math.prod((grams[m] for m in modes if m != n), start=np.ones((rank, rank)))
-            grams[n], inner = dense.transform(factors[n], dense.inverse(system), cores)
-        return fitting.fit(norm, norm**2 - 2 * inner + float(np.vdot(system, grams[-1])))
-
-    with dense.serial_blas():
-        grams = [dense.gram(u, cores) for u in given or factors]
-        fits = fitting.iterate(sweep, iterations, tol, "CP-ALS")
-    # Scaling columns changes no step's model, so they are normalized once and not in every step.
-    lengths = np.sqrt([gram.diagonal() for gram in grams])
-    weights = lengths.prod(axis=0)
-    descending = np.argsort(-weights, kind="stable")
-    for n in modes:
-        factors[n] /= np.where(lengths[n] > 0, lengths[n], 1)
-        factors[n] = fitting.widened(factors[n].take(descending, axis=1), rows[n], whole.shape[n])
-    return CP(weights[descending], factors, fits[-1], fits)
+            old, factors[n] = factors[n] if nonnegative else None, mttkrp(n)
+            grams[n], inner = dense.update(factors[n], system, old, cores)
+        fit = fitting.fit(norm, norm**2 - 2 * inner + float(np.vdot(system, grams[-1])))
+        # Scaling columns changes no step's model, so they are normalized once and not in every step.
+        lengths = np.sqrt([gram.diagonal() for gram in grams])
+        yield fitting.Sweep(fit, partial(fitting.normalized, factors[:], lengths, rows, whole.shape))

@@ -6,6 +6,7 @@ thread, and large products are shared out by rows among Python threads, which sl
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any, TypeVar
@@ -17,71 +18,138 @@ from const.storage.arrays import Array
 T = TypeVar("T")
 
 _BLOCK = 1 << 15  # numbers: a block of rows and its product stay in the second-level cache
+_PANEL = 8  # columns that a non-negative update takes one by one, between two matrix products
 _WORTH_A_THREAD = 1 << 27  # multiplications: several milliseconds, which is how long OpenMP's threads spin
+_WORTH_ITERATING = 1 << 28  # multiplications in a Gram matrix, below which exact singular vectors are cheap
 
 
 def serial_blas() -> AbstractContextManager[Any]:
-    from threadpoolctl import threadpool_limits
-
-    limits: AbstractContextManager[Any] = threadpool_limits(1, "blas")
+    limits: AbstractContextManager[Any] = _libraries().limit(limits=1, user_api="blas")
     return limits
 
 
+@functools.cache
+def _libraries() -> Any:
+    """Finding the loaded libraries takes milliseconds, so it is done once."""
+    import scipy.linalg  # noqa: F401  # its BLAS must be loaded before it can be limited
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
 def gram(tall: Array, threads: int) -> Array:
-    total: Array = np.sum(_by_rows(lambda rows: rows.T @ rows, tall, tall.shape[1], threads), axis=0)
+    total: Array = np.sum(_by_rows(lambda rows: tall[rows].T @ tall[rows], tall, tall.shape[1], threads), axis=0)
     return total
+
+
+def update(product: Array, system: Array, old: Array | None, threads: int) -> tuple[Array, float]:
+    """Turns rows of an MTTKRP into the same rows of the new factor, in place and in one pass over memory.
+
+    `system` is the elementwise product of the other factors' Gram matrices. Given the `old` rows of the factor, the new
+    ones are not negative. Returns their Gram matrix and their inner product with the MTTKRP. Rows do not depend on each
+    other, so any share of them may be updated anywhere, and the two results add up over the shares.
+    """
+    solve = _least_squares(product, system) if old is None else _nonnegative(product, system, old)
+    step = max(_BLOCK // len(system), len(system))
+
+    def share(rows: slice) -> tuple[Array, float]:
+        gram, inner = np.zeros_like(system), 0.0
+        for start in range(rows.start, rows.stop, step):
+            new = solve(block := slice(start, min(start + step, rows.stop)))
+            gram += new.T @ new
+            inner += float(np.vdot(product[block], new))
+            product[block] = new
+        return gram, inner
+
+    grams, inners = zip(*_by_rows(share, product, 2 * len(system), threads))
+    return sum(grams[1:], grams[0]), sum(inners)
+
+
+def _least_squares(product: Array, system: Array) -> Callable[[slice], Array]:
+    square = inverse(system)
+    return lambda rows: product[rows] @ square
+
+
+def _nonnegative(product: Array, system: Array, old: Array) -> Callable[[slice], Array]:
+    """One pass of HALS: each column in turn becomes the best that is not negative, given all the others."""
+    rank, diagonal = len(system), system.diagonal()
+    # A component that is zero in another mode has no best column. It keeps its old one, so that it can come back.
+    scale = np.divide(1, diagonal, out=np.zeros(rank), where=diagonal > 0)[:, None]
+    later = np.diag(diagonal == 0) - np.triu(system, 1) * scale
+    earlier = np.eye(rank) - np.tril(system, -1) * scale
+
+    def solve(rows: slice) -> Array:
+        columns = later @ old[rows].T
+        columns += product[rows].T * scale
+        for first in range(0, rank, _PANEL):
+            panel = slice(first, first + _PANEL)
+            columns[panel] += earlier[panel, :first] @ columns[:first]
+            for k in range(rank)[panel]:
+                np.maximum(earlier[k, first : k + 1] @ columns[first : k + 1], 0, out=columns[k])
+        return np.ascontiguousarray(columns.T)
+
+    return solve
 
 
 def inverse(gram: Array) -> Array:
     """A pseudo-inverse. Scaling to a unit diagonal first keeps a short column from passing for a dependent one."""
+    from scipy.linalg.lapack import dpotrf, dtrtri
+
     lengths = np.sqrt(gram.diagonal())
     scale = np.divide(1, lengths, out=np.zeros_like(lengths), where=lengths > 0)
-    values, vectors = np.linalg.eigh(gram * scale * scale[:, None])
-    kept = values > values[-1] * len(values) * np.finfo(float).eps
-    basis = vectors[:, kept] * scale[:, None]
-    result: Array = basis / values[kept] @ basis.T
+    unit = gram * scale * scale[:, None]
+    root, failed = dpotrf(unit)
+    if not failed and np.abs(basis := dtrtri(root)[0]).max() < 1e4:  # far from singular, and ten times as fast
+        basis *= scale[:, None]
+    else:
+        values, vectors = np.linalg.eigh(unit)
+        kept = values > values[-1] * len(values) * np.finfo(float).eps
+        basis = vectors[:, kept] * scale[:, None] / np.sqrt(values[kept])
+    result: Array = basis @ basis.T
     return result
 
 
-def transform(tall: Array, square: Array, threads: int) -> tuple[Array, float]:
-    """`tall @= square` in one pass over memory. Returns its new Gram matrix, and its inner product with the old one."""
-    step = max(_BLOCK // len(square), len(square))
+def leading_vectors(matrix: Array, start: Array, threads: int) -> Array:
+    """As many left singular vectors as `start` has columns. They are orthonormal even past the matrix's rank.
 
-    def share(rows: Array) -> tuple[Array, float]:
-        gram, inner, buffer = np.zeros_like(square), 0.0, np.empty_like(rows[:step])
-        for start in range(0, len(rows), step):
-            old = rows[start : start + step]
-            new = np.matmul(old, square, out=buffer[: len(old)])
-            gram += new.T @ new
-            inner += float(np.vdot(old, new))
-            old[...] = new
-        return gram, inner
-
-    grams, inners = zip(*_by_rows(share, tall, 2 * len(square), threads))
-    return np.sum(grams, axis=0), sum(inners)
-
-
-def leading_vectors(matrix: Array, rank: int, threads: int) -> Array:
-    """The first left singular vectors, from the smaller Gram matrix. They are orthonormal even past its rank."""
+    For a large matrix they are the best in a Krylov space of `start`, and so capture no less of it than `start` does.
+    """
     from scipy.linalg import eigh, qr
+
+    rank, side = start.shape[1], min(matrix.shape)
+
+    def times(right: Array) -> Array:
+        return np.concatenate(_by_rows(lambda rows: matrix[rows] @ right, matrix, right.shape[1], threads))
+
+    def transposed_times(left: Array) -> Array:
+        total: Array = np.sum(_by_rows(lambda rows: left[rows].T @ matrix[rows], matrix, rank, threads), axis=0).T
+        return total
+
+    def orthonormal(tall: Array) -> Array:
+        return np.ascontiguousarray(qr(tall, mode="economic", overwrite_a=True, check_finite=False)[0])
 
     def eigenvectors(tall: Array) -> Array:
         size = tall.shape[1]
         vectors: Array = eigh(gram(tall, threads), subset_by_index=(max(size - rank, 0), size - 1))[1]
         return np.pad(vectors[:, ::-1], ((0, 0), (0, rank - vectors.shape[1])))
 
+    if side > 8 * rank and matrix.size * side > _WORTH_ITERATING:
+        first = times(basis := orthonormal(transposed_times(start)))
+        second = times(orthonormal(np.hstack([basis, transposed_times(first)]))[:, rank:])
+        return leading_vectors(np.hstack([first, second]), start, threads)
     if len(matrix) <= matrix.shape[1]:
         return np.ascontiguousarray(eigenvectors(matrix.T))
-    right = eigenvectors(matrix)
-    left = np.concatenate(_by_rows(lambda rows: rows @ right, matrix, rank, threads))
-    return np.ascontiguousarray(qr(left, mode="economic", overwrite_a=True, check_finite=False)[0])
+    return orthonormal(times(eigenvectors(matrix)))
 
 
-def _by_rows(work: Callable[[Array], T], tall: Array, cost: int, threads: int) -> list[T]:
+def _by_rows(work: Callable[[slice], T], tall: Array, cost: int, threads: int) -> list[T]:
     """`work` on each thread's share of the rows. It takes `cost` multiplications for each number."""
     from concurrent.futures import ThreadPoolExecutor
 
-    first, *others = np.array_split(tall, max(1, min(threads, tall.size * cost // _WORTH_A_THREAD)))
+    shares = max(1, min(threads, tall.size * cost // _WORTH_A_THREAD))
+    first, *others = (slice(len(tall) * n // shares, len(tall) * (n + 1) // shares) for n in range(shares))
+    if not others:
+        return [work(first)]
     with ThreadPoolExecutor(threads) as pool:
         rest = pool.map(work, others)
         return [work(first), *rest]

@@ -5,19 +5,55 @@ from __future__ import annotations
 import math
 import numbers
 import sys
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from const import libraries
 from const.contraction import einsum
+from const.decompositions.factors import serial_blas
+from const.decompositions.results import CP
 from const.dialects.diagnostics import Error
 from const.remote import Remote
 from const.storage import slices
 from const.storage.arrays import Array
 from const.storage.memory import allocate
 from const.storage.sparse import Sparse
+
+R = TypeVar("R")
+
+
+class Sweep(NamedTuple, Generic[R]):
+    """A finished pass over the modes. Each model is an endless generator of these, and never changes one's arrays."""
+
+    fit: float
+    result: Callable[[list[float]], R]  # takes the fits so far
+
+
+def run(
+    sweeps: Iterator[Sweep[R]],
+    iterations: int,
+    tol: float,
+    name: str,
+    watch: Callable[[Sweep[R]], object] = lambda _: None,
+) -> R:
+    """The result once the fit settles or the iterations are spent. `watch` is given each sweep, and may keep it."""
+    from tqdm import tqdm
+
+    positive(iterations, "iterations")
+    at_least_zero(tol, "tol")
+    fits: list[float] = []
+    quiet = not (sys.stderr and sys.stderr.isatty())
+    with serial_blas(), tqdm(desc=name, total=iterations, leave=False, disable=quiet) as bar:
+        while True:
+            watch(sweep := next(sweeps))
+            fits.append(sweep.fit)
+            bar.set_postfix_str(f"fit {sweep.fit:.6f}", refresh=False)
+            bar.update()
+            if len(fits) == iterations or (len(fits) > 1 and abs(fits[-1] - fits[-2]) < tol):
+                return sweep.result(fits)
+            del sweep  # so that each old factor is freed as soon as it is replaced
 
 
 class Compact(NamedTuple):
@@ -50,20 +86,22 @@ def widened(factor: Array, rows: Array, extent: int) -> Array:
     return wide
 
 
+def normalized(
+    factors: Sequence[Array], lengths: Array, rows: Sequence[Array], shape: Sequence[int], fits: list[float]
+) -> CP:
+    """The model of compact factors whose columns have these lengths, heaviest component first."""
+    weights = lengths.prod(axis=0)
+    descending = np.argsort(-weights, kind="stable")
+    wide = []
+    for factor, length, kept, extent in zip(factors, lengths[:, descending], rows, shape):
+        unit = factor.take(descending, axis=1)
+        unit /= np.where(length > 0, length, 1)
+        wide.append(widened(unit, kept, extent))
+    return CP(weights[descending], wide, fits[-1], fits)
+
+
 def fit(norm: float, squared_residual: float) -> float:
     return 1 - math.sqrt(abs(squared_residual)) / norm if norm else 1.0
-
-
-def iterate(sweep: Callable[[], float], iterations: int, tol: float, name: str) -> list[float]:
-    from tqdm import tqdm
-
-    fits: list[float] = []
-    with tqdm(desc=name, total=iterations, leave=False, disable=not (sys.stderr and sys.stderr.isatty())) as bar:
-        while len(fits) < iterations and not (len(fits) > 1 and abs(fits[-1] - fits[-2]) < tol):
-            fits.append(sweep())
-            bar.set_postfix_str(f"fit {fits[-1]:.6f}", refresh=False)
-            bar.update()
-    return fits
 
 
 def operand(T: Any) -> Sparse | Remote:
@@ -81,10 +119,10 @@ def positive(number: Any, name: str) -> int:
     return int(number)
 
 
-def check_stop(iterations: Any, tol: Any) -> None:
-    positive(iterations, "iterations")
-    if not (isinstance(tol, numbers.Real) and float(tol) >= 0):
-        raise Error(f"tol must be a number that is at least 0, not {tol!r}")
+def at_least_zero(number: Any, name: str) -> float:
+    if not (isinstance(number, numbers.Real) and float(number) >= 0):
+        raise Error(f"{name} must be a number that is at least 0, not {number!r}")
+    return float(number)
 
 
 def random_factors(seed: Any, shape: Sequence[int], ranks: Sequence[int]) -> list[Array]:
@@ -96,7 +134,7 @@ def random_factors(seed: Any, shape: Sequence[int], ranks: Sequence[int]) -> lis
 
 
 def given_factors(init: Any, shape: Sequence[int], ranks: Sequence[int]) -> list[Array]:
-    """The matrices of `init`, if any. Its weights or core would not change the first step, so they are passed over."""
+    """The matrices of `init`, if any, without its weights or core."""
     if init is None:
         return []
     matrices = getattr(init, "factors", None) or getattr(init, "factor_matrices", init)  # ours, TensorLy's; pyttb's
@@ -111,4 +149,21 @@ def given_factors(init: Any, shape: Sequence[int], ranks: Sequence[int]) -> list
     for mode, array in enumerate(arrays):
         if not np.isfinite(array).all():
             raise Error(f"init has a value that is not finite in the matrix of mode {mode}")
+    return arrays
+
+
+def given_cp(init: Any, shape: Sequence[int], rank: int, nonnegative: bool = False) -> list[Array]:
+    """The matrices of `init`, if any, with its weights in the first. A component of weight 0 gets another chance."""
+    arrays = given_factors(init, shape, [rank] * len(shape))
+    weights = getattr(init, "weights", None)
+    if isinstance(init, tuple | list) and len(init) == 2 and np.ndim(init[0]) == 1:
+        weights = init[0]
+    if weights is not None:
+        weights = np.asarray(weights)
+        if weights.shape != (rank,) or weights.dtype.kind not in "iuf" or not np.isfinite(weights).all():
+            raise Error(f"init must have {rank} finite real weights")
+        arrays[0] = arrays[0] * np.where(weights == 0, 1, weights)
+    for mode, array in enumerate(arrays):
+        if nonnegative and array.min() < 0:
+            raise Error(f"init has a negative value in the matrix of mode {mode}, but the model allows none")
     return arrays

@@ -3,35 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from const import _unpickle
 from const.contraction import einsum
 from const.decompositions import factors as dense
 from const.decompositions import fitting
+from const.decompositions.results import Tucker
 from const.dialects.diagnostics import Error
 from const.native.threads import count
 from const.storage.arrays import Array
 from const.storage.memory import allocate
-
-
-@dataclass(frozen=True, eq=False)
-class Tucker:
-    """Unpacks as `core, factors`. The factors' columns are orthonormal."""
-
-    core: Array = field(repr=False)
-    factors: list[Array] = field(repr=False)
-    fit: float
-    fits: list[float] = field(repr=False)
-
-    def __iter__(self) -> Iterator[Any]:
-        return iter((self.core, self.factors))
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _unpickle, ("Tucker", dict(vars(self)))
 
 
 def tucker(
@@ -48,11 +32,12 @@ def tucker(
 
     `ranks` is the shape of the core, or one rank for all modes. The options are those of `cp_als`.
     """
-    import scipy.linalg  # noqa: F401  # its BLAS must be loaded before it can be limited
+    return fitting.run(sweeps(T, ranks, seed, threads, init), iterations, tol, "Tucker")
 
+
+def sweeps(T: Any, ranks: Any, seed: Any, threads: int | None, init: Any) -> Iterator[fitting.Sweep[Tucker]]:
     whole, cores = fitting.operand(T), count(threads)
     sizes, modes = _ranks(ranks, whole.shape), range(order := whole.ndim)
-    fitting.check_stop(iterations, tol)
     given = fitting.given_factors(init, whole.shape, sizes)
     tensor, rows, norm = fitting.compact(whole, sizes, threads)
     factors = [u[kept] for u, kept in zip(given, rows)] or fitting.random_factors(seed, tensor.shape, sizes)
@@ -65,18 +50,18 @@ def tucker(
         # Any order of the columns will do, so take the one that needs no copy.
         axes = sorted(modes, key=lambda m: (m != n, -product.strides[m]))
         unfolding = product.transpose(axes).reshape(tensor.shape[n], -1)
-        factors[n] = dense.leading_vectors(unfolding, sizes[n], cores)
+        factors[n] = dense.leading_vectors(unfolding, factors[n], cores)
         if n == modes[-1]:
             core.transpose(axes).flat[:] = factors[n].T @ unfolding
 
-    def sweep() -> float:
+    def result(core: Array, factors: list[Array], fits: list[float]) -> Tucker:
+        return Tucker(core, list(map(fitting.widened, factors, rows, whole.shape)), fits[-1], fits)
+
+    while True:
         for n in modes:
             update(n)
-        return fitting.fit(norm, norm**2 - float(np.vdot(core, core)))
-
-    with dense.serial_blas():
-        fits = fitting.iterate(sweep, iterations, tol, "Tucker")
-    return Tucker(core, list(map(fitting.widened, factors, rows, whole.shape)), fits[-1], fits)
+        fit = fitting.fit(norm, norm**2 - float(np.vdot(core, core)))
+        yield fitting.Sweep(fit, partial(result, core.copy(), factors[:]))
 
 
 def _ranks(ranks: Any, shape: Sequence[int]) -> list[int]:
