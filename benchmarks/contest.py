@@ -50,7 +50,7 @@ def ours(case: Case, operands: Sequence[Any] | None = None, threads: int = 1) ->
 
 
 def warmed(run: Callable[[], Any]) -> Entry:
-    """A call of CoNST's. The first one plans, compiles and packs, which the `overheads` suite times."""
+    """A call of CoNST's. The first one plans, compiles and packs, which the `dropin` suite times."""
     run()
     return Entry(run, exported)
 

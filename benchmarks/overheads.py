@@ -1,8 +1,7 @@
-"""The costs around the kernel. The parts are: packing, warm, first, chain, scaling."""
+"""The costs around the kernel. The parts are: packing, chain, scaling."""
 
 from __future__ import annotations
 
-import tempfile
 from collections.abc import Iterator, Sequence
 from functools import partial
 
@@ -10,9 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 
 import const
-from benchmarks import contest, first_call, isolated, report, synthetic, timing, workloads
-from benchmarks.cases import Sparse, against_numpy
-from benchmarks.synthetic import dense, uniform
+from benchmarks import contest, isolated, report, synthetic, timing, workloads
+from benchmarks.cases import Sparse
 from const.dialects import parser
 from const.dialects.notation import COMPRESSED
 from const.passes import manager
@@ -40,45 +38,6 @@ def packing(quick: bool) -> None:
         f"Packing {t.nnz:,} shuffled entries",
         ["", "ms", "speed-up"],
         ([label, report.ms(s), report.times(seconds[0] / s)] for label, s in zip(labels, seconds)),
-    )
-
-
-def warm(quick: bool) -> None:
-    t, a, b = uniform((8, 8, 8), 40), uniform((8, 8), 20).tocsr(), dense(8, 4)
-    cases = {
-        "SpMV": against_numpy("ij,j->i", a, dense(8)),
-        "MTTKRP": against_numpy("ijk,jr,kr->ir", t, b, b + 1),
-        "SpGEMM": against_numpy("ij,jk->ik", a, a),
-    }
-    calls = 200  # timed together, so that the figure is a typical call's and not the luckiest one's
-
-    def microseconds(name: str, operands: Sequence[object]) -> str:
-        run = partial(const.einsum, cases[name].subscripts, *operands)
-        contest.checked(f"a warm {name}", cases[name], contest.warmed(run))
-        return report.figure(timing.best(lambda: [run() for _ in range(calls)]) / calls * 1e6)
-
-    report.table(
-        "A warm call of const.einsum on tiny operands",
-        ["network", "kept Tensors, µs", "SciPy operands, µs"],
-        (
-            [name, microseconds(name, contest.kept(case.operands)), microseconds(name, case.operands)]
-            for name, case in list(cases.items())[: 1 if quick else None]
-        ),
-    )
-
-
-def first(quick: bool) -> None:
-    def row(name: str) -> list[str]:
-        with tempfile.TemporaryDirectory() as folder:
-            call = partial(isolated.call, "first_call.measure", name, environment={"CONST_CACHE_DIR": folder})
-            cold, *cached = (call() for _ in range(2 if quick else 4))
-        importing, once, again = map(min, zip(*cached))
-        return [name, *map(report.ms, (cold[1], once, again, importing))]
-
-    report.table(
-        "The first call in a fresh process, on small SciPy operands",
-        ["network", "empty cache, ms", "warm disk cache, ms", "the second call, ms", "`import const`, ms"],
-        map(row, ["MTTKRP"] if quick else first_call.NETWORKS),
     )
 
 
@@ -151,7 +110,7 @@ def _long_fibers(entries: int, length: int = 200) -> Sparse:
 
 def main(argv: Sequence[str] | None = None) -> None:
     options = report.parser(__doc__).parse_args(argv)
-    parts = {part.__name__: part for part in (packing, warm, first, chain, scaling)}
+    parts = {part.__name__: part for part in (packing, chain, scaling)}
     for part in report.selected(parts, options.patterns).values():
         part(options.quick)
 

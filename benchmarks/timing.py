@@ -39,6 +39,11 @@ def interleaved(runs: Sequence[Run], rounds: int = 5, budget: float = 2.0) -> li
     return least
 
 
+def fairly(runs: Sequence[Run], threads: int, budget: float) -> list[float]:
+    """On several threads they do not take turns, since the idle threads of one library spin while the next one runs."""
+    return interleaved(runs, budget=budget) if threads == 1 else [best(run, 15, budget) for run in runs]
+
+
 def one_blas_thread() -> AbstractContextManager[Any]:
     from threadpoolctl import threadpool_limits
 

@@ -87,6 +87,20 @@ def tensor(name: str) -> Sparse:
     return _cached(name, lambda: {"T": synthetic.fibered(*STAND_INS[name][:3])})["T"]
 
 
+def repulsion(waters: int) -> Sparse:
+    """The two-electron integrals (pq|rs) of a chain of water molecules in the 6-31G basis, screened at 1e-7."""
+
+    def build() -> Tensors:
+        from pyscf import gto
+
+        water = (("O", (0, 0, 0)), ("H", (0.76, 0.59, 0)), ("H", (-0.76, 0.59, 0)))
+        atoms = [(atom, (x + 3.0 * n, y, z + 0.7 * (n % 2))) for n in range(waters) for atom, (x, y, z) in water]
+        v = gto.M(atom=atoms, basis="6-31g", verbose=0).intor("int2e")
+        return {"V": sp.coo_array(v * (abs(v) > 1e-7))}
+
+    return _cached(f"repulsion{waters}", build)["V"]
+
+
 def mttkrp(t: Sparse, mode: int, rank: int = CP_RANK) -> Case:
     factors = _factors(t, mode, rank)
 

@@ -2,6 +2,7 @@
 
 import json
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +12,21 @@ import scipy.sparse as sp
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
 import const
-from benchmarks import cases, contest, fields, isolated, race, regret, synthetic, timing, workloads
+from benchmarks import (
+    cases,
+    contest,
+    dropin,
+    fields,
+    graphs,
+    isolated,
+    jobs,
+    race,
+    regret,
+    synthetic,
+    timing,
+    wild,
+    workloads,
+)
 
 
 @pytest.fixture(autouse=True)
@@ -128,3 +143,52 @@ def test_the_peak_counts_memory_that_the_call_frees_and_none_from_before():
     np.ones(100_000_000 // 8).sum()
     peak, _ = isolated.with_peak(lambda: np.ones(40_000_000 // 8).sum())
     assert 35e6 < peak < 60e6
+
+
+@pytest.mark.parametrize("name", [name for name in jobs.JOBS if name.startswith(("matrix", "graph", "dense"))])
+def test_the_rivals_of_a_job_compute_its_subscripts(name, tmp_path):
+    edges = np.random.default_rng(0).integers(12, size=(50, 2))
+    np.savetxt(path := tmp_path / "edges.csv", edges, "%d", ",", header="from,to", comments="")
+    inputs = jobs.Inputs(True, dict.fromkeys(graphs.KINDS, str(path)))
+    subscripts, operands, rivals = jobs.JOBS[name](inputs)
+    if not rivals:
+        pytest.skip("its rivals are not installed")
+    arrays = [x.toarray() if sp.issparse(x) else x for x in operands]
+    exact = np.einsum(subscripts, *arrays, optimize=("greedy", 1 << 27))
+    for rival in rivals.values():
+        assert wild.digest(rival.run()) == pytest.approx(wild.digest(exact), rel=1e-5)
+
+
+def test_a_wild_job_is_checked_and_a_refusal_is_reported(monkeypatch):
+    monkeypatch.setattr(isolated, "MEASURES_MEMORY", False)  # or it would limit this process
+    measure = partial(wild.measure, "matrix/spmv/hubs", True, {}, 1)
+    assert measure()["rival"] in ("SciPy", "MKL")
+    monkeypatch.setattr(const, "einsum", lambda _, a, x, threads: (a.to_scipy() @ x)[::-1])
+    with pytest.raises(SystemExit, match="ours on matrix/spmv/hubs is wrong"):
+        measure()
+    monkeypatch.setattr(const, "einsum", lambda _, a, x, threads: np.asarray(a))
+    assert measure()["failure"].startswith("refused: a Tensor is not made dense")
+
+
+def test_the_synthetic_graphs_have_hubs_and_triangles():
+    hubs, clustered = graphs.social("hubs", 10), graphs.social("clustered", 10)
+    assert hubs.sum(axis=0).max() > 30 * hubs.sum(axis=0).mean()
+    wedges = clustered @ clustered
+    assert (wedges * clustered).sum() > 0.1 * wedges.sum()
+    vertices, edges = graphs.subgraph(clustered, 16, 24, 1)
+    assert len(set(vertices)) == 16 and all(clustered[vertices[u], vertices[v]] for u, v in edges)
+
+
+def test_dropin_runs_the_version_that_it_is_given_and_counts_its_compilations(tmp_path):
+    (tmp_path / "const").mkdir()
+    (tmp_path / "const" / "__init__.py").write_text(
+        "import os, subprocess\n"
+        "def einsum(subscripts, a, x):\n"
+        "    if not os.path.exists(os.environ['CONST_CACHE_DIR']):\n"
+        "        os.mkdir(os.environ['CONST_CACHE_DIR'])\n"
+        "        for _ in range(5):\n"
+        "            subprocess.run([os.environ['CC'], '--version'], check=True)\n"
+        "    return a @ x\n"
+    )
+    outcomes = dropin.afresh("first_call", tmp_path, "tiny SpMV", processes=2)
+    assert [outcome.compilations for outcome in outcomes] == [5, 0]
