@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Hashable, Iterable, Sequence
-from typing import Any
+from typing import IO, Any
 
 from const import files
 from const.storage.arrays import Array
@@ -12,20 +12,28 @@ from const.tensor import Tensor, wrapped
 
 
 def read(
-    path: str | os.PathLike[str], *, base: int | None = None, shape: Sequence[int] | None = None
+    path: str | os.PathLike[str] | IO[Any],
+    *,
+    format: str | None = None,
+    base: int | None = None,
+    shape: Sequence[int] | None = None,
 ) -> Tensor | Array:
-    """Reads a coordinate format as a Tensor, and a dense format as an ndarray.
+    """Reads a coordinate format as a Tensor, and a dense format as an ndarray. `path` may be an open file.
 
+    `format`, such as "tns", stands for the extension. A file with a banner needs neither.
     `base` is the first coordinate of a text file: by default what its header says, else 0 if a 0 occurs, else 1.
     `shape` replaces the shape of a sparse tensor, and must be that of a dense one.
     """
-    found: Tensor | Array = wrapped(files.load(path, base=base, shape=shape).tensor)
+    found: Tensor | Array = wrapped(files.load(path, format=format, base=base, shape=shape).tensor)
     return found
 
 
-def write(path: str | os.PathLike[str], tensor: object) -> None:
-    """Writes any kind of operand, exactly. The file is replaced only once all of it is written."""
-    files.save(path, tensor)
+def write(path: str | os.PathLike[str] | IO[Any], tensor: object, *, format: str | None = None) -> None:
+    """Writes any kind of operand, exactly. The file is replaced only once all of it is written.
+
+    `path` may be an open file, and `format` stands for the extension.
+    """
+    files.save(path, tensor, format)
 
 
 def from_table(
@@ -33,7 +41,7 @@ def from_table(
 ) -> tuple[Tensor, dict[Any, Array]]:
     """A tensor from a table that has a row for each entry, and for each mode's name its sorted distinct keys.
 
-    `table` is a pandas, Polars or Arrow table, or the path of a CSV or Parquet file. `modes` names its columns of keys,
+    `table` is a pandas, Polars or Arrow table, or a CSV or Parquet file. `modes` names its columns of keys,
     and `values` its column of values; without that, rows are counted. Rows with the same keys add up.
     """
     from const.files import tables

@@ -10,7 +10,7 @@ import scipy.io
 import scipy.sparse
 
 from const import Error, read, write
-from const.files import check_writable, rows
+from const.files import check_writable, formats, rows
 from const.storage.formats import Coo
 from const.tensor import Tensor, from_coo
 
@@ -34,22 +34,46 @@ def assert_same(found, expected):
     np.testing.assert_array_equal(found.to_numpy() if isinstance(found, Tensor) else found, expected, strict=True)
 
 
-@pytest.mark.parametrize("extension", [".tns", ".mtx", ".ttx", ".npy", ".npz"])
+@pytest.mark.parametrize("extension", [f".{format}" for format in formats.ALL])
 @pytest.mark.parametrize("dtype", TYPES)
 @pytest.mark.parametrize("sparse", [True, False])
 def test_shape_type_and_values_come_back(tmp_path, extension, dtype, sparse):
     path = tmp_path / f"a{extension}"
-    arrays = [example(shape, dtype) for shape in [(), (1,), (4,), (3, 2), (1, 3), (0, 2), (3, 2, 4)]]
+    arrays = [example(shape, dtype) for shape in [(), (1,), (4,), (3, 2), (1, 3), (0, 2), (2, 0), (3, 2, 4)]]
     for array in [*arrays, np.zeros((), dtype)]:
         tensor = Tensor(array) if sparse else array
-        if (extension == ".mtx" and array.ndim != 2) or (extension == ".ttx" and array.ndim == 0):
+        matrix_only, no_scalar = extension in (".mtx", ".mm", ".rb", ".hb"), extension in (".ttx", ".sptensor")
+        if (matrix_only and array.ndim != 2) or (no_scalar and array.ndim == 0):
             with pytest.raises(Error, match=r"use \.tns"):
                 write(path, tensor)
             continue
         write(path, tensor)
         back = read(path)
         assert_same(back, array)
-        assert isinstance(back, Tensor) == (extension == ".tns" or (sparse and extension != ".npy"))
+        sparse_only = extension in (".tns", ".coo", ".rb", ".hb")
+        assert isinstance(back, Tensor) == (sparse_only or (sparse and extension != ".npy"))
+
+
+@pytest.mark.parametrize(("name", "separator"), [("a.csv", ","), ("a.tsv", "\t"), ("a.txt", " "), ("a.dat", " ")])
+def test_plain_text_that_would_look_like_something_else_comes_back_and_numpy_reads_it(tmp_path, name, separator):
+    path = tmp_path / name
+    tables = [[[1, 1, 2.5], [2, 1, 3.5]], [[0, 1, 2], [-1, -2, -3]], [[1, 234], [5, 678]], [[np.nan, np.inf]]]
+    for table in [*map(np.array, tables), np.arange(40_000).reshape(1, -1), example((300, 200)).T]:
+        write(path, table)
+        back = read(path)
+        assert isinstance(back, np.ndarray)
+        assert_same(back, table)
+        assert_same(np.loadtxt(path, table.dtype, delimiter=separator, ndmin=2), table)
+    write(path, Tensor([[0, 2.5, 0], [0, 0, 0]]))
+    assert path.read_text() == "# const: type=float64 shape=[2 3] entries=1\n" + separator.join(["1", "2", "2.5\n"])
+
+
+@pytest.mark.parametrize("dtype", ["float64", "int32"])
+def test_pyttb_reads_what_we_write(tmp_path, dtype):
+    pyttb, path, array = pytest.importorskip("pyttb"), str(tmp_path / "a.sptensor"), example((3, 2, 4), dtype)
+    for tensor in (array, Tensor(array)):
+        write(path, tensor)
+        np.testing.assert_array_equal(pyttb.import_data(path).full().data, array)
 
 
 @pytest.mark.parametrize(("dtype", "bits"), [("float32", "uint32"), ("float64", "uint64")])
@@ -114,6 +138,13 @@ def test_scipy_reads_what_we_write(tmp_path, dtype):
     assert_same(scipy.sparse.load_npz(tmp_path / "a.npz").toarray(), array)
 
 
+@pytest.mark.parametrize("shape", [(4,), (3, 2, 4)])
+def test_scipy_loads_other_orders_from_1_17_on(tmp_path, shape):
+    pytest.importorskip("scipy", "1.17")
+    write(tmp_path / "a.npz", Tensor(example(shape)))
+    assert_same(scipy.sparse.load_npz(tmp_path / "a.npz").toarray(), example(shape))
+
+
 @pytest.mark.parametrize("kind", ["csr", "csc", "coo", "bsr", "dia"])
 def test_scipy_npz(tmp_path, kind):
     array = example((4, 6))
@@ -159,7 +190,7 @@ def test_nothing_is_unpickled(tmp_path):
     assert not trap.path.exists()
 
 
-@pytest.mark.parametrize("name", ["a.npy", "a.npz", "a.npy.gz", "a.tns", "a.mtx"])
+@pytest.mark.parametrize("name", ["a.npy", "a.npz", "a.npy.gz", "a.tns", "a.mtx", "a.csv", "a.rb", "a.sptensor"])
 def test_a_truncated_file_is_refused(tmp_path, name):
     write(tmp_path / name, Tensor(example((5, 4))))
     whole = (tmp_path / name).read_bytes()

@@ -2,6 +2,7 @@
 
 import datetime as dt
 import gzip
+import io
 import uuid
 from decimal import Decimal
 from zoneinfo import ZoneInfo
@@ -203,6 +204,11 @@ def test_the_tensor_shares_nothing_with_the_table():
 def test_a_folder_of_parquet_files(tmp_path):
     pq.write_to_dataset(pa.table(COLUMNS), tmp_path / "a.parquet", ["hour"])
     assert_example(tmp_path / "a.parquet")
+
+
+def test_open_files():
+    assert_example(io.StringIO(CSV))
+    assert_example(io.BytesIO(pd.DataFrame(COLUMNS).to_parquet()))
 
 
 SPELLINGS = {

@@ -25,6 +25,7 @@ TENSOR[0, 0, 0], TENSOR[0, 2, 1], TENSOR[1, 1, 3] = 1.5, -2.25, 0.001
 PADDED = np.pad(TENSOR, ((0, 1), (0, 2), (0, 0)))
 MATRIX = np.array([[1.5, -2, 3], [4, 0.25, 6]])
 BANNER = "%%MatrixMarket matrix coordinate real general\n"
+PATTERN = BANNER.replace("real", "pattern")
 
 
 @pytest.fixture
@@ -83,8 +84,9 @@ HEADERLESS = {
     "quoted.csv": "".join('"' + line.replace(" ", '","') + '"\n' for line in CLEAN.splitlines()),
     "quoted-decimal-commas.csv": '1,1,1,"1,5"\n1,3,2,"-2,25"\n2,2,4,"0,001"\n',
     "empty-cells-around.csv": ",,,,,\n" + "".join(f",{line},\n" for line in CSV.splitlines()) + ",,,,,\n",
-    "pandas.csv": ",a,b,c,x\n" + "".join(f"{n},{line}\n" for n, line in enumerate(CSV.splitlines())),
-    "r.txt": '"a" "b" "c" "x"\n' + "".join(f'"{n}" {line}\n' for n, line in enumerate(CLEAN.splitlines(), 1)),
+    "pandas.csv": ",i,j,k,x\n" + "".join(f"{n},{line}\n" for n, line in enumerate(CSV.splitlines())),
+    "quoted-labels.csv": ",i,j,k,x\n" + "".join(f'"a, ""b"", c",{line}\n' for line in CSV.splitlines()),
+    "r.txt": '"i" "j" "k" "x"\n' + "".join(f'"{n}" {line}\n' for n, line in enumerate(CLEAN.splitlines(), 1)),
 }
 WITH_HEADER = {
     "mlir.tns": "# extended FROSTT\n3 3\n3 5 4\n" + CLEAN,
@@ -174,6 +176,34 @@ def test_what_is_declared_settles_an_ambiguous_table(file):
     assert_sparse(load(file("a.csv", "1,1,1,4\n"), order=3, dense=True).tensor, np.array([[[4.0]]]))
 
 
+@pytest.mark.parametrize(
+    ("content", "dense"),
+    [
+        ("rating,item,user\n3.5,2,1\n4,1,2\n", True),
+        ("a;x;b\n2;3,5;1\n1;4;2\n", True),
+        ("userId,movieId,stars,time\n1,31,2.5,1260759144\n1,1029,3.0,1260759179\n", True),
+        ("3.5,2,1\n4,1,2\n1,1,1\n2,2,2\n5,3,1\n", True),
+        ("1,1,0.5\n1,2,0.5\n2,-1,0.5\n2,2,0.5\n3,1,0.5\n", True),
+        ("age,height,weight\n30,170,61.5\n41,182,80\n", False),
+    ],
+)
+def test_a_table_with_two_likely_readings_warns_until_one_is_chosen(file, recwarn, content, dense):
+    path = file("a.csv", content)
+    with pytest.warns(UserWarning, match="(?s)a.csv:[12]:1: .* may be .*shape=") as caught:
+        assert isinstance(read(path), np.ndarray) == dense
+    assert caught[0].filename == __file__
+    matrix = read(path, format="dense")
+    assert matrix.shape[0] == content.count("\n") - content[0].isalpha()
+    assert_dense(read(path, shape=matrix.shape), matrix)
+    assert not recwarn
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("content", ["user,item,rating\n1,2,3.5\n", "x,y,z\n1.5,2.5,3\n", "1.5,2,3\n4,5,6\n", CSV])
+def test_a_table_with_one_likely_reading_is_silent(file, content):
+    assert read(file("a.csv", content)).shape
+
+
 def test_one_column_or_row_is_a_vector_when_declared(file):
     column = file("a.txt", "1\n2\n3\n")
     assert_dense(read(column), np.array([[1.0], [2], [3]]))
@@ -236,7 +266,7 @@ def test_matrix_market_pattern(file):
         ("a.tns", "1.5\n2.5\n", {}, r":1:1: .*expected coordinates"),
         ("a.tns", "", {}, r":1:1: .*no entries"),
         ("a.tns", "<html>\n<p>Not found</p>\n", {}, r":2:1: .*expected rows of numbers"),
-        ("a.tns", b"\x93NUMPY\x01\x00v\x00", {}, r":1:1: .*binary file"),
+        ("a.tns", b"\x89HDF\x01\x00v\x00", {}, r":1:1: .*binary file"),
         ("a.tns.gz", gzip.compress(CLEAN.encode(), mtime=0)[:-9], {}, "truncated"),
         ("a.tns.bz2", bz2.compress(CLEAN.encode())[:-9], {}, "truncated"),
         ("a.tns.xz", lzma.compress(CLEAN.encode())[:-9], {}, "truncated"),
@@ -252,6 +282,27 @@ def test_matrix_market_pattern(file):
         ("a.csv", "value,i,j\n3,1,1\n", {}, r":1:1: .*last column"),
         ("a.csv", "i,j,k\n3,1,1\n", {}, r":1:1: .*all coordinates"),
         ("a.csv", "a,b,c\n3.5,1,\n", {}, r":2:1: .*column 'c' is empty"),
+        ("a.csv", "a,b,c\n1,1,\n2,2,3.5\n", {}, r":2:5: .*found an empty field"),
+        ("a.csv", "1,1,\n2,2,3.5\n", {}, r":1:5: .*found an empty field"),
+        ("a.csv", "a;b;c\n1;;2,5\n2;2;3,5\n", {}, r":2:3: .*found an empty field"),
+        ("a.tns", "1 1 1\n" + CLEAN, {}, r":1:6: .*expected 4 numbers.*ends early"),
+        ("a.tns", "1 1 1 1 1\n" + CLEAN, {}, r":1:9: .*expected 4 numbers.*has more"),
+        ("a.csv", '1,1,2.5\n3,3,"1,250.5"\n', {}, r":2:5: .*found '1,250.5'; remove the thousands"),
+        ("a.csv", '3,3,"1,250.5"\n', {}, r":1:5: .*found '1,250.5'; remove the thousands"),
+        ("a.csv", "1;1;2,5\n3;3;1.250,5\n", {}, r":2:5: .*found '1.250,5'; remove the thousands"),
+        ("a.tns", '1 1 2.5\n3 3 "1 250.5"\n', {}, r":2:5: .*found '1 250.5'; remove the thousands"),
+        ("a.mtx", PATTERN + "2 2 2\n1 1 5\n2 2 6\n", {}, r":3:1: .*as a pattern has none.*say 'real'"),
+        ("a.mtx", PATTERN + "2 2 2\n1 1\n2 2 6\n", {}, r":4:5: .*'pattern', which has no values"),
+        ("a.mtx", BANNER + "2 2 2\n1 1\n2 2\n", {}, r":3:1: .*have 2 numbers.*say 'pattern'"),
+        ("a.mtx", BANNER + "2 2 1\n1 1 5 6\n", {}, r":3:1: .*have 4 numbers.*say 'complex'"),
+        ("a.tns", "2\n3 5\n" + CLEAN, {}, r":3:1: .*2 coordinates and a value, but they have 4"),
+        ("a.csv", "user,item,rating\nann,tea,1.5\nbob,tea,2\n", {}, r":2:1: .*found 'ann'.*from_table"),
+        ("a.csv", "user,item,rating\nann,tea,1.5\n7,8,2.5\n", {}, r":2:1: .*found 'ann'.*from_table"),
+        ("a.csv", "user,item,rating\n7,tea,1.5\n", {}, r":2:3: .*found 'tea'.*from_table"),
+        ("a.csv", "day,item,n\n2024-01-31,7,1.5\n", {}, r":2:1: .*found '2024-01-31'.*from_table"),
+        ("a.csv", "user,item\nann,tea\n", {}, r"from_table"),
+        ("a.parquet", "", {}, r"from_table"),
+        ("a.dat", b"PAR1\x15\x00", {}, r"from_table"),
         ("a.csv", "1.5,2\n", {"shape": (2, 2)}, r"has shape \(1, 2\)"),
         ("a.mtx", "2 2 1\n1 1 1\n", {}, r":1:1: .*%%MatrixMarket"),
         ("a.mtx", BANNER.replace("general", "symetric"), {}, r":1:1: .*did you mean 'symmetric'"),

@@ -127,7 +127,7 @@ def _settle(found: Sequence[File], surveys: Sequence[Sequence[Survey]]) -> tuple
 
 
 def _open(path: Path, hints: Hints) -> File:
-    header = None if files.is_binary(path) else sniff(path, hints)
+    header = sniff(path, hints) if files.has_rows(path) else None
     if header and header.dense:
         raise _dense(path)
     # Whether a symmetric file lists an entry along with its mirror image shows only in the whole.

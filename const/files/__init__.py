@@ -1,32 +1,35 @@
-"""Tensors from files and to files. The extension names the format."""
+"""Tensors from files and to files."""
 
 from __future__ import annotations
 
 import operator
 import os
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
-from const.dialects.diagnostics import Error, suggestion
-from const.files import binary, printing, streams, text
+from const.dialects.diagnostics import Error
+from const.files import binary, boeing, formats, printing, streams, text
 from const.files.headers import Hints, Shape, sniff
+from const.files.streams import Source
 from const.files.streams import checked_path as checked_path
 from const.libraries import adopt
 from const.storage.arrays import Array
 from const.storage.formats import checked
 from const.storage.sparse import Sparse
 
-_BINARY = (".npy", ".npz")
-_TEXT = (".tns", ".mtx", ".ttx", ".csv", ".tsv", ".txt", ".dat", ".coo", ".sptensor")
 _WRITERS: dict[str, Callable[[BinaryIO, Sparse | Array], None]] = {
-    ".tns": printing.write_frostt,
-    ".mtx": printing.write_market,
-    ".ttx": printing.write_market,
-    ".npy": binary.write_npy,
-    ".npz": binary.write_npz,
+    **dict.fromkeys(formats.COORDINATES, printing.write_coordinates),
+    **dict.fromkeys(formats.MARKET, printing.write_market),
+    **dict.fromkeys(formats.BOEING, boeing.write),
+    **{format: partial(printing.write_plain, separator=mark) for format, mark in formats.SEPARATORS.items()},
+    "sptensor": printing.write_toolbox,
+    "npy": binary.write_npy,
+    "npz": binary.write_npz,
 }
+_READ_WHOLE = dict.fromkeys(formats.NUMPY, binary.read) | dict.fromkeys(formats.BOEING, boeing.read)
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,19 +40,20 @@ class Loaded:
 
 
 def load(
-    path: str | os.PathLike[str],
+    path: Any,
     *,
+    format: str | None = None,
     base: int | None = None,
     shape: Sequence[int] | None = None,
     order: int | None = None,
     dense: bool | None = None,
 ) -> Loaded:
     """`const.read` for an operand. Its declared `order` and `dense` settle only what the file leaves open."""
-    file = checked_path(path)
-    hints = checked_hints(base, shape, order, dense)
-    if is_binary(file):
-        return Loaded(_with_shape(binary.read(file), hints.shape, file), True)
-    header = sniff(file, hints)
+    hints, file = checked_hints(base, shape, order, dense), streams.checked_source(path)
+    format = formats.for_reading(file, format)
+    if format in _READ_WHOLE:
+        return Loaded(_with_shape(_READ_WHOLE[format](file), hints.shape, file), True)
+    header = sniff(file, replace(hints, format=format))
     if not header.dense:
         coo, first = text.read_entries(header)
         return Loaded(Sparse(checked(coo, str(file))), header.shape is not None, first if header.base is None else None)
@@ -60,25 +64,28 @@ def load(
     return Loaded(_with_shape(array, hints.shape, file), True)
 
 
-def save(path: str | os.PathLike[str], tensor: object) -> None:
+def save(path: Any, tensor: object, format: str | None = None) -> None:
     """Writes an operand, as `const.write` does."""
-    file, operand = checked_path(path), adopt(tensor, "the tensor")
-    check_writable(file)
-    extension = streams.extension(file)
-    if extension == ".mtx" and operand.ndim != 2:
-        raise Error(f"cannot write {file}: .mtx holds a matrix, but the shape is {operand.shape}; use .tns or .npz")
-    if extension == ".ttx" and operand.ndim == 0:
-        raise Error(f"cannot write {file}: .ttx holds no tensor of order 0; use .tns or .npy")
-    with streams.writing(file) as stream:
-        _WRITERS[extension](stream, operand)
+    is_open = streams.is_open(path, "write")
+    file, operand = Path(streams.name_of(path)) if is_open else checked_path(path), adopt(tensor, "the tensor")
+    format = formats.for_writing(file, format) if is_open else check_writable(file, format)
+    if format in ("mtx", "mm", *formats.BOEING) and operand.ndim != 2:
+        cause = f".{format} holds a matrix, but the shape is {operand.shape}"
+        raise Error(f"cannot write {file}: {cause}; use .tns or .npz")
+    if format in ("ttx", "sptensor") and operand.ndim == 0:
+        raise Error(f"cannot write {file}: .{format} holds no tensor of order 0; use .tns or .npy")
+    with streams.writing_open(path) if is_open else streams.writing(file) as stream:
+        _WRITERS[format](stream, operand)
 
 
-def check_writable(path: str | os.PathLike[str]) -> None:
-    """Raises what `save` would about the path itself, so that a tool can ask before it computes."""
+def check_writable(path: str | os.PathLike[str], format: str | None = None) -> str:
+    """Raises what `save` would about the path itself, so that a tool can ask before it computes. Gives the format."""
     file = checked_path(path)
-    if _extension(file, "write", _WRITERS) == ".npz" and file.suffix.lower() != ".npz":
+    format = formats.for_writing(file, format)
+    if format == "npz" and file.suffix.lower() in streams.COMPRESSIONS:
         raise Error(f"cannot write {file}: a .npz is an archive already; leave out {file.suffix}")
     streams.check_destination(file)
+    return format
 
 
 def checked_hints(
@@ -89,16 +96,9 @@ def checked_hints(
     return Hints(None if base is None else int(base), None if shape is None else _shape(shape), order, dense)
 
 
-def is_binary(file: Path) -> bool:
-    return _extension(file, "read", _TEXT + _BINARY) in _BINARY
-
-
-def _extension(file: Path, verb: str, known: Collection[str]) -> str:
-    extension = streams.extension(file)
-    if extension not in known:
-        cause = f"the extension names the format, and must be one of {', '.join(known)}"
-        raise Error(f"cannot {verb} {file}: {cause}{'' if extension in _TEXT else suggestion(extension, known)}")
-    return extension
+def has_rows(file: Path) -> bool:
+    """Whether it is text with a line for each entry or row, which `sniff` can describe."""
+    return formats.for_reading(file, None) not in _READ_WHOLE
 
 
 def _shape(shape: Sequence[int]) -> Shape:
@@ -111,7 +111,7 @@ def _shape(shape: Sequence[int]) -> Shape:
     return extents
 
 
-def _with_shape(tensor: Sparse | Array, shape: Shape | None, file: Path) -> Sparse | Array:
+def _with_shape(tensor: Sparse | Array, shape: Shape | None, file: Source) -> Sparse | Array:
     if shape is None or shape == tensor.shape:
         return tensor
     if not isinstance(tensor, Sparse) or len(shape) != tensor.ndim:

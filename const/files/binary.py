@@ -7,13 +7,13 @@ import tokenize
 import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 
 from const.dialects.diagnostics import Error
 from const.files import streams
+from const.files.streams import Source
 from const.libraries import adopt
 from const.storage.arrays import Array
 from const.storage.formats import Coo, checked
@@ -33,7 +33,7 @@ _COMPLAINTS = (
 
 
 @contextmanager
-def _refusing(path: Path) -> Iterator[None]:
+def _refusing(path: Source) -> Iterator[None]:
     try:
         yield
     except Error:
@@ -44,7 +44,7 @@ def _refusing(path: Path) -> Iterator[None]:
         raise Error(f"cannot read {path}: {cause}") from None
 
 
-def read(path: Path) -> Sparse | Array:
+def read(path: Source) -> Sparse | Array:
     with streams.reading(path) as stream, _refusing(path):
         magic = stream.read(6)
         stream.seek(0)
@@ -111,7 +111,10 @@ def write_npy(stream: BinaryIO, tensor: Sparse | Array) -> None:
 
 
 def write_npz(stream: BinaryIO, tensor: Sparse | Array) -> None:
-    """A sparse tensor gets the arrays that SciPy looks for and those that pydata/sparse does, so both can load it."""
+    """A sparse tensor gets the arrays that SciPy looks for and those that pydata/sparse does, so both can load it.
+
+    Before 1.17, SciPy builds a matrix whatever the file holds, so no file can give it another order.
+    """
     if not isinstance(tensor, Sparse):
         np.savez(stream, tensor)
         return

@@ -186,6 +186,8 @@ static inline Fault scan_row(const char **cursor, const char *end, const Columns
                              int64_t stride, void *values) {
   const char *at = *cursor;
   for (int64_t label = 0; label < columns->labels; label++) {
+    if (*at == '"') /* a quoted label may hold the separator, and quotes that are doubled */
+      for (bool open = true; *++at != '\n' && (open || *at == '"');) open ^= *at == '"';
     while (*at != columns->separator && *at != '\n' && !(columns->separator == ' ' && *at == '\t')) at++;
     at = after_blanks(at + (*at != '\n'));
   }

@@ -59,11 +59,11 @@ class _Progress(ctypes.Structure):
 # In the order of `Fault` in rows.c.
 _FAULTS = (
     "",
-    "expected a number, found {field}",
+    "{not_a_number}",
     "a coordinate is a whole number from 0 to 2^63 - 1, but this is {field}",
     "the header says that values are integers, but {field} is no 64-bit integer",
     "expected {width} numbers, but the line ends early; the file is ragged or truncated",
-    "expected {width} numbers, but the line has more; the file is ragged",
+    "expected {width} numbers, but the line has more; {surplus}",
 )
 
 
@@ -94,10 +94,10 @@ def parse(block: bytes, columns: Columns, limit: int | None = None) -> Rows:
 
 
 def render(coords: Array, values: Array) -> bytes:
-    """A line for each value, after its 1-based coordinates. A complex value takes two columns."""
+    """A line for each value or row of values, after its 1-based coordinates. A complex value takes two columns."""
     integers, single = values.dtype.kind == "i", values.real.dtype == np.float32
-    parts = np.stack([values.real, values.imag], axis=1) if values.dtype.kind == "c" else values[:, None]
-    parts = np.ascontiguousarray(parts, np.int64 if integers else np.float64)
+    parts = np.stack([values.real, values.imag], axis=-1) if values.dtype.kind == "c" else values
+    parts = np.ascontiguousarray(parts, np.int64 if integers else np.float64).reshape(len(values), -1)
     coords = np.ascontiguousarray(coords, np.int64)
     text = np.empty((coords.size + parts.size) * _FIELD_BYTES, np.uint8)
     size = _library().format_rows(

@@ -6,11 +6,12 @@ import re
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 from const.dialects.diagnostics import Error, Location
 from const.files import streams
 from const.files.rows import Columns
+from const.files.streams import Source
+from const.libraries.tables import FROM_TABLE
 
 _MAX_LINES, _MAX_BYTES = 500, 1 << 16
 
@@ -22,7 +23,19 @@ _NUMBER = {
 }
 _MISSING = r"#n/a|n/?a|null|none|#div/0!|#value!|#ref!|#num!|#name\?|#null!"
 _COMMENT = re.compile(rf'"?(?!{_MISSING})(#|%|//)', re.I)
+_WORD_OR_DATE = re.compile(r"[^\W\d]|\d+[^\W\d]\w|\d+[-/:]\d|\d\d?\.\d\d?\.\d")
 _LIKE_A_VALUE = re.compile(rf"[-+−.($€£]*\d.*|[-+]?(nan|inf|infinity)|{_MISSING}", re.I)
+
+
+@dataclass(frozen=True, slots=True)
+class Hints:
+    """What the caller knows."""
+
+    base: int | None = None
+    shape: tuple[int, ...] | None = None
+    order: int | None = None
+    dense: bool | None = None
+    format: str | None = None  # by default, the extension
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,8 +66,12 @@ class Sample:
     def fields(self, line: Line) -> list[str]:
         return _split(line.text, self.columns.separator)[self.columns.labels :]
 
+    def cells(self, line: Line) -> int:
+        """The number of its fields, with the empty ones at its end."""
+        return len(cells(line.text, self.columns.separator)) - self.columns.labels
 
-def _lines(path: Path) -> Iterator[Line]:
+
+def _lines(path: Source) -> Iterator[Line]:
     number, offset = 1, 0
     with closing(streams.blocks(path)) as blocks:
         for block in blocks:
@@ -70,12 +87,17 @@ def _lines(path: Path) -> Iterator[Line]:
     yield Line(Location(str(path), max(1, number - 1), 1), offset, "")
 
 
-def _split(text: str, separator: str) -> list[str]:
+def cells(text: str, separator: str) -> list[str]:
+    """The fields of a line, without their quotes."""
     if separator == " ":
-        fields = re.findall(r'"[^"]*"|\S+', text)
+        fields = re.findall(r'(?:"[^"]*")+|\S+', text) + [""] * (len(text) - len(text.rstrip("\t")))
     else:
-        fields = re.findall(rf'(\s*"[^"]*"\s*|[^{separator}]*)[{separator}]', text + separator)
-    fields = [field.strip().strip('"').strip() for field in fields]
+        fields = re.findall(rf'(\s*(?:"[^"]*")+\s*|[^{separator}]*)[{separator}]', text + separator)
+    return [field.strip().strip('"').strip() for field in fields]
+
+
+def _split(text: str, separator: str) -> list[str]:
+    fields = cells(text, separator)
     while fields and not fields[-1]:
         fields.pop()
     return fields
@@ -106,6 +128,11 @@ def not_a_number(field: str) -> str:
     grouped = re.fullmatch(r"[-+−]?\d{1,3}([,.'’\s])\d{3}(\1\d{3})*((?!\1)[.,]\d*)?", field)
     advice = "; remove the thousands separators, and mark all decimals alike" if grouped else ""
     return f"expected a number, found {repr(field[:40]) if field else 'an empty field'}{advice}"
+
+
+def is_key(field: str) -> bool:
+    """Whether a field that is no number is a word or a date, rather than a missing or a damaged number."""
+    return bool(_WORD_OR_DATE.match(field)) and not re.fullmatch(_MISSING, field, re.I)
 
 
 def doubtful_mark(fields: list[str], point: str, separator: str) -> str | None:
@@ -142,6 +169,18 @@ def _is_title(line: Line, separator: str, width: int) -> bool:
     return not numbers[0] or 2 * sum(numbers) <= len(numbers)
 
 
+def _check_titles(sample: Sample) -> None:
+    """A row whose keys are words looks like a title, but must not be dropped as one."""
+    separator = sample.columns.separator
+    widest = max((len(_split(line.text, separator)) for line in sample.lines or sample.titles[-1:]), default=0)
+    full = [line for line in sample.titles if len(_split(line.text, separator)) == widest > 1]
+    for line in full[1:]:
+        is_prose = separator == " " and "\t" not in line.text and sample.lines
+        if not is_prose and any(is_number(field, sample.columns.points[0]) for field in sample.fields(line)):
+            word = next((field for field in sample.fields(line) if not is_number(field, sample.columns.points[0])), "")
+            raise Error(f"{not_a_number(word)}; {FROM_TABLE}", line.at)
+
+
 def _are_default_names(lines: list[Line], separator: str) -> bool:
     """Whether the first line is the 0,1,2 that pandas puts above unnamed columns."""
     names, *rows = (_split(line.text, separator) for line in lines)
@@ -169,7 +208,7 @@ def _labels(sample: Sample) -> int:
     return int(unnamed or left_out)
 
 
-def take(path: Path) -> Sample:
+def take(path: Source) -> Sample:
     comments: list[Line] = []
     lines: list[Line] = []
     for end in _lines(path):
@@ -183,7 +222,9 @@ def take(path: Path) -> Sample:
     separator = columns.separator
     widths = sorted(sum(map(bool, _split(line.text, separator))) for line in lines[-3:])
     first = next((n for n, line in enumerate(lines) if not _is_title(line, separator, widths[-1])), len(lines))
-    first += bool(lines[first:] and _are_default_names(lines[first:], separator))
+    ours = any("const: type=" in comment.text for comment in comments)  # `write` puts no names above its rows
+    first += bool(lines[first:] and not ours and _are_default_names(lines[first:], separator))
     above = [comment for comment in comments if not lines[first:] or comment.offset < lines[first].offset]
     sample = Sample(above, lines[:first], lines[first:], columns, end)
+    _check_titles(sample)
     return _with_decimal_marks(replace(sample, columns=replace(columns, labels=_labels(sample))))

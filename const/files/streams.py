@@ -13,8 +13,9 @@ import sys
 import zlib
 from collections.abc import Callable, Generator, Iterator
 from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, TypeAlias
 
 from const.dialects.diagnostics import Error
 
@@ -30,6 +31,45 @@ COMPRESSIONS: dict[str, tuple[bytes, Callable[[BinaryIO, str], Any]]] = {
 }
 
 
+@dataclass(frozen=True, slots=True)
+class Contents:
+    """What an open file held. Readers go over a file more than once, which a pipe would not allow."""
+
+    name: str
+    data: bytes = field(repr=False)
+
+    def __str__(self) -> str:
+        return self.name
+
+
+Source: TypeAlias = Path | Contents
+
+
+def is_open(file: object, verb: str) -> bool:
+    """Whether it is a file to `verb`, and no path. Some paths can read and write too."""
+    return hasattr(file, verb) and not isinstance(file, os.PathLike)
+
+
+def name_of(file: object) -> str:
+    name = getattr(file, "name", None)
+    return os.fsdecode(name) if name and isinstance(name, str | bytes | os.PathLike) else "<open file>"
+
+
+def checked_source(file: Any) -> Source:
+    """An open file is read from where it stands to its end, and is left open."""
+    if not is_open(file, "read"):
+        return checked_path(file)
+    try:
+        data = file.read()
+        return Contents(name_of(file), data.encode(errors="replace") if isinstance(data, str) else bytes(data))
+    except UnicodeError as error:
+        raise Error(f"cannot read {name_of(file)}: {error}; open it in binary mode") from None
+    except io.UnsupportedOperation:
+        raise Error(f"cannot read {name_of(file)}: it is not open for reading") from None
+    except (OSError, ValueError, TypeError, EOFError, zlib.error, lzma.LZMAError) as error:
+        raise Error(f"cannot read {name_of(file)}: {error}") from None
+
+
 def checked_path(path: str | os.PathLike[str]) -> Path:
     if not isinstance(path, str | bytes | os.PathLike):
         raise Error(f"expected the path of a file, not a value of type {type(path).__name__}")
@@ -38,19 +78,22 @@ def checked_path(path: str | os.PathLike[str]) -> Path:
     return Path(name)
 
 
-def extension(path: Path) -> str:
+def extension(source: Source) -> str:
     """The extension that names the format: ".tns" for "A.TNS.gz"."""
+    path = Path(str(source))
     return (path.with_suffix("") if path.suffix.lower() in COMPRESSIONS else path).suffix.lower()
 
 
 @contextmanager
-def reading(path: Path) -> Iterator[BinaryIO]:
+def reading(path: Source) -> Iterator[BinaryIO]:
     """The decompressed file. Its first bytes decide, since browsers decompress without renaming."""
     try:
-        if path.exists() and not path.is_file():
+        if isinstance(path, Path) and path.exists() and not path.is_file():
             raise Error(f"cannot read {path}: it is not a regular file")
-        with path.open("rb") as file:
-            wrap = next((wrap for magic, wrap in COMPRESSIONS.values() if file.peek().startswith(magic)), None)
+        with path.open("rb") if isinstance(path, Path) else io.BytesIO(path.data) as file:
+            first = file.read(8)
+            file.seek(0)
+            wrap = next((wrap for magic, wrap in COMPRESSIONS.values() if first.startswith(magic)), None)
             with wrap(file, "rb") if wrap else nullcontext(file) as stream:
                 yield stream
     except (EOFError, zlib.error, lzma.LZMAError, UnicodeError) as error:
@@ -61,10 +104,20 @@ def reading(path: Path) -> Iterator[BinaryIO]:
         raise Error(f"cannot read {path}: it does not fit in memory") from None
 
 
-def head(path: Path) -> bytes:
+def head(path: Source) -> bytes:
     """The first bytes, by which a format is known."""
     with reading(path) as stream:
         return stream.read(1024)
+
+
+def is_parquet(head: bytes) -> bool:
+    return head.startswith(b"PAR1\x15")
+
+
+def as_text(head: bytes) -> bytes:
+    """The first bytes as UTF-8 lines."""
+    text = head.decode(codec, "replace").encode() if (codec := _recoding(head)) else head
+    return re.sub(rb"\r\n?", b"\n", text.removeprefix(codecs.BOM_UTF8))
 
 
 def _recoding(head: bytes) -> str | None:
@@ -76,7 +129,7 @@ def _recoding(head: bytes) -> str | None:
     return "latin-1" if re.search(rb"\r[^\r\n]", head) else None  # a lone CR ends a line
 
 
-def is_seekable_text(path: Path) -> bool:
+def is_seekable_text(path: Source) -> bool:
     """Whether offsets into `blocks` are offsets into the file."""
     with reading(path) as stream:
         return isinstance(stream, io.BufferedReader) and not _recoding(stream.read(BLOCK))
@@ -97,17 +150,17 @@ def _terminated(lines: bytes) -> bytes:
     return lines if lines.endswith(b"\n") else lines + b"\n"
 
 
-def blocks(path: Path, start: int = 0) -> Generator[bytes, None, None]:
+def blocks(path: Source, start: int = 0) -> Generator[bytes, None, None]:
     """The text from offset `start` on, as blocks of whole lines that each end in a newline."""
     with reading(path) as stream, _progress(path) as advance:
         for piece in _pieces(stream):
             if start < len(piece):
                 yield _terminated(piece[start:])
             start = max(0, start - len(piece))
-            advance(os.lseek(stream.fileno(), 0, os.SEEK_CUR))
+            advance(stream)
 
 
-def blocks_between(path: Path, start: int, stop: int) -> Generator[bytes, None, None]:
+def blocks_between(path: Source, start: int, stop: int) -> Generator[bytes, None, None]:
     """Like `blocks`, for the lines of a seekable text that start in [start, stop)."""
     with reading(path) as stream:
         if start:
@@ -118,16 +171,15 @@ def blocks_between(path: Path, start: int, stop: int) -> Generator[bytes, None, 
 
 
 @contextmanager
-def _progress(path: Path) -> Iterator[Callable[[int], object]]:
-    """A function to call with the position in the file. It draws a bar on a terminal, once reading takes a while."""
-    size = path.stat().st_size
-    if size <= BLOCK or not (sys.stderr and sys.stderr.isatty()):
-        yield lambda position: None
+def _progress(path: Source) -> Iterator[Callable[[BinaryIO], object]]:
+    """A function to call with the stream as it moves on. It draws a bar on a terminal, once reading takes a while."""
+    if not isinstance(path, Path) or (size := path.stat().st_size) <= BLOCK or not (sys.stderr and sys.stderr.isatty()):
+        yield lambda stream: None
         return
     from tqdm import tqdm
 
     with tqdm(desc=path.name, total=size, unit="B", unit_scale=True, delay=PATIENCE, leave=False) as bar:
-        yield lambda position: bar.update(position - bar.n)
+        yield lambda stream: bar.update(os.lseek(stream.fileno(), 0, os.SEEK_CUR) - bar.n)
 
 
 def check_destination(path: Path) -> None:
@@ -159,3 +211,31 @@ def writing(path: Path) -> Iterator[BinaryIO]:
         raise Error(f"cannot write {path}: {error.strerror or error}") from None
     finally:
         draft.unlink(missing_ok=True)
+
+
+@contextmanager
+def writing_open(file: Any) -> Iterator[BinaryIO]:
+    """A stream whose bytes go to an open file, of text or of bytes, once all are written."""
+    with io.BytesIO() as stream:
+        yield stream
+        data = stream.getvalue()
+    try:
+        if isinstance(file, io.RawIOBase):  # one write may take only a part
+            while data:
+                data = data[file.write(data) :]
+        else:
+            file.write(data.decode("ascii") if _takes_text(file) else data)
+    except UnicodeError:
+        raise Error(f"cannot write {name_of(file)}: the format is binary; open the file in binary mode") from None
+    except io.UnsupportedOperation:
+        raise Error(f"cannot write {name_of(file)}: it is not open for writing") from None
+    except (OSError, ValueError) as error:
+        raise Error(f"cannot write {name_of(file)}: {error}") from None
+
+
+def _takes_text(file: Any) -> bool:
+    try:
+        file.write(b"")
+    except TypeError:
+        return True
+    return False

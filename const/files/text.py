@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-import re
-import warnings
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from const.dialects.diagnostics import Error, Location
-from const.files import rows, streams
+from const.files import rows, sample, streams
 from const.files.headers import Header
+from const.libraries.caller import warn
+from const.libraries.tables import FROM_TABLE
 from const.storage.arrays import INT32, Array, index_type
 from const.storage.formats import Coo
 from const.storage.memory import allocate
@@ -30,9 +31,16 @@ def _location(header: Header, block: bytes, parsed: rows.Rows, line: int) -> Loc
 
 def _fault(header: Header, block: bytes, parsed: rows.Rows, line: int) -> Error:
     at, columns = _location(header, block, parsed, line), header.columns
-    field = re.split(r"\s" if columns.separator == " " else re.escape(columns.separator), at.text[at.column - 1 :])[0]
-    width = columns.coordinates + columns.values
-    return Error(parsed.fault.format(field=repr(field[:40]) if field else "an empty field", width=width), at)
+    before, rest = at.text[: at.column - 1], at.text[at.column - 1 :]
+    field, *_ = *sample.cells(rest, columns.separator), ""
+    cause = parsed.fault.format(
+        field=repr(field[:40]),
+        not_a_number=sample.not_a_number(field) + f"; {FROM_TABLE}" * (header.shape is None and sample.is_key(field)),
+        width=columns.coordinates + columns.values,
+        surplus="the file is ragged" if columns.values else "the banner says 'pattern', which has no values",
+    )
+    is_empty_cell = not rest and columns.separator != " " and before.rstrip().endswith(columns.separator)
+    return Error(sample.not_a_number("") if is_empty_cell else cause, at)
 
 
 def _row_location(header: Header, row: int) -> Location:
@@ -110,7 +118,7 @@ def read_range(header: Header, start: int, stop: int) -> tuple[tuple[Array, ...]
 
 def _read_all(header: Header) -> list[Array]:
     arrays = _gather(header, streams.blocks(header.path, header.start))
-    found, per_row = len(arrays[-1]), header.columns.values if header.dense and header.dtype[0] != "c" else 1
+    found, per_row = len(arrays[-1]), header.columns.values // (1 + (header.dtype[0] == "c")) if header.dense else 1
     if header.count is not None and found != header.count:
         cause = f"the header promises {header.count} entries, but the file has {found}"
         raise Error(
@@ -126,7 +134,7 @@ def first_coordinate(header: Header, lowest: list[int], extents: list[int]) -> i
         return 0
     if header.two_conventions and header.shape and extents and all(map(int.__lt__, extents, header.shape)):
         doubt = "no coordinate is 0 or reaches its extent, so they are read as 1-based; for GenTen's, give the base 0"
-        warnings.warn(header.two_conventions.message("warning", doubt), stacklevel=5)
+        warn(header.two_conventions.message("warning", doubt))
     return 1
 
 
@@ -146,28 +154,31 @@ def read_entries(header: Header) -> tuple[Coo, int]:
             raise Error(cause, _row_location(header, row))
         column -= base
     coo = Coo(shape, tuple(coords), values)
-    return coo if header.symmetry == "general" else _both_triangles(header, coo), base
+    return both_triangles(coo, header.symmetry, partial(_row_location, header)), base
 
 
 def _mirrored(values: Array, symmetry: str) -> Array:
     return -values if symmetry == "skew-symmetric" else values.conj() if symmetry == "hermitian" else values
 
 
-def _both_triangles(header: Header, coo: Coo) -> Coo:
+def both_triangles(coo: Coo, symmetry: str, place: Callable[[int], Location]) -> Coo:
+    """The whole of a matrix that is listed by one triangle. `place` tells where an entry is listed."""
+    if symmetry == "general":
+        return coo
     (i, j), values = coo.coords, coo.values
-    if header.symmetry == "skew-symmetric" and (wrong := (i == j) & (values != 0)).any():
-        raise Error("a skew-symmetric matrix has a zero diagonal", _row_location(header, int(wrong.argmax())))
+    if symmetry == "skew-symmetric" and (wrong := (i == j) & (values != 0)).any():
+        raise Error("a skew-symmetric matrix has a zero diagonal", place(int(wrong.argmax())))
     if (i < j).any() and (i > j).any():
         # Mirroring an entry whose image is listed too would count it twice.
         low, high, upper = np.minimum(i, j), np.maximum(i, j), i < j
         order = np.lexsort((low, high))
         twice = (np.diff(low[order]) == 0) & (np.diff(high[order]) == 0) & np.diff(upper[order])
         if twice.any():
-            cause = f"a {header.symmetry} file lists one triangle, but this entry's mirror image is listed too"
-            raise Error(cause, _row_location(header, int(order[1:][twice].min())))
+            cause = f"a {symmetry} file lists one triangle, but this entry's mirror image is listed too"
+            raise Error(cause, place(int(order[1:][twice].min())))
     off = i != j
     coords = np.concatenate([i, j[off]]), np.concatenate([j, i[off]])
-    return replace(coo, coords=coords, values=np.concatenate([values, _mirrored(values[off], header.symmetry)]))
+    return replace(coo, coords=coords, values=np.concatenate([values, _mirrored(values[off], symmetry)]))
 
 
 def read_dense(header: Header) -> Array:

@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 import re
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from const.dialects.diagnostics import Error
+from const.libraries.caller import warn
 from const.libraries.classes import derives
 from const.storage.arrays import Array
 
 FROM_TABLE = "const.from_table(table, modes, values=...) makes a tensor of a table of keys and values"
 
-_MAX_COLUMNS = 9  # in a wider table, such as one of word counts, any name may occur by chance
+MAX_COLUMNS = 9  # in a wider table, such as one of word counts, any name may occur by chance
 _KEY_NAME = re.compile(
     r"(?i:[ijkl]|row|col|column|source|target|src|dst|from|to|user|item)"
     r"|(?i:(user|item|.*[_ .])?(id|idx|index))|.*[a-z]I[dD]"
@@ -28,18 +28,18 @@ def names_tell_of_keys(names: Sequence[str], whole: Sequence[bool]) -> bool:
     keys = sum(fits and bool(_KEY_NAME.fullmatch(name)) for name, fits in zip(names, whole))
     others = [fits for name, fits in zip(names, whole) if not _VALUE_NAME.fullmatch(name)]
     has_values = len(others) == len(names) - 1 and all(others) and len(others) + keys > 1
-    return len(names) <= _MAX_COLUMNS and (has_values or 2 * keys >= max(len(names), 3))
+    return len(names) <= MAX_COLUMNS and (has_values or 2 * keys >= max(len(names), 3))
 
 
 def looks_like_keys(columns: Sequence[Array]) -> bool:
     """Whether one column has fractions, and two or more others have whole numbers that repeat, as coordinates do."""
     keys = [column for column in columns if is_whole(column)]
-    return 2 <= len(keys) == len(columns) - 1 < _MAX_COLUMNS and all(len(np.unique(c)) < len(c) for c in keys)
+    return 2 <= len(keys) == len(columns) - 1 < MAX_COLUMNS and all(len(np.unique(c)) < len(c) for c in keys)
 
 
 def is_whole(column: Array) -> bool:
     """Whether these numbers could be coordinates."""
-    return column.dtype.kind in "iuf" and bool(((column >= 0) & (column == np.trunc(column))).all())
+    return column.dtype.kind in "iuf" and bool((np.isfinite(column) & (column == abs(column.round()))).all())
 
 
 def check_is_matrix(x: Any, name: str) -> None:
@@ -68,13 +68,13 @@ def check_is_matrix(x: Any, name: str) -> None:
         return
     if not all(numeric):
         raise _refusal(name, f"is a table whose column {names[numeric.index(False)]!r} does not hold numbers")
-    if len(names) > _MAX_COLUMNS or not len(x):
+    if len(names) > MAX_COLUMNS or not len(x):
         return
     columns = [np.asarray(column(n)[:1000]) for n in range(len(names))]
     if names_tell_of_keys(list(map(str, names)), list(map(is_whole, columns))):
         raise _refusal(name, f"looks like a long table, with the columns {', '.join(map(str, names))}")
     if looks_like_keys(columns) and sum(column.dtype.kind == "f" for column in columns) == 1:
-        warnings.warn(str(_refusal(name, "is taken as a matrix, but may be a long table")), stacklevel=2)
+        warn(str(_refusal(name, "is taken as a matrix, but may be a long table")))
 
 
 def _refusal(name: str, cause: str) -> Error:

@@ -72,25 +72,26 @@ def _opened(source: Any, modes: Sequence[Hashable], values: Hashable | None) -> 
         from const.files.tables import pandas
 
         return pandas.selected(source, modes, values)
-    is_path, is_polars = isinstance(source, str | bytes | os.PathLike), derives(type(source), "polars", "LazyFrame")
-    if not (is_path or is_polars or isinstance(source, Mapping) or hasattr(source, "__arrow_c_stream__")):
-        kinds = "a pandas, Polars or Arrow table, a dict of columns, or the path of a CSV or Parquet file"
+    is_file = isinstance(source, str | bytes | os.PathLike) or streams.is_open(source, "read")
+    is_arrow = hasattr(source, "__arrow_c_stream__") or derives(type(source), "polars", "LazyFrame")
+    if not (is_file or is_arrow or isinstance(source, Mapping)):
+        kinds = "a pandas, Polars or Arrow table, a dict of columns, or a CSV or Parquet file"
         raise Error(f"expected {kinds}, not a value of type {type(source).__name__}")
     if not find_spec("pyarrow"):
         raise Error("this table needs pyarrow, which comes with: pip install 'const-compiler[tables]'")
     from const.files.tables import arrow, delimited
 
-    if not is_path:
+    if not is_file:
         return arrow.selected(source, modes, values)
-    path = streams.checked_path(source)
+    path = streams.checked_source(source)
     return (arrow.read_parquet if _is_parquet(path) else delimited.read)(path, modes, values)
 
 
-def _is_parquet(path: Path) -> bool:
+def _is_parquet(path: streams.Source) -> bool:
     """Spark and others write a folder of parts under the name of one file."""
-    if streams.extension(path) in streams.PARQUET and os.path.exists(path):
+    if isinstance(path, Path) and streams.extension(path) in streams.PARQUET and os.path.exists(path):
         return True
-    return streams.head(path).startswith(b"PAR1\x15")
+    return streams.is_parquet(streams.head(path))
 
 
 def _check_present(missing: Array, what: str) -> None:

@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from const.dialects.diagnostics import Error
+from const.files.streams import Source
 from const.files.tables.columns import BadColumn, Keys, Table, close_integers, in_order, position, renumbered
 from const.libraries.classes import derives
 from const.storage.arrays import Array
@@ -57,14 +58,18 @@ def _from_polars(frame: Any, wanted: Sequence[Hashable]) -> list[Any]:
     return [pa.chunked_array([column.to_arrow()]) for column in columns]
 
 
-def read_parquet(path: Path, modes: Sequence[Hashable], values: Hashable | None) -> Table:
+def read_parquet(path: Source, modes: Sequence[Hashable], values: Hashable | None) -> Table:
     import pyarrow.dataset
 
     wanted = [*modes, *[values] * (values is not None)]
     try:
-        parts = pyarrow.dataset.dataset(path.absolute(), format="parquet", partitioning="hive")
-        names = parts.schema.names
-        table = parts.to_table([names[position(name, names, str(path))] for name in wanted])
+        if isinstance(path, Path):
+            parts = pyarrow.dataset.dataset(path.absolute(), format="parquet", partitioning="hive")
+            names = parts.schema.names
+        else:
+            parts = pyarrow.dataset.ParquetFileFormat().make_fragment(pa.py_buffer(path.data))
+            names = parts.physical_schema.names
+        table = parts.to_table(columns=[names[position(name, names, str(path))] for name in wanted])
     except (pa.ArrowException, OSError) as error:
         raise Error(f"cannot read {path}: {error}") from None
     return _table(table.columns, len(modes), f"{path}: ")

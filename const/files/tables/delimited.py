@@ -6,13 +6,11 @@ import codecs
 import csv
 import io
 import re
-import warnings
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass
 from functools import partial, reduce
 from itertools import islice
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -22,8 +20,10 @@ import pyarrow.csv
 
 from const.dialects.diagnostics import Error, Location
 from const.files import sample, streams
+from const.files.streams import Source
 from const.files.tables import arrow
 from const.files.tables.columns import BadColumn, Keys, Table, position, renumbered
+from const.libraries.caller import warn
 from const.storage.arrays import Array
 
 _SEPARATORS = ",;\t| "
@@ -35,21 +35,21 @@ _WINDOWS_1252 = "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) fo
 
 @dataclass(frozen=True, slots=True)
 class Sheet:
-    path: Path
+    path: Source
     text: bytes  # UTF-8 lines
     start: int  # the offset of the rows
     separator: str
     names: list[str]  # one for each field of a row
 
 
-def read(path: Path, modes: Sequence[Hashable], values: Hashable | None) -> Table:
+def read(path: Source, modes: Sequence[Hashable], values: Hashable | None) -> Table:
     wanted = [*modes, *[values] * (values is not None)]
     text, guessed = _utf8(path)
     sheet = _sheet(path, text, wanted)
     columns = _columns(sheet, [position(name, sheet.names, str(path)) for name in wanted])
     if guessed and not all(pc.all(pc.string_is_ascii(column), min_count=0).as_py() for column in columns[: len(modes)]):
         doubt = "is not UTF-8, so it is read as Windows-1252; if the labels look wrong, save it as UTF-8"
-        warnings.warn(f"{path} {doubt}", stacklevel=6)
+        warn(f"{path} {doubt}")
 
     def error(name: Hashable, fault: BadColumn) -> Error:
         at = next((at for at, _ in islice(_records(sheet), fault.row, None)), None)
@@ -59,7 +59,7 @@ def read(path: Path, modes: Sequence[Hashable], values: Hashable | None) -> Tabl
     return Table(columns[: len(modes)], None if values is None else columns[-1], _keys, numbers, error)
 
 
-def _utf8(path: Path) -> tuple[bytes, bool]:
+def _utf8(path: Source) -> tuple[bytes, bool]:
     """The file's text, and whether its code page had to be guessed."""
     with closing(streams.blocks(path)) as blocks:
         text = b"".join(blocks).removeprefix(codecs.BOM_UTF8)
@@ -78,7 +78,7 @@ def _split(lines: Iterator[str], separator: str) -> Iterator[list[str]]:
             yield [field.strip(_BLANKS) for field in fields]
 
 
-def _sheet(path: Path, text: bytes, wanted: Sequence[Hashable]) -> Sheet:
+def _sheet(path: Source, text: bytes, wanted: Sequence[Hashable]) -> Sheet:
     """The first line and separator that give the wanted names, or else come closest. Titles may stand above it."""
     stream, candidates = io.BytesIO(text), []
     for start in [0, *(stream.tell() for _ in islice(stream, _LINES_ABOVE))]:

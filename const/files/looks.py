@@ -1,0 +1,113 @@
+"""What the rows of a file without a header look like: how wide they are, and whether they are a dense matrix."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+
+import numpy as np
+
+from const.dialects.diagnostics import Error
+from const.files.sample import Hints, Sample, is_number, number
+from const.libraries import tables
+from const.libraries.tables import FROM_TABLE
+
+_COORDINATE_NAMES = ("i j", "i j k", "i j k l", "row col", "row column")
+_VALUE_NAMES = {"val", "vals", "value", "values"}
+_ROWS_THAT_TELL = 5  # in fewer rows without names, a column of whole numbers may well be chance
+_FOR_COORDINATES = "for coordinates, give their base (base= or --base), or declare the tensor sparse"
+_FOR_A_MATRIX = 'for a matrix, give format="dense" or its shape (shape= or --shape), or declare the tensor dense'
+
+
+def width(sample: Sample) -> int:
+    """That of most rows, so that a faulty first row gets the blame itself. Empty last cells count up to the widest."""
+    filled = [len(sample.fields(line)) for line in sample.lines]
+    widths = [max(filled) if sample.cells(line) >= max(filled) else n for line, n in zip(sample.lines, filled)]
+    return Counter(widths).most_common(1)[0][0]
+
+
+def column_names(sample: Sample, width: int) -> list[str]:
+    """Columns count by their position, so names that say otherwise are refused."""
+    if not sample.titles:
+        return []
+    title = sample.titles[-1]
+    names = sample.fields(title)
+    if width < len(names) <= sample.cells(sample.lines[0]):
+        rows = f"the first {len(sample.lines)} rows" if sample.end.text else "every row"
+        raise Error(f"the column '{names[width]}' is empty in {rows}", sample.lines[0].at)
+    if len(names) != width or width == 1:
+        return []
+    lower = [name.lower() for name in names]
+    if " ".join(lower) in _COORDINATE_NAMES:
+        raise Error(f"these columns are all coordinates; add a last column of values, or else {FROM_TABLE}", title.at)
+    if _VALUE_NAMES.intersection(lower) and lower[-1] not in _VALUE_NAMES:
+        cause = f"the values must be the last column, after the coordinates, but that is '{names[-1]}'"
+        raise Error(f"{cause}; in any order, {FROM_TABLE}", title.at)
+    return names
+
+
+def _is_number(field: str) -> bool:
+    return is_number(field, ".") or is_number(field, ",")
+
+
+def _is_whole(field: str) -> bool:
+    return number(field).is_integer()
+
+
+def is_dense(sample: Sample, names: list[str], hints: Hints) -> tuple[bool, str]:
+    """Tells a dense matrix from a coordinate list: by what is possible, then by what is given, then by looks.
+
+    The second result is a warning if the other reading is likely too.
+    """
+    shape, dense, based = hints.shape, hints.dense, hints.base is not None
+    order = hints.order if shape is None else len(shape)
+    columns, lower = width(sample), [name.lower() for name in names]
+    if (order or 0) > 2 or _VALUE_NAMES.intersection(lower) or " ".join(lower[:-1]) in _COORDINATE_NAMES:
+        return False, ""
+    if columns == 1 or order not in (None, columns - 1):
+        return True, ""
+    rows = list(map(sample.fields, sample.lines))
+    if not all(len(row) == columns and all(map(_is_number, row)) for row in rows):
+        return True, ""  # a faulty row is refused in either reading, and its own message tells more
+    leading, last = [field for row in rows for field in row[:-1]], [row[-1] for row in rows]
+    if not all(_is_whole(field) and not field.startswith(("-", "−")) for field in leading):
+        return dense is not False, _doubt_of_dense(rows, names) if shape is None and dense is None else ""
+    may_be_table = not shape or (shape[-1] == columns and (sample.end.text or math.prod(shape) == columns * len(rows)))
+    if (order == 1 and len(rows) > 1) or not may_be_table:
+        return False, ""
+    if dense is not None:
+        return dense, ""
+    if shape and any(number(field) > extent for row in rows for field, extent in zip(row, shape)):
+        return True, ""
+    spelt_apart = all(map(str.isdigit, leading)) and not all(field.lstrip("+-").isdigit() for field in last)
+    if based or spelt_apart or not all(map(_is_whole, last)):
+        return False, "" if based or shape else _doubt_of_coordinates(names)
+    if shape:
+        return True, ""
+    cause = f"these rows may be a dense matrix or a coordinate list; {_FOR_A_MATRIX}; {_FOR_COORDINATES}"
+    raise Error(cause + f"; for identifiers, {FROM_TABLE}" * bool(names), sample.lines[0].at)
+
+
+def _doubt_of_dense(rows: list[list[str]], names: list[str]) -> str:
+    """A long table whose values are not last, or a coordinate list with a few faulty rows."""
+    numbers = np.array([list(map(number, row)) for row in rows])
+    whole = [tables.is_whole(column) for column in numbers.T]
+    many = len(rows) >= _ROWS_THAT_TELL
+    one_with_fractions = whole.count(False) == 1 and 3 <= len(whole) <= tables.MAX_COLUMNS
+    named_so = names and (one_with_fractions or tables.names_tell_of_keys(names, whole))
+    if named_so or (many and tables.looks_like_keys(list(numbers.T))):
+        advice = f"{FROM_TABLE}, and a coordinate list has its values last"
+    elif many and not whole[-1] and 5 * sum(not tables.is_whole(row[:-1]) for row in numbers) <= len(rows):
+        faulty = next(row for row, parsed in zip(rows, numbers) if not tables.is_whole(parsed[:-1]))
+        advice = f"for coordinates, mend rows such as '{' '.join(faulty)}'"
+    else:
+        return ""
+    return f"these rows are read as a dense matrix, but may be a list of entries; {advice}; {_FOR_A_MATRIX}"
+
+
+def _doubt_of_coordinates(names: list[str]) -> str:
+    """Named columns that count things, such as age and height, look like coordinates too."""
+    if not names or tables.names_tell_of_keys(names, [True] * (len(names) - 1) + [False]):
+        return ""
+    read = f"these rows are read as coordinates and a value '{names[-1]}', but may be a dense matrix"
+    return f"{read}; {_FOR_COORDINATES}; {_FOR_A_MATRIX}"
