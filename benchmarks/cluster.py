@@ -1,69 +1,133 @@
-"""An iteration of CP-ALS on a local Dask cluster of one and of two one-thread workers, and the bytes that it moves.
+"""An iteration of CP-ALS on local Dask clusters of one-thread worker processes: its time, and the bytes that it moves.
 
-The bytes are those that the loopback interface counts, so other local traffic adds to them.
+Bytes are counted at each process's sockets. The client shares its process with the scheduler, so its count is of both.
+Rows are named speed/TENSOR and traffic/WORKERS.
 """
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-import psutil
 from distributed import Client, LocalCluster
+from tornado.iostream import IOStream
 
 import const
 from benchmarks import report, synthetic, workloads
-from benchmarks.cases import Sparse
-from benchmarks.decompositions import CP_RANK, iteration
+from benchmarks.cases import Array, Sparse
+from benchmarks.decompositions import CP_RANK
+from benchmarks.timing import interleaved, one_blas_thread, timed
+from const.decompositions.cp import sweeps
+from const.distributed.grid import prime_factors
+from const.distributed.routes import routes
 
-MORE = 3  # iterations
+COUNTED = 2  # iterations
 TENSORS = {
     "uniform": lambda: synthetic.uniform((5_000,) * 3, 20_000_000),
-    "nell2": lambda: workloads.tensor("nell2"),
-    "vast": lambda: workloads.tensor("vast"),
-    "nell1": lambda: workloads.tensor("nell1"),
+    **{name: functools.partial(workloads.tensor, name) for name in ("nell2", "vast", "nell1", "small")},
 }
-HEADER = "tensor, entries, no cluster, 1 worker, 2 workers, speed-up, MB with 1, MB with 2, MB of rows with 2"
+SPEED = "tensor, grid, no cluster, 2 workers, speed-up, start and gather, MB through the client, MB a worker, model"
+TRAFFIC = "workers, grid, MB a worker, model, most MB, model, worst error, MB through the client"
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     options = report.parser(__doc__).parse_args(argv)
-    tensors = {"small": lambda: workloads.tensor("small")} if options.quick else TENSORS
-    tensors = report.selected(tensors, options.patterns)
+    names = [f"speed/{name}" for name in TENSORS] + [f"traffic/{workers}" for workers in (4, 8, 16)]
+    names = ["speed/small", "traffic/4"] if options.quick else names
+    rows = report.selected({name: name.split("/") for name in names}, options.patterns).values()
+    if tensors := [name for kind, name in rows if kind == "speed"]:
+        with cluster(2) as client, one_blas_thread():
+            measured = ([name, *speed(TENSORS[name](), client)] for name in tensors)
+            report.table(f"CP-ALS at rank {CP_RANK} on Dask: ms and MB an iteration", SPEED.split(", "), measured)
+    if sizes := [int(name) for kind, name in rows if kind == "traffic"]:
+        title = f"CP-ALS at rank {CP_RANK} on small: MB that a worker sends in an iteration"
+        report.table(title, TRAFFIC.split(", "), map(traffic, sizes))
+
+
+@contextmanager
+def cluster(workers: int) -> Iterator[Any]:
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
     with (
-        LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster,
-        Client(cluster, direct_to_workers=True) as client,
+        LocalCluster(n_workers=workers, threads_per_worker=1, memory_limit=0, **options) as local,
+        Client(local, direct_to_workers=True) as client,
     ):
-        rows = ([name, *measure(load(), client)] for name, load in tensors.items())
-        report.table(f"CP-ALS at rank {CP_RANK} on Dask: ms and MB an iteration", HEADER.split(", "), rows)
+        yield client
 
 
-def measure(t: Sparse, client: Any) -> list[str]:
-    """With one partition, the second worker idles."""
-    T = const.Tensor(t)
-    one, two = (const.distributed.scatter(T, client, partitions=n) for n in (1, 2))
-    runs = [functools.partial(const.cp_als, x, CP_RANK, tol=0, seed=0, threads=1) for x in (T, one, two)]
-    fits = [run(1).fit for run in runs]
+def speed(t: Sparse, client: Any) -> list[str]:
+    tensors = [T := const.Tensor(t), spread := const.distributed.scatter(T, client)]
+    runs = [sweeps(x, CP_RANK, 0, 1, None) for x in tensors]
+    fits = [next(run).fit for run in runs]
     if not np.allclose(fits, fits[0], rtol=0, atol=1e-9):
         raise SystemExit(f"error: the fits differ: {fits}")
-    seconds = iteration(*runs, more=MORE)
-    moved = [(traffic(run, 1 + MORE) - traffic(run, 1)) / MORE for run in runs[1:]]
-    # In each mode's step, every row of a partition travels once: out as a factor's, or back as the result's.
-    rows = T.ndim * CP_RANK * 8 * sum(len(kept) for part in two._parts for kept in part.rows)
-    megabytes = [report.figure(size / 1e6) for size in (*moved, rows)]
-    return [f"{T.nnz:,}", *map(report.ms, seconds), report.times(seconds[1] / seconds[2]), *megabytes]
+    alone, together = interleaved([run.__next__ for run in runs], rounds=10, budget=5)
+    sent, through = counted(runs[1], spread, client)
+    del runs
+    once = timed(lambda: const.cp_als(spread, CP_RANK, 1, seed=0, threads=1))[0] - together
+    times = [report.ms(alone), report.ms(together), report.times(alone / together), report.ms(once)]
+    return [grid(spread), *times, *megabytes(through, sent.mean(), model(spread).mean())]
 
 
-def traffic(run: Any, iterations: int) -> int:
-    def sent() -> int:
-        counters = psutil.net_io_counters(pernic=True)
-        return sum(each.bytes_sent for name, each in counters.items() if name in ("lo", "lo0"))
+def traffic(workers: int) -> list[str]:
+    with cluster(workers) as client:
+        spread = const.distributed.scatter(workloads.tensor("small"), client)
+        next(run := sweeps(spread, CP_RANK, 0, 1, None))
+        (sent, through), expected = counted(run, spread, client), model(spread)
+    sizes = megabytes(sent.mean(), expected.mean(), sent.max(), expected.max())
+    return [str(workers), grid(spread), *sizes, f"{abs(sent / expected - 1).max():.1%}", *megabytes(through)]
 
-    before = sent()
-    run(iterations)
-    return sent() - before
+
+def model(spread: Any) -> Array:
+    """What each partition sends in an iteration: rows to their owners, rows that it owns, and Gram matrices."""
+    parts = [part.rows.result() for part in spread._parts]
+    rows = np.zeros(len(parts))
+    for mode, occupied in enumerate(spread.occupied()):
+        touched = [np.searchsorted(occupied, own[mode]) for own in parts]
+        for place, route in enumerate(routes(touched, len(occupied))):
+            rows[place] += sum(len(touched[place][at]) for at in route.borrowed.values())
+            rows[place] += sum(len(touched[place][route.owned][at]) for at in route.lent.values())
+    grams = spread.ndim * sum(factor - 1 for factor in prime_factors(len(parts)))
+    return 8 * CP_RANK * (rows + grams * CP_RANK)
+
+
+def counted(run: Iterator[Any], spread: Any, client: Any) -> tuple[Array, float]:
+    """The bytes that each partition's worker sends in an iteration, and those that the client sends and receives."""
+    before, own = client.run(socket_bytes), socket_bytes().total()
+    for _ in range(COUNTED):
+        next(run)
+    own, after = socket_bytes().total() - own, client.run(socket_bytes)
+    holders = client.who_has([part.tile for part in spread._parts])
+    homes = [holders[part.tile.key][0] for part in spread._parts]
+    return np.array([after[home]["sent"] - before[home]["sent"] for home in homes]) / COUNTED, own / COUNTED
+
+
+def socket_bytes() -> Counter[str]:
+    """What this process has sent and received since the first call."""
+    if not hasattr(IOStream, "tally"):
+        IOStream.tally = Counter()
+
+        def counting(method: Any, direction: str) -> Any:
+            def call(stream: IOStream, data: Any) -> Any:
+                IOStream.tally[direction] += (size := method(stream, data)) or 0
+                return size
+
+            return call
+
+        IOStream.write_to_fd = counting(IOStream.write_to_fd, "sent")
+        IOStream.read_from_fd = counting(IOStream.read_from_fd, "received")
+    return IOStream.tally.copy()
+
+
+def grid(spread: Any) -> str:
+    return " × ".join(map(str, spread.grid))
+
+
+def megabytes(*sizes: float) -> list[str]:
+    return [report.figure(size / 1e6) for size in sizes]
 
 
 if __name__ == "__main__":

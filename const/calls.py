@@ -33,7 +33,7 @@ class Call(NamedTuple):
 
 def evaluate(request: Request, given: Sequence[Any], threads: int | None) -> Any:
     """The result as an array, a scalar, another library's tensor, or sparse data for the caller to wrap."""
-    if remote := first_remote(given):
+    if remote := first_remote(given, request.gather):
         return remote.contract(request, given, threads)
     return finish(prepare(request, given), threads)
 

@@ -39,7 +39,7 @@ def compile(
     count(threads)
     request = requests.checked(network, "<network>" if is_text else None, format, schedule)
     kernel = Kernel(request._replace(gather=bool(gather)), threads)
-    if examples and not first_remote(examples):  # each worker plans for its own partitions
+    if examples and not first_remote(examples, gather):  # each worker plans for its own partitions
         kernel._executable = calls.prepare(
             kernel._request, in_order(requests.names(kernel._request), examples, {})
         ).executable
@@ -56,7 +56,7 @@ class Kernel:
 
     def __call__(self, /, *operands: Any, **named: Any) -> Any:
         given = in_order(requests.names(self._request), operands, named)
-        if remote := first_remote(given):
+        if remote := first_remote(given, self._request.gather):
             return wrapped(remote.contract(self._request, given, self._threads))
         call = calls.prepare(self._request, given)
         self._executable = call.executable

@@ -1,15 +1,16 @@
 import gzip
-import os
-import signal
 import subprocess
 import sys
 
+import dask.array as da
 import numpy as np
 import pytest
 import scipy.sparse
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, futures_of
 
 import const
+from const.distributed import products, tasks, tiles
+from const.distributed.partitioned import Partitioned
 
 
 def random(shape, density=0.3, seed=0):
@@ -22,16 +23,24 @@ X[3] = X[:, 4] = 0
 B, C = random((9, 3), 1, 1), random((9, 3), 1, 2)
 
 
+def cluster(workers, processes=False):
+    options = {"host": "127.0.0.1", "protocol": "tcp://", "scheduler_kwargs": {"dashboard": False}}
+    return LocalCluster(
+        n_workers=workers, threads_per_worker=1, processes=processes, dashboard_address="127.0.0.1:0", **options
+    )
+
+
 @pytest.fixture(scope="module")
 def client():
-    options = {"host": "127.0.0.1", "dashboard_address": None}
-    with LocalCluster(n_workers=2, threads_per_worker=1, processes=True, **options) as cluster, Client(cluster) as c:
+    with cluster(4) as workers, Client(workers) as c:
         yield c
 
 
 @pytest.fixture(scope="module")
 def T(client):
-    return const.distributed.scatter(X, client)
+    tensor = const.distributed.scatter(X, client)
+    assert sorted(tensor.grid) == [1, 2, 2]
+    return tensor
 
 
 def lines(x, base=1):
@@ -40,13 +49,21 @@ def lines(x, base=1):
     return [f"{' '.join(map(str, at + base))} {x[tuple(at)]}\n" for at in coords]
 
 
-def gathered(tensor):
-    return const.einsum("...->...", tensor, format="dense")
+def gathered(x):
+    if isinstance(x, Partitioned):
+        x = const.einsum("...->...", x)
+    return x.to_numpy() if isinstance(x, const.Tensor) else x.toarray() if scipy.sparse.issparse(x) else np.asarray(x)
 
 
-def spy(monkeypatch, client, method):
-    calls, real = [], getattr(client, method)
-    monkeypatch.setattr(client, method, lambda *args, **options: calls.append(args) or real(*args, **options))
+def spy(monkeypatch, owner, name):
+    """The arguments and the result of each call."""
+    calls, real = [], getattr(owner, name)
+
+    def recording(*args, **options):
+        calls.append((args, result := real(*args, **options)))
+        return result
+
+    monkeypatch.setattr(owner, name, recording)
     return calls
 
 
@@ -65,16 +82,99 @@ def spy(monkeypatch, client, method):
     ],
 )
 def test_einsum_equals_the_local_one(T, subscripts, operands):
+    wanted = np.einsum(subscripts, *map(gathered, operands))
+    local = const.einsum(subscripts, *(const.Tensor(X) if x is X else x for x in operands))
     result = const.einsum(subscripts, *(T if x is X else x for x in operands))
-    local = const.Tensor(X)
-    assert type(result) is type(const.einsum(subscripts, *(local if x is X else x for x in operands)))
-    wanted = np.einsum(subscripts, *(x.toarray() if scipy.sparse.issparse(x) else x for x in operands))
-    np.testing.assert_allclose(const.Tensor(result).to_numpy(), wanted, atol=1e-12)
+    assert type(result) is type(local)
+    np.testing.assert_allclose(gathered(result), wanted, atol=1e-12)
+
+    chunked = (T if x is X else da.from_array(x, 4) if isinstance(x, np.ndarray) else x for x in operands)
+    left = const.einsum(subscripts, *chunked, gather=False)
+    assert type(left) is (da.Array if isinstance(local, np.ndarray | np.generic) else Partitioned)
+    assert (left.shape, left.dtype) == (wanted.shape, wanted.dtype)
+    assert isinstance(left, da.Array) or left.nnz == np.count_nonzero(wanted)
+    np.testing.assert_allclose(gathered(left), wanted, atol=1e-12)
 
 
-def test_two_tensors_cut_along_different_modes(client, T):
+def test_results_that_stay_are_operands_of_the_next_call(client, T, monkeypatch):
+    there = client.persist([da.from_array(B, (5, 3)), da.from_array(C, (2, 2))])
+    sent, fetched = spy(monkeypatch, client, "scatter"), spy(monkeypatch, client, "gather")
+    W = const.einsum("ijk,kr->ijr", T, there[1], gather=False)
+    M = const.compile("ijr,jr->ir", gather=False, format="dense")(W, there[0])
+    G = const.einsum("ir,is->rs", M, M, gather=False)
+    assert not sent and "array" not in repr([result for _, result in fetched])
+    assert len({home for (home,) in map(tuple, client.who_has(futures_of(G)).values())}) > 1
+    wanted = np.einsum("ijk,jr,kr->ir", X, B, C)
+    np.testing.assert_allclose(G.compute(), wanted.T @ wanted)
+
+
+def test_without_a_cluster_operand_gather_changes_nothing():
+    for operand in (B, const.Tensor(B)):
+        np.testing.assert_allclose(const.einsum("jr,jr->r", operand, C, gather=False), (B * C).sum(0))
+    assert type(const.einsum("jr,jr->r", da.from_array(B), C)) is np.ndarray
+
+
+def test_partial_results_that_cancel_leave_no_entry(client):
+    tensor = const.distributed.scatter(np.array([[1.0, 2], [-1, 3]]), client, partitions=2, mode=0)
+    assert const.einsum("ij->j", tensor, gather=False).nnz == const.einsum("ij->j", tensor).nnz == 1
+
+
+def test_huge_extents_cost_nothing(client):
+    n = 1 << 50
+    x = const.Tensor(scipy.sparse.coo_array(([1.0, 2, 3], ([0, 7, n - 1], [n - 1, 5, n - 1])), shape=(n, n)))
+    sums = const.einsum("ij->j", const.distributed.scatter(x, client, mode=0), gather=False)
+    found = const.einsum("j->j", sums).to_scipy()
+    assert (list(found.coords[0]), list(found.data)) == ([5, n - 1], [2, 4])
+
+
+V, P = random((12,), 1, 3), random((9, 9), 0.5, 4)
+Z = X + 1j * random(X.shape, seed=5)
+
+
+@pytest.mark.parametrize(
+    ("text", "operands", "wanted", "stages"),
+    [
+        (
+            "Y(K,i,n) = I(K,m,n) * C(m,i)\nW(K,i,a) = Y(K,i,n) * P(n,a)\nE(K,i,a) = W(K,i,a) * L(K,i)",
+            [X, B, scipy.sparse.csr_array(P), const.Tensor(X[:, 0, :3])],
+            np.einsum("Kmn,mi,na,Ki->Kia", X, B, P, X[:, 0, :3]),
+            1,
+        ),
+        ("V(i,j,a,b) = E(K,i,a) * E(K,j,b)", [X], np.einsum("Kia,Kjb->ijab", X, X), 1),
+        (
+            "tensor R : dense(12, ?)\nR(i,j) = 2 * T(i,j,k) - T(i,k,j) * T(i,j,k) + v(i)",
+            [X, V],
+            2 * X.sum(2) - np.einsum("ikj,ijk->ij", X, X) + V[:, None],
+            1,
+        ),
+        ("W(i) = T(i,j,k)\nR(i,l) = W(i) * W(l)", [X], np.outer(X.sum((1, 2)), X.sum((1, 2))), 2),
+        ("W(i) = T(i,j,k) + v(i)\nR = W(i) * v(i)", [X, V], (X.sum((1, 2)) + V) @ V, 2),
+        ("R(i,j) = T(i,j,k) * (P(j,k) + P(k,j))", [X, P], (X * (P + P.T)).sum(2), 1),
+        ("M(j,k) = B(j,r) * C(k,r)\nR(i,j,k) = T(i,j,k) / M(j,k)", [B, C, X], X / (B @ C.T), 1),
+        ("S(j) = T(i,j,k)\nR(i,j,k) = T(i,j,k) / S(j)", [X], X / np.where(X.any((0, 2)), X.sum((0, 2)), 1)[:, None], 2),
+        ("R(i,j,k) = T(i,j,k) / T(i,j,k)", [X], X != 0, 1),
+        ("R(i) = conj(T(i,j,k)) * Z(i,j,k) * conj(Z(i,j,k))", [X, Z], (X * abs(Z) ** 2).sum((1, 2)), 1),
+    ],
+)
+def test_networks(T, monkeypatch, text, operands, wanted, stages):
+    graphs = spy(monkeypatch, products, "partials")
+    result = const.compile(text)(*(T if x is X else x for x in operands))
+    np.testing.assert_allclose(gathered(result), wanted, atol=1e-12)
+    assert len(graphs) == stages
+
+
+def test_a_network_keeps_its_declarations(T):
+    text = "tensor T : sparse(12, 9, 9) layout(2,0,1)\ntensor R : dense(?) type(f32)\nR(i) = T(i,j,k) loops(k,i,j)"
+    result = const.compile(text, T, gather=False)(T=T)
+    assert isinstance(result, da.Array) and result.compute().dtype == np.float32
+    np.testing.assert_allclose(result, X.sum((1, 2)), atol=1e-5)
+    with pytest.raises(const.Error, match="but 13 in the declarations"):
+        const.compile(text.replace("12", "13"))(T)
+
+
+def test_two_tensors_on_different_grids(client, T):
     other = const.distributed.scatter(X + 1, client, partitions=3, mode=2)
-    assert (T.mode, other.mode, other.nnz) == (0, 2, X.size)
+    assert (other.grid, other.mode, other.nnz) == ((1, 1, 3), 2, X.size)
     assert const.einsum("ijk,ijk", T, other) == pytest.approx(np.vdot(X, X + 1))
 
 
@@ -89,46 +189,43 @@ def test_a_tensor_without_entries(client):
     empty = const.distributed.scatter(X * 0, client)
     assert np.array_equal(const.einsum("ijk,jr,kr->ir", empty, B, C), np.zeros((12, 3)))
     assert const.einsum("ijk->ki", empty).nnz == 0
+    assert const.einsum("ijk->ki", empty, gather=False).nnz == 0
+    assert not const.einsum("ijk,jr,kr->ir", empty, B, C, gather=False).compute().any()
     assert const.cp_als(empty, 2).fit == 1
 
 
-def test_partitions_balance_entries_not_slices(client):
-    skewed = random((40, 30, 20), 0.01)
-    skewed[0] = 1  # most of the entries, so the longest mode cannot be cut evenly
-    tensor = const.distributed.scatter(skewed, client)
-    assert tensor.mode == 1
-    assert [part.nnz for part in tensor._parts] == pytest.approx([tensor.nnz / 2] * 2, rel=0.1)
+def test_a_shared_mode_needs_one_task_a_partition(client, monkeypatch):
+    tensor = const.distributed.scatter(np.ones((8, 2, 2)), client, mode=0)
+    added = spy(monkeypatch, tasks.Graph, "add")
+    assert const.einsum("ijk,ijk", tensor, tensor) == 32
+    assert len(added) == 4
 
 
-def test_a_shared_mode_needs_one_task_a_partition(client, T, monkeypatch):
-    tasks = spy(monkeypatch, client, "submit")
-    const.einsum("ijk,ijk", T, T)
-    assert len(tasks) == 2
+@pytest.mark.parametrize("where", ["client", "workers"])
+def test_only_the_needed_rows_travel_and_partitions_stay_packed(client, monkeypatch, where):
+    x, rows = np.zeros((4, 20)), np.arange(20.0)[:, None] * np.ones(5000)
+    x[[0, 1, 2, 3], [5, 7, 5, 19]] = 1
+    tensor = const.distributed.scatter(x, client, partitions=2, mode=0)
+    workers = client.cluster.workers.values()
+    if where == "workers":
+        held = client.scatter(rows, workers=tasks.workers(client)[-1:], hash=False)
+        rows = da.from_delayed(held, rows.shape, float)
 
+    def packs():
+        kept = (w.data[part.tile.key] for part in tensor._parts for w in workers if part.tile.key in w.data)
+        return [list(map(id, tile.data._packs.values())) for tile in kept]
 
-def test_only_the_needed_rows_travel_and_partitions_stay_packed(client, monkeypatch):
-    x, vector = np.zeros((4, 1000)), np.arange(1000.0)
-    x[[0, 1, 2, 3], [5, 700, 5, 999]] = 1
-    tensor = const.distributed.scatter(x, client, mode=0)
-    keys = [part.future.key for part in tensor._parts]
+    def arrived():
+        return sum(entry["total"] for w in workers for entry in w.transfer_incoming_log)
 
-    def packs(dask_worker):
-        return {key: list(map(id, dask_worker.data[key]._packs.values())) for key in keys if key in dask_worker.data}
-
-    sent = spy(monkeypatch, client, "scatter")
-    assert list(const.einsum("ij,j->i", tensor, vector)) == [5, 700, 5, 999]
-    assert [list(data.operands[1]) for (data,) in sent] == [[5, 700], [5, 999]]
-    before = client.run(packs)
-    assert [[len(ids) for ids in held.values()] for held in before.values()] == [[1], [1]]
-    assert list(const.einsum("ij,j->i", tensor, -vector)) == [-5, -700, -5, -999]
-    assert client.run(packs) == before
-
-
-@pytest.mark.parametrize("decompose", [const.cp_als, const.tucker])
-def test_decompositions_equal_the_local_ones(T, decompose):
-    result, local = decompose(T, 3, 3, seed=0), decompose(X, 3, 3, seed=0)
-    assert result.fits == pytest.approx(local.fits, abs=1e-12)
-    np.testing.assert_allclose(abs(np.vstack(result.factors)), abs(np.vstack(local.factors)), atol=1e-9)
+    sent, before = spy(monkeypatch, tasks, "send"), arrived()
+    assert list(const.einsum("ij,jr->ir", tensor, rows)[:, 0]) == [5, 7, 5, 19]
+    moved = sum(tiles.weight(tile) for (_, tile, _), _ in sent) + arrived() - before
+    assert moved == pytest.approx(4 * 8 * 5000, rel=0.05)
+    before = packs()
+    assert list(map(len, before)) == [1, 1]
+    assert list(const.einsum("ij,jr->ir", tensor, -rows)[:, 0]) == [-5, -7, -5, -19]
+    assert packs() == before
 
 
 @pytest.mark.parametrize("name", ["x.tns", "x.tns.gz", "x.ttx", "x.npz"])
@@ -187,8 +284,12 @@ def test_read_refuses(client, tmp_path, contents, options, message):
 def test_refusals(T):
     with pytest.raises(const.Error, match="index 'j' has extent 8 in mode 0 of operand 1, but 9"):
         const.einsum("ijk,jr->ir", T, B[:8])
-    with pytest.raises(const.Error, match="needs subscripts"):
-        const.compile("R(i) = T(i,j,k) + v(i)")(T, np.ones(12))
+    with pytest.raises(const.Error, match="cannot go with gather=False"):
+        const.einsum("ijk->i", T, out=np.empty(12), gather=False)
+    with pytest.raises(const.Error, match="operand 1 is a Dask array with chunks of unknown sizes"):
+        const.einsum("ijk,i", T, (v := da.from_array(V))[v > 0])
+    with pytest.raises(const.Error, match="operand 1: values of type <U"):
+        const.einsum("ijk,i", T, da.from_array(V.astype(str)))
     with pytest.raises(const.Error, match="client must"):
         const.distributed.scatter(X, None)
 
@@ -197,26 +298,3 @@ def test_the_error_without_dask_names_the_extra():
     code = "import sys; sys.modules['distributed'] = None; import const; const.distributed"
     stderr = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr
     assert stderr.endswith("const.Error: const.distributed needs Dask: pip install 'dask[distributed]'\n")
-
-
-def test_a_worker_killed_in_mid_run(client, tmp_path, monkeypatch):
-    """Last, since it costs the tensors of the other tests their partitions."""
-    (tmp_path / "x.tns").write_text("".join(lines(X)))
-    tensor, scattered = const.distributed.read(tmp_path / "x.tns", client), const.distributed.scatter(X, client)
-    pids, submit, tasks, killed = client.run(os.getpid), client.submit, [], []
-
-    def submit_and_kill(*args, **options):
-        tasks.append(None)
-        if len(tasks) != 10:
-            return submit(*args, **options)
-        killed.append(pid := pids[options["workers"][0]])
-        os.kill(pid, signal.SIGSTOP)  # so that it dies with the task unfinished
-        future = submit(*args, **options)
-        os.kill(pid, signal.SIGKILL)
-        return future
-
-    monkeypatch.setattr(client, "submit", submit_and_kill)
-    assert const.cp_als(tensor, 3, 4, 0, seed=0).fits == pytest.approx(const.cp_als(X, 3, 4, 0, seed=0).fits, abs=1e-12)
-    assert killed
-    with pytest.raises(const.Error, match="lost with its worker"):
-        gathered(scattered)

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,7 +14,14 @@ from const.decompositions import factors as dense
 from const.decompositions import fitting
 from const.decompositions.results import CP
 from const.native.threads import count
+from const.remote import Team
 from const.storage.arrays import Array
+from const.storage.sparse import Sparse
+
+
+class Moments(NamedTuple):
+    grams: list[Array]  # of each factor
+    inner: float  # the model's inner product with the tensor, or NaN before the first step
 
 
 def cp_als(
@@ -41,24 +48,35 @@ def sweeps(
     T: Any, rank: int, seed: Any, threads: int | None, init: Any, nonnegative: bool = False
 ) -> Iterator[fitting.Sweep[CP]]:
     whole, rank, cores = fitting.operand(T), fitting.positive(rank, "rank"), count(threads)
-    modes = range(r := whole.ndim)  # in subscripts, the number after the modes stands for the rank
     given = fitting.given_cp(init, whole.shape, rank, nonnegative)
-    tensor, rows, norm = fitting.compact(whole, [1] * r, threads)
-    factors = [u[kept] for u, kept in zip(given, rows)] or fitting.random_factors(seed, tensor.shape, [rank] * r)
-    grams = [dense.gram(u, cores) for u in given or factors]
+    tensor, rows, norm = fitting.compact(whole, [1] * whole.ndim, threads)
+    factors = [u[kept] for u, kept in zip(given, rows)]
+    factors = factors or fitting.random_factors(seed, list(map(len, rows)), [rank] * whole.ndim)
+    start = Moments([dense.gram(u, cores) for u in given or factors], math.nan)
+    step = partial(_step, nonnegative, nonnegative and not given)
 
-    def mttkrp(n: int) -> Array:
-        others = [x for m in modes if m != n for x in (factors[m], [m, r])] or [np.ones(rank), [r]]
-        return np.ascontiguousarray(einsum(tensor, modes, *others, [n, r], format="dense", threads=threads))
-
-    if nonnegative and not given:  # from a start that is too large, the first step would clip most columns to zero
-        factors[0] *= max(float(np.vdot(mttkrp(0), factors[0])), 0) / np.prod(grams, axis=0).sum()
-    while True:
-        for n in modes:
-            system = math.prod((grams[m] for m in modes if m != n), start=np.ones((rank, rank)))
-            old, factors[n] = factors[n] if nonnegative else None, mttkrp(n)
-            grams[n], inner = dense.update(factors[n], system, old, cores)
-        fit = fitting.fit(norm, norm**2 - 2 * inner + float(np.vdot(system, grams[-1])))
+    def result(grams: list[Array], fetch: Callable[[], list[Array]], fits: list[float]) -> CP:
         # Scaling columns changes no step's model, so they are normalized once and not in every step.
-        lengths = np.sqrt([gram.diagonal() for gram in grams])
-        yield fitting.Sweep(fit, partial(fitting.normalized, factors[:], lengths, rows, whole.shape))
+        return fitting.normalized(fetch(), np.sqrt([gram.diagonal() for gram in grams]), rows, whole.shape, fits)
+
+    for (grams, inner), fetch in fitting.steps(tensor, rows, step, factors, start, threads):
+        fit = fitting.fit(norm, norm**2 - 2 * inner + float(np.prod(grams, axis=0).sum()))
+        yield fitting.Sweep(fit, partial(result, grams, fetch))
+        del fetch  # it holds the old factors
+
+
+def _step(nonnegative: bool, rescale: bool, team: Team, tensor: Sparse, factors: list[Array], last: Moments) -> Moments:
+    grams, modes, rank = last.grams[:], range(r := tensor.ndim), len(last.grams[0])  # in subscripts, r is the rank
+    for n in modes:
+        others = [x for m in modes if m != n for x in (factors[m], [m, r])] or [np.ones(rank), [r]]
+        old = team.owned(n, factors[n]) if nonnegative else None
+        factors[n] = np.ascontiguousarray(einsum(tensor, modes, *others, [n, r], format="dense", threads=team.threads))
+        rows = team.collect(n, factors[n])
+        if old is not None and rescale and math.isnan(last.inner) and n == 0:
+            # From a start that is too large, the first step would clip most columns to zero.
+            old = old * max(float(team.total(np.array(np.vdot(rows, old)))), 0) / np.prod(grams, axis=0).sum()
+        system = math.prod((grams[m] for m in modes if m != n), start=np.ones((rank, rank)))
+        gram, inner = dense.update(rows, system, old, count(team.threads))
+        factors[n], sums = team.spread(n, rows), team.total(np.append(gram, inner))
+        grams[n] = sums[:-1].reshape(gram.shape)
+    return Moments(grams, float(sums[-1]))

@@ -13,10 +13,12 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from const.remote import Team
 from const.storage.arrays import Array
 
 T = TypeVar("T")
 
+_ALONE = Team()
 _BLOCK = 1 << 15  # numbers: a block of rows and its product stay in the second-level cache
 _PANEL = 8  # columns that a non-negative update takes one by one, between two matrix products
 _WORTH_A_THREAD = 1 << 27  # multiplications: several milliseconds, which is how long OpenMP's threads spin
@@ -109,37 +111,42 @@ def inverse(gram: Array) -> Array:
     return result
 
 
-def leading_vectors(matrix: Array, start: Array, threads: int) -> Array:
+def leading_vectors(matrix: Array, start: Array, threads: int, team: Team = _ALONE, height: int = 0) -> Array:
     """As many left singular vectors as `start` has columns. They are orthonormal even past the matrix's rank.
 
     For a large matrix they are the best in a Krylov space of `start`, and so capture no less of it than `start` does.
+    In a team, each passes and gets its own rows, of which there are `height` in all.
     """
     from scipy.linalg import eigh, qr
 
-    rank, side = start.shape[1], min(matrix.shape)
+    rank, height, width = start.shape[1], height or len(matrix), matrix.shape[1]
 
     def times(right: Array) -> Array:
         return np.concatenate(_by_rows(lambda rows: matrix[rows] @ right, matrix, right.shape[1], threads))
 
     def transposed_times(left: Array) -> Array:
-        total: Array = np.sum(_by_rows(lambda rows: left[rows].T @ matrix[rows], matrix, rank, threads), axis=0).T
-        return total
+        return team.total(np.sum(_by_rows(lambda rows: left[rows].T @ matrix[rows], matrix, rank, threads), axis=0).T)
 
     def orthonormal(tall: Array) -> Array:
-        return np.ascontiguousarray(qr(tall, mode="economic", overwrite_a=True, check_finite=False)[0])
+        return np.ascontiguousarray(qr(tall, mode="economic", check_finite=False)[0])
 
-    def eigenvectors(tall: Array) -> Array:
-        size = tall.shape[1]
-        vectors: Array = eigh(gram(tall, threads), subset_by_index=(max(size - rank, 0), size - 1))[1]
+    def eigenvectors(square: Array) -> Array:
+        size = len(square)
+        vectors: Array = eigh(square, subset_by_index=(max(size - rank, 0), size - 1))[1]
         return np.pad(vectors[:, ::-1], ((0, 0), (0, rank - vectors.shape[1])))
 
-    if side > 8 * rank and matrix.size * side > _WORTH_ITERATING:
-        first = times(basis := orthonormal(transposed_times(start)))
-        second = times(orthonormal(np.hstack([basis, transposed_times(first)]))[:, rank:])
-        return leading_vectors(np.hstack([first, second]), start, threads)
-    if len(matrix) <= matrix.shape[1]:
-        return np.ascontiguousarray(eigenvectors(matrix.T))
-    return orthonormal(times(eigenvectors(matrix)))
+    if (side := min(height, width)) > 8 * rank and height * width * side > _WORTH_ITERATING:
+        first = times(basis := team.agreed(orthonormal, transposed_times(start)))
+        second = times(team.agreed(orthonormal, np.hstack([basis, transposed_times(first)]))[:, rank:])
+        return leading_vectors(np.hstack([first, second]), start, threads, team, height)
+    if height <= width:
+        return np.ascontiguousarray(team.jointly(lambda whole: eigenvectors(gram(whole.T, threads)), matrix))
+    left = times(team.agreed(eigenvectors, team.total(gram(matrix, threads))))
+    if team.size == 1:
+        return orthonormal(left)
+    own, triangle = qr(left, mode="economic", check_finite=False)  # tall and skinny QR: only the triangles travel
+    vectors: Array = own @ team.jointly(orthonormal, triangle)
+    return vectors
 
 
 def _by_rows(work: Callable[[slice], T], tall: Array, cost: int, threads: int) -> list[T]:

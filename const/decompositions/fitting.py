@@ -15,9 +15,10 @@ from const.contraction import einsum
 from const.decompositions.factors import serial_blas
 from const.decompositions.results import CP
 from const.dialects.diagnostics import Error
-from const.remote import Remote
+from const.remote import Remote, S, Step, Team
 from const.storage import slices
 from const.storage.arrays import Array
+from const.storage.formats import Coo
 from const.storage.memory import allocate
 from const.storage.sparse import Sparse
 
@@ -57,24 +58,38 @@ def run(
 
 
 class Compact(NamedTuple):
-    tensor: Sparse | Remote
+    tensor: Sparse | Remote  # a partitioned one keeps its shape, since each partition is compact by itself
     rows: list[Array]  # the coordinates that its slices had
     norm: float
 
 
 def compact(whole: Sparse | Remote, least: Sequence[int], threads: int | None) -> Compact:
     """Drops empty slices, whose rows of a factor are zero, but keeps `least` in each mode."""
+    if isinstance(whole, Remote) and not whole.nnz:
+        whole = Sparse(Coo(whole.shape, (np.empty(0, int),) * whole.ndim, np.empty(0)))
     rows = whole.occupied() if isinstance(whole, Remote) else slices.occupied(coo := whole.entries())
     has_entries = len(rows[0]) > 0
     rows = [kept if len(kept) >= n else np.union1d(kept, np.arange(n)) for kept, n in zip(rows, least)]
     tensor = whole
-    if tuple(map(len, rows)) != whole.shape:
-        tensor = whole.renumbered(rows) if isinstance(whole, Remote) else Sparse(slices.renumbered(coo, rows))
+    if isinstance(whole, Sparse) and tuple(map(len, rows)) != whole.shape:
+        tensor = Sparse(slices.renumbered(coo, rows))
     modes = range(whole.ndim)
     norm = math.sqrt(einsum(tensor, modes, tensor, modes, np.ones(()), [], [], threads=threads))  # in float64
     if has_entries and not 1e-100 < norm < 1e100:
         raise Error(f"the tensor's norm comes to {norm}; its values must be finite, with a norm of 1e-100 to 1e100")
     return Compact(tensor, rows, norm)
+
+
+def steps(
+    tensor: Sparse | Remote, rows: Sequence[Array], step: Step[S], factors: list[Array], summary: S, threads: int | None
+) -> Iterator[tuple[S, Callable[[], list[Array]]]]:
+    """Repeats a step where the compact tensor is. After each, it gives the summary and a way to fetch the factors."""
+    if isinstance(tensor, Remote):
+        yield from tensor.steps(rows, step, factors, summary, threads)
+    else:
+        while True:
+            summary = step(Team(tensor.shape, threads), tensor, factors, summary)
+            yield summary, factors[:].copy
 
 
 def widened(factor: Array, rows: Array, extent: int) -> Array:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -14,8 +14,10 @@ from const.decompositions import fitting
 from const.decompositions.results import Tucker
 from const.dialects.diagnostics import Error
 from const.native.threads import count
+from const.remote import Team
 from const.storage.arrays import Array
 from const.storage.memory import allocate
+from const.storage.sparse import Sparse
 
 
 def tucker(
@@ -36,32 +38,39 @@ def tucker(
 
 
 def sweeps(T: Any, ranks: Any, seed: Any, threads: int | None, init: Any) -> Iterator[fitting.Sweep[Tucker]]:
-    whole, cores = fitting.operand(T), count(threads)
-    sizes, modes = _ranks(ranks, whole.shape), range(order := whole.ndim)
-    given = fitting.given_factors(init, whole.shape, sizes)
+    whole = fitting.operand(T)
+    given = fitting.given_factors(init, whole.shape, sizes := _ranks(ranks, whole.shape))
     tensor, rows, norm = fitting.compact(whole, sizes, threads)
-    factors = [u[kept] for u, kept in zip(given, rows)] or fitting.random_factors(seed, tensor.shape, sizes)
-    core = allocate(sizes, float, "the core")
+    factors = [u[kept] for u, kept in zip(given, rows)] or fitting.random_factors(seed, list(map(len, rows)), sizes)
+
+    def result(core: Array, fetch: Callable[[], list[Array]], fits: list[float]) -> Tucker:
+        return Tucker(core, list(map(fitting.widened, fetch(), rows, whole.shape)), fits[-1], fits)
+
+    for core, fetch in fitting.steps(tensor, rows, _step, factors, allocate(sizes, float, "the core"), threads):
+        yield fitting.Sweep(fitting.fit(norm, norm**2 - float(np.vdot(core, core))), partial(result, core, fetch))
+        del fetch  # it holds the old factors
+
+
+def _step(team: Team, tensor: Sparse, factors: list[Array], last: Array) -> Array:
+    """Returns the core. Of the last one, only the shape matters."""
+    modes, core = range(order := tensor.ndim), np.empty(last.shape)
 
     def update(n: int) -> None:
         others = [x for m in modes if m != n for x in (factors[m], [m, order + m])]
         output = [m if m == n else order + m for m in modes]
-        product = einsum(tensor, modes, *others, output, format="dense", threads=threads).astype(float, copy=False)
-        # Any order of the columns will do, so take the one that needs no copy.
-        axes = sorted(modes, key=lambda m: (m != n, -product.strides[m]))
-        unfolding = product.transpose(axes).reshape(tensor.shape[n], -1)
-        factors[n] = dense.leading_vectors(unfolding, factors[n], cores)
+        product = einsum(tensor, modes, *others, output, format="dense", threads=team.threads).astype(float, copy=False)
+        # Any order of the columns will do if the team agrees on it, so take the one that needs no copy.
+        strides = team.total(np.array(product.strides))
+        axes = sorted(modes, key=lambda m: (m != n, -strides[m]))
+        unfolding = team.collect(n, product.transpose(axes).reshape(tensor.shape[n], -1))
+        rows = dense.leading_vectors(unfolding, team.owned(n, factors[n]), count(team.threads), team, team.shape[n])
+        factors[n] = team.spread(n, rows)
         if n == modes[-1]:
-            core.transpose(axes).flat[:] = factors[n].T @ unfolding
+            core.transpose(axes).flat[:] = team.total(rows.T @ unfolding)
 
-    def result(core: Array, factors: list[Array], fits: list[float]) -> Tucker:
-        return Tucker(core, list(map(fitting.widened, factors, rows, whole.shape)), fits[-1], fits)
-
-    while True:
-        for n in modes:
-            update(n)
-        fit = fitting.fit(norm, norm**2 - float(np.vdot(core, core)))
-        yield fitting.Sweep(fit, partial(result, core.copy(), factors[:]))
+    for n in modes:
+        update(n)
+    return core
 
 
 def _ranks(ranks: Any, shape: Sequence[int]) -> list[int]:

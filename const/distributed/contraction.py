@@ -1,192 +1,99 @@
-"""`einsum` over partitions.
-
-A product is linear in each operand, so it is the sum of the products of one partition from each partitioned operand.
-Such a term is zero outside the coordinates that all of its partitions have, so it needs only those slices of the other
-operands, and most terms of a tensor with itself need no task at all.
-"""
+"""A call on a cluster: adopt the operands, break the call into stages, and run each as one task graph."""
 
 from __future__ import annotations
 
-import string
-from collections import Counter
-from collections.abc import Iterator, Sequence
-from concurrent.futures import CancelledError
-from typing import Any, NamedTuple
+import math
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from functools import partial
+from itertools import accumulate, pairwise
+from typing import Any
 
 import numpy as np
-from distributed import get_worker
+from distributed import default_client, futures_of
 
-from const import calls, libraries, requests, subscripts
+from const import calls, libraries, requests
 from const.dialects.diagnostics import Error
-from const.distributed.partitions import Part, Partitions
-from const.jit import hints
+from const.distributed import products, results, stages, tasks
+from const.distributed.partitioned import Partitioned
+from const.distributed.products import Held
+from const.distributed.tiles import Form, Part, Tile
 from const.native.threads import count
+from const.remote import is_dask_array
 from const.requests import Request
-from const.storage import slices
-from const.storage.arrays import Array
-from const.storage.formats import Coo, checked
-from const.storage.memory import allocate
-from const.storage.slices import Slices
+from const.storage.arrays import value_type
 from const.storage.sparse import Sparse
-from const.storage.statistics import Statistics
-from const.subscripts import Indices
-
-_LETTERS = string.ascii_letters + "αβγδεζηθικλμ"  # as many as a statement may have indices
-_ATTEMPTS = 4
-_LOST = (CancelledError, OSError, KeyError)  # what Dask raises when data was on, or on its way to, a worker that died
 
 
-class Summand(NamedTuple):
-    parts: dict[int, Part]  # by the operand's place
-    rows: dict[str, Array]  # by index, the coordinates that all of them have
-
-
-class Contraction(NamedTuple):
-    operands: Sequence[Partitions | Sparse | Array]
-    inputs: Sequence[Indices]
-    output: Indices
-    shape: tuple[int, ...]
-    dtype: np.dtype[Any]
-    sparse: bool
-
-
-def contract(client: Any, request: Request, given: Sequence[Any], threads: int | None) -> Any:
-    if request.file:
-        raise Error("a partitioned tensor needs subscripts: .tn text may hold sums, whose parts would not add up")
-    if any(isinstance(x, Partitions) and x._client is not client for x in given):
-        raise Error("the partitioned operands belong to different clients")
-    if client.status != "running":
-        raise Error("the client of the partitioned tensor is closed")
+def contract(request: Request, given: Sequence[Any], threads: int | None) -> Any:
+    if (client := _client(given)) is None:
+        return calls.evaluate(request._replace(gather=True), given, threads)
     count(threads)
-    product = _product(request, given)
-    terms = _terms(product)
-    partials = _partials(client, product, terms, request.schedule, threads)
-    windows = ([term.rows.get(index) for index in product.output] for term in terms)
-    if not product.sparse:
-        return _dense_sum(product, zip(windows, partials))
-    first = next(x for x, operand in zip(given, product.operands) if not isinstance(operand, np.ndarray))
-    return libraries.hand_back(_sparse_sum(product, zip(windows, partials)), first)
+    operands = [_adopted(x, *requests.describe(request, n)) for n, x in enumerate(given)]
+    forms = [Form(x.shape, x.dtype, isinstance(x, Partitioned | Sparse)) for x in operands]
+    values: dict[str | None, Any] = dict(zip(names := requests.names(request), operands))
+    *earlier, last = stages.staged(request, forms, [name for name in names if isinstance(values[name], Partitioned)])
+    for stage in earlier:
+        values[stage.tensor] = tasks.persistently(partial(_run, client, stage, values, threads, False))
+    result = tasks.persistently(partial(_run, client, last, values, threads, request.gather))
+    if isinstance(result, Sparse):
+        return libraries.hand_back(result, next((x for x, form in zip(given, forms) if form.sparse), None))
+    return result[()] if isinstance(result, np.ndarray) and not result.shape else result
 
 
-def _product(request: Request, given: Sequence[Any]) -> Contraction:
-    """Checks the call, and settles the form of its result, by the rules of a local one."""
-    labels = [requests.describe(request, n) for n in range(len(given))]
-    operands = [x if isinstance(x, Partitions) else libraries.adopt(x, *label) for x, label in zip(given, labels)]
-    inputs, output = subscripts.explicit(request.text, [x.shape for x in operands])
-    sparse = Statistics(0, (), None, False, None)
-    summaries = [hints.Summary(x.shape, x.dtype, None if isinstance(x, np.ndarray) else sparse, None) for x in operands]
-    network, result = requests.network(request, summaries, range(len(given)))
-    names = requests.names(request)
-    hints.extents(network, dict(zip(names, summaries)), {name: label for name, (label, _) in zip(names, labels)})
-    extents = {index: extent for indices, x in zip(inputs, operands) for index, extent in zip(indices, x.shape)}
-    shape = tuple(extents[index] for index in output)
-    return Contraction(operands, inputs, output, shape, hints.DTYPES[result.value_type], result.sparse)
+def _client(given: Sequence[Any]) -> Any:
+    """That of the operands, or the default one for Dask arrays that are yet to be computed, or None."""
+    clients = {x._client for x in given if isinstance(x, Partitioned)}
+    clients = clients or {future.client for x in given if is_dask_array(x) for future in futures_of(x)}  # type: ignore[no-untyped-call]
+    if len(clients) > 1:
+        raise Error("the partitioned operands belong to different clients")
+    if not clients:
+        with suppress(ValueError):
+            return default_client()  # type: ignore[no-untyped-call]
+        return None
+    if (client := clients.pop()).status != "running":
+        raise Error("the client of the partitioned tensor is closed")
+    return client
 
 
-def _terms(product: Contraction) -> list[Summand]:
-    terms = [Summand({}, {})]
-    for place, x in enumerate(product.operands):
-        if isinstance(x, Partitions):
-            grown = (_times(term, place, part, product.inputs[place]) for term in terms for part in x._parts)
-            terms = [term for term in grown if term]
-    return terms
-
-
-def _times(term: Summand, place: int, part: Part, indices: Indices) -> Summand | None:
-    """None if it is zero. Runs that do not overlap show that at a glance."""
-    for index, own in zip(indices, part.rows):
-        if index in term.rows and (own[-1] < term.rows[index][0] or term.rows[index][-1] < own[0]):
-            return None
-    rows = dict(term.rows)
-    for index, own in zip(indices, part.rows):
-        rows[index] = own if rows.get(index, own) is own else np.intersect1d(rows[index], own, assume_unique=True)
-    return Summand(term.parts | {place: part}, rows) if all(map(len, rows.values())) else None
-
-
-def _partials(
-    client: Any, product: Contraction, terms: Sequence[Summand], schedule: str, threads: int | None
-) -> Iterator[Sparse | Array]:
-    """In the order of the terms, so that rounding does not depend on which worker ends first."""
-    letters = dict(zip(dict.fromkeys(index for indices in product.inputs for index in indices), _LETTERS))
-    *inputs, output = ("".join(map(letters.__getitem__, indices)) for indices in (*product.inputs, product.output))
-    request = Request(f"{','.join(inputs)}->{output}", None, "sparse" if product.sparse else "dense", schedule)
-
-    def launch(term: Summand, home: str | None) -> Any:
-        cut = {n: [term.rows.get(index) for index in indices] for n, indices in enumerate(product.inputs)}
-        local = {n: x for n, x in enumerate(product.operands) if not isinstance(x, Partitions)}
-        sent = _Sent({n: slices.restricted(x, cut[n]) for n, x in local.items()})
-        for n, part in term.parts.items():
-            sent.rows[n] = [
-                None if len(kept) == len(own) else np.searchsorted(own, kept)
-                for own, kept in zip(part.rows, map(term.rows.__getitem__, product.inputs[n]))
-            ]
-        workers = [home] if home else None
-        parts = {n: part.future for n, part in term.parts.items()}
+def _adopted(x: Any, name: str, indices: Sequence[str]) -> Any:
+    if is_dask_array(x):
+        if type(x._meta) is not np.ndarray:
+            raise Error(f"{name} is a Dask array of {type(x._meta).__name__}, but its chunks must be NumPy arrays")
+        if math.isnan(x.size):
+            raise Error(f"{name} is a Dask array with chunks of unknown sizes; compute_chunk_sizes() finds them")
         try:
-            there = client.scatter(sent, workers=workers, hash=False)
-        except _LOST:
-            return None
-        arguments = (request, parts, there, threads, load[home] or 1)
-        return client.submit(_evaluate, *arguments, workers=workers, allow_other_workers=bool(home), pure=False)
-
-    def collect(term: Summand, future: Any) -> Sparse | Array:
-        for _ in range(_ATTEMPTS):
-            try:
-                if future := future or launch(term, *_homes(client, product, [term])):
-                    partial: Sparse | Array = future.result()
-                    return partial
-            except _LOST:
-                future = None
-        raise Error(f"the cluster lost the same part of the work {_ATTEMPTS} times; see its workers' logs")
-
-    homes = _homes(client, product, terms)
-    load = Counter(homes)
-    futures = list(map(launch, terms, homes))[::-1]
-    return (collect(term, futures.pop()) for term in terms)
+            value_type(x.dtype)
+        except Error as error:
+            raise Error(f"{name}: {error}") from None
+        return x
+    return x if isinstance(x, Partitioned) else libraries.adopt(x, name, indices)
 
 
-def _homes(client: Any, product: Contraction, terms: Sequence[Summand]) -> list[str | None]:
-    """For each term, a worker with its largest partition, or None while Dask reads that again."""
-    try:
-        holders = client.who_has(list({part.future for term in terms for part in term.parts.values()}))
-    except CancelledError:
-        holders = {}
-    scattered = [n for n, x in enumerate(product.operands) if isinstance(x, Partitions) and not x._rereadable]
-    if not all(holders.get(term.parts[n].future.key) for term in terms for n in scattered):
-        cause = "a partition of a scattered tensor was lost with its worker"
-        raise Error(f"{cause}; scatter it again, or use const.distributed.read, which survives that")
-    largest = (max(term.parts.values(), key=lambda part: part.nnz) for term in terms)
-    return [min(holders.get(part.future.key, ()), default=None) for part in largest]
+def _run(client: Any, stage: stages.Stage, values: Mapping[str | None, Any], threads: int | None, gather: bool) -> Any:
+    used = {leaf.tensor: values[leaf.tensor] for product in stage.products for leaf in product.leaves if leaf.tensor}
+    local: dict[str | None, Any] = {name: x for name, x in used.items() if isinstance(x, Sparse | np.ndarray)}
+    distinct = {id(x): x for name, x in used.items() if name not in local}
+    located = {key: _located(client, x) for key, x in distinct.items()}
+    held: dict[str | None, list[Held]] = {name: located[id(x)] for name, x in used.items() if name not in local}
+    graph = tasks.Graph(client)
+    partials = products.partials(graph, stage.products, held, local, threads, not gather)
+    finish = results.gathered if gather else results.partitioned if stage.form.sparse else results.dask_array
+    return finish(graph, partials, stage.form)
 
 
-class _Sent:
-    """What a task needs besides its partitions. Dask would scatter each item of a tuple or a dict apart."""
-
-    def __init__(self, operands: dict[int, Sparse | Array]) -> None:
-        self.operands = operands
-        self.rows: dict[int, Slices] = {}  # the slices of each partition that take part
-
-
-def _evaluate(request: Request, parts: dict[int, Sparse], sent: _Sent, threads: int | None, sharing: int) -> Any:
-    """Runs on a worker, which plans and compiles for itself. `sharing` tasks divide its threads."""
-    operands = sent.operands | {n: slices.restricted(part, sent.rows[n]) for n, part in parts.items()}
-    threads = threads or max(1, get_worker().state.nthreads // sharing)
-    return calls.evaluate(request, [operands[n] for n in sorted(operands)], threads)
+def _located(client: Any, x: Any) -> list[Held]:
+    """The tiles of a partitioned tensor, or the chunks of a Dask array, which is computed on the workers if need be."""
+    if isinstance(x, Partitioned):
+        return list(map(Held, x._parts, tasks.homes(client, [part.tile for part in x._parts])))
+    futures = sorted(futures_of(client.persist(x)), key=lambda future: future.key)  # type: ignore[no-untyped-call]
+    runs = [[range(*ends) for ends in pairwise(accumulate(sizes, initial=0))] for sizes in x.chunks]
+    boxes = [tuple(map(list.__getitem__, runs, future.key[1:])) for future in futures]
+    found = (Part((partial(_tile, box), f), None, box, math.prod(map(len, box))) for f, box in zip(futures, boxes))
+    return list(map(Held, found, tasks.homes(client, futures)))
 
 
-def _dense_sum(product: Contraction, partials: Iterator[tuple[Slices, Any]]) -> Any:
-    total = allocate(product.shape, product.dtype, 'the dense result (format="sparse" stores only its entries)')
-    total.fill(0)
-    with np.errstate(all="ignore"):  # a kernel is silent about infinities too
-        for rows, partial in partials:
-            total[slices.window(rows, product.shape)] += partial
-    return total if total.shape else total[()]
-
-
-def _sparse_sum(product: Contraction, partials: Iterator[tuple[Slices, Any]]) -> Sparse:
-    pieces = [[*(np.empty(0, np.intp) for _ in product.shape), np.empty(0, product.dtype)]]
-    for rows, partial in partials:
-        coo = partial.entries()
-        pieces.append([*(c if kept is None else kept[c] for c, kept in zip(coo.coords, rows)), coo.values])
-    *coords, values = map(np.concatenate, zip(*pieces))
-    return Sparse(checked(Coo(product.shape, tuple(coords), values)))
+def _tile(box: tuple[range, ...], chunk: Any) -> Tile:
+    if np.shape(chunk) != (shape := tuple(map(len, box))):
+        raise Error(f"a chunk of a Dask array has shape {np.shape(chunk)}, but the array says that it has {shape}")
+    return Tile(np.asarray(chunk), box)

@@ -18,12 +18,11 @@ import numpy as np
 from const import files
 from const.dialects import limits
 from const.dialects.diagnostics import Error
-from const.distributed import partitions as cutting
-from const.distributed.partitioned import Partitioned
-from const.distributed.partitions import Cuts, Part
+from const.distributed import grid, tasks, tiles
+from const.distributed.partitioned import Partitioned, on_grid, parts
 from const.files import streams, text
 from const.files.headers import Header, Hints, Shape, sniff
-from const.storage.arrays import Array, value_type
+from const.storage.arrays import value_type
 from const.storage.formats import Coo, checked
 from const.storage.sparse import Sparse
 
@@ -60,7 +59,7 @@ def read(
 
     `base` and `shape` are as for `const.read`, and `partitions` and `mode` as for `scatter`.
     """
-    homes, submit = cutting.placement(client, partitions), functools.partial(client.submit, pure=False)
+    homes, submit = tasks.placement(client, partitions), functools.partial(client.submit, pure=False)
     listed = paths if isinstance(paths, Iterable) and not isinstance(paths, str | bytes) else [paths]
     if not (names := [files.checked_path(path).absolute() for path in listed]):
         raise Error("no paths were given")
@@ -78,23 +77,22 @@ def read(
     dtype = value_type(np.result_type(*(survey.dtype for survey in surveys)))
 
     pieces = [submit(_rebased, piece, bases[n], whole, dtype) for piece, (n, _) in zip(pieces, ranges)]
-    rate = cutting.SAMPLE / max(1, sum(survey.count for survey in surveys))
-    samples = client.gather([submit(cutting.sample, p, int(s.count * rate) + 1) for p, s in zip(pieces, surveys)])
-    cuts = cutting.choose_cuts(whole, list(map(np.concatenate, zip(*samples))), len(homes), mode)
-    return Partitioned(whole, dtype, cuts.mode, _exchange(client, pieces, cuts, homes), client, True)
+    entries = sum(survey.count for survey in surveys)
+    rate = grid.sample_size(len(homes)) / max(1, entries)
+    sampled = _joined(client.gather([submit(grid.sample, p, int(s.count * rate) + 1) for p, s in zip(pieces, surveys)]))
+    layers = grid.choose(sampled, entries, len(homes), mode)
+    cells = _exchange(client, pieces, grid.cuts(sampled, layers), homes)
+    return on_grid(client, whole, dtype, layers, parts(client, cells), mode)
 
 
-def _exchange(client: Any, pieces: Sequence[Any], cuts: Cuts, homes: Sequence[str]) -> list[Part]:
+def _exchange(client: Any, pieces: Sequence[Any], cut: grid.Cut | None, homes: Sequence[str]) -> list[Any]:
+    """The future of each cell's tile."""
     submit = functools.partial(client.submit, pure=False)
-    shares = [submit(cutting.split, piece, cuts) for piece in pieces]
-    tensors, details = [], []
-    for n, home in zip(range(len(cuts.starts) + 1), homes):
-        there = functools.partial(submit, workers=[home], allow_other_workers=True)
-        merged = there(_merge, *(submit(operator.getitem, each, n) for each in shares))
-        tensors.append(there(operator.getitem, merged, 0))
-        details.append(there(operator.getitem, merged, slice(1, None)))
-    parts = [Part(tensor, rows, nnz) for tensor, (rows, nnz) in zip(tensors, client.gather(details))]
-    return [part for part in parts if part.nnz]
+    shares = [submit(functools.partial(grid.split, cut=cut), piece) for piece in pieces]
+    return [
+        submit(_merge, *(submit(operator.getitem, s, n) for s in shares), workers=[home], allow_other_workers=True)
+        for n, home in enumerate(homes)
+    ]
 
 
 def _settle(found: Sequence[File], surveys: Sequence[Sequence[Survey]]) -> tuple[list[int], Shape]:
@@ -144,7 +142,7 @@ def _read(file: File, start: int, stop: int, hints: Hints) -> Coo:
     if file.header is None:
         if not isinstance(tensor := files.load(file.path, shape=hints.shape).tensor, Sparse):
             raise _dense(file.path)
-        return tensor.entries()
+        return tensor.stored()
     unbounded = (limits.EXTENT,) * file.header.columns.coordinates
     if file.divisible:
         return Coo(unbounded, *text.read_range(file.header, start, stop))
@@ -161,8 +159,12 @@ def _rebased(piece: Coo, base: int, shape: Shape, dtype: np.dtype[Any]) -> Coo:
     return Coo(shape, tuple(column - base for column in piece.coords), piece.values.astype(dtype, copy=False))
 
 
-def _merge(*shares: Coo) -> tuple[Sparse, list[Array], int]:
-    """Duplicates have met by now, so they add up, and a slice that cancels counts as empty."""
+def _joined(shares: Sequence[Coo]) -> Coo:
     *coords, values = map(np.concatenate, zip(*((*share.coords, share.values) for share in shares)))
-    coo = Sparse(checked(Coo(shares[0].shape, tuple(coords), values))).entries()
-    return *cutting.compact(coo), len(coo.values)
+    return Coo(shares[0].shape, tuple(coords), values)
+
+
+def _merge(*shares: Coo) -> tiles.Tile:
+    """Duplicates have met by now, so they add up."""
+    coo = Sparse(checked(_joined(shares))).stored()
+    return tiles.compact(coo, tuple(map(range, coo.shape)))

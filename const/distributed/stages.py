@@ -1,0 +1,162 @@
+"""Breaks a call into stages, each a sum of products that are linear in their partitioned operands.
+
+Subscripts are one product. A network stays fused as far as it is linear. An intermediate that is used twice, or that is
+a sum or a divisor and depends on a partitioned tensor, is a stage of its own, whose result stays on the workers.
+"""
+
+from __future__ import annotations
+
+import itertools
+import string
+from collections import Counter
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+from const import requests, subscripts
+from const.dialects.extents import Mode
+from const.dialects.notation import Assign, Declaration, Extent, Ref, Term, fresh
+from const.dialects.tn import Network
+from const.distributed.tiles import Form
+from const.jit import hints
+from const.requests import Request
+from const.storage.statistics import Statistics
+from const.subscripts import Indices
+
+_LETTERS = string.ascii_letters + "αβγδεζηθικλμ"  # as many as a statement may have indices
+
+
+class Leaf(NamedTuple):
+    """An operand of a product. Within one product, an index has one name and a name means one index."""
+
+    tensor: str | None  # None for a vector of ones, which repeats a term along an index that it lacks
+    indices: Indices
+    form: Form
+    linear: bool  # whether the product of a sum of tiles is the sum of their products
+
+
+class Subnetwork(NamedTuple):
+    """One product of a stage."""
+
+    request: Request  # what a worker computes from the leaves' tiles
+    leaves: list[Leaf]
+    output: Indices
+
+
+class Stage(NamedTuple):
+    tensor: str
+    form: Form
+    products: list[Subnetwork]
+
+
+def staged(request: Request, forms: Sequence[Form], partitioned: Collection[str]) -> list[Stage]:
+    """Checks the call, and settles the form of its result, by the rules of a local one. The last stage gives it."""
+    unknown = Statistics(0, (), None, False, None)
+    summaries = [hints.Summary(form.shape, form.dtype, unknown if form.sparse else None, None) for form in forms]
+    network, result = requests.network(request, summaries, range(len(forms)))
+    names = requests.names(request)
+    labels = {name: requests.describe(request, n)[0] for n, name in enumerate(names)}
+    sizes = hints.extents(network, dict(zip(names, summaries)), labels)
+
+    known = dict(zip(names, forms))
+    sparse = _dependents(network, [name for name in names if known[name].sparse])
+    declared = {tensor.name: tensor.sparse for tensor in network.declared}
+    for name in network.producers:
+        shape = tuple(sizes[network.dimensions[Mode(name, m)]] for m in range(network.tensors[name].order))
+        is_sparse = result.sparse if name == result.name else bool(shape) and declared.get(name, name in sparse)
+        known[name] = Form(shape, hints.DTYPES[result.value_type], is_sparse)
+
+    if not request.file:
+        return [Stage(result.name, known[result.name], [_of_subscripts(request, forms, result.sparse)])]
+    fused = _fused(network, _dependents(network, partitioned))
+    return [
+        Stage(name, known[name], [_of_term(request, network, fused, known, s, term) for term in s.terms])
+        for name, s in network.producers.items()
+        if name not in fused
+    ]
+
+
+def _for_worker(request: Request, text: str, sparse: bool) -> Request:
+    return request._replace(text=text, format="sparse" if sparse else "dense", gather=True)
+
+
+def _of_subscripts(request: Request, forms: Sequence[Form], sparse: bool) -> Subnetwork:
+    """They are spelled out, since tiles would broadcast differently from the whole."""
+    inputs, output = subscripts.explicit(request.text, [form.shape for form in forms])
+    letters = dict(zip(dict.fromkeys(itertools.chain(*inputs)), _LETTERS))
+    *terms, result = ("".join(map(letters.__getitem__, indices)) for indices in (*inputs, output))
+    leaves = [Leaf(*each, True) for each in zip(requests.names(request), inputs, forms)]
+    return Subnetwork(_for_worker(request, f"{','.join(terms)}->{result}", sparse), leaves, output)
+
+
+def _dependents(network: Network, inputs: Collection[str]) -> set[str]:
+    found = set(inputs)
+    for statement in network.statements:
+        if any(ref.tensor in found for ref in statement.operands):
+            found.add(statement.target.tensor)
+    return found
+
+
+def _fused(network: Network, partitioned: Collection[str]) -> set[str]:
+    """The intermediates that each worker can compute for itself, as far as its own tiles need them."""
+    refs = [ref for s in network.statements for ref in s.operands if ref.tensor in network.producers]
+    uses = Counter(ref.tensor for ref in refs)
+    return {
+        ref.tensor
+        for ref in refs
+        if uses[ref.tensor] == 1 and len(set(ref.indices)) == len(ref.indices)
+        if ref.tensor not in partitioned or (len(network.producers[ref.tensor].terms) == 1 and not ref.divides)
+    }
+
+
+def _of_term(
+    request: Request, network: Network, fused: Collection[str], forms: Mapping[str, Form], root: Assign, term: Term
+) -> Subnetwork:
+    """A network of one term and the intermediates fused into it. Each leaf is an input of its own, to be cut alone."""
+    target, numbers = root.target, itertools.count()
+    leaves: dict[str, Leaf] = {}
+    statements: list[Assign] = []
+
+    def operand(ref: Ref, indices: Indices, linear: bool) -> Ref:
+        if ref.tensor in fused:
+            visit(network.producers[ref.tensor], indices, linear)
+            return ref
+        name = fresh(ref.tensor, {*network.producers, *leaves})
+        if ref.tensor == target.tensor:
+            whole = forms[target.tensor]
+            ones = Form((whole.shape[target.indices.index(indices[0])],), whole.dtype, False)
+            leaves[name] = Leaf(None, indices, ones, linear)
+        else:
+            leaves[name] = Leaf(ref.tensor, indices, forms[ref.tensor], linear)
+        return replace(ref, tensor=name)
+
+    def visit(statement: Assign, outer: Indices, linear: bool) -> None:
+        terms, linear = [], linear and len(statement.terms) == 1
+        for each in statement.terms:
+            names = {index: str(next(numbers)) for index in each.indices} | dict(zip(statement.target.indices, outer))
+            factors = (
+                operand(ref, tuple(map(names.__getitem__, ref.indices)), linear and not ref.divides)
+                for ref in each.factors
+            )
+            terms.append(replace(each, factors=tuple(factors)))
+        statements.append(replace(statement, terms=tuple(terms)))
+
+    def declaration(name: str, sparse: bool, order: int, like: str | None) -> Declaration:
+        """Extents, figures and promises hold for the whole only, but a pinned layout suits a tile too."""
+        layout = network.tensors[like].layout if like else None
+        return Declaration(name, sparse, (Extent(),) * order, layout=layout)
+
+    # No statement reads its own target, so that name is free to stand for the ones.
+    ones = tuple(Ref(target.tensor, (index,)) for index in target.indices if index not in term.indices)
+    alone = replace(root, terms=(replace(term, factors=ones + term.factors),), loops=None)
+    visit(root if len(root.terms) == 1 else alone, target.indices, True)
+
+    form, computed = forms[target.tensor], {statement.target.tensor for statement in statements[:-1]}
+    result = declaration(target.tensor, form.sparse, len(form.shape), target.tensor)
+    declared = (
+        *(declaration(name, leaf.form.sparse, len(leaf.indices), leaf.tensor) for name, leaf in leaves.items()),
+        *(declaration(t.name, t.sparse, t.order, t.name) for t in network.declared if t.name in computed),
+        replace(result, type=hints.TYPE_NAMES[form.dtype]),
+    )
+    text = str(replace(network, declared=declared, statements=tuple(statements)))
+    return Subnetwork(_for_worker(request, text, form.sparse), list(leaves.values()), target.indices)
