@@ -24,6 +24,7 @@ SUITES = (
     "regret",
     "fields",
     "decompositions",
+    "tables",
     "cluster",
 )
 _RUN = "import sys, benchmarks.{} as suite; sys.exit(suite.main(sys.argv[1:]))"

@@ -207,7 +207,7 @@ def test_a_folder_of_parquet_files(tmp_path):
 
 
 def test_open_files():
-    assert_example(io.StringIO(CSV))
+    assert_example(io.TextIOWrapper(io.BytesIO(CSV.encode("mac_roman")), "mac_roman"))
     assert_example(io.BytesIO(pd.DataFrame(COLUMNS).to_parquet()))
 
 
@@ -216,6 +216,7 @@ SPELLINGS = {
     "utf-16": CSV.encode("utf-16"),
     "utf-32": CSV.encode("utf-32"),
     "gzip": gzip.compress(CSV.encode(), mtime=0),
+    "accents apart": CSV.replace("ë", "e\u0308", 1),
     "crlf": CSV.replace("\n", "\r\n"),
     "cr": CSV.replace("\n", "\r"),
     "no final newline": CSV.rstrip(),
@@ -238,9 +239,10 @@ def test_spellings_of_a_csv(tmp_path, name):
     assert_example(file(tmp_path, SPELLINGS[name]))
 
 
-def test_a_code_page_is_guessed_aloud(tmp_path):
+@pytest.mark.parametrize("content", [CSV.encode("cp1252"), CSV.encode().replace("ë".encode(), b"\xeb", 1)])
+def test_a_code_page_is_guessed_aloud(tmp_path, content):
     with pytest.warns(UserWarning, match="read as Windows-1252") as caught:
-        assert_example(file(tmp_path, CSV.encode("cp1252")))
+        assert_example(file(tmp_path, content))
     assert caught[0].filename == __file__
 
 

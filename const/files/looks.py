@@ -22,7 +22,8 @@ _FOR_A_MATRIX = 'for a matrix, give format="dense" or its shape (shape= or --sha
 def width(sample: Sample) -> int:
     """That of most rows, so that a faulty first row gets the blame itself. Empty last cells count up to the widest."""
     filled = [len(sample.fields(line)) for line in sample.lines]
-    widths = [max(filled) if sample.cells(line) >= max(filled) else n for line, n in zip(sample.lines, filled)]
+    widest = max(filled)
+    widths = [widest if sample.cells(line) >= widest else n for line, n in zip(sample.lines, filled)]
     return Counter(widths).most_common(1)[0][0]
 
 
@@ -51,7 +52,7 @@ def _is_number(field: str) -> bool:
 
 
 def _is_whole(field: str) -> bool:
-    return number(field).is_integer()
+    return _is_number(field) and number(field).is_integer()
 
 
 def is_dense(sample: Sample, names: list[str], hints: Hints) -> tuple[bool, str]:
@@ -67,8 +68,8 @@ def is_dense(sample: Sample, names: list[str], hints: Hints) -> tuple[bool, str]
     if columns == 1 or order not in (None, columns - 1):
         return True, ""
     rows = list(map(sample.fields, sample.lines))
-    if not all(len(row) == columns and all(map(_is_number, row)) for row in rows):
-        return True, ""  # a faulty row is refused in either reading, and its own message tells more
+    if any(len(row) != columns for row in rows):
+        return True, ""  # a ragged row is refused in either reading, and its own message tells more
     leading, last = [field for row in rows for field in row[:-1]], [row[-1] for row in rows]
     if not all(_is_whole(field) and not field.startswith(("-", "−")) for field in leading):
         return dense is not False, _doubt_of_dense(rows, names) if shape is None and dense is None else ""
@@ -81,7 +82,7 @@ def is_dense(sample: Sample, names: list[str], hints: Hints) -> tuple[bool, str]
         return True, ""
     spelt_apart = all(map(str.isdigit, leading)) and not all(field.lstrip("+-").isdigit() for field in last)
     if based or spelt_apart or not all(map(_is_whole, last)):
-        return False, "" if based or shape else _doubt_of_coordinates(names)
+        return False, "" if based or shape or not all(map(_is_number, last)) else _doubt_of_coordinates(names)
     if shape:
         return True, ""
     cause = f"these rows may be a dense matrix or a coordinate list; {_FOR_A_MATRIX}; {_FOR_COORDINATES}"
@@ -90,6 +91,8 @@ def is_dense(sample: Sample, names: list[str], hints: Hints) -> tuple[bool, str]
 
 def _doubt_of_dense(rows: list[list[str]], names: list[str]) -> str:
     """A long table whose values are not last, or a coordinate list with a few faulty rows."""
+    if not all(_is_number(field) for row in rows for field in row):
+        return ""
     numbers = np.array([list(map(number, row)) for row in rows])
     whole = [tables.is_whole(column) for column in numbers.T]
     many = len(rows) >= _ROWS_THAT_TELL

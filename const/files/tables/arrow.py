@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from const.dialects.diagnostics import Error
 from const.files.streams import Source
-from const.files.tables.columns import BadColumn, Keys, Table, close_integers, in_order, position, renumbered
+from const.files.tables.columns import BadColumn, Keys, Table, close_integers, in_order, occurring, position, renumbered
 from const.libraries.classes import derives
 from const.storage.arrays import Array
 
@@ -128,9 +128,7 @@ def _categories(column: Any) -> Keys:
         return keys(pa.chunked_array([], column.type.value_type))
     whole = column.unify_dictionaries().combine_chunks()
     codes = whole.indices.cast(pa.int64()).fill_null(-1).to_numpy()
-    occurs = np.zeros(len(whole.dictionary) + 1, bool)
-    occurs[codes] = True
-    (used,) = occurs[:-1].nonzero()
+    used = occurring(codes, len(whole.dictionary))
     found = keys(pa.chunked_array([_plain(whole.dictionary).take(used)]))
     if column.type.ordered and len(found.labels) == len(used):
         found = Keys(np.arange(len(used)), found.labels[found.codes])

@@ -55,14 +55,23 @@ def position(name: Hashable, names: Sequence[Hashable], table: str = "the table"
 
 def renumbered(codes: Array, numbers: Array) -> Array:
     """`numbers[codes]`, in which the code -1 of a missing key stays."""
+    if np.array_equal(numbers, np.arange(len(numbers))):
+        return codes.astype(index_type(len(numbers)))
     return np.append(numbers, -1).astype(index_type(len(numbers)))[codes]
 
 
 def in_order(codes: Array, labels: Array, order: Array) -> Keys:
-    """The same keys, with the labels taken in this order."""
-    ranks = np.empty(len(order), np.intp)
+    """The same keys, with the labels taken in this order. It may leave out those that do not occur."""
+    ranks = np.full(len(labels), -1)
     ranks[order] = np.arange(len(order))
     return Keys(renumbered(codes, ranks), labels[order])
+
+
+def occurring(codes: Array, count: int) -> Array:
+    """Those of the codes from 0 to count - 1 that some row has."""
+    occurs = np.zeros(count + 1, bool)  # the last stands for -1
+    occurs[codes] = True
+    return np.flatnonzero(occurs[:-1])
 
 
 def close_integers(column: Array) -> Keys | None:
@@ -74,7 +83,7 @@ def close_integers(column: Array) -> Keys | None:
         return None
     start = 0 if 0 <= lowest <= len(column) else lowest  # which mostly spares the subtraction
     offsets = column.astype(np.intp) - start if start else column.astype(np.intp, copy=False)
-    occurs = np.zeros(highest - start + 1, bool)
-    occurs[offsets] = True
-    ranks = np.cumsum(occurs, dtype=index_type(len(occurs))) - 1
-    return Keys(ranks.take(offsets), (np.flatnonzero(occurs) + start).astype(column.dtype))
+    used = occurring(offsets, highest - start + 1)
+    ranks = np.empty(highest - start + 1, index_type(len(used)))
+    ranks[used] = np.arange(len(used))
+    return Keys(ranks[offsets], (used + start).astype(column.dtype))

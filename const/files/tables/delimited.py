@@ -6,6 +6,7 @@ import codecs
 import csv
 import io
 import re
+import unicodedata
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass
@@ -48,8 +49,8 @@ def read(path: Source, modes: Sequence[Hashable], values: Hashable | None) -> Ta
     sheet = _sheet(path, text, wanted)
     columns = _columns(sheet, [position(name, sheet.names, str(path)) for name in wanted])
     if guessed and not all(pc.all(pc.string_is_ascii(column), min_count=0).as_py() for column in columns[: len(modes)]):
-        doubt = "is not UTF-8, so it is read as Windows-1252; if the labels look wrong, save it as UTF-8"
-        warn(f"{path} {doubt}")
+        advice = "for another encoding, pass open(path, encoding=...)"
+        warn(f"{path} is not UTF-8, so it is read as Windows-1252; {advice}")
 
     def error(name: Hashable, fault: BadColumn) -> Error:
         at = next((at for at, _ in islice(_records(sheet), fault.row, None)), None)
@@ -63,13 +64,23 @@ def _utf8(path: Source) -> tuple[bytes, bool]:
     """The file's text, and whether its code page had to be guessed."""
     with closing(streams.blocks(path)) as blocks:
         text = b"".join(blocks).removeprefix(codecs.BOM_UTF8)
-    if b"\0" in text:
-        raise Error(f"cannot read {path}: it is a binary file, and no Parquet; save the table as CSV or Parquet")
+    if (null := text.find(b"\0")) >= 0:
+        at = Location(str(path), text.count(b"\n", 0, null) + 1, null - text.rfind(b"\n", 0, null))
+        raise Error("a null byte stands here, as in a binary file; save the table as CSV or Parquet", at)
     try:
         pa.array([text], pa.large_binary()).cast(pa.large_string())
     except pa.ArrowInvalid:
-        return codecs.charmap_decode(text, "strict", _WINDOWS_1252)[0].encode(), True
+        return _from_code_page(text).encode(), True
     return text, False
+
+
+def _from_code_page(text: bytes) -> str:
+    """Where much of it is UTF-8, as when files are joined, only the rest is converted. Else equal keys would differ."""
+    valid = text.decode(errors="ignore")
+    multibyte, stray = len(valid) - len(valid.encode("ascii", "ignore")), len(text) - len(valid.encode())
+    if 3 * multibyte < stray:
+        return codecs.charmap_decode(text, "strict", _WINDOWS_1252)[0]
+    return text.decode(errors="surrogateescape").translate({0xDC00 + n: _WINDOWS_1252[n] for n in range(128, 256)})
 
 
 def _split(lines: Iterator[str], separator: str) -> Iterator[list[str]]:
@@ -85,6 +96,7 @@ def _sheet(path: Source, text: bytes, wanted: Sequence[Hashable]) -> Sheet:
         for separator in _SEPARATORS:
             stream.seek(start)
             names = next(_split(map(bytes.decode, stream), separator), [])
+            names = [name if name in wanted else unicodedata.normalize("NFC", name) for name in names]
             names[:1] = [name if name in wanted else name.lstrip("#% ") for name in names[:1]]  # as numpy.savetxt does
             if any(names):
                 candidates.append(Sheet(path, text, stream.tell(), separator, names))
@@ -136,13 +148,14 @@ def _parsed(sheet: Sheet, width: int, positions: Sequence[int]) -> list[Any]:
         return "error" if row.text.strip(f'{_BLANKS}{sheet.separator}"') else "skip"
 
     # Arrow lets a quote that is never closed swallow the rest of the file. Then this last row does not arrive.
-    last = sheet.separator.join("\0" * width)
-    rows = b"".join([memoryview(sheet.text)[sheet.start :], last.encode(), b"\n"])
+    rows = pa.BufferOutputStream()  # Arrow's own memory, which its threads can free while Python shuts down
+    rows.write(memoryview(sheet.text)[sheet.start :])
+    rows.write(sheet.separator.join("\0" * width).encode() + b"\n")
     names = [str(n) for n in range(width)]
     kept = [names[n] for n in positions]
     try:
         table = pyarrow.csv.read_csv(
-            pa.BufferReader(rows),
+            pa.BufferReader(rows.getvalue()),
             pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=1 << 24),
             pyarrow.csv.ParseOptions(delimiter=sheet.separator, newlines_in_values=True, invalid_row_handler=ragged),
             pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(kept, pa.string()), include_columns=kept),
@@ -167,7 +180,10 @@ def _damage(sheet: Sheet, width: int) -> Error | None:
 
 
 def _trimmed(text: Any) -> Any:
-    """Without the blanks around it, and null if nothing is left. Arrow keeps quotes that follow a blank."""
+    """With one spelling for each accent, no blanks around it, and null if nothing is left."""
+    if not pc.all(pc.string_is_ascii(text), min_count=0).as_py():
+        text = pa.array([unicodedata.normalize("NFC", each) for each in text.to_pylist()], text.type)
+    # Arrow keeps quotes that follow a blank.
     text = pc.utf8_trim(pc.replace_substring_regex(text, r'^ +"(.*)" *$', r"\1"), _BLANKS)
     return pc.if_else(pc.equal(text, ""), None, text)
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from const.dialects.diagnostics import Error
-from const.files.tables.columns import BadColumn, Keys, Table, close_integers, in_order, position
+from const.files.tables.columns import BadColumn, Keys, Table, close_integers, in_order, occurring, position
 from const.storage.arrays import Array
 
 
@@ -47,13 +47,19 @@ def _keys(column: Any) -> Keys:
     if isinstance(column.dtype, np.dtype) and (close := close_integers(column.to_numpy())):
         return close
     try:
-        codes, distinct = pd.factorize(column)
-        if isinstance(distinct, pd.CategoricalIndex) and not distinct.ordered:
-            distinct = distinct.categories.take(distinct.codes)
-        order = distinct.argsort()
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            return _categories(column.array)
+        codes, distinct = pd.factorize(column, size_hint=1024)  # its table then grows with the keys, not the rows
+        return in_order(codes, np.asarray(distinct), distinct.argsort())
     except (TypeError, ValueError, NotImplementedError):
         raise _unsortable(column) from None
-    return in_order(codes, np.asarray(distinct), order)
+
+
+def _categories(column: Any) -> Keys:
+    """Those that occur, in their own order if they have one."""
+    used = occurring(column.codes, len(column.categories))
+    order = used if column.ordered else used[column.categories[used].argsort()]
+    return in_order(column.codes, np.asarray(column.categories), order)
 
 
 def _unsortable(column: Any) -> BadColumn:
