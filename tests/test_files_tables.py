@@ -157,6 +157,12 @@ def test_keys_that_pandas_holds(keys):
     assert (tensor.to_numpy().tolist(), labels["k"].tolist()) == ([1, 2], list(keys))
 
 
+def test_periods_in_parquet(tmp_path):
+    months = pd.period_range("2024-09", periods=2, freq="M")
+    pd.DataFrame({"k": months[::-1]}).to_parquet(tmp_path / "a.parquet")
+    assert from_table(tmp_path / "a.parquet", ["k"])[1]["k"].tolist() == list(months)
+
+
 def test_keys_that_arrow_and_polars_hold():
     ids = [uuid.UUID(int=2), uuid.UUID(int=1)]
     table = {"id": pa.array([each.bytes for each in ids], pa.uuid()), "s": pa.array("ba", pa.string_view())}
@@ -337,6 +343,7 @@ def test_a_multiindex_is_no_operand():
 def test_a_table_of_numbers_is_still_a_matrix(kind):
     matrices = [
         {"a": [1, 2], "b": [3, 4], "c": [5, 6]},
+        {"a": pd.Categorical([1, 2]) if kind is pd.DataFrame else [1, 2]},
         {"i": [0.5, 1], "j": [1.5, 0], "k": [2.5, 2]},
         {"age": [30, 41], "height": [170, 182], "weight": [61.5, 80]},
         {word: [1, 0] for word in ("i", "to", "user", "count", *"abcdefgh")},

@@ -55,7 +55,8 @@ def check_is_matrix(x: Any, name: str) -> None:
         if x.ndim == 1:
             return
         names, column = list(x.columns), lambda n: x.iloc[:, n]
-        numeric = [dtype.kind in "biufc" for dtype in x.dtypes]
+        held = [dtype.categories.dtype if dtype.name == "category" else dtype for dtype in x.dtypes]
+        numeric = [dtype.kind in "biufc" for dtype in held]
     elif derives(kind, "polars", "DataFrame"):
         names, column = x.columns, x.to_series
         numeric = [dtype.is_numeric() or dtype.to_python() is bool for dtype in x.dtypes]

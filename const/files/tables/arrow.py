@@ -92,6 +92,10 @@ def keys(column: Any) -> Keys:
     kind = column.type
     if pa.types.is_null(kind):
         return Keys(np.full(len(column), -1, np.int32), np.empty(0, object))
+    if getattr(kind, "extension_name", "").startswith("pandas."):  # periods and intervals
+        from const.files.tables import pandas
+
+        return pandas.keys(column.to_pandas())
     if pa.types.is_dictionary(kind):
         return _categories(column)
     if pa.types.is_integer(kind) and not column.null_count and (close := close_integers(column.to_numpy())):
@@ -101,7 +105,7 @@ def keys(column: Any) -> Keys:
         order = pc.sort_indices(distinct).to_numpy()
     except pa.ArrowException:
         raise BadColumn(f"values of type {kind} cannot be keys; convert them to text or numbers") from None
-    if isinstance(kind, pa.BaseExtensionType):  # a UUID, or an interval or period from pandas
+    if isinstance(kind, pa.BaseExtensionType):  # such as a UUID
         distinct = pa.ExtensionArray.from_storage(kind, distinct)
     # NumPy's dates have no time zone.
     as_objects = getattr(kind, "tz", None) or isinstance(kind, pa.BaseExtensionType)

@@ -35,15 +35,15 @@ def selected(table: Any, modes: Sequence[Hashable], values: Hashable | None) -> 
 
     columns = [column(name) for name in modes]
     if is_series and values in (None, table.name) and not any(each is table for each in columns):
-        return Table(columns, table, _keys, _numbers, error)
-    return Table(columns, None if values is None else column(values), _keys, _numbers, error)
+        return Table(columns, table, keys, _numbers, error)
+    return Table(columns, None if values is None else column(values), keys, _numbers, error)
 
 
 def _level(index: Any, n: int) -> Any:
     return index.get_level_values(n).to_series(index=pd.RangeIndex(len(index)))
 
 
-def _keys(column: Any) -> Keys:
+def keys(column: Any) -> Keys:
     if isinstance(column.dtype, np.dtype) and (close := close_integers(column.to_numpy())):
         return close
     try:
