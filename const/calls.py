@@ -12,15 +12,25 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from const import libraries, requests
-from const.dialects.extents import Mode
-from const.jit import hints, sources
-from const.jit.executable import CompiledKernel, Executable, check_dense_result
+from const import libraries, requests, subscripts
+from const.dialects.diagnostics import Error
+from const.jit import hints
+from const.jit.executable import Executable, Planned
 from const.jit.hints import Summary
-from const.native.threads import count
 from const.remote import first_remote
 from const.requests import Request
-from const.storage.sparse import Operand, Sparse, sparse_copy
+from const.storage.sparse import Operand, Sparse, screened, sparse_copy
+
+_OURS = (libraries.Handle, Sparse)
+
+
+class Description(NamedTuple):
+    """All that the plan of a call depends on."""
+
+    request: Request
+    summaries: tuple[Summary, ...]
+    first: tuple[int, ...]
+    converts: bool  # whether a sparse result goes to another library or a file
 
 
 class Call(NamedTuple):
@@ -40,45 +50,73 @@ def evaluate(request: Request, given: Sequence[Any], threads: int | None) -> Any
 
 def prepare(request: Request, given: Sequence[Any], kept: bool = True) -> Call:
     """Adopts, describes, plans and builds. Without `kept`, even a Tensor is taken to be for this call alone."""
+    parameters = requests.parameters(request)
+    if len(given) != len(parameters):
+        subscripts.explicit(request.text, [()] * len(given))  # names the fault
     operands: list[Operand] = []
     summaries: list[Summary] = []
     first: list[int] = []  # for each operand, the first place that the same object has
     seen: dict[int, int] = {}
+    uses: dict[int, int] = {}  # how often the network names each sparse operand, by its first place
     example, converts = None, False
-    for n, x in enumerate(given):
+    for n, (x, (label, indices, named)) in enumerate(zip(given, parameters)):
         first.append(earlier := seen.setdefault(id(x), n))
         if earlier < n:
             operand, summary = operands[earlier], summaries[earlier]
         else:
-            operand = libraries.adopt(x, *requests.describe(request, n))
-            is_kept = kept and isinstance(x, libraries.Handle | Sparse)
-            dtype = x.dtype if isinstance(getattr(x, "dtype", None), np.dtype) else operand.dtype
-            summary = hints.summary(operand, dtype, is_kept)
-            if example is None and isinstance(operand, Sparse):
+            operand = libraries.adopt(x, label, indices, request.dtype)
+            is_kept = kept and isinstance(x, _OURS)
+            dtype = getattr(x, "dtype", None)
+            summary = hints.summary(operand, dtype if isinstance(dtype, np.dtype) else operand.dtype, is_kept)
+            if example is None and summary.statistics:
                 example, converts = x, not is_kept
+        if summary.statistics:
+            uses[earlier] = uses.get(earlier, 0) + named
         operands.append(operand)
         summaries.append(summary)
-    return Call(_executable(request, tuple(summaries), tuple(first), converts), operands, example)
+    if sum(uses.values()) > 1:
+        for n, count in uses.items():
+            # A close look costs a few passes over the entries, which takes a third use or a later call to repay.
+            thorough = count > 2 or (kept and isinstance(given[n], _OURS))
+            summaries[n] = hints.with_structure(summaries[n], operands[n], thorough)
+    shapes = tuple([operand.shape for operand in operands])
+    description = Description(request, tuple(summaries), tuple(first), converts)
+    try:
+        executable = _planned(description).executable(shapes)
+    except Error:
+        _check_shapes(description, shapes)
+        raise
+    return Call(executable or _check_shapes(description, shapes), operands, example)
 
 
 def finish(call: Call, threads: int | None) -> Any:
     """Runs, and hands back."""
-    result = call.executable(call.operands, count(threads))
-    if isinstance(result, np.ndarray) and not call.executable.network.result.sparse:
-        return result if result.shape else result[()]
-    return libraries.hand_back(result if isinstance(result, Sparse) else sparse_copy(result), call.example)
+    result, declared = call.executable(call.operands, threads), call.executable.result
+    if not declared.sparse:
+        array = result.to_numpy() if isinstance(result, Sparse) else result
+        return array if array.shape else array[()]
+    sparse = result if isinstance(result, Sparse) else sparse_copy(np.asarray(result))
+    if declared.threshold and not call.executable.ends_in_a_kernel:
+        sparse = screened(sparse, declared.threshold)
+    return libraries.hand_back(sparse, call.example)
 
 
 @functools.lru_cache(256)
-def _executable(request: Request, summaries: tuple[Summary, ...], first: tuple[int, ...], converts: bool) -> Executable:
+def _planned(description: Description) -> Planned:
+    request, summaries, first, converts = description
     network, result = requests.network(request, summaries, first)
-    places = {name: n for n, name in enumerate(requests.names(request)) if name in network.tensors}
-    operands = {name: summaries[n] for name, n in places.items()}
-    sizes = hints.extents(network, operands, {name: requests.describe(request, n)[0] for name, n in places.items()})
-    shape = tuple(sizes[network.dimensions[Mode(result.name, mode)]] for mode in range(result.order))
-    if not result.sparse:
-        check_dense_result(shape, hints.DTYPES[result.value_type])
-    elif converts:  # other libraries and files want their entries row-major
+    places = {name: n for n, name in enumerate(requests.names(request)) if first[n] == n or request.file}
+    operands = {name: summaries[first[n]] for name, n in places.items()}
+    if result.sparse and converts:  # other libraries and files want their entries row-major
         result = replace(result, stored=tuple(range(result.order)))
-    network = hints.informed(network, operands, sizes, result)
-    return Executable(network, CompiledKernel(sources.source(network, request.schedule), places, shape))
+    network = hints.informed(network, operands, result)
+    return Planned(network, places, request.schedule, request.always_compile or request.schedule != "auto")
+
+
+def _check_shapes(description: Description, shapes: Sequence[tuple[int, ...]]) -> Any:
+    """Raises whatever is wrong with the shapes, in their own figures and not the rounded ones."""
+    request, summaries, first, _ = description
+    exact = [summary._replace(shape=shape) for summary, shape in zip(summaries, shapes)]
+    network, names = requests.network(request, exact, first)[0], requests.names(request)
+    labels = {name: parameter.label for name, parameter in zip(names, requests.parameters(request))}
+    hints.extents(network, {name: x for name, x in zip(names, exact) if name in network.tensors}, labels)

@@ -9,7 +9,6 @@ from typing import Any, TypeVar
 from const import _unpickle, calls, requests
 from const.dialects.diagnostics import Error, suggestion
 from const.dialects.notation import listed
-from const.dialects.tn import Network
 from const.jit import sources
 from const.jit.executable import Executable
 from const.native.threads import count
@@ -27,6 +26,7 @@ def compile(
     format: str = "auto",
     threads: int | None = None,
     schedule: str = "auto",
+    threshold: float | None = None,
     gather: bool = True,
 ) -> Kernel:
     """A kernel for .tn text or for subscripts. With example operands it is planned and built at once.
@@ -38,7 +38,7 @@ def compile(
         raise Error("expected the text of a network or subscripts; to compile a file, pass its contents")
     count(threads)
     request = requests.checked(network, "<network>" if is_text else None, format, schedule)
-    kernel = Kernel(request._replace(gather=bool(gather)), threads)
+    kernel = Kernel(requests.with_threshold(request, threshold)._replace(gather=bool(gather)), threads)
     if examples and not first_remote(examples, gather):  # each worker plans for its own partitions
         kernel._executable = calls.prepare(
             kernel._request, in_order(requests.names(kernel._request), examples, {})
@@ -50,7 +50,8 @@ class Kernel:
     """Call it with the operands in order, or by name. It plans anew for operands unlike any that it has seen."""
 
     def __init__(self, request: Request, threads: int | None) -> None:
-        self._request, self._threads = Request(*request), threads  # one from an old pickle may lack the later fields
+        # A request from an old pickle may lack the later fields.
+        self._request, self._threads = Request(*request)._replace(always_compile=True), threads
         self._declared = requests.without_operands(self._request)
         self._executable: Executable | None = None
 
@@ -63,21 +64,25 @@ class Kernel:
         return wrapped(calls.finish(call, self._threads))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        options = {name: getattr(self._request, name) for name in ("text", "file", "format", "schedule", "gather")}
+        options = {
+            name: getattr(self._request, name) for name in ("text", "file", "format", "schedule", "gather", "threshold")
+        }
         return _unpickle, ("Kernel", options | {"threads": self._threads})
 
     @property
     def c_source(self) -> str:
-        """The C for the latest operands or the examples. Before any, for what the network declares."""
-        return sources.source(self._network, self._request.schedule).code
+        """The whole network as one file of C, for the latest operands or the examples, or else as it is declared."""
+        if not self._executable:
+            return sources.source(self._declared, self._request.schedule).code
+        planned = self._executable.planned
+        if len(planned.units) == 1 and planned.has_kernels:
+            return planned.kernel(0, self._executable.shapes).source.code
+        return sources.source(planned.network, self._request.schedule).code
 
     def explain(self) -> str:
-        """The plan behind `c_source`, beside the unfused and the n-ary one."""
-        return sources.explanation(self._network, self._request.schedule)
-
-    @property
-    def _network(self) -> Network:
-        return self._executable.network if self._executable else self._declared
+        """The plan for those operands, beside the unfused and the n-ary one."""
+        network = self._executable.planned.cut if self._executable else self._declared
+        return sources.explanation(network, self._request.schedule)
 
 
 def unpickled(threads: int | None, **request: Any) -> Kernel:

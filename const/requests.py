@@ -3,8 +3,12 @@
 from __future__ import annotations
 
 import functools
+import math
+import numbers
+import operator
 import string
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -13,13 +17,16 @@ import numpy as np
 from const import subscripts
 from const.dialects import limits
 from const.dialects.diagnostics import Error, suggestion
-from const.dialects.notation import Assign, Declaration, Ref, Term, listed
+from const.dialects.expressions import Pieces
+from const.dialects.notation import Assign, Declaration, Ref, Term, fresh_names, listed
 from const.dialects.tn import Network
-from const.jit import sources
+from const.jit import hints, sources
 from const.jit.hints import DTYPES, TYPE_NAMES, Summary
-from const.storage.arrays import value_type
+from const.storage.arrays import INT32, INT64, computing_type, value_type
+from const.subscripts import Indices
 
 FORMATS = ("auto", "dense", "sparse")
+CASTINGS = ("no", "equiv", "safe", "same_kind", "unsafe")
 
 
 class Request(NamedTuple):
@@ -29,15 +36,57 @@ class Request(NamedTuple):
     schedule: str
     widen_to: np.dtype[Any] | None = None  # the type of `out`, which takes part in the promotion
     gather: bool = True  # whether a result that a cluster computes comes to the client
+    always_compile: bool = False  # whether even a small problem gets a kernel
+    dtype: np.dtype[Any] | None = None  # what the operands are converted to
+    casting: str = "safe"  # the conversions that are allowed for that
+    path: tuple[tuple[int, ...], ...] | None = None  # the tree, as NumPy writes it
+    threshold: float | None = None
+
+
+class Parameter(NamedTuple):
+    """One operand's place in a request."""
+
+    label: str  # what messages call it
+    indices: Sequence[str]  # and its modes, if that is known before the operand is
+    uses: int = 1
 
 
 def checked(text: str, file: str | None, format: str, schedule: str) -> Request:
-    for key, value, choices in (("format", format, FORMATS), ("schedule", schedule, sources.OBJECTIVES)):
-        if not isinstance(value, str) or value not in choices:
-            raise Error(
-                f"{key} must be one of {listed(map(repr, choices))}, not {value!r}{suggestion(str(value), choices)}"
-            )
+    check_choice("format", format, FORMATS)
+    check_choice("schedule", schedule, sources.OBJECTIVES)
     return Request(text, file, format, schedule)
+
+
+def check_choice(key: str, value: object, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise Error(
+            f"{key} must be one of {listed(map(repr, choices))}, not {value!r}{suggestion(str(value), choices)}"
+        )
+
+
+def with_threshold(request: Request, threshold: Any) -> Request:
+    if threshold is None:
+        return request
+    if not isinstance(threshold, numbers.Real) or isinstance(threshold, bool) or not 0 <= float(threshold) < math.inf:
+        raise Error(f"threshold must be a finite number that is at least 0, not {threshold!r}")
+    return request._replace(threshold=float(threshold) or None)
+
+
+def with_path(request: Request, optimize: Any) -> Request:
+    """Anything but a list or a tuple names a way to search, and ours is used instead."""
+    if (
+        not isinstance(optimize, list | tuple)
+        or not optimize
+        or (isinstance(optimize[0], str) and optimize[0] != "einsum_path")
+    ):
+        return request
+    try:
+        path = tuple(tuple(map(operator.index, step)) for step in optimize[isinstance(optimize[0], str) :])
+    except TypeError:
+        raise Error(
+            "a path in optimize= lists a tuple of operand numbers for each step, as in [(1, 2), (0, 1)]"
+        ) from None
+    return request._replace(path=path)
 
 
 @functools.lru_cache(256)
@@ -56,14 +105,21 @@ def names(request: Request) -> list[str]:
     return [f"{letters[n % len(letters)]}{n // len(letters) or ''}" for n in range(count)]
 
 
-@functools.lru_cache(1024)
+@functools.lru_cache(256)
+def parameters(request: Request) -> list[Parameter]:
+    if not request.file:
+        limits.check(request.text.count(",") + 1, limits.OPERANDS, "operands")
+        terms = subscripts.split(request.text)[0]
+        return [Parameter(f"operand {n}", () if subscripts.ELLIPSIS in term else term) for n, term in enumerate(terms)]
+    refs = parsed(request).refs
+    first, uses = {ref.tensor: ref.indices for ref in reversed(refs)}, Counter(ref.tensor for ref in refs)
+    return [Parameter(f"operand '{name}'", first[name], uses[name]) for name in names(request)]
+
+
 def describe(request: Request, n: int) -> tuple[str, Sequence[str]]:
     """What messages call an operand, and its modes."""
-    if not request.file:
-        terms = subscripts.split(request.text)[0]
-        return f"operand {n}", terms[n] if n < len(terms) and subscripts.ELLIPSIS not in terms[n] else ()
-    name = names(request)[n]
-    return f"operand '{name}'", next(ref.indices for ref in parsed(request).refs if ref.tensor == name)
+    known = parameters(request)
+    return known[n][:2] if n < len(known) else (f"operand {n}", ())
 
 
 def network(request: Request, operands: Sequence[Summary], first: Sequence[int]) -> tuple[Network, Declaration]:
@@ -74,12 +130,29 @@ def network(request: Request, operands: Sequence[Summary], first: Sequence[int])
         sparse, dtype = found.result.sparse, _declared_type(found, dtypes)
     else:
         inputs, output = subscripts.explicit(request.text, [operand.shape for operand in operands])
-        found = _product([names(request)[n] for n in first], inputs, output)
+        found = _product([*map(names(request).__getitem__, first)], inputs, output, request.path)
         in_sparse = {i for indices, operand in zip(inputs, operands) if operand.statistics for i in indices}
         sparse = all(operand.statistics for operand in operands) or len(in_sparse.intersection(output)) > 1
         dtype = _promoted(dtypes if request.widen_to is None else [*dtypes, value_type(request.widen_to)])
+        if request.dtype is not None:
+            dtype = _asked_for(request.dtype, request.casting, operands)
+        elif dtype == INT32 and all(operand.boolean for operand in operands):
+            extents = {
+                i: n for indices, x in zip(inputs, operands) for i, n in zip(indices, x.shape) if i not in output
+            }
+            dtype = INT32 if math.prod(map(hints.at_most, extents.values())) < 1 << 31 else INT64
     sparse = sparse and found.result.order > 0 if request.format == "auto" else request.format == "sparse"
-    return found, replace(found.result, sparse=sparse, type=TYPE_NAMES[dtype])
+    threshold = request.threshold or found.result.threshold
+    if threshold and not sparse:
+        raise Error('a threshold drops entries of a sparse result, but this one is dense; ask for format="sparse"')
+    return found, replace(found.result, sparse=sparse, type=TYPE_NAMES[dtype], threshold=threshold)
+
+
+def _asked_for(dtype: np.dtype[Any], casting: Any, operands: Sequence[Summary]) -> np.dtype[Any]:
+    for n, operand in enumerate(operands):
+        if not np.can_cast(given := np.dtype(bool) if operand.boolean else operand.dtype, dtype, casting):
+            raise Error(f"operand {n} is {given}, which casting={casting!r} does not convert to {dtype}")
+    return computing_type(dtype)
 
 
 def _declared_type(network: Network, given: Sequence[np.dtype[Any]]) -> np.dtype[Any]:
@@ -98,16 +171,41 @@ def without_operands(request: Request, orders: Sequence[int] = ()) -> Network:
     else:
         orders = orders or [len(term) - (subscripts.ELLIPSIS in term) for term in subscripts.split(request.text)[0]]
         found = _product(names(request), *subscripts.explicit(request.text, [(2,) * order for order in orders]))
-    if request.format == "auto":
+    if request.format == "auto" and request.threshold is None:
         return found
+    sparse = found.result.sparse if request.format == "auto" else request.format == "sparse"
     inputs = (tensor for tensor in found.declared if tensor.name != found.result.name)
-    return replace(found, declared=(*inputs, replace(found.result, sparse=request.format == "sparse")))
+    return replace(
+        found,
+        declared=(*inputs, replace(found.result, sparse=sparse, threshold=request.threshold or found.result.threshold)),
+    )
 
 
-def _product(tensors: Sequence[str], inputs: Sequence[tuple[str, ...]], output: tuple[str, ...]) -> Network:
-    found = Network((), (Assign(Ref("R", output), (Term(tuple(map(Ref, tensors, inputs))),)),))
+def _product(
+    tensors: Sequence[str], inputs: Sequence[Indices], output: Indices, path: Sequence[Sequence[int]] | None = None
+) -> Network:
+    whole = Assign(Ref("R", output), (Term(tuple(map(Ref, tensors, inputs))),))
+    found = Network((), (whole,))
     found.verify()
-    return found
+    if not path:
+        return found
+    from const.passes.planning.splitting import along_path
+
+    pieces = along_path(_numbered(path, len(tensors)), Pieces(whole, fresh_names("W", found.tensors)))
+    return Network((), pieces).with_inputs_of(found)
+
+
+def _numbered(path: Sequence[Sequence[int]], operands: int) -> list[list[int]]:
+    """NumPy's steps count among the tensors that are left, and ours among all that there have been."""
+    left, steps = list(range(operands)), list[list[int]]()
+    for step in path:
+        if not step or len(set(step)) < len(step) or not all(0 <= n < len(left) for n in step):
+            raise Error(f"step {len(steps)} of the path is {step}, but must name some of the {len(left)} tensors left")
+        steps.append([left.pop(n) for n in sorted(step, reverse=True)])
+        left.append(operands + len(steps) - 1)
+    if len(left) > 1:
+        raise Error(f"the path leaves {len(left)} tensors, but must contract them all to one")
+    return steps
 
 
 def _promoted(dtypes: Sequence[np.dtype[Any]]) -> np.dtype[Any]:

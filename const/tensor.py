@@ -53,7 +53,7 @@ class Tensor(libraries.Handle):
     def __init__(self, x: object, shape: Any = None) -> None:
         shape = None if shape is None else indexing.integers(shape, "shape")
         if isinstance(x, Tensor):
-            self._data = Sparse(x._data.source, x._data.padded)
+            self._data = Sparse(x._data.source, x._data.padded, x._data.boolean)
         else:
             self._data = sparse_copy(_from_pair(x, shape) or libraries.adopt(x, "the tensor"))
         if shape not in (None, self.shape):

@@ -39,6 +39,7 @@ _PRINTED = (
     "skew",
     "square",
     "symmetric",
+    "threshold",
     "stored",
     "layout",
     "levels",
@@ -61,6 +62,7 @@ class Declaration(Located):
     skew: tuple[int, ...] | None = None  # for each mode, how many times fuller an entry's slice is than the mean one
     square: tuple[int, ...] | None = None  # paths of two steps in a matrix, their distinct ends, and those that close
     symmetric: tuple[int, ...] | None = None  # a promise that swapping these two modes changes nothing
+    threshold: float | None = None  # a sparse result keeps only the entries of at least this magnitude
     stored: tuple[int, ...] | None = None  # the layout that costs no repacking
     layout: tuple[int, ...] | None = None  # the mode at each level, outermost first
     levels: tuple[str, ...] | None = None
@@ -179,6 +181,16 @@ def with_operands(statement: Assign, change: Callable[[Ref], Ref]) -> Assign:
 
     terms = tuple(Term(tuple(map(changed, term.factors)), term.coefficient) for term in statement.terms)
     return replace(statement, terms=terms)
+
+
+def renamed(statement: Assign, names: dict[str, str]) -> Assign:
+    """The statement with other names for its indices."""
+
+    def rename(ref: Ref) -> Ref:
+        return replace(ref, indices=tuple(names[index] for index in ref.indices))
+
+    loops = statement.loops and tuple(names[index] for index in statement.loops)
+    return replace(with_operands(statement, rename), target=rename(statement.target), loops=loops)
 
 
 def indices_of(refs: Iterable[Ref]) -> tuple[str, ...]:

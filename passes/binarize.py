@@ -6,14 +6,15 @@ import math
 from dataclasses import dataclass
 
 from const.dialects.expressions import Pieces
-from const.dialects.notation import Assign, fresh_names
+from const.dialects.notation import Assign, fresh_names, renamed
 from const.dialects.tn import Network
 from const.passes.manager import Pass, Remark
 from const.passes.planning import trees
-from const.passes.planning.forest import forest, renamed, with_global_names
+from const.passes.planning.forest import forest, with_global_names
+from const.passes.planning.repeats import without_repeats
 from const.passes.planning.search import Bounds, cheapest
 from const.passes.planning.sparsity import Sparsity
-from const.passes.planning.splitting import along, substituted, with_private_sums, with_simple_sums
+from const.passes.planning.splitting import along, along_path, substituted, with_private_sums, with_simple_sums
 
 SMALL = 7  # references. In a larger network, only the tree with the least arithmetic gets a schedule.
 
@@ -38,22 +39,35 @@ class Binarize(Pass):
 
 def _rivals(network: Network) -> dict[str, dict[tuple[Assign, ...], float]]:
     """For each long product, the ways to split it that are worth a schedule, each with its risk."""
+    if all(len(statement.operands) <= 2 for statement in network.statements):
+        return {}
     named, taken = with_global_names(network), set(network.tensors)
-    sparsity, rivals = Sparsity(named), {}
+    sparsity = Sparsity(named)
+    rivals: dict[str, dict[tuple[Assign, ...], float]] = {}
     several = len(named.refs) <= SMALL and not sparsity.is_tiny
     for name, statement in named.producers.items():
         if len(statement.operands) > 2:
             as_written = dict(zip(statement.indices, network.producers[name].indices))
-            found = trees.promising(sparsity, statement.operands, statement.target, several)
-            options = [
-                tuple(renamed(s, as_written) for s in along(t, Pieces(statement, fresh_names("W", taken))))
-                for t in found
-            ]
-            taken.update(piece.target.tensor for piece in options[0])
-            rivals[name] = {way: found[options.index(way)].risk for way in options}
+            rivals[name] = {}
+            for way, risk in _ways(sparsity, statement, taken, several):
+                rivals[name].setdefault(tuple(renamed(piece, as_written) for piece in way), risk)
+            taken.update(piece.target.tensor for way in rivals[name] for piece in way)
     return rivals
 
 
+def _ways(
+    sparsity: Sparsity, product: Assign, taken: set[str], several: bool
+) -> list[tuple[tuple[Assign, ...], float]]:
+    def pieces() -> Pieces:
+        return Pieces(product, fresh_names("W", taken))
+
+    if trees.suits(sparsity, product.operands):
+        return [
+            (along(t, pieces()), t.risk) for t in trees.promising(sparsity, product.operands, product.target, several)
+        ]
+    return [(along_path(trees.path(sparsity, product.operands, product.target), pieces()), 1.0)]
+
+
 def _time(network: Network) -> float:
-    found = cheapest(forest(network), Bounds())
+    found = cheapest(forest(without_repeats(network)), Bounds())
     return found.nanoseconds if found else math.inf

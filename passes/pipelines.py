@@ -37,7 +37,9 @@ class Optimize(Pass):
 
 
 def planning(dialect: str = "tn", objective: str = "time") -> list[Pass]:
-    passes = [create("binarize")] * (objective != "nary") + [create("solve-fusion", f"objective={objective}")]
+    passes = [create("binarize"), create("cse")] * (objective != "nary") + [
+        create("solve-fusion", f"objective={objective}")
+    ]
     return passes if dialect == "tn" else []
 
 

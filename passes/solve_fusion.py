@@ -8,6 +8,7 @@ from const.dialects.sched import Schedule
 from const.dialects.tn import Network
 from const.passes.check_binarization import CheckBinarization
 from const.passes.manager import Pass, Remark
+from const.passes.planning.solver import solve
 
 
 @dataclass(frozen=True)
@@ -19,8 +20,6 @@ class SolveFusion(Pass):
     max_order: int | None = None
 
     def run(self, module: Network, remark: Remark) -> Schedule:
-        from const.passes.planning.solver import solve  # Z3 is slow to import
-
         if self.objective != "nary":
             CheckBinarization().run(module, remark)
         return solve(module, self.objective, self.max_order, remark).schedule

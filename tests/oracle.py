@@ -4,8 +4,8 @@ import numpy as np
 
 import const
 from const.jit import sources
-from const.jit.executable import CompiledKernel
 from const.jit.hints import DTYPES
+from const.jit.kernels import CompiledKernel
 from const.libraries import kept
 from const.tensor import wrapped
 
@@ -45,8 +45,8 @@ def run(kernel, arrays, shape, threads=1):
     """Runs a module of the loop dialect on dense copies of its operands."""
     sparse = {tensor.copy or tensor.name for tensor in kernel.inputs if tensor.depth}
     operands = [kept(array) if name in sparse else array for name, array in arrays.items()]
-    executable = CompiledKernel(sources.emitted(kernel), {name: n for n, name in enumerate(arrays)}, shape)
-    return dense(wrapped(executable(operands, threads)))
+    executable = CompiledKernel(sources.emitted(kernel), {name: n for n, name in enumerate(arrays)})
+    return dense(wrapped(executable(shape, operands, threads)))
 
 
 def dense(result):

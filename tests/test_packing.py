@@ -11,7 +11,8 @@ import pytest
 
 from const import Error
 from const.dialects.notation import COMPRESSED, DENSE
-from const.storage import memory, packing
+from const.native import machine
+from const.storage import packing, survey
 from const.storage.arrays import INT32, INT64, index_type, value_type
 from const.storage.formats import Coo, Format
 from const.storage.memory import allocate
@@ -164,13 +165,13 @@ def test_is_canonical_agrees_with_its_definition(index):
             victim[rng.integers(len(victim))] += rng.integers(-2, 3)
         valid = pos[0] == 0 and pos[-1] == len(crd) and (np.diff(pos) >= 0).all() and np.isin(crd, range(extent)).all()
         valid = valid and (np.diff(np.repeat(np.arange(rows), np.diff(pos)) * extent + crd) > 0).all()
-        assert packing.is_canonical(pos, crd, extent) == valid
+        assert survey.is_canonical(pos, crd, extent) == valid
         verdicts.append(valid)
     assert 100 < sum(verdicts) < 500
 
 
 def test_a_negative_32_bit_coordinate_is_not_within_a_huge_extent():
-    assert not packing.is_canonical(np.array([0, 1], INT32), np.array([-1], INT32), 2**40)
+    assert not survey.is_canonical(np.array([0, 1], INT32), np.array([-1], INT32), 2**40)
 
 
 @pytest.mark.parametrize(
@@ -196,8 +197,8 @@ def test_allocate_refuses(shape):
 def test_allocate_respects_a_control_group(tmp_path, monkeypatch):
     (tmp_path / "outer").write_text("max\n")
     (tmp_path / "inner").write_text(f"{1 << 29}\n")
-    monkeypatch.setattr(memory, "_cgroup_limit_files", lambda: [tmp_path / name for name in ("outer", "inner", "no")])
-    monkeypatch.setattr(memory, "_memory", memory._memory.__wrapped__)
+    monkeypatch.setattr(machine, "_cgroup_limit_files", lambda: [tmp_path / name for name in ("outer", "inner", "no")])
+    monkeypatch.setattr(machine, "memory", machine.memory.__wrapped__)
     assert allocate((1 << 22,), F64, "it").shape == (1 << 22,)
     with pytest.raises(Error, match=r"needs 1\.0 GiB of memory, and the machine allows 0\.5 GiB"):
         allocate((1 << 27,), F64, "it")

@@ -50,7 +50,8 @@ def _parser() -> common.Parser:
     parser.add_argument("--threads", type=int, help="default: OMP_NUM_THREADS, else every core")
     parser.add_argument("--schedule", default="auto", help=listed(sources.OBJECTIVES))
     parser.add_argument("--format", default="auto", help=f"of the result: {listed(requests.FORMATS)}")
-    parser.add_argument("--explain", action="store_true", help="print the plan")
+    parser.add_argument("--threshold", type=float, help="a sparse result keeps entries of at least this magnitude")
+    parser.add_argument("--explain", action="store_true", help="print the plan, and compile even a small problem")
     parser.add_argument(
         "--base", action="append", default=[], metavar="[NAME=]0|1", help="the first coordinate of text files"
     )
@@ -70,7 +71,7 @@ def _main(argv: Sequence[str]) -> int:
     count(args.threads)
     if args.output is not None:
         files.check_writable(args.output)
-    request = _request(args)
+    request = requests.with_threshold(_request(args), args.threshold)._replace(always_compile=args.explain)
     declared = requests.without_operands(request)
     if args.explain and not args.operands and not args.output:
         print(sources.explanation(declared, args.schedule), end="")
@@ -79,7 +80,7 @@ def _main(argv: Sequence[str]) -> int:
         operands = _fitted(request, _load(request, declared, args))
     call = calls.prepare(request, operands, kept=False)
     if args.explain:
-        print(sources.explanation(call.executable.network, args.schedule), flush=True)
+        print(sources.explanation(call.executable.planned.cut, args.schedule), flush=True)
     with _interruptible():
         result = calls.finish(call, args.threads)
     if args.output:

@@ -1,125 +1,197 @@
-"""Calls a kernel's C function: hands it operands in the formats that it was compiled for, and takes over its result."""
+"""A partitioned network becomes steps that can be called: kernels, dense products and joins.
+
+A `Planned` network serves all operands whose rounded figures agree. An `Executable` is that plan for exact shapes.
+"""
 
 from __future__ import annotations
 
-import ctypes
 import math
-import struct
 from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from const.dialects.diagnostics import Error
-from const.dialects.notation import Declaration
+from const.dialects import limits
+from const.dialects.extents import Mode
+from const.dialects.notation import BLAS, JOIN, Assign
+from const.dialects.outline import outlined, units
 from const.dialects.tn import Network
+from const.jit import dense, joins, sources
 from const.jit.hints import DTYPES
-from const.jit.sources import Source
-from const.native import toolchain
-from const.storage.arrays import INT64, Array, address, contiguous
-from const.storage.formats import Format, Packed
-from const.storage.memory import allocate
+from const.jit.kernels import DENSE_RESULT, CompiledKernel, laid_out
+from const.native import blas
+from const.native.threads import count
+from const.storage.memory import require, within_memory
 from const.storage.sparse import Operand, Sparse
 
-_DENSE_RESULT = 'the dense result (format="sparse" stores only its entries)'
-_free = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(("free", ctypes.CDLL(None)))
+Shape = tuple[int, ...]
+THREADED_BLAS = 1 << 15  # multiplications, below which BLAS keeps to one thread by itself
 
 
-def _format(declared: Declaration) -> Format:
-    return Format(declared.modes, declared.formats, DTYPES[declared.value_type], DTYPES[declared.index or "i32"])
+class Stage(NamedTuple):
+    """One call. Values have slots in a list: first the operands, and then the result of each stage."""
+
+    run: Callable[[list[Any], int], Operand]  # takes its operands, and a number of threads
+    reads: tuple[int, ...]
+
+
+class Unit(NamedTuple):
+    """The statements that one stage computes."""
+
+    statements: list[Assign]
+    reads: list[str]
+    kernel: Network | None  # with names of its own, unless it is the whole network
+    names: Mapping[str, str]  # outside the kernel, for each name inside it
+
+
+class Planned:
+    def __init__(self, network: Network, places: Mapping[str, int], schedule: str, always_compile: bool) -> None:
+        """`network` has the operands' hints, and `places` tells which operand each of its inputs is."""
+        self.network, self.places, self.schedule = network, places, schedule
+        self.cut = cut = sources.partitioned(network, schedule, always_compile)
+        self.units = [_unit(cut, statements) for statements in units(cut)]
+        self.has_kernels = any(unit.kernel for unit in self.units)
+        numbers = {dimension: n for n, dimension in enumerate(dict.fromkeys(cut.dimensions.values()))}
+        self.declared = {n: d.extent.size for d, n in numbers.items() if d.extent.exact and d.extent.size is not None}
+        self.dimensions = {
+            t.name: [numbers[cut.dimensions[Mode(t.name, mode)]] for mode in range(t.order)]
+            for t in cut.tensors.values()
+        }
+        self.executable = lru_cache(64)(self._executable)
+        self._compiled = lru_cache(64)(self._compile)
+        self._worth_fixing = lru_cache(None)(lambda n: sources.worth_fixing(self._kernels[n], schedule))
+        self._kernels = [*dict.fromkeys(unit.kernel for unit in self.units if unit.kernel)]
+        number = {kernel: n for n, kernel in enumerate(self._kernels)}
+        self._kernel_of = [number[unit.kernel] if unit.kernel else -1 for unit in self.units]
+
+    def _executable(self, shapes: tuple[Shape, ...]) -> Executable | None:
+        """None if the shapes disagree with each other or with the declarations."""
+        sizes = dict(self.declared)
+        for name, place in self.places.items():
+            for dimension, size in zip(self.dimensions[name], shapes[place]):
+                if sizes.setdefault(dimension, size) != size:
+                    return None
+        return Executable(
+            self, len(shapes), {t: tuple([sizes[d] for d in each]) for t, each in self.dimensions.items()}
+        )
+
+    def fixed(self, unit: int, shapes: Mapping[str, Shape]) -> tuple[tuple[Mode, int], ...]:
+        """The extents that a unit's kernel has compiled in."""
+        names, modes = self.units[unit].names, self._worth_fixing(self._kernel_of[unit])
+        return tuple([(mode, shapes[names[mode.tensor]][mode.number]) for mode in modes])
+
+    def kernel(self, unit: int, shapes: Mapping[str, Shape]) -> CompiledKernel:
+        return self._compiled(self._kernel_of[unit], self.fixed(unit, shapes))
+
+    def _compile(self, number: int, fixed: tuple[tuple[Mode, int], ...]) -> CompiledKernel:
+        network = self._kernels[number]
+        places = {tensor.name: n for n, tensor in enumerate(network.inputs)}
+        return CompiledKernel(sources.source(network, self.schedule, fixed), places)
+
+
+def _unit(network: Network, statements: list[Assign]) -> Unit:
+    if statements[0].by in (BLAS, JOIN):
+        return Unit(statements, [ref.tensor for ref in statements[0].operands], None, {})
+    kernel, names = outlined(network, statements)
+    return Unit(statements, [names[tensor.name] for tensor in kernel.inputs], kernel, names)
 
 
 class Executable:
-    """A network with the hints that some operands gave, and the code that computes it for operands like those."""
-
-    def __init__(self, network: Network, kernel: CompiledKernel) -> None:
-        self.network, self._kernel = network, kernel
-
-    def __call__(self, operands: Sequence[Operand], threads: int) -> Operand:
-        return self._kernel(operands, threads)
-
-
-class CompiledKernel:
-    """A kernel for operands of given shapes. All that can be is worked out here, once, to keep a call short."""
-
-    def __init__(self, source: Source, places: Mapping[str, int], shape: tuple[int, ...]) -> None:
-        self.source, self.shape, self.format = source, shape, _format(source.result)
-        self.function = toolchain.load(source.code).kernel_compute
-        self.is_dense = not source.result.depth
-        self.inputs = [
-            (places[t.copy or t.name], _format(t), bool(t.depth), struct.Struct(f"{t.order}qP").pack, _axes(t.modes))
-            for t in source.inputs
-        ]
-        self.stored_shape = tuple(shape[mode] for mode in self.format.layout)
-        self.back = _axes(tuple(map(self.format.layout.index, range(len(shape)))))
-        self.result_struct = struct.Struct(f"{len(shape)}qP").pack
-
-    def __call__(self, operands: Sequence[Operand], threads: int) -> Operand:
-        held, arguments = [], []  # `held` keeps alive what the structs point to
-        for place, format, sparse, as_struct, axes in self.inputs:
-            operand = operands[place]
-            if isinstance(operand, Sparse):
-                packed = operand.packed(format, threads)
-                held.append(packed.values)
-                arguments.append(packed.struct if sparse else as_struct(*packed.shape, address(packed.values)))
+    def __init__(self, planned: Planned, operands: int, shapes: Mapping[str, Shape]) -> None:
+        self.planned, self.shapes, self.result = planned, shapes, planned.cut.result
+        self.dtype, self.stages = DTYPES[self.result.value_type], list[Stage]()
+        self._check_memory()
+        self._slots, self._operands, self._dense_slots = dict(planned.places), operands, dict[str, int]()
+        self._layouts: dict[str, Sequence[int]] = {}  # of the dense arrays, in memory
+        self._uses_blas = False
+        for n, unit in enumerate(planned.units):
+            target = unit.statements[-1].target.tensor
+            if unit.kernel:
+                self._slots[target] = self._add_kernel(unit, planned.kernel(n, shapes))
             else:
-                held.append(_laid_out(operand if axes is None else operand.transpose(axes), format))
-                arguments.append(as_struct(*operand.shape, address(held[-1])))
-        if self.is_dense:
-            result = allocate(self.stored_shape, self.format.dtype, _DENSE_RESULT)
-            self._check(self.function(self.result_struct(*self.shape, address(result)), *arguments, threads))
-            return result if self.back is None else result.transpose(self.back)
-        words = (ctypes.c_int64 * (3 * len(self.shape) + 1))()
-        self._check(self.function(words, *arguments, threads))
-        return Sparse(self._adopted(words[len(self.shape) :]), padded=True)
+                self._slots[target] = self._add_statement(unit.statements[0], unit.reads)
+        last = {slot: n for n, stage in enumerate(self.stages) for slot in stage.reads}
+        self._done = [[slot for slot in stage.reads if last[slot] == n] for n, stage in enumerate(self.stages)]
+        self.ends_in_a_kernel = planned.units[-1].kernel is not None
+        self._is_one_kernel = self.ends_in_a_kernel and len(self.stages) == 1
 
-    def _check(self, status: int) -> None:
-        assert status in (0, 1), "the shapes were checked before the call"
-        if status:
-            raise Error(f"out of memory: the result of shape {self.shape}, or a workspace for it, does not fit")
+    def __call__(self, operands: Sequence[Operand], threads: int | None) -> Operand:
+        if self._is_one_kernel:
+            run, reads = self.stages[0]
+            return run([operands[slot] for slot in reads], count(threads))
+        cores = count(threads) if threads is not None or self.planned.has_kernels else 1
+        if threads is None or not self._uses_blas:  # BLAS's own default follows the same variable and cores as ours
+            return self._run(list(operands), cores)
+        with blas.limited(cores):
+            return self._run(list(operands), cores)
 
-    def _adopted(self, pointers: list[int]) -> Packed:
-        order, format = len(self.shape), self.format
-        pos: list[Array | None] = [None] * order
-        crd: list[Array | None] = [None] * order
-        count = 1
-        for level in range(depth := self.source.result.depth):
-            pos[level] = ends = _array(pointers[level], count + 1, INT64)
-            count = ends.item(count)
-            crd[level] = _array(pointers[order + level], count, format.index)
-        values = _array(pointers[-1], count * math.prod(self.stored_shape[depth:]), format.dtype)
-        return Packed(self.shape, format, tuple(pos), tuple(crd), values)
+    @within_memory
+    def _run(self, values: list[Any], threads: int) -> Operand:
+        with np.errstate(all="ignore"):  # a kernel is silent about infinities too
+            for (run, reads), done in zip(self.stages, self._done):
+                values.append(run([values[slot] for slot in reads], threads))
+                for slot in done:
+                    values[slot] = None
+        result: Operand = values[-1]
+        return result
+
+    def _add(self, run: Callable[[list[Any], int], Operand], reads: Sequence[int]) -> int:
+        self.stages.append(Stage(run, tuple(reads)))
+        return self._operands + len(self.stages) - 1
+
+    def _add_kernel(self, unit: Unit, kernel: CompiledKernel) -> int:
+        target = unit.statements[-1].target.tensor
+        if kernel.is_dense:
+            self._layouts[target] = kernel.format.layout
+        return self._add(partial(kernel, self.shapes[target]), [self._slots[name] for name in unit.reads])
+
+    def _add_statement(self, statement: Assign, reads: list[str]) -> int:
+        extents = {i: n for ref in statement.refs for i, n in zip(ref.indices, self.shapes[ref.tensor])}
+        target, dtype = statement.target, self.dtype
+        if statement.by == JOIN:
+            return self._add(
+                lambda given, _: joins.run(statement, extents, dtype, given), [self._slots[n] for n in reads]
+            )
+        limits.check(len(target.indices), limits.ORDER, "modes in a dense intermediate")
+        slots = [self._as_array(name) for name in reads]
+        get, _, memory = dense.step(statement, extents, [self._layouts[name] for name in reads])
+        self._layouts[target.tensor] = [*map(target.indices.index, memory)]
+        self._uses_blas |= math.prod(extents.values()) >= THREADED_BLAS
+        self._dense_slots[target.tensor] = slot = self._add(lambda given, _: get(given), slots)
+        return slot
+
+    def _as_array(self, name: str) -> int:
+        """The slot of a tensor as an array of the result's type that is contiguous in some order."""
+        if name not in self._dense_slots:
+            tensor = self.planned.cut.tensors[name]
+            natural = range(tensor.order)
+            layout = self._layouts.setdefault(name, natural if tensor.sparse else tensor.stored or natural)
+            convert = partial(_array, self.dtype, None if layout == natural else tuple(layout))
+            self._dense_slots[name] = self._add(convert, [self._slots[name]])
+        return self._dense_slots[name]
+
+    def _check_memory(self) -> None:
+        """Refuses, before any work, a dense result or dense intermediates that cannot fit."""
+        planned, held, size = self.planned, dict[str, int](), self.dtype.itemsize
+        if not self.result.sparse:
+            shape = self.shapes[self.result.name]
+            require(math.prod(shape) * size, DENSE_RESULT, f"shape {shape}")
+        last = {name: n for n, unit in enumerate(planned.units) for name in unit.reads}
+        total = peak = 0
+        for n, unit in enumerate(planned.units[:-1]):
+            if not planned.cut.tensors[name := unit.statements[-1].target.tensor].sparse:
+                held[name] = math.prod(self.shapes[name]) * size
+                peak = max(peak, total := total + held[name])
+            total -= sum(held.pop(name, 0) for name in unit.reads if last[name] == n)
+        require(peak, "the intermediates of this network", "the best contraction tree that was found")
 
 
-def check_dense_result(shape: tuple[int, ...], dtype: np.dtype[np.generic]) -> None:
-    """Pages that are never touched cost nothing, so this refuses a result that cannot fit before any compiling."""
-    allocate(shape, dtype, _DENSE_RESULT)
-
-
-def _axes(layout: tuple[int, ...]) -> tuple[int, ...] | None:
-    return None if layout == tuple(sorted(layout)) else layout
-
-
-def _laid_out(array: Array, format: Format) -> Array:
-    """A broadcast view, or an array of a narrow type, may stand for more than there is room for."""
-    if array.size > 1 << 20 and not (array.flags.c_contiguous and array.flags.aligned and array.dtype == format.dtype):
-        copy = allocate(array.shape, format.dtype, "a contiguous copy of a dense operand")
-        copy[...] = array
-        return copy
-    return contiguous(array, format.dtype)
-
-
-class _Allocation:
-    """Memory from C's malloc, which lives as long as an array uses it."""
-
-    __slots__ = ("__array_interface__", "pointer")
-
-    def __init__(self, pointer: int, count: int, dtype: np.dtype[np.generic]) -> None:
-        self.pointer = pointer
-        self.__array_interface__ = {"version": 3, "shape": (count,), "typestr": dtype.str, "data": (pointer, False)}
-
-    def __del__(self, free: Callable[[int], None] = _free) -> None:
-        free(self.pointer)
-
-
-def _array(pointer: int, count: int, dtype: np.dtype[np.generic]) -> Array:
-    return np.asarray(_Allocation(pointer, count, dtype)) if pointer else np.empty(0, dtype)
+def _array(dtype: np.dtype[Any], layout: tuple[int, ...] | None, given: list[Any], threads: int) -> Operand:
+    x = given[0].dense() if isinstance(given[0], Sparse) else given[0]
+    if x.dtype == dtype and x.flags.aligned and (x if layout is None else x.transpose(layout)).flags.c_contiguous:
+        array: Operand = x
+        return array
+    if layout is None:
+        return laid_out(x, dtype).reshape(x.shape)
+    return laid_out(x.transpose(layout), dtype).transpose(np.argsort(layout))

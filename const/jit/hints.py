@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,8 +15,10 @@ from const.dialects.diagnostics import Error
 from const.dialects.extents import Dimension, Mode
 from const.dialects.notation import Declaration, Extent
 from const.dialects.tn import Network
+from const.native import machine
+from const.storage.columns import FEW
 from const.storage.sparse import Operand, Sparse
-from const.storage.statistics import Statistics
+from const.storage.statistics import Statistics, Structure
 
 DTYPES = {
     name: np.dtype(code)
@@ -23,39 +26,84 @@ DTYPES = {
 }
 TYPE_NAMES = {dtype: name for name, dtype in DTYPES.items()}
 
-LARGEST_EXACT = 1024  # an extent up to this is compiled into the kernel
-LARGEST_RANK = 4096  # or up to this, if only dense operands have it, since a rank seldom changes between calls
-TINY = 4096  # with fewer entries than this in all, speed matters less than sharing one kernel among many shapes
+EXACT = 64  # an extent up to this is not rounded
 
 
 class Summary(NamedTuple):
-    """All that the choice of a kernel depends on."""
+    """All that a plan may depend on. Its figures are rounded, so that operands that are alike share one."""
 
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
     statistics: Statistics | None  # None if it is dense
     stored: tuple[int, ...] | None  # the layout that it comes in, if packing another would count against this call
+    boolean: bool = False
+    structure: Structure = Structure()
 
 
 def summary(operand: Operand, dtype: np.dtype[Any], kept: bool) -> Summary:
-    """A tensor that its user keeps is packed once for many calls."""
+    """`dtype` is the type that its values were given in. A tensor that its user keeps is packed once for many calls."""
     if isinstance(operand, Sparse):
-        statistics = operand.statistics
-        return Summary(operand.shape, dtype, statistics, None if kept else statistics.stored)
+        return _sparse_summary(operand.shape, dtype, operand.statistics, kept, operand.boolean)
     if operand.flags.c_contiguous:
-        return Summary(operand.shape, dtype, None, None)
-    return Summary(
-        operand.shape, dtype, None, tuple(sorted(range(operand.ndim), key=lambda m: -abs(operand.strides[m])))
+        return _dense_summary(operand.shape, dtype, None)
+    return _dense_summary(
+        operand.shape, dtype, tuple(sorted(range(operand.ndim), key=lambda m: -abs(operand.strides[m])))
     )
+
+
+def with_structure(summary: Summary, operand: Operand, thorough: bool) -> Summary:
+    """For an operand that is joined with another sparse one."""
+    if not isinstance(operand, Sparse) or operand.stored_entries < (FEW if thorough else 4 * FEW) or operand.ndim < 2:
+        return summary
+    skew, square, symmetric = operand.structure(thorough)
+    rounded = (figures and tuple(map(about, figures)) for figures in (skew, square))
+    return summary._replace(structure=Structure(next(rounded), next(rounded), symmetric))
+
+
+def about(count: float) -> int:
+    """The nearest of 1, 2, 3, 4, 6, 8, 12, 16 and so on, which is within a fifth of it."""
+    shift = max((whole := round(count)).bit_length() - 2, 0)
+    return min((whole + (1 << shift) // 2) >> shift << shift, limits.EXTENT)
+
+
+def extent(size: int) -> int:
+    """The extent that is planned for. It needs 64-bit coordinates, or is past the limit, only if the real one is."""
+    return size if size <= EXACT or 1 << 30 < size < 1 << 32 or size > 1 << 61 else about(size)
+
+
+def at_most(planned: int) -> int:
+    """A bound on the extents that are planned for as this one."""
+    return planned if planned < EXACT else planned + planned // 4
+
+
+@lru_cache(1024)
+def _dense_summary(shape: tuple[int, ...], dtype: np.dtype[Any], stored: tuple[int, ...] | None) -> Summary:
+    return Summary(tuple(map(extent, shape)), dtype, None, stored, dtype.kind == "b")
+
+
+@lru_cache(1024)
+def _sparse_summary(
+    shape: tuple[int, ...], dtype: np.dtype[Any], exact: Statistics, kept: bool, boolean: bool
+) -> Summary:
+    """Ratios decide a plan, so those are what is rounded: the share of a full tensor's cells, the length of a fiber."""
+    planned, cells = tuple(map(extent, shape)), math.prod(shape)
+    is_full = cells and 32 * exact.nnz >= cells
+    nnz = math.ceil(about(4096 * exact.nnz / cells) * math.prod(planned) / 4096) if is_full else about(exact.nnz)
+
+    def fibers(modes: tuple[int, ...], count: int) -> int:
+        if count >= 0.8 * math.prod(shape[mode] for mode in modes):
+            return min(math.prod(planned[mode] for mode in modes), nnz)
+        beyond_one = exact.nnz / max(count, 1) - 1
+        return round(nnz / (1 + (about(16 * beyond_one) / 16 if beyond_one > 0.05 else 0)))
+
+    counts = tuple((modes, fibers(modes, count)) for modes, count in exact.fibers)
+    statistics = Statistics(nnz, counts, None, exact.wide, exact.heaviest and tuple(map(about, exact.heaviest)))
+    return Summary(planned, dtype, statistics, None if kept else exact.stored, boolean)
 
 
 def extents(network: Network, operands: Mapping[str, Summary], labels: Mapping[str, str]) -> dict[Dimension, int]:
     """Checks that the operands agree with the network and with each other."""
-    for name, operand in operands.items():
-        if len(operand.shape) != (order := network.tensors[name].order):
-            raise Error(f"{labels[name]} has shape {operand.shape}, but the network gives it {order} modes")
-        if max(operand.shape, default=0) > limits.EXTENT:
-            raise Error(f"{labels[name]} has shape {operand.shape}, and the limit on an extent is 2^62")
+    _check_orders(network, operands, labels)
     found: dict[Dimension, tuple[int, str]] = {}
     for ref in (ref for ref in network.refs if ref.tensor in operands):
         for mode, (index, size) in enumerate(zip(ref.indices, operands[ref.tensor].shape)):
@@ -69,46 +117,35 @@ def extents(network: Network, operands: Mapping[str, Summary], labels: Mapping[s
     return {dimension: size for dimension, (size, _) in found.items()}
 
 
-def informed(
-    network: Network, operands: Mapping[str, Summary], sizes: Mapping[Dimension, int], result: Declaration
-) -> Network:
-    """The figures are rounded, so that operands that are alike share a plan."""
-    tiny = sum(math.prod(o.shape) if o.statistics is None else o.statistics.nnz for o in operands.values()) < TINY
+def _check_orders(network: Network, operands: Mapping[str, Summary], labels: Mapping[str, str]) -> None:
+    for name, operand in operands.items():
+        if len(operand.shape) != (order := network.tensors[name].order):
+            raise Error(f"{labels[name]} has shape {operand.shape}, but the network gives it {order} modes")
+        if max(operand.shape, default=0) > limits.EXTENT:
+            raise Error(f"{labels[name]} has shape {operand.shape}, and the limit on an extent is 2^62")
 
-    def about(count: int) -> int:
-        shift = max(count.bit_length() - 4, 0)
-        rounded = (
-            1 << -(-max(count - 1, 1).bit_length() // 3) * 3 if tiny else (count + (1 << shift) // 2) >> shift << shift
-        )
-        return min(rounded, limits.EXTENT)
 
-    def largest_exact(dimension: Dimension) -> int:
-        in_sparse = any(mode.tensor in operands and operands[mode.tensor].statistics for mode in dimension.modes)
-        return LARGEST_EXACT if in_sparse else LARGEST_RANK
+def informed(network: Network, operands: Mapping[str, Summary], result: Declaration) -> Network:
+    """The network with a declaration for each operand and for the result, on this machine."""
+    _check_orders(network, operands, {name: name for name in operands})
+    sizes = {network.dimensions[Mode(name, m)]: n for name, x in operands.items() for m, n in enumerate(x.shape)}
 
     def declared(t: Declaration) -> Declaration:
         dimensions = [network.dimensions[Mode(t.name, mode)] for mode in range(t.order)]
-        exact = [d.extent.exact or not sizes[d] or (sizes[d] <= largest_exact(d) and not tiny) for d in dimensions]
-        shape = tuple(
-            Extent(sizes[d] if is_exact else about(sizes[d]), is_exact) for d, is_exact in zip(dimensions, exact)
-        )
+        # Only an extent of 0 or 1 changes what is computed. Others are compiled in later, where that pays.
+        shape = tuple(d.extent if d.extent.exact else Extent(sizes[d], sizes[d] < 2) for d in dimensions)
         wide = max((sizes[d] for d in dimensions), default=0) >= 1 << 31
         return replace(t, shape=shape, index="i64" if wide else t.index)
 
     def described(t: Declaration, operand: Summary) -> Declaration:
         t, statistics = replace(declared(t), type=result.type, stored=operand.stored), operand.statistics
+        t = replace(t, **operand.structure._asdict())
         if statistics is None:
-            return replace(t, sparse=False, nnz=None, fibers=(), heaviest=None, levels=None, symmetric=None)
-        return replace(
-            t,
-            sparse=True,
-            symmetric=None,
-            index="i64" if statistics.wide else t.index,
-            nnz=about(statistics.nnz),
-            fibers=() if tiny else tuple((modes, about(count)) for modes, count in statistics.fibers),
-            heaviest=statistics.heaviest and tuple(map(about, statistics.heaviest)),
-        )
+            return replace(t, sparse=False, nnz=None, fibers=(), heaviest=None, levels=None)
+        nnz, fibers, _, wide, heaviest = statistics
+        return replace(t, sparse=True, index="i64" if wide else t.index, nnz=nnz, fibers=fibers, heaviest=heaviest)
 
+    settings = network.settings._replace(machine=machine.describe())
     inputs = [described(t, operands[t.name]) for t in network.inputs]
     pinned = [t for t in network.declared if t.name in network.producers and t.name != result.name]
-    return replace(network, declared=(*inputs, *pinned, declared(result)))
+    return replace(network, declared=(*inputs, *pinned, declared(result)), settings=settings)

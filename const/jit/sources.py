@@ -1,26 +1,30 @@
-"""Compiles a network to C, or finds it compiled in the cache. A hit needs no parser, solver or template."""
+"""Runs the compiler's passes, or finds what they gave in the cache. A hit needs no parser, solver or template."""
 
 from __future__ import annotations
 
 import dataclasses
 import functools
-import json
+import math
 import os
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from const import dialects
+from const.dialects import limits
 from const.dialects.diagnostics import Error, Location
+from const.dialects.extents import Mode
 from const.dialects.notation import Assign, Declaration, Extent, Ref, Term
 from const.dialects.settings import Machine, Settings
 from const.dialects.tn import Network
-from const.native import cache
 
 if TYPE_CHECKING:
     from const.dialects.loop import LoopKernel
+    from const.dialects.sched import Schedule
 
 OBJECTIVES = {"auto": "time", "paper": "order", "unfused": "unfused", "nary": "nary"}
+TINY = 4096  # entries in all operands
 
 
 class Source(NamedTuple):
@@ -42,18 +46,67 @@ def network(text: str, file: str) -> Network:
     return found
 
 
-def source(network: Network, schedule: str) -> Source:
+def partitioned(network: Network, schedule: str, always_compile: bool) -> Network:
+    """The network as binary statements, each with what computes it."""
+
+    def cut() -> Network:
+        from const.passes import binarize, cse, manager, partition
+
+        passes = [binarize.Binarize(), cse.Cse(), partition.Partition(always_compile)]
+        found: Network = manager.run(passes, network, _remark)
+        return found
+
+    if schedule != "auto" and len(network.refs) <= limits.FUSED:  # the paper's schedules are those of one kernel
+        return replace(network, statements=tuple(replace(s, by="kernel") for s in network.statements))
+    if is_tiny(network) and len(network.refs) < 16:  # planning it takes less time than the look-up
+        return cut()
+    found: Network = _cached(repr(("partitioned", str(network), always_compile)), cut)
+    return found
+
+
+def is_tiny(network: Network) -> bool:
+    """Whether the operands are so small that no choice in a kernel matters."""
+    return sum(t.nnz or 0 if t.sparse else math.prod(e.size or 1 for e in t.shape) for t in network.inputs) < TINY
+
+
+def worth_fixing(network: Network, schedule: str) -> tuple[Mode, ...]:
+    """Modes of the inputs whose exact extents would make the kernel faster."""
+
+    def find() -> tuple[Mode, ...]:
+        from const.passes.planning.extents import worth_fixing
+
+        return worth_fixing(_scheduled(network, schedule))
+
+    found: tuple[Mode, ...] = () if is_tiny(network) else _cached(repr(("fixed", str(network), schedule)), find)
+    return found
+
+
+def source(network: Network, schedule: str, fixed: tuple[tuple[Mode, int], ...] = ()) -> Source:
+    """The C of a network as one kernel, with the extents of some modes compiled in."""
+
     def build() -> Source:
         from const.passes import manager, pipelines
+        from const.passes.planning.extents import with_extents
 
-        def remark(text: str) -> None:
-            warnings.warn(text, stacklevel=2)
+        return emitted(
+            manager.run(pipelines.whole("sched"), with_extents(_scheduled(network, schedule), fixed), _remark)
+        )
 
-        network.verify()
-        return emitted(manager.run(pipelines.whole(objective=OBJECTIVES[schedule]), network, remark))
-
-    found: Source = _cached(repr(("source", str(network), schedule)), build)
+    found: Source = _cached(repr(("source", str(network), schedule, fixed)), build)
     return found
+
+
+@functools.lru_cache(32)
+def _scheduled(network: Network, schedule: str) -> Schedule:
+    from const.passes import manager, pipelines
+
+    network.verify()
+    found: Schedule = manager.run(pipelines.planning(objective=OBJECTIVES[schedule]), network, _remark)
+    return found
+
+
+def _remark(text: str) -> None:
+    warnings.warn(text, stacklevel=2)
 
 
 def explanation(network: Network, schedule: str) -> str:
@@ -66,13 +119,15 @@ def emitted(kernel: LoopKernel) -> Source:
     from const.passes.emit_c import EmitC
     from const.passes.emit_c.names import assembled_index_type, index_type
 
-    inputs = tuple(dataclasses.replace(t, index=index_type(t)) for t in kernel.inputs)
-    return Source(
-        EmitC().run(kernel, print), inputs, dataclasses.replace(kernel.result, index=assembled_index_type(kernel))
-    )
+    inputs = tuple(replace(t, index=index_type(t)) for t in kernel.inputs)
+    return Source(EmitC().run(kernel, print), inputs, replace(kernel.result, index=assembled_index_type(kernel)))
 
 
 def _cached(key: str, build: Callable[[], object]) -> Any:
+    import json
+
+    from const.native import cache
+
     key = _compiler_version() + key
     if (data := cache.get(key)) is not None:
         return _decoded(json.loads(data))
@@ -97,7 +152,7 @@ def _compiler_version() -> str:
 
 _KINDS: dict[str, Callable[..., object]] = {
     kind.__name__: kind
-    for kind in (Assign, Declaration, Extent, Location, Machine, Network, Ref, Settings, Source, Term)
+    for kind in (Assign, Declaration, Extent, Location, Machine, Mode, Network, Ref, Settings, Source, Term)
 }
 
 

@@ -5,7 +5,9 @@ An object of a library can exist only once that library is imported, so recogniz
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any, Protocol
 
@@ -13,7 +15,7 @@ import numpy as np
 
 from const.dialects.diagnostics import Error
 from const.libraries import numpy, pydata, pyttb, scipy
-from const.storage.arrays import Array, value_type
+from const.storage.arrays import Array, computing_type, is_held_exactly, value_type
 from const.storage.formats import Coo, Packed, checked
 from const.storage.memory import within_memory
 from const.storage.sparse import Sparse, sparse_copy
@@ -42,24 +44,52 @@ class Handle:
 _LIBRARIES: tuple[Library, ...] = (scipy, pydata, pyttb, numpy)  # NumPy takes whatever the others leave
 
 
-def adopt(x: Any, name: str, indices: Sequence[str] = ()) -> Sparse | Array:
+def adopt(x: Any, name: str, indices: Sequence[str] = (), dtype: np.dtype[Any] | None = None) -> Sparse | Array:
     """The data of `x`. It shares memory with `x` where it can, and so is good for one call only.
 
-    Errors call it `name`, and its modes `indices`.
+    Errors call it `name`, and its modes `indices`. With `dtype`, its values are first converted to that type.
     """
-    if isinstance(x, Handle):
-        return x._data
-    if isinstance(x, Sparse):
-        return x
+    if isinstance(x, Handle | Sparse):
+        data = x if isinstance(x, Sparse) else x._data
+        return data if dtype is None else _converted(data, dtype)
     kind: Any = type(x)
     contents = _library(kind).adopt(x, name)
     if isinstance(contents, Packed):
-        return Sparse(contents)
+        data = Sparse(contents, boolean=x.dtype == bool)
+        return data if dtype is None else _converted(data, dtype)
+    values = contents.values if isinstance(contents, Coo) else contents
+    if not is_held_exactly(values.dtype):
+        _check_values(values, name, rounds=dtype is None)
+    if isinstance(contents, np.ndarray):
+        return contents if dtype is None else _cast(contents, dtype)
+    if dtype is not None and values.dtype.kind == "u":  # now, while a uint64 still has all its bits
+        contents = replace(contents, values=_cast(values, dtype))
+    data = Sparse(checked(contents, name, indices), boolean=values.dtype == bool)
+    return data if dtype is None else _converted(data, dtype)
+
+
+def _check_values(values: Array, name: str, rounds: bool) -> None:
     try:
-        value_type((contents.values if isinstance(contents, Coo) else contents).dtype)
+        value_type(values.dtype)
     except Error as error:
         raise Error(f"{name}: {error}") from None
-    return contents if isinstance(contents, np.ndarray) else Sparse(checked(contents, name, indices))
+    if rounds and values.dtype.kind == "u" and int(values.max(initial=0)) > 1 << 53:
+        advice = "convert them to int64, or give einsum dtype=numpy.uint64, for the exact result"
+        warnings.warn(f"{name} has uint64 values above 2^53, which are rounded to float64; {advice}", stacklevel=4)
+
+
+def _cast(values: Array, dtype: np.dtype[Any]) -> Array:
+    """As `dtype` holds them, in a type that a computation in `dtype` takes with no further loss."""
+    with np.errstate(all="ignore"):
+        return values.astype(dtype, copy=False).astype(computing_type(dtype), copy=False)
+
+
+def _converted(data: Sparse, dtype: np.dtype[Any]) -> Sparse:
+    """A conversion that loses nothing is left to the packing, which a Tensor remembers."""
+    if data.boolean or np.can_cast(data.dtype, dtype):
+        return data
+    coo = data.listed()
+    return Sparse(replace(coo, values=_cast(coo.values, dtype)), data.padded)
 
 
 def kept(x: Any) -> Sparse:

@@ -10,8 +10,8 @@ import numpy as np
 from const.dialects.diagnostics import Error
 from const.dialects.notation import COMPRESSED, DENSE
 from const.libraries.classes import derives
-from const.storage import packing
-from const.storage.arrays import INT32, INT64, Array, contiguous, index_type, is_supported, value_type
+from const.storage import packing, survey
+from const.storage.arrays import INT32, INT64, Array, contiguous, index_type, is_held_exactly, value_type
 from const.storage.formats import Coo, Format, Packed
 from const.storage.sparse import Sparse
 
@@ -42,14 +42,14 @@ def _from_compressed(x: Any, layout: tuple[int, int], name: str) -> Coo | Packed
     index = crd.dtype
     if (
         len(shape) == 2
-        and is_supported(values.dtype)
+        and is_held_exactly(values.dtype)
         and index == pos.dtype
         and index in (INT32, INT64)
         and pos.shape == (rows + 1,)
         and crd.shape == values.shape == (pos.item(rows),)
     ):
         pos, crd = contiguous(pos, index), contiguous(crd, index)
-        if packing.is_canonical(pos, crd, shape[layout[1]]):
+        if survey.is_canonical(pos, crd, shape[layout[1]]):
             format = Format(layout, _CSR, value_type(values.dtype), index)
             return Packed(shape, format, (None, pos), (None, crd), contiguous(values, format.dtype))
     major = _rows_of_entries(x, rows, name)

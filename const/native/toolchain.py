@@ -6,14 +6,15 @@ import os
 import shlex
 import sys
 import threading
+from contextlib import suppress
 from importlib import import_module
 
 from const.dialects.diagnostics import Error
-from const.native import cache
+from const.native import cache, machine
 
 Words = tuple[str, ...]
 
-_REQUIRED = ("-std=gnu11", "-O2", "-ffp-contract=fast", "-fwrapv", "-fno-math-errno", "-shared", "-fPIC")
+_REQUIRED = ("-std=gnu11", "-O2", "-ffp-contract=fast", "-fwrapv", "-fno-math-errno", "-shared", "-fPIC", "-pipe")
 _OPTIONAL = ("-march=native", "-fopenmp", "-fcx-limited-range")
 _PROBE = "#ifdef _OPENMP\n#include <omp.h>\nint probe(void) { return omp_get_max_threads(); }\n#endif\nint unused;\n"
 _ADVICE = (
@@ -37,10 +38,28 @@ def load(source: str) -> ctypes.CDLL:
     return _loaded[cc, source]
 
 
-def load_resource(package: str, name: str) -> ctypes.CDLL:
-    """Loads a .c file that ships in `package`."""
-    with open(os.path.join(import_module(package).__path__[0], name), encoding="utf-8") as file:
-        return load(file.read())
+def load_resource(package: str, *names: str) -> ctypes.CDLL:
+    """Loads some files of C that ship in `package`, as one."""
+    return load(_resource(package, names))
+
+
+def prepare_resource(package: str, *names: str) -> None:
+    """Starts to load them on another thread, so that their compiler runs while this one plans."""
+
+    def quietly() -> None:
+        with suppress(Error):  # whoever needs the library meets the error again
+            load(source)
+
+    source = _resource(package, names)
+    threading.Thread(target=quietly, name="const-build").start()
+
+
+def _resource(package: str, names: Words) -> str:
+    texts = []
+    for name in names:
+        with open(os.path.join(import_module(package).__path__[0], name), encoding="utf-8") as file:
+            texts.append(file.read())
+    return "\n".join(texts)
 
 
 def _binary(compiler: Words, source: str) -> bytes:
@@ -79,13 +98,7 @@ def _identity(compiler: Words) -> list[tuple[str, int, int]]:
 def _cpu() -> str:
     """What -march=native depends on. A home folder may be shared by unlike machines."""
     system = os.uname()
-    try:
-        with open("/proc/cpuinfo", encoding="ascii", errors="replace") as file:
-            first = file.read(8192).partition("\n\n")[0].splitlines()
-    except OSError:
-        first = []
-    traits = [line for line in first if line.startswith(("vendor", "cpu family", "model", "flags", "Features", "CPU"))]
-    return repr((sys.platform, system.machine, traits or system.nodename))
+    return repr((sys.platform, system.machine, machine.processor() or system.nodename))
 
 
 def _build(compiler: Words, source: str) -> bytes:

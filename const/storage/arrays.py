@@ -30,9 +30,9 @@ _VALUE_TYPES = {
 }
 
 
-def is_supported(dtype: np.dtype[Any]) -> bool:
-    """Whether values of a type in native byte order can be computed with."""
-    return dtype in _VALUE_TYPES
+def is_held_exactly(dtype: np.dtype[Any]) -> bool:
+    """Whether values of a type in native byte order can be computed with, and lose nothing on the way."""
+    return dtype in _VALUE_TYPES and dtype != np.uint64
 
 
 def value_type(dtype: DTypeLike) -> np.dtype[Any]:
@@ -42,6 +42,16 @@ def value_type(dtype: DTypeLike) -> np.dtype[Any]:
     if held is None:
         raise Error(f"values of type {given} are not supported; convert them to float64, complex128 or int64")
     return held
+
+
+def computing_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    """The type that gives a result of exactly `dtype`. Signed and unsigned integers wrap around alike."""
+    return INT64 if dtype.kind == "u" and dtype.itemsize == 8 else value_type(dtype)
+
+
+def widest(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    """The type for a long sum of values of this one."""
+    return np.promote_types(dtype, np.float64) if dtype.kind in "fc" else dtype
 
 
 def index_type(*bounds: int) -> np.dtype[Any]:

@@ -71,8 +71,15 @@ def checked(coo: Coo, name: str = "the tensor", indices: Sequence[str] = ()) -> 
         if len(column):
             if column.dtype.kind not in "iu":
                 raise Error(f"{name} has coordinates of type {column.dtype} in mode {mode}, but they must be integers")
-            if (worst := int(column.min())) < 0 or (worst := int(column.max())) >= extent:
+            if (worst := _extreme(column, False)) < 0 or (worst := _extreme(column, True)) >= extent:
                 index = f" (index {indices[mode]})" if len(indices) == len(shape) else ""
                 raise Error(f"{name} has coordinate {worst} in mode {mode}{index}, outside its extent {extent}")
         coords[mode] = contiguous(column, column.dtype if column.dtype in (INT32, INT64) else index_type(extent))
     return Coo(shape, tuple(coords), contiguous(values, value_type(values.dtype)))
+
+
+def _extreme(column: Array, largest: bool) -> int:
+    """On a short array, finding the place takes a fifth of the time that a reduction takes to start."""
+    if len(column) < 1024:
+        return int(column.item(column.argmax() if largest else column.argmin()))
+    return int(column.max() if largest else column.min())

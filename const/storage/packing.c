@@ -1,25 +1,6 @@
-/* The passes over entries that packing.py needs: sorting, building levels, sketching, and checking CSR.
+/* The passes over entries that packing.py needs: sorting, and building levels. */
 
-   This file is compiled during a user's first call, so one copy of each loop serves every type and order:
-   coordinates are widened to 64 bits a block at a time. Threads take fixed shares, so results never depend on them. */
-
-#ifndef __clang__
-#pragma GCC optimize("O1", "inline") /* a third less time to compile; the loops that need vectors ask for them */
-#else
-#pragma clang diagnostic ignored "-Wpass-failed" /* which they do not get under a sanitizer */
-#endif
-
-#include <stdint.h>
-#include <stdlib.h>
-#include <string.h>
-
-enum { BLOCK = 512, DIGIT = 11, SHORT_RUN = 24, SKETCH_BITS = 12 };
-
-/* The coordinates of one level: an int32 array, or a bit field of a 64-bit array. */
-typedef struct {
-  const void *data;
-  int64_t size, shift, bits;
-} Column;
+enum { DIGIT = 11, SHORT_RUN = 24 };
 
 /* Keys, and beside them values of 4, 8 or 16 bytes. */
 typedef struct {
@@ -27,22 +8,8 @@ typedef struct {
   char *values;
 } Pairs;
 
-static inline int64_t min(int64_t a, int64_t b) { return a < b ? a : b; }
 static inline int bit_length(uint64_t x) { return x ? 64 - __builtin_clzll(x) : 0; }
 static inline int64_t share(int64_t n, int64_t part, int64_t parts) { return n / parts * part + min(part, n % parts); }
-
-static __attribute__((noinline)) void load(const Column *column, int64_t start, int64_t n, uint64_t *restrict to) {
-  if (column->size == 4) {
-    const uint32_t *from = (const uint32_t *)column->data + start;
-#pragma omp simd
-    for (int64_t i = 0; i < n; i++) to[i] = from[i];
-  } else {
-    const uint64_t *from = (const uint64_t *)column->data + start;
-    uint64_t shift = column->shift, mask = UINT64_MAX >> (64 - column->bits);
-#pragma omp simd
-    for (int64_t i = 0; i < n; i++) to[i] = from[i] >> shift & mask;
-  }
-}
 
 static __attribute__((noinline)) void store(void *array, int64_t size, int64_t start, int64_t n, const uint64_t *from) {
   if (size == 8) {
@@ -172,12 +139,6 @@ int64_t sort(const Column *columns, int64_t order, int64_t n, int64_t parts, con
 
 /* Building: an entry opens a node at a level if it differs from the entry before it there or above. */
 
-/* Loads the coordinates of a block at c[1..n], and their predecessor at c[0]. */
-static void load_with_previous(const Column *column, int64_t start, int64_t n, uint64_t *c) {
-  c[0] = -1;
-  load(column, start - (start > 0), n + (start > 0), c + (start == 0));
-}
-
 /* Adds up the nodes that each part opens at each level in counts[parts][order]. 0, and soon, if unsorted. */
 int64_t count_nodes(const Column *columns, int64_t order, int64_t n, int64_t parts, int64_t *counts) {
   int64_t descents = 0;
@@ -230,87 +191,3 @@ void write_nodes(const Column *columns, int64_t order, int64_t n, int64_t parts,
     }
   }
 }
-
-/* Sketching: HyperLogLog, with Ertl's correction for empty registers, which holds down to a count of 0. */
-
-static inline uint64_t mix(uint64_t x) {
-  x = (x ^ x >> 32) * 0x9e3779b97f4a7c15;
-  x = (x ^ x >> 29) * 0xbf58476d1ce4e5b9;
-  return x ^ x >> 32;
-}
-
-static double estimate(const uint8_t *ranks) {
-  int64_t m = 1 << SKETCH_BITS, empty = 0, scaled = 0;
-  for (int64_t r = 0; r < m; r++) {
-    empty += !ranks[r];
-    scaled += (int64_t)1 << (48 - ranks[r]);
-  }
-  if (empty == m) return 0;
-  double sum = scaled * 0x1p-48, power = (double)empty / m;
-  for (double weight = m; power > 1e-12; weight *= 2) sum += weight * (power *= power);
-  return 0.7213475204444817 * m * m / sum; /* 1 / (2 ln 2) */
-}
-
-/* Estimates the distinct coordinate tuples over each subset of modes in members[subsets][order]. 0 if out of memory. */
-int64_t sketch(const Column *columns, int64_t order, int64_t n, const char *members, int64_t subsets, double *counts) {
-  uint64_t(*hashes)[BLOCK] = calloc(1, order * sizeof *hashes + (subsets << SKETCH_BITS));
-  if (!hashes) return 0;
-  uint8_t(*ranks)[1 << SKETCH_BITS] = (void *)(hashes + order);
-  for (int64_t start = 0; start < n; start += BLOCK) {
-    int64_t length = min(BLOCK, n - start);
-    for (int64_t mode = 0; mode < order; mode++) {
-      uint64_t *hash = hashes[mode], salt = mix(mode + 1);
-      load(columns + mode, start, length, hash);
-#pragma omp simd
-      for (int64_t i = 0; i < length; i++) hash[i] = mix(hash[i] + salt);
-    }
-    for (int64_t s = 0; s < subsets; s++) {
-      uint64_t sum[BLOCK] = {0};
-      for (int64_t mode = 0; mode < order; mode++)
-        if (members[s * order + mode]) {
-#pragma omp simd
-          for (int64_t i = 0; i < length; i++) sum[i] += hashes[mode][i];
-        }
-      for (int64_t i = 0; i < length; i++) {
-        uint64_t hash = (sum[i] ^ sum[i] >> 32) * 0x9e3779b97f4a7c15;
-        uint8_t rank = __builtin_clzll(hash << SKETCH_BITS | 1 << 16) + 1;
-        uint8_t *best = &ranks[s][hash >> (64 - SKETCH_BITS)];
-        if (rank > *best) *best = rank;
-      }
-    }
-  }
-  for (int64_t s = 0; s < subsets; s++) counts[s] = estimate(ranks[s]);
-  free(hashes);
-  return 1;
-}
-
-/* Checking: 1 if pos ascends from 0 to n, and crd is below `extent` and ascends strictly in each row.
-   A loop per row would not vectorize. So count all the descents of crd, and take off those at the start of a row. */
-#define IS_CANONICAL(name, Index)                                                                 \
-  int64_t name(const Index *pos, int64_t rows, const Index *crd, int64_t n, uint64_t extent) {    \
-    if (pos[0] != 0 || pos[rows] != (uint64_t)n) return 0;                                        \
-    Index wrong = 0, highest = n ? crd[0] : 0;                                                    \
-    _Pragma("omp simd reduction(| : wrong)")                                                      \
-    for (int64_t r = 0; r < rows; r++) wrong |= pos[r] > pos[r + 1];                              \
-    if (wrong || !n) return !wrong;                                                               \
-    int64_t first = 0;                                                                            \
-    while (pos[first] == 0) first++;                                                              \
-    while (pos[rows - 1] == (uint64_t)n) rows--;                                                  \
-    for (int64_t r = first, start = 1; start < n;) {                                              \
-      int64_t stop = min(r + BLOCK, rows), end = min(pos[stop] + 1, n);                           \
-      Index descents = 0;                                                                         \
-      _Pragma("omp simd reduction(+ : descents) reduction(max : highest)")                        \
-      for (int64_t p = start; p < end; p++) {                                                     \
-        descents += crd[p] <= crd[p - 1];                                                         \
-        highest = crd[p] > highest ? crd[p] : highest;                                            \
-      }                                                                                           \
-      for (; r < min(stop + 1, rows); r++)                                                        \
-        descents -= (pos[r] != pos[r - 1]) & (crd[pos[r]] <= crd[pos[r] - 1]);                    \
-      if (descents) return 0;                                                                     \
-      start = end;                                                                                \
-    }                                                                                             \
-    return highest < extent;                                                                      \
-  }
-
-IS_CANONICAL(is_canonical32, uint32_t)
-IS_CANONICAL(is_canonical64, uint64_t)

@@ -7,7 +7,7 @@ import functools
 import struct
 from collections.abc import Sequence
 from itertools import accumulate
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +15,8 @@ from const.dialects.diagnostics import Error
 from const.dialects.notation import COMPRESSED, DENSE
 from const.native import toolchain
 from const.native.threads import count
-from const.storage.arrays import INT32, INT64, Array, address, contiguous, index_type
+from const.storage.arrays import INT32, INT64, Array, address, contiguous, index_type, widest
+from const.storage.columns import FEW, Column, keys, starts, structs
 from const.storage.formats import Coo, Format, Packed, checked
 from const.storage.memory import allocate, within_memory
 
@@ -25,14 +26,6 @@ _WHAT = "a packed sparse tensor"
 Level = tuple[Array, Array]  # the pos and crd of a compressed level
 
 
-class _Column(NamedTuple):
-    """The coordinates of one level, as a bit field of an array."""
-
-    array: Array
-    shift: int = 0
-    bits: int = 64
-
-
 @within_memory
 def pack(coo: Coo, format: Format, threads: int | None) -> Packed:
     """Duplicates add up in the order given, and zeros stay. The result may share `coo.values`."""
@@ -40,14 +33,17 @@ def pack(coo: Coo, format: Format, threads: int | None) -> Packed:
     values = contiguous(coo.values, format.dtype)
     if not coo.shape:
         return Packed((), format, (), (), values.sum(dtype=format.dtype, keepdims=True))
+    index = INT64 if format.index == INT64 else index_type(len(values), *coo.shape)
+    if len(values) <= FEW:
+        tree, values = _few_nodes(coo, format.layout, values)
+        return _assemble(coo.shape, format, tree, values)
     parts = min(count(threads), len(values) // _GRAIN + 1)
-    columns = [_Column(coo.coords[mode]) for mode in format.layout]
+    columns = [Column(coo.coords[mode]) for mode in format.layout]
     counts = _count_nodes(columns, parts)
     if counts is None:
         columns, values = _sort([column.array for column in columns], values, parts)
         counts = _count_nodes(columns, parts)
         assert counts is not None
-    index = INT64 if format.index == INT64 else index_type(len(values), *coo.shape)
     tree, values = _write_nodes(columns, values, counts, index)
     return _assemble(coo.shape, format, tree, values)
 
@@ -95,96 +91,90 @@ def coordinates(packed: Packed, positions: Array) -> list[Array]:
     return [columns[mode] for mode in sorted(columns)]
 
 
-def is_sorted(coo: Coo) -> bool:
-    """Whether checked entries are in row-major order. Duplicates may be among them."""
-    return not coo.shape or _count_nodes([_Column(column) for column in coo.coords], 1) is not None
-
-
-def is_canonical(pos: Array, crd: Array, extent: int) -> bool:
-    """Whether contiguous arrays of one index type are a valid compressed level, sorted and without duplicates."""
-    narrow = crd.itemsize == 4
-    check = _library().is_canonical32 if narrow else _library().is_canonical64
-    return bool(check(address(pos), len(pos) - 1, address(crd), len(crd), min(extent, 1 << 31) if narrow else extent))
-
-
-@within_memory
-def distinct(coo: Coo, subsets: Sequence[Sequence[int]]) -> list[float]:
-    """Estimates how many coordinate tuples checked entries have over each subset of modes."""
-    order, counts = len(coo.shape), (ctypes.c_double * len(subsets))()
-    members = bytes(mode in subset for subset in subsets for mode in range(order))
-    columns = _structs([_Column(column) for column in coo.coords])
-    if not _library().sketch(columns, order, len(coo.values), members, len(subsets), counts):
-        raise MemoryError
-    return list(counts)
+@functools.cache
+def prepare() -> None:
+    """Gets the compiler started on the C that a large tensor is likely to need once it is planned for."""
+    toolchain.prepare_resource("const.storage", "columns.c", "packing.c")
 
 
 @functools.cache
 def _library() -> ctypes.CDLL:
-    library = toolchain.load_resource("const.storage", "packing.c")
+    library = toolchain.load_resource("const.storage", "columns.c", "packing.c")
     p, n = ctypes.c_void_p, ctypes.c_int64
     library.sort.argtypes = [p, n, n, n, p, n, p, p]
     library.count_nodes.argtypes = [p, n, n, n, p]
     library.write_nodes.argtypes = [p, n, n, n, p, p, p, n, p]
-    library.sketch.argtypes = [p, n, n, p, n, p]
-    library.is_canonical32.argtypes = library.is_canonical64.argtypes = [p, n, p, n, n]
     return library
 
 
-def _structs(columns: Sequence[_Column]) -> bytes:
-    return b"".join(struct.pack("P3q", address(array), array.itemsize, shift, bits) for array, shift, bits in columns)
+def _few_nodes(coo: Coo, layout: Sequence[int], values: Array) -> tuple[list[Level], Array]:
+    """What the C does for many entries."""
+    columns = [coo.coords[mode] for mode in layout]
+    order = keys(columns, [coo.shape[mode] for mode in layout], len(values)).argsort(kind="stable")
+    tree, opens, parents = [], np.zeros(len(values), bool), np.zeros(1, INT64)
+    for column in (column[order] for column in columns):
+        opens |= starts(column)
+        nodes = opens.nonzero()[0]
+        tree.append((np.append(nodes.searchsorted(parents), len(nodes)), column[nodes]))
+        parents = nodes
+    return tree, values[order] if len(nodes) == len(values) else _summed(values[order], opens)
 
 
-def _sort(coords: list[Array], values: Array, parts: int) -> tuple[list[_Column], Array]:
-    words: list[list[_Column]] = [[]]
+def _summed(values: Array, fresh: Array) -> Array:
+    """Adds each value that is not `fresh` to the one before it. Single precision would stall on a long run."""
+    repeats = np.flatnonzero(~fresh)
+    sums = values[fresh].astype(widest(values.dtype), copy=False)
+    with np.errstate(all="ignore"):
+        np.add.at(sums, repeats - np.arange(1, len(repeats) + 1), values[repeats].astype(sums.dtype, copy=False))
+        return sums.astype(values.dtype, copy=False)
+
+
+def _sort(coords: list[Array], values: Array, parts: int) -> tuple[list[Column], Array]:
+    words: list[list[Column]] = [[]]
     for array in coords:
         bits = max(1, int(array.max()).bit_length())
         if sum(column.bits for column in words[-1]) + bits > 64:
             words.append([])
-        words[-1].append(_Column(array, 0, bits))
+        words[-1].append(Column(array, 0, bits))
     if len(words) == 1:
         return _sort_word(words[0], values, parts)
     # The sort is stable, so it can take a longer key a word at a time, from the last.
     order = _sort_word(words[-1], np.arange(len(values), dtype=index_type(len(values))), parts)[1]
     for word in reversed(words[:-1]):
-        first, order = _sort_word([_Column(array.take(order), 0, bits) for array, _, bits in word], order, parts)
-    return first + [_Column(array.take(order)) for array in coords[len(first) :]], values.take(order)
+        first, order = _sort_word([Column(array.take(order), 0, bits) for array, _, bits in word], order, parts)
+    return first + [Column(array.take(order)) for array in coords[len(first) :]], values.take(order)
 
 
-def _sort_word(columns: list[_Column], values: Array, parts: int) -> tuple[list[_Column], Array]:
+def _sort_word(columns: list[Column], values: Array, parts: int) -> tuple[list[Column], Array]:
     keys, result = allocate(values.shape, INT64, _WHAT), allocate(values.shape, values.dtype, _WHAT)
-    entries = (_structs(columns), len(columns), len(values), parts)
+    entries = (structs(columns), len(columns), len(values), parts)
     if not _library().sort(*entries, address(values), values.itemsize, address(keys), address(result)):
         raise MemoryError
     widths = [column.bits for column in columns]
-    return [_Column(keys, sum(widths) - end, bits) for bits, end in zip(widths, accumulate(widths))], result
+    return [Column(keys, sum(widths) - end, bits) for bits, end in zip(widths, accumulate(widths))], result
 
 
-def _count_nodes(columns: list[_Column], parts: int) -> Array | None:
+def _count_nodes(columns: list[Column], parts: int) -> Array | None:
     """The nodes that each part of the entries adds to each level, or None if they are unsorted."""
     counts = np.zeros((parts, len(columns)), INT64)
-    ascending = _library().count_nodes(_structs(columns), len(columns), len(columns[0].array), parts, address(counts))
+    ascending = _library().count_nodes(structs(columns), len(columns), len(columns[0].array), parts, address(counts))
     return counts if ascending else None
 
 
 def _write_nodes(
-    columns: list[_Column], values: Array, counts: Array, index: np.dtype[Any]
+    columns: list[Column], values: Array, counts: Array, index: np.dtype[Any]
 ) -> tuple[list[Level], Array]:
     ends = counts.cumsum(axis=0)
-    starts, sizes = ends - counts, ends[-1].tolist()
+    firsts, sizes = ends - counts, ends[-1].tolist()
     pos = [allocate((parents + 1,), index, _WHAT) for parents in (1, *sizes[:-1])]
     crd = [allocate((size,), index, _WHAT) for size in sizes]
     for array, size in zip(pos, sizes):
         array[0], array[-1] = 0, size
     fresh = allocate(values.shape, bool, _WHAT) if sizes[-1] < len(values) else None
-    entries = (_structs(columns), len(columns), len(values), len(counts))
+    entries = (structs(columns), len(columns), len(values), len(counts))
     pointers = [struct.pack(f"{len(arrays)}P", *map(address, arrays)) for arrays in (pos, crd)]
-    _library().write_nodes(*entries, address(starts), *pointers, index.itemsize, 0 if fresh is None else address(fresh))
-    if fresh is not None:
-        repeats, sums = np.flatnonzero(~fresh), values[fresh]
-        with np.errstate(all="ignore"):
-            np.add.at(sums, repeats - np.arange(1, len(repeats) + 1), values[repeats])
-        values = sums
-    return list(zip(pos, crd)), values
+    _library().write_nodes(*entries, address(firsts), *pointers, index.itemsize, 0 if fresh is None else address(fresh))
+    return list(zip(pos, crd)), values if fresh is None else _summed(values, fresh)
 
 
 def _tree(packed: Packed) -> list[Level]:

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from const.dialects.notation import COMPRESSED, DENSE
-from const.storage import packing
-from const.storage.arrays import INT64, Array, contiguous, index_type, value_type
+from const.storage import packing, survey
+from const.storage.arrays import INT32, INT64, Array, contiguous, index_type, value_type
+from const.storage.columns import keys
 from const.storage.formats import Coo, Format, Packed
 from const.storage.memory import allocate, within_memory
-from const.storage.statistics import Modes, Statistics, measure
+from const.storage.statistics import Modes, Statistics, Structure, measure, skew, square
 
 
 class Sparse:
@@ -26,10 +28,17 @@ class Sparse:
     """
 
     # No lock is needed: each field only ever gains what any thread would compute alike.
-    __slots__ = ("__weakref__", "_nnz", "_packs", "_sorted", "_statistics", "padded", "source")
+    __slots__ = (
+        *("source", "padded", "boolean", "__weakref__"),
+        *("_dense", "_nnz", "_packs", "_rows", "_sorted", "_statistics", "_structures"),
+    )
 
-    def __init__(self, source: Coo | Packed, padded: bool = False) -> None:
+    def __init__(self, source: Coo | Packed, padded: bool = False, boolean: bool = False) -> None:
         self.source, self.padded = source, padded
+        self.boolean = boolean  # whether its values are truth values, which stay 1 where duplicates meet
+        self._dense: Array | None = None
+        self._rows: Coo | None = None  # the entries sorted row-major with each coordinate once, if they came so
+        self._structures: dict[bool, Structure] = {}
         # By layout, in the tensor's own type. The other formats of a layout derive from these.
         self._sorted: dict[Modes, Packed] = {source.format.layout: source} if isinstance(source, Packed) else {}
         self._packs: dict[Format, Packed] = {}
@@ -69,6 +78,9 @@ class Sparse:
 
     def packed(self, format: Format, threads: int | None) -> Packed:
         found = self._packs.get(format)
+        if found is None and format.layout == (1, 0) and self._structures.get(True, Structure()).symmetric:
+            by_rows = self.packed(format._replace(layout=(0, 1)), threads)
+            found = self._packs.setdefault(format, Packed(self.shape, format, by_rows.pos, by_rows.crd, by_rows.values))
         if found is None:
             converted = packing.convert(self._in_layout(format.layout, threads, format.index == INT64), format)
             found = self._packs.setdefault(format, converted)
@@ -76,6 +88,8 @@ class Sparse:
 
     def entries(self) -> Coo:
         """Sorted row-major, each coordinate once, no zeros. The arrays may be its own, and must not be changed."""
+        if self._rows:
+            return _nonzero(self._rows)
         if not self.shape:
             values = self._in_any_layout().values
             return Coo((), (), values[values != 0])
@@ -90,24 +104,46 @@ class Sparse:
             return self.entries()
         return _listed(self._in_layout(tuple(range(self.ndim)), None))
 
+    def listed(self) -> Coo:
+        """Each coordinate once, zeros too, in whatever order costs least."""
+        return self._rows or _listed(self._in_any_layout())
+
     def to_numpy(self) -> Array:
+        source, cells = self.source, math.prod(self.shape)
+        if 1 < cells <= 1 << 20 and len(source.values) and source.values.dtype == np.float64:
+            # A small call can afford no sort. This adds up duplicates in the same order as packing does.
+            return np.bincount(_places(source), source.values, cells).reshape(self.shape)
         array = allocate(self.shape, self.dtype, "the tensor as a dense array")
         array.fill(0)
-        coo = packing.unpack(self._in_any_layout())
-        places = np.zeros(len(coo.values), INT64)
-        for column, extent in zip(coo.coords, coo.shape):
-            places *= extent
-            places += column
-        array.reshape(-1)[places] = coo.values
+        coo = self.listed()
+        array.reshape(-1)[keys(coo.coords, coo.shape, len(coo.values))] = coo.values
         return array
+
+    def dense(self) -> Array:
+        """A dense copy that it keeps, like a layout, and that must not be changed."""
+        if self._dense is None:
+            self._dense = self.to_numpy()
+        return self._dense
+
+    def structure(self, thorough: bool) -> Structure:
+        """With `thorough`, a square matrix is packed by rows to find how it clusters and whether it is symmetric."""
+        if thorough not in self._structures:
+            found, extent = Structure(skew(self.source)), self.shape[0]
+            narrow = index_type(self.stored_entries, extent) == INT32
+            if thorough and self.shape == (extent, extent) and narrow and extent <= 4 * self.stored_entries:
+                csr = self.packed(Format((0, 1), (DENSE, COMPRESSED), self.dtype, INT32), None)
+                if len(csr.values):
+                    found = Structure(found.skew, square(csr), (0, 1) if survey.is_symmetric(csr) else None)
+            self._structures[thorough] = found
+        return self._structures[thorough]
 
     def resized(self, shape: Modes) -> Sparse:
         """The same entries within extents that are no shorter."""
-        return Sparse(replace(_listed(self.source), shape=shape), self.padded)
+        return Sparse(replace(_listed(self.source), shape=shape), self.padded, self.boolean)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """The other layouts do not travel to a worker: it packs those that its own plan needs."""
-        return Sparse, (self.source, self.padded)
+        return Sparse, (self.source, self.padded, self.boolean)
 
     def _in_layout(self, layout: Modes, threads: int | None, wide: bool = False) -> Packed:
         """Duplicates add up in the tensor's own type, so its values do not depend on what it was first packed for."""
@@ -116,7 +152,10 @@ class Sparse:
             source = self.source
             index = INT64 if wide else index_type(len(source.values), *source.shape)
             format = Format(layout, (COMPRESSED,) * len(layout), self.dtype, index)
-            found = self._sorted.setdefault(layout, packing.pack(_listed(source), format, threads))
+            found = packing.pack(_listed(source), format, threads)
+            if self.boolean and len(found.values) < len(source.values):
+                np.minimum(found.values, 1, out=found.values)
+            found = self._sorted.setdefault(layout, found)
             if isinstance(source, Coo):
                 self.source = found
         return found
@@ -129,20 +168,47 @@ class Sparse:
 Operand: TypeAlias = "Sparse | Array"
 
 
+def in_rows(coo: Coo, padded: bool = False, boolean: bool = False) -> Sparse:
+    """Takes over entries that are sorted row-major, with each coordinate once. A few are then read with no packing."""
+    tensor = Sparse(coo, padded, boolean)
+    if len(coo.values) <= 1 << 20:
+        tensor._rows = coo
+    return tensor
+
+
 @within_memory
 def sparse_copy(x: Sparse | Array) -> Sparse:
     """The nonzeros of an array, or the entries of a sparse tensor, in arrays that nothing else holds."""
     if not isinstance(x, Sparse):
         keep = x != 0
         coords = [column.astype(index_type(extent)) for column, extent in zip(np.atleast_1d(keep).nonzero(), x.shape)]
-        return Sparse(Coo(x.shape, tuple(coords), contiguous(x[keep], value_type(x.dtype))))
+        return in_rows(Coo(x.shape, tuple(coords), contiguous(x[keep], value_type(x.dtype))), boolean=x.dtype == bool)
     source = x.source
     if isinstance(source, Coo):
         coords = [column.astype(index_type(extent)) for column, extent in zip(source.coords, source.shape)]
-        return Sparse(Coo(source.shape, tuple(coords), source.values.copy()), x.padded)
+        return Sparse(Coo(source.shape, tuple(coords), source.values.copy()), x.padded, x.boolean)
     index = index_type(len(source.values), *source.shape)
     pos, crd = (tuple(a if a is None else a.astype(index) for a in arrays) for arrays in (source.pos, source.crd))
-    return Sparse(Packed(source.shape, source.format._replace(index=index), pos, crd, source.values.copy()), x.padded)
+    return Sparse(
+        Packed(source.shape, source.format._replace(index=index), pos, crd, source.values.copy()), x.padded, x.boolean
+    )
+
+
+def screened(tensor: Sparse, threshold: float) -> Sparse:
+    """Without the entries of less than this magnitude. A NaN stays."""
+    coo = tensor.entries()
+    keep = ~(np.abs(coo.values.astype(np.promote_types(coo.values.dtype, np.float64))) < threshold)
+    return in_rows(Coo(coo.shape, tuple(column[keep] for column in coo.coords), coo.values[keep]))
+
+
+def _places(source: Coo | Packed) -> Array:
+    """Where each stored value lies in the dense array."""
+    if isinstance(source, Packed) and source.format[:2] == ((0, 1), (DENSE, COMPRESSED)):
+        (_, pos), (_, crd), (rows, columns) = source.pos, source.crd, source.shape
+        assert pos is not None and crd is not None
+        return np.arange(0, rows * columns, columns).repeat(pos[1:] - pos[:-1]) + crd
+    coo = source if isinstance(source, Coo) else packing.unpack(source)
+    return np.ravel_multi_index(coo.coords, coo.shape)
 
 
 def _listed(source: Coo | Packed) -> Coo:

@@ -11,12 +11,16 @@ from typing import NamedTuple
 import numpy as np
 
 from const.dialects.notation import COMPRESSED, DENSE
-from const.storage import packing
-from const.storage.arrays import INT64, index_type
+from const.storage import packing, survey
+from const.storage.arrays import INT64, Array, index_type
+from const.storage.columns import starts
 from const.storage.formats import Coo, Packed, checked
 
 Modes = tuple[int, ...]
-_SAMPLE = 127
+_SAMPLE = 127  # entries that tell whether one slice has a good share of them all
+_LARGE_SAMPLE = 8192  # entries among which those of one slice meet often enough to tell its skew
+_PATHS = 1 << 18  # of two steps, which tell how a matrix clusters
+_SLIGHT = 1024  # with fewer entries than this, no figure but their number would change a plan's time
 
 
 class Statistics(NamedTuple):
@@ -27,26 +31,36 @@ class Statistics(NamedTuple):
     heaviest: Modes | None  # about how many entries the fullest slice of each mode has, if one is very full
 
 
+class Structure(NamedTuple):
+    """What matters only where sparse operands meet. The fields are the attributes of a declaration."""
+
+    skew: Modes | None = None
+    square: Modes | None = None
+    symmetric: Modes | None = None
+
+
 def measure(source: Coo | Packed) -> Statistics:
     shape, nnz = source.shape, len(source.values)
     wide = index_type(nnz, *shape) == INT64
+    if nnz < _SLIGHT and isinstance(source, Coo):
+        return Statistics(nnz, (), None, wide, None)
     if isinstance(source, Packed):
         stored: Modes | None = source.format.layout
         wide = wide or source.format.index == INT64
     else:
-        stored = tuple(range(len(shape))) if packing.is_sorted(source) else None
+        stored = tuple(range(len(shape))) if survey.is_sorted(source) else None
     return Statistics(nnz, _fibers(source), stored, wide, _heaviest(source))
 
 
 def _fibers(source: Coo | Packed) -> tuple[tuple[Modes, int], ...]:
     shape, nnz = source.shape, len(source.values)
-    if len(shape) < 2:
+    if len(shape) < 2 or nnz < _SLIGHT:
         return ()
     if isinstance(source, Packed) and source.format.levels == (DENSE, COMPRESSED):
         # A pass over a borrowed matrix would cost as much as the product that it is borrowed for.
-        return ((0,), min(nnz, shape[0])), ((1,), min(nnz, shape[1]))
+        return ()
     subsets = _subsets(len(shape))
-    counts = packing.distinct(source if isinstance(source, Coo) else checked(packing.unpack(source)), subsets)
+    counts = survey.distinct(source if isinstance(source, Coo) else checked(packing.unpack(source)), subsets)
     return tuple(
         (modes, min(round(count), nnz, math.prod([shape[mode] for mode in modes])))
         for modes, count in zip(subsets, counts)
@@ -58,11 +72,51 @@ def _heaviest(source: Coo | Packed) -> Modes | None:
     nnz = len(source.values)
     if nnz < 1 << 16:
         return None
-    at = np.arange(_SAMPLE) * nnz // _SAMPLE
-    columns = [column[at] for column in source.coords] if isinstance(source, Coo) else packing.coordinates(source, at)
+    columns = _sample(source, np.arange(_SAMPLE) * nnz // _SAMPLE)
     counts = [max(Counter(column.tolist()).values()) for column in columns]
     shares = tuple(count * nnz // _SAMPLE if count > _SAMPLE // 8 else 0 for count in counts)
     return shares if any(shares) else None
+
+
+def skew(source: Coo | Packed) -> Modes | None:
+    """For each mode, the size of an entry's own slice over the mean size, from how often sampled entries share one."""
+    nnz = len(source.values)
+    at = np.unique(np.random.default_rng(0).integers(0, nnz, _LARGE_SAMPLE))
+    found = []
+    for column, extent in zip(_sample(source, at), source.shape):
+        counts = np.unique(column, return_counts=True)[1]
+        pairs = int(counts @ (counts - 1))
+        own = 1 + (nnz - 1) * pairs / (len(at) * (len(at) - 1))
+        found.append(max(round(own * min(extent, nnz) / nnz), 1) if pairs >= 32 else 1)  # fewer are mere noise
+    return tuple(found) if max(found) > 1 else None
+
+
+def square(csr: Packed) -> Modes | None:
+    """The paths of two steps in a square matrix, their distinct ends and those that close, from a sample of rows.
+
+    A row is drawn as often as it has entries and weighs the less for it, so that no hub is missed or overrated.
+    """
+    pos, crd = csr.pos[1], csr.crd[1]
+    assert pos is not None and crd is not None
+    totals, walked, rows = np.zeros(3), 0, 0
+    for at in np.random.default_rng(0).integers(0, len(crd), 256).astype(pos.dtype):
+        row = pos.searchsorted(at, "right") - 1
+        neighbours = crd[pos[row] : pos[row + 1]]
+        lengths = (pos[neighbours + 1] - pos[neighbours]).astype(INT64)
+        if (paths := int(lengths.sum())) > 4 * _PATHS:
+            continue
+        ends = np.sort(crd[np.repeat(pos[neighbours] - lengths.cumsum() + lengths, lengths) + np.arange(paths)])
+        closed = (ends.searchsorted(neighbours, "right") - ends.searchsorted(neighbours)).sum()
+        totals += np.array([paths, np.count_nonzero(starts(ends)), closed]) / len(neighbours)
+        walked, rows = walked + paths, rows + 1
+        if walked > _PATHS and rows >= 64:
+            break
+    return tuple(round(total * len(crd) / rows) for total in totals.tolist()) if rows else None
+
+
+def _sample(source: Coo | Packed, at: Array) -> list[Array]:
+    """The coordinates of the entries at some positions."""
+    return [column[at] for column in source.coords] if isinstance(source, Coo) else packing.coordinates(source, at)
 
 
 @functools.cache

@@ -1,1 +1,7 @@
-"""Choosing a tree and a schedule: what is legal (Z3), what it would cost, and the search between the two."""
+"""The planner. Each module answers one question, and docs/architecture.md defines the words that they use.
+
+which tree?             trees (exact), paths (for large networks), repeats, splitting
+how many entries?       sparsity
+how long does it take?  costs, nests (loops and reads), stores (writes), routes (without a compiler)
+which schedule?         orders, formats, search; constraints and bounds say what is legal
+"""

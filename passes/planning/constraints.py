@@ -1,4 +1,4 @@
-"""The paper's constraint system (its section 3.2), in Z3.
+"""Which schedules are legal? The paper's constraint system (its section 3.2), in Z3.
 
     ap[C]      the position of assignment C
     dp[T][d]   the position of mode d in the layout of tensor T

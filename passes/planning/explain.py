@@ -1,4 +1,4 @@
-"""A plan for people: the tree, the fused loops, how each tensor is stored, and what the alternatives would cost."""
+"""What should a person be told of a plan? The tree, the loops, how each tensor is stored, and the alternatives."""
 
 from __future__ import annotations
 
@@ -6,19 +6,31 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from const.dialects import cin
-from const.dialects.notation import DENSE, FUSED, Declaration, listed
+from const.dialects.notation import BLAS, DENSE, FUSED, JOIN, Declaration, listed
+from const.dialects.outline import outlined, units
 from const.dialects.tn import Network
 from const.passes import manager
 from const.passes.binarize import Binarize
 from const.passes.build_cin import BuildCin
+from const.passes.cse import Cse
 from const.passes.planning.nests import Plan
 from const.passes.planning.solver import Outcome, solve
 from const.passes.templating import template
 
 
 def explain(network: Network, objective: str) -> str:
+    """Of a partitioned network, its steps and then each different kernel. Of any other, its one kernel."""
+    groups = units(network) if network.statements[0].by else [list(network.statements)]
+    kernels = {outlined(network, unit)[0]: unit[0].by for unit in groups[::-1] if unit[0].by not in (BLAS, JOIN)}
+    if len(groups) == 1 and kernels:
+        return _kernel(next(iter(kernels)), objective)
+    each = [(name, _kernel(kernel, objective)) for kernel, name in reversed(kernels.items())]
+    return template("steps.txt.j2").render(statements=network.statements, kernels=each)
+
+
+def _kernel(network: Network, objective: str) -> str:
     remarks: list[str] = []
-    binary = manager.apply(Binarize(), network, remarks.append)
+    binary = manager.run([Binarize(), Cse()], network, remarks.append)
     outcomes = {
         name: solve(network if each == "nary" else binary, each, None, remarks.append)
         for name, each in {"this plan": objective, "unfused": "unfused", "n-ary": "nary"}.items()
@@ -69,7 +81,7 @@ def _role(tensor: Declaration, plan: Plan | None, is_result: bool) -> str:
 
 def _costs(outcome: Outcome) -> tuple[str, str, str]:
     operations = sum(
-        plan.nest.alive[-1] * max(len(plan.nest.reads), 1) * share for plan, share in _shares(outcome.plans)
+        plan.nest.useful[-1] * max(len(plan.nest.reads), 1) * share for plan, share in _shares(outcome.plans)
     )
     held = sum(plan.bytes for plan in outcome.plans[:-1])
     return _amount(operations, ""), _amount(held, "B"), _duration(outcome.nanoseconds)

@@ -1,4 +1,8 @@
-"""Prepares a network for the solver: a forest of contraction trees in which one name means one loop."""
+"""Which loops of different statements could be one loop?
+
+Those that range over the same mode of an intermediate. This module gives them one name, and makes the network a forest
+of contraction trees, which is what the solver takes.
+"""
 
 from __future__ import annotations
 
@@ -6,20 +10,12 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from const.dialects.extents import classes
-from const.dialects.notation import Assign, Ref, Term, fresh, fresh_names, with_operands
+from const.dialects.notation import Assign, Ref, Term, fresh, fresh_names, renamed, with_operands
 from const.dialects.tn import Network
 
 
 def forest(network: Network) -> Network:
     return with_global_names(_with_private_copies(network))
-
-
-def renamed(statement: Assign, names: dict[str, str]) -> Assign:
-    def rename(ref: Ref) -> Ref:
-        return replace(ref, indices=tuple(names[index] for index in ref.indices))
-
-    loops = statement.loops and tuple(names[index] for index in statement.loops)
-    return replace(with_operands(statement, rename), target=rename(statement.target), loops=loops)
 
 
 def with_global_names(network: Network) -> Network:

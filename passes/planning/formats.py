@@ -1,11 +1,15 @@
-"""The layouts and level formats that are worth costing. Whatever the cost, memory must follow the entries."""
+"""Which layouts and level formats of a tensor are worth costing?
+
+A dense level is faster to reach than a compressed one, but takes room for absent entries. Whatever that saves, memory
+must follow the entries, so a level is offered as dense only where it is nearly full or small.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 
 from const.dialects.notation import COMPRESSED, DENSE, Declaration, Ref, leading
-from const.passes.planning import machine
+from const.passes.planning import costs
 from const.passes.planning.nests import Order, Storage
 from const.passes.planning.sparsity import Sparsity
 
@@ -26,12 +30,13 @@ def of_input(sparsity: Sparsity, tensor: Declaration, ref: Ref, order: Order, pa
         return
     indices, support = tuple(ref.indices[mode] for mode in layout), sparsity.of(ref)[0]
     entries, slices = support.count(frozenset(indices)), sparsity.extents[indices[0]]
+    # A dense root needs no search, and a compressed one skips the empty slices.
     roots = [DENSE] * (n > 1 and slices <= max(4 * entries, 1024))
     roots += [COMPRESSED] * (not roots or support.count(frozenset(indices[:1])) < slices / 4)
     yield from (Storage(layout, (root, *[COMPRESSED] * (n - 1))) for root in roots)
     if not pad or tensor.nnz is None or len(set(indices)) < n or not _are_known(sparsity, indices):
         return
-    for sparse in dict.fromkeys([n - 1, 0]):
+    for sparse in dict.fromkeys([n - 1, 0]):  # the levels that stay as they are
         cells = support.count(frozenset(indices[:sparse])) * sparsity.cells(indices[sparse:])
         pays = cells <= FULL * entries or cells <= min(EMPTIEST_INPUT * entries, SMALL_CELLS)
         if pays and (sparse, roots[0]) != (1, DENSE):
@@ -46,6 +51,7 @@ def dense_layouts(tensor: Declaration, ref: Ref, order: Order) -> Iterable[tuple
 
 
 def _following(ref: Ref, order: Order) -> tuple[int, ...]:
+    """The layout whose levels come in the order of the loops."""
     return tuple(sorted(range(len(ref.indices)), key=lambda mode: order.index(ref.indices[mode])))
 
 
@@ -53,11 +59,11 @@ def repacking(sparsity: Sparsity, tensor: Declaration, ref: Ref, storage: Storag
     """The cost of bringing an input from the form that it arrives in."""
     if not tensor.sparse:
         as_it_is = storage.layout == (tensor.layout or tensor.stored or tuple(range(tensor.order)))
-        return 0.0 if as_it_is else sparsity.cells(ref.indices) * machine.TRANSPOSE
+        return 0.0 if as_it_is else sparsity.cells(ref.indices) * costs.TRANSPOSE
     if tensor.stored is None or (storage.layout == tensor.stored and storage.levels == tensor.formats):
         return 0.0
     entries = sparsity.of(ref)[0].count(frozenset(ref.indices))
-    return entries * (machine.REPACK if storage.layout != tensor.stored else machine.REFORMAT)
+    return entries * (costs.REPACK if storage.layout != tensor.stored else costs.REFORMAT)
 
 
 def full_levels(sparsity: Sparsity, name: str, indices: Order) -> int:
@@ -88,4 +94,5 @@ def has_room(sparsity: Sparsity, indices: Order, marked: bool) -> bool:
 
 
 def _are_known(sparsity: Sparsity, indices: Order) -> bool:
+    """Whether room for every coordinate can be counted on. A dense operand has that room already."""
     return all(sparsity.hints[index].size is not None or index not in sparsity.sparse_indices for index in indices)

@@ -1,4 +1,8 @@
-"""The cost of one statement's loops, given how each of its operands is stored."""
+"""What do one statement's loops cost, given their order and how each operand is stored?
+
+A nest is a statement with its loops in one order. Lists "by depth" have an item for each number of loops around a
+place, from 0 outside all loops. This module costs the loops and the reads, and stores.py adds the writes.
+"""
 
 from __future__ import annotations
 
@@ -7,43 +11,48 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from const.dialects.notation import DENSE, FUSED, Assign, Ref
-from const.passes.planning import machine
+from const.passes.planning import costs
+from const.passes.planning.costs import Footprint
 from const.passes.planning.sparsity import Filters, IndexSet, Sparsity, Support
 
 Order = tuple[str, ...]
 
 
 class Storage(NamedTuple):
+    """How a tensor is stored, in the terms of its declaration."""
+
     layout: tuple[int, ...]
     levels: tuple[str, ...]
     workspace: tuple[str, ...] | None = None
 
     @property
     def fused(self) -> int:
+        """The loops that its producer shares with its consumer."""
         return self.levels.count(FUSED)
 
 
 @dataclass(frozen=True, slots=True)
 class Plan:
-    """A way to compute a tensor, and everything below it in the tree."""
+    """A way to compute and store a tensor, and through the reads of its nest, everything below it in the tree."""
 
     nest: Nest
     storage: Storage
-    cost: float  # of what happens inside the fused loops
+    cost: float  # nanoseconds, of what happens inside the fused loops
     entries: float  # held at one time
     bytes: float  # of the tensor and its workspace
 
     @property
     def total(self) -> float:
+        """Its cost with what its own producers do further out. The fused loops themselves count for the consumer."""
         return sum(self.nest.work[: self.storage.fused]) + self.cost
 
 
 class Restriction(NamedTuple):
-    """What restricts a loop."""
+    """What keeps one loop from visiting every coordinate."""
 
-    filters: Filters  # on the coordinates that it visits
-    fibers: tuple[float, ...]  # the mean lengths of those that it walks
-    alive: Filters  # on the coordinates that are left once the producers in it have run
+    visited: Filters = ()  # the stored levels that tell, before a turn, whether it can contribute
+    fibers: tuple[float, ...] = ()  # the mean lengths of the fibers that the loop walks
+    useful: Filters = ()  # the same as `visited`, but knowing which workspaces the turn has left empty
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,55 +61,63 @@ class Read:
 
     ref: Ref
     storage: Storage
-    producer: Plan | None
-    setup: float
-    levels: list[Restriction]  # by depth, from 0 outside all loops
-    slices: list[float]  # bytes within reach, by depth, from the depth that it is produced at
-    last: int  # the depth of the last loop that moves it
-    reused: int  # the depth of the first loop that does not
+    producer: Plan | None  # of an intermediate
+    setup: float  # nanoseconds to bring an input into this storage
+    restrictions: list[Restriction]  # by depth
+    footprint: Footprint
 
 
 @dataclass(frozen=True, slots=True)
 class Nest:
+    """A statement with an order for its loops and a storage for each operand. Its lists go by depth."""
+
     statement: Assign
     order: Order
     reads: tuple[Read, ...]
-    levels: list[Restriction]
-    turns: list[float]  # of the loop at each depth
-    alive: list[float]  # the turns that have something to do
-    loops: list[float]  # the cost of the loop at each depth
-    work: list[float]  # all other cost at each depth, but for the update itself
-    vector: bool  # whether the operands let the innermost loop be a vector loop
-    support: Support
+    restrictions: list[Restriction]  # of all the operands together
+    turns: list[float]  # how often the loop that leads to each depth turns, in all
+    useful: list[float]  # those turns that have something to do
+    loops: list[float]  # nanoseconds for running that loop
+    work: list[float]  # nanoseconds for reading and producing operands
+    lanes: int  # of the innermost loop, or 1 if the operands do not let it be a vector loop
+    support: Support  # where its terms are
+
+    @property
+    def vector(self) -> bool:
+        return self.lanes > 1
 
     def inside(self, depth: int) -> float:
+        """The cost of everything inside so many loops, but for the arithmetic and the writes."""
         return sum(self.loops[depth + 1 :]) + sum(self.work[depth:])
 
-    def floor(self, fused: int) -> float:
+    def lower_bound(self, fused: int) -> float:
         """Less than the total of any plan for this nest, however its result is stored."""
         if not self.vector:
-            return sum(self.work[:fused]) + self.inside(fused) + self.alive[-1] * machine.SCALAR
-        loops = sum(cost for cost, level in zip(self.loops[fused + 1 :], self.levels[fused + 1 :]) if level.fibers)
-        return sum(self.work) + loops + self.alive[-1] * machine.VECTOR_BATCHED / machine.LANES
+            return sum(self.work[:fused]) + self.inside(fused) + self.useful[-1] * costs.SCALAR
+        inner = zip(self.loops[fused + 1 :], self.restrictions[fused + 1 :])
+        sparse_loops = sum(cost for cost, restriction in inner if restriction.fibers)  # dense ones may be unrolled
+        return sum(self.work) + sparse_loops + self.useful[-1] * costs.VECTOR_BATCHED / self.lanes
 
 
-def reach(sparsity: Sparsity, indices: Order, order: Order, start: int) -> tuple[list[float], int, int]:
-    """For a dense block that lives inside `start` loops: the `slices`, `last` and `reused` of a Read."""
-    last = max((order.index(i) + 1 for i in indices), default=start)
-    slices = [machine.VALUE * sparsity.cells(frozenset(indices).difference(order[:d])) for d in range(start, last + 1)]
-    return slices, last, next((d for d in range(start, last) if order[d] not in indices), last)
+def dense_footprint(sparsity: Sparsity, indices: Order, order: Order, born: int) -> Footprint:
+    """That of a dense block that lives inside `born` loops."""
+    last = max((order.index(i) + 1 for i in indices), default=born)
+    sizes = [costs.VALUE * sparsity.cells(frozenset(indices).difference(order[:d])) for d in range(born, last + 1)]
+    return Footprint(sizes, last, next((d for d in range(born, last) if order[d] not in indices), last))
 
 
 def read(
     sparsity: Sparsity, order: Order, ref: Ref, storage: Storage, producer: Plan | None = None, setup: float = 0.0
 ) -> Read:
+    """Follows the loops down the levels of an operand."""
     support = producer.nest.support if producer else sparsity.of(ref)[0]
     indices, fused = tuple(ref.indices[mode] for mode in storage.layout), storage.fused
-    levels = list(producer.nest.levels[: fused + 1]) if producer else [Restriction((), (), ())]
-    known: IndexSet = frozenset(order[:fused])
+    # The shared loops are restricted by whatever restricts them for the producer.
+    restrictions = list(producer.nest.restrictions[: fused + 1]) if producer else [Restriction()]
+    known: IndexSet = frozenset(order[:fused])  # the indices down to the last compressed level reached
     if known:
-        levels[-1] = levels[-1]._replace(alive=((support, known),))
-    counts, reached = [support.count(known)], fused
+        restrictions[-1] = restrictions[-1]._replace(useful=((support, known),))
+    parts, reached = [support.count(known)], fused  # how many pieces the loops have cut the tensor into
     for depth in range(fused + 1, len(order) + 1):
         fibers: tuple[float, ...] = ()
         while reached < len(indices) and indices[reached] in order[:depth]:
@@ -109,48 +126,50 @@ def read(
                 known = frozenset(indices[:reached])
                 fibers = (support.count(known) / support.count(known - {order[depth - 1]}),)
         filters = ((support, known),) if known else ()
-        levels.append(Restriction(filters, fibers, filters))
-        counts.append(support.count(frozenset(indices[:reached])))
-    slices, last, reused = reach(sparsity, indices[fused:], order, fused)
+        restrictions.append(Restriction(filters, fibers, filters))
+        parts.append(support.count(frozenset(indices[:reached])))
+    footprint = dense_footprint(sparsity, indices[fused:], order, fused)
     if len(known) > fused:
-        stored = support.count(known) * (
-            machine.ENTRY - machine.VALUE + machine.VALUE * sparsity.cells({*indices} - known)
-        )
-        slices = [min(size * 1.5, stored / count) for size, count in zip(slices, counts)]
-    return Read(ref, storage, producer, setup, levels, slices, last, reused)
+        block = costs.ENTRY - costs.VALUE + costs.VALUE * sparsity.cells({*indices} - known)
+        stored, full = support.count(known) * block, costs.ENTRY / costs.VALUE
+        footprint = footprint._replace(bytes=[min(size * full, stored / n) for size, n in zip(footprint.bytes, parts)])
+    return Read(ref, storage, producer, setup, restrictions, footprint)
 
 
 def dense_lines(sparsity: Sparsity, nest: Nest, innermost: str, last: int) -> float:
-    """The cache lines touched in a block whose last mode is `innermost`."""
+    """The cache lines touched in a block whose last mode is `innermost`. Across its rows, each turn touches one."""
     if nest.order[last - 1] != innermost:
         return nest.turns[last]
-    return min(nest.turns[last], nest.alive[last - 1] * math.ceil(sparsity.extents[innermost] / machine.LANES))
+    in_a_row = math.ceil(sparsity.extents[innermost] * costs.VALUE / costs.LINE)
+    return min(nest.turns[last], nest.useful[last - 1] * in_a_row)
 
 
 def nest(sparsity: Sparsity, statement: Assign, order: Order, reads: tuple[Read, ...]) -> Nest:
+    """Counts the turns of each loop from the outside in, and charges the loops and the reads."""
     n, is_sum = len(order), len(statement.terms) > 1
     restricting = {ref.plain for term in statement.terms for ref in term.numerator}
-    levels, turns, alive, loops = [Restriction((), (), ())], [1.0], [1.0], [0.0]
+    restrictions, turns, useful, loops = [Restriction()], [1.0], [1.0], [0.0]
     for depth in range(1, n + 1):
-        bound, each = frozenset(order[:depth]), [r.levels[depth] for r in reads if r.ref in restricting]
-        filters, fibers, left = (sum(parts, ()) for parts in zip(*each))
-        if is_sum:
-            filters = ((sparsity.sum(tuple(level.filters for level in each)), bound),)
-            left = ((sparsity.sum(tuple(level.alive for level in each)), bound),)
-        levels.append(Restriction(filters, fibers, left))
-        turns.append(min(sparsity.join(filters, bound), alive[-1] * sparsity.extents[order[depth - 1]]))
-        loops.append(machine.iteration(alive[-1], turns[-1], fibers))
-        alive.append(turns[-1] if left == filters else min(turns[-1], sparsity.join(left, bound)))
-    vector = n > 0 and not levels[n].fibers and all(_streams(r, order) for r in reads)
-    vector = vector and not statement.terms[0].is_quotient
-    support = sparsity.product(levels[n].alive)
-    result = Nest(statement, order, reads, levels, turns, alive, loops, [0.0] * (n + 1), vector, support)
+        bound, each = frozenset(order[:depth]), [r.restrictions[depth] for r in reads if r.ref in restricting]
+        visited, fibers, left = (sum(parts, ()) for parts in zip(*each))
+        if is_sum:  # a union, where a product is an intersection
+            visited = ((sparsity.sum(tuple(one.visited for one in each)), bound),)
+            left = ((sparsity.sum(tuple(one.useful for one in each)), bound),)
+        restrictions.append(Restriction(visited, fibers, left))
+        turns.append(min(sparsity.join(visited, bound), useful[-1] * sparsity.extents[order[depth - 1]]))
+        loops.append(costs.iteration(useful[-1], turns[-1], fibers))
+        useful.append(turns[-1] if left == visited else min(turns[-1], sparsity.join(left, bound)))
+    vector = n > 0 and not restrictions[n].fibers and all(_streams(r, order) for r in reads)
+    lanes = costs.lanes(sparsity.machine) if vector and not statement.terms[0].is_quotient else 1
+    support = sparsity.product(restrictions[n].useful)
+    result = Nest(statement, order, reads, restrictions, turns, useful, loops, [0.0] * (n + 1), lanes, support)
     for r in reads:
         _charge(sparsity, result, r)
     return result
 
 
 def _streams(r: Read, order: Order) -> bool:
+    """Whether the innermost loop either leaves an operand where it is or runs along a contiguous row of it."""
     if order[-1] not in r.ref.indices:
         return True
     return (
@@ -169,12 +188,12 @@ def _charge(sparsity: Sparsity, nest: Nest, r: Read) -> None:
         for depth, cost in enumerate([*r.producer.nest.work[:fused], r.producer.cost]):
             nest.work[depth] += cost * min(1.0, nest.turns[depth] / r.producer.nest.turns[depth])
         if nest.vector and not r.producer.nest.vector and nest.order[-1] in r.ref.indices:
-            nest.work[fused] += nest.alive[fused] * machine.STALL
-    if r.slices[0] > machine.CACHES[0][0]:
+            nest.work[fused] += nest.useful[fused] * costs.STALL
+    if r.footprint.bytes[0] > costs.FIRST_CACHE:
+        last = r.footprint.last
         if r.storage.levels[-1] == DENSE:
-            least, lines = 1.0, dense_lines(sparsity, nest, r.ref.indices[r.storage.layout[-1]], r.last)
+            least, lines = 1.0, dense_lines(sparsity, nest, r.ref.indices[r.storage.layout[-1]], last)
         else:
-            length = max(r.levels[r.last].fibers, default=1.0)
-            least, lines = machine.JUMP, nest.alive[r.last - 1] * (machine.JUMP + length * machine.ENTRY / machine.LINE)
-        cost = machine.traffic(r.slices, nest.alive[fused:], r.reused - fused, lines, nest.vector, least)
-        nest.work[r.last] += cost
+            length = max(r.restrictions[last].fibers, default=1.0)
+            least, lines = costs.JUMP, nest.useful[last - 1] * (costs.JUMP + length * costs.ENTRY / costs.LINE)
+        nest.work[last] += costs.traffic(sparsity.machine, r.footprint, nest.useful, lines, nest.vector, least)

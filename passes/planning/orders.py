@@ -1,4 +1,8 @@
-"""The loop orders of a statement that are worth costing."""
+"""Which loop orders of a statement are worth costing?
+
+All of them, if there are few. Otherwise indices that play the same part move together, and a rough count of turns
+picks the likeliest orders among those that are left.
+"""
 
 from __future__ import annotations
 
@@ -7,11 +11,12 @@ from collections.abc import Callable
 from itertools import islice, permutations
 
 from const.dialects.notation import Assign
-from const.passes.planning import machine
+from const.passes.planning import costs
 from const.passes.planning.nests import Order
 from const.passes.planning.sparsity import Sparsity
 
-EXHAUSTIVE, MOST = 5, 120  # every order of so many groups of indices is tried, and that is so many
+EXHAUSTIVE = 5  # groups of indices, up to which every order is tried
+MOST = 120  # the orders of that many
 
 
 def natural(sparsity: Sparsity) -> dict[str, Order]:
@@ -35,11 +40,13 @@ def likeliest(
     groups = _groups(statement, free, sparsity.sparse_indices, apart=True)
     if len(groups) > EXHAUSTIVE:
         groups = _groups(statement, free, sparsity.sparse_indices, apart=False)
-    found = list(filter(is_legal, (prefix + sum(each, ()) for each in islice(permutations(groups), MOST))))
+    legal = filter(is_legal, (prefix + sum(each, ()) for each in islice(permutations(groups), MOST)))
+    found = list(islice(legal, 1) if count == 1 else legal)
     return found if len(found) <= count else sorted(found, key=lambda o: _rough_cost(sparsity, statement, o))[:count]
 
 
 def _groups(statement: Assign, indices: list[str], sparse: set[str], apart: bool) -> list[Order]:
+    """Indices that occur in the same references. With `apart`, each sparse one is a group of its own."""
     groups: dict[object, Order] = {}
     for index in indices:
         key = index if apart and index in sparse else (index in sparse, *(index in r.indices for r in statement.refs))
@@ -48,8 +55,13 @@ def _groups(statement: Assign, indices: list[str], sparse: set[str], apart: bool
 
 
 def _rough_cost(sparsity: Sparsity, statement: Assign, order: Order) -> float:
+    """Nanoseconds for starting the loops and for the arithmetic, with no regard to memory."""
     filters = tuple(sparsity.of(ref) for ref in statement.operands if not ref.divides)
     turns = [sparsity.join(filters, frozenset(order[:depth])) for depth in range(len(order) + 1)]
-    starts = [machine.FIBER if index in sparsity.sparse_indices else machine.DENSE_LOOP for index in order]
-    each = machine.SCALAR + machine.STEP if order[-1] in sparsity.sparse_indices else machine.VECTOR / machine.LANES
+    starts = [costs.FIBER if index in sparsity.sparse_indices else costs.DENSE_LOOP for index in order]
+    each = (
+        costs.SCALAR + costs.STEP
+        if order[-1] in sparsity.sparse_indices
+        else costs.VECTOR / costs.lanes(sparsity.machine)
+    )
     return sum(map(operator.mul, turns, starts)) + turns[-1] * each

@@ -1,4 +1,4 @@
-"""Writes the plans that the search chose as a module of the sched dialect."""
+"""How do the plans that the search chose read as a module of the sched dialect?"""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Finds the cheapest schedule of a contraction tree, by dynamic programming over the loops that statements share.
+"""Which schedule of a contraction tree is the cheapest? Dynamic programming over the loops that statements share.
 
 A consumer picks its loop order, and then for each producer how many of those loops to share and how to store the rest.
 The few best producers for that choice do not depend on anything else, so they are found once.
@@ -14,11 +14,12 @@ from itertools import chain, islice, product
 
 from const.dialects.notation import Assign, Ref, leading
 from const.dialects.tn import Network
-from const.passes.planning import formats, machine, nests, orders, stores
+from const.passes.planning import costs, formats, nests, orders, stores
 from const.passes.planning.nests import Nest, Order, Plan, Read
 from const.passes.planning.sparsity import Sparsity
 
-BUDGET, LEAST_BUDGET = 3000, 300  # nests and plans to cost; past it, each choice takes its likeliest option
+BUDGET = 3000  # nests and plans to cost. Past it, each choice takes its likeliest option.
+LEAST_BUDGET = 300  # for operands so small that no plan takes long
 ORDERS = 120  # to try for one prefix of loops, shared out among the statements
 COMBINATIONS = 64  # of the operands' formats, for one loop order
 PRODUCERS = 12  # the nests, cheapest first, for which every way to store an intermediate is costed
@@ -28,6 +29,8 @@ MASK = 1e-3  # the share of the turns that a selective mask leaves
 
 @dataclass(frozen=True)
 class Bounds:
+    """What an objective or the solver demands of a schedule."""
+
     least: Mapping[str, int] = field(default_factory=dict)  # fused modes of each intermediate
     most: Mapping[str, int] = field(default_factory=dict)
     loops: Mapping[str, Order] = field(default_factory=dict)  # orders known to meet the bounds
@@ -42,6 +45,7 @@ class Found:
 
 
 def cheapest(network: Network, bounds: Bounds) -> Found | None:
+    """None if the layout of an intermediate with several uses leaves one of its consumers with no legal order."""
     if bounds == Bounds():  # --binarize has often just asked the same
         return _unbounded(network, tuple(ref.at for ref in network.refs), tuple(t.at for t in network.declared))
     return _Search(network, bounds).run()
@@ -49,15 +53,20 @@ def cheapest(network: Network, bounds: Bounds) -> Found | None:
 
 @lru_cache(8)
 def _unbounded(network: Network, *locations: object) -> Found | None:
+    """Equal networks from different places are kept apart, since a plan holds the places for its errors."""
     return _Search(network, Bounds()).run()
 
 
 class _Search:
     def __init__(self, network: Network, bounds: Bounds) -> None:
         self.network, self.bounds, self.sparsity = network, bounds, Sparsity(network)
-        self.natural, self.left = orders.natural(self.sparsity), LEAST_BUDGET if self.sparsity.is_tiny else BUDGET
+        self.natural, self.budget = orders.natural(self.sparsity), LEAST_BUDGET if self.sparsity.is_tiny else BUDGET
         self.roots: dict[str, Plan] = {}
-        self.nests, self.candidates, self.supplies = cache(self._nests), cache(self._candidates), cache(self._supplies)
+        self.nests, self.candidates, self.best_plans = (
+            cache(self._nests),
+            cache(self._candidates),
+            cache(self._best_plans),
+        )
 
     def run(self) -> Found | None:
         total = 0.0
@@ -66,7 +75,7 @@ class _Search:
                 continue
             best = math.inf
             for nest in self.candidates(name, ()):
-                for cost, plan in self._root_plans(statement, nest) if nest.floor(0) < best else ():
+                for cost, plan in self._root_plans(statement, nest) if nest.lower_bound(0) < best else ():
                     if cost < best or name not in self.roots:
                         best, self.roots[name] = cost, plan
             if name not in self.roots:
@@ -75,6 +84,7 @@ class _Search:
         return Found(list(self.roots.values()), total)
 
     def _root_plans(self, statement: Assign, nest: Nest) -> Iterator[tuple[float, Plan]]:
+        """The ways to store a tensor that no consumer fuses with, each with its whole cost."""
         target, sparsity = statement.target, self.sparsity
         tensor = self.network.tensors[target.tensor]
         if tensor.sparse:
@@ -87,7 +97,7 @@ class _Search:
             if plan.storage.layout == (tensor.stored or tuple(range(tensor.order))):
                 yield plan.cost, plan
             else:  # other things being equal, a result is better in the order that it was asked for
-                yield 1.03 * plan.cost + (plan.entries * machine.REPACK if tensor.sparse and tensor.stored else 0), plan
+                yield 1.03 * plan.cost + (plan.entries * costs.REPACK if tensor.sparse and tensor.stored else 0), plan
 
     def _candidates(self, name: str, prefix: Order) -> list[Nest]:
         """The nests of a statement that start with these loops, cheapest first."""
@@ -99,7 +109,7 @@ class _Search:
             return follows and order[: len(prefix)] == prefix
 
         if statement.loops is None:
-            count = max(6, ORDERS // len(self.network.statements)) if self.left > 0 else 1
+            count = max(6, ORDERS // len(self.network.statements)) if self.budget > 0 else 1
             start = tuple(dict.fromkeys(chain(*fixed, self.natural[name])))
             found = orders.likeliest(self.sparsity, statement, start, prefix, is_legal, count)
             found += [tuple(dict.fromkeys(prefix + start))] * bool(fixed)
@@ -108,7 +118,7 @@ class _Search:
         if name in self.bounds.loops:
             found.append(self.bounds.loops[name])
         candidates = (nest for order in filter(is_legal, dict.fromkeys(found)) for nest in self.nests(name, order))
-        return sorted(candidates, key=lambda nest: nest.floor(len(prefix)))
+        return sorted(candidates, key=lambda nest: nest.lower_bound(len(prefix)))
 
     def _fixed_order(self, statement: Assign, ref: Ref) -> Order:
         """The order that the loops must keep among a reference's indices, if its layout is settled."""
@@ -119,14 +129,16 @@ class _Search:
         return tuple(dict.fromkeys(ref.indices[mode] for mode in layout)) if binds else ()
 
     def _nests(self, name: str, order: Order) -> list[Nest]:
+        """One for each choice of how the operands are stored."""
         statement = self.network.producers[name]
         refs = dict.fromkeys(ref.plain for ref in statement.operands)
         options = islice(product(*(self._reads(ref, order) for ref in refs)), COMBINATIONS)
         found = [nests.nest(self.sparsity, statement, order, reads) for reads in options]
-        self.left -= len(found)
+        self.budget -= len(found)
         return found
 
     def _reads(self, ref: Ref, order: Order) -> list[Read]:
+        """The ways to store one operand that suit a loop order."""
         sparsity, tensor = self.sparsity, self.network.tensors[ref.tensor]
         read = partial(nests.read, sparsity, order, ref)
         if ref.tensor in self.network.consumers:
@@ -143,22 +155,22 @@ class _Search:
         least, most = self.bounds.least.get(ref.tensor, 0), min(possible, self.bounds.most.get(ref.tensor, possible))
         # Fusing down through dense loops can cost the producer its vector loop.
         above_dense = max((d + 1 for d in range(most) if order[d] in self.sparsity.sparse_indices), default=0)
-        wanted = 2 if self.left > 0 else 1
+        wanted = 2 if self.budget > 0 else 1
         for depth in range(most, least - 1, -1):
-            if wanted > 0 or depth == above_dense or (depth == least and self.left > 0):
-                plans = self.supplies(ref.tensor, indices, depth)
+            if wanted > 0 or depth == above_dense or (depth == least and self.budget > 0):
+                plans = self.best_plans(ref.tensor, indices, depth)
                 wanted -= bool(plans)
                 yield from plans
 
-    def _supplies(self, name: str, indices: Order, fused: int) -> list[Plan]:
+    def _best_plans(self, name: str, indices: Order, fused: int) -> list[Plan]:
         """For each number of dense levels, the cheapest plan. If that one pads what it computes, the sparsest too."""
         found: list[Plan] = []
         for dense in formats.dense_counts(self.sparsity, name, indices, fused):
             options: list[Plan] = []
             for nest in self.candidates(name, indices[:fused])[:PRODUCERS]:
-                if not options or nest.floor(fused) < SPARSER * min(plan.total for plan in options):
+                if not options or nest.lower_bound(fused) < SPARSER * min(plan.total for plan in options):
                     options += stores.plans(self.sparsity, nest, indices, fused, dense)
-            self.left -= len(options)
+            self.budget -= len(options)
             if options:
                 best = min(options, key=lambda plan: plan.total)
                 sparser = [p for p in options if p.entries < best.entries / 1.5 and p.total < SPARSER * best.total]
@@ -171,7 +183,7 @@ class _Search:
         """A consumer's mask removes only work inside the shared loops, so a dearer nest with more there may win."""
 
         def masked(nest: Nest) -> float:
-            return sum(nest.work[: len(shared)]) + MASK * nest.floor(len(shared))
+            return sum(nest.work[: len(shared)]) + MASK * nest.lower_bound(len(shared))
 
         nest = min(self.candidates(name, shared), key=masked)
         return nest if masked(nest) < masked(best.nest) / 2 else best.nest

@@ -1,4 +1,9 @@
-"""Estimates how many coordinates a tensor, a product or a loop nest has, the way a database estimates a join."""
+"""How many coordinates does a tensor, a product or a loop have?
+
+A product is a join, and is estimated as a database would: from counts of entries and of distinct coordinates, taking
+the operands to be independent. Two kinds of hint correct that. `skew` tells of hubs, which meet each other far more
+often than independent slices would. `square` tells of bands, blocks and communities, where paths stay near their start.
+"""
 
 from __future__ import annotations
 
@@ -6,20 +11,23 @@ import math
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
+from const.dialects import limits
 from const.dialects.extents import Mode
 from const.dialects.notation import Declaration, Ref
 from const.dialects.tn import Network
 
 IndexSet: TypeAlias = frozenset[str]
-Filter: TypeAlias = tuple["Support", IndexSet]  # only these indices are restricted to the support
+Filter: TypeAlias = tuple["Support", IndexSet]  # lets through the coordinates that a support has over these indices
 Filters: TypeAlias = tuple[Filter, ...]
 
 # With no hints, think of tensors that are large and very sparse.
 ASSUMED_EXTENT, ASSUMED_RANK, ASSUMED_FIBER = 10_000, 100, 10
 CLUSTERING = 0.7  # the terms of a real product meet in the same entry more often than random ones would
-HUGE = 1e100
+CORRELATION = 0.3  # between the sizes of two different tensors' slices: a hub of one is often a hub of the other
+LARGEST_FIXED = 512  # a vector loop's extent is compiled in up to this, since its row then fits in registers
+HUGE = 1e100  # keeps products of estimates finite
 TINY = 512  # entries in each input, at which planning takes longer than any plan would
 
 
@@ -28,11 +36,27 @@ def occupied(cells: float, draws: float) -> float:
     return -cells * math.expm1(-draws / cells) if cells > 0 else 0.0
 
 
+class Hubs(NamedTuple):
+    """How unevenly the entries are spread over the slices of one index."""
+
+    variance: float  # of the slices' sizes, over the square of their mean
+    source: str  # the input whose hubs these are
+
+
+class Locality(NamedTuple):
+    """How near to its start a path of two steps in a matrix stays."""
+
+    paths_to_an_end: float
+    closing: float  # the share of the paths that end at a neighbour of their start
+
+
 class Support:
     """The coordinates at which something has entries."""
 
     def __init__(self) -> None:
         self._counts: dict[IndexSet, float] = {frozenset(): 1.0}
+        self.hubs: dict[str, Hubs] = {}
+        self.locality: Locality | None = None
 
     def count(self, indices: IndexSet) -> float:
         """The number of distinct coordinates over some of its indices."""
@@ -54,6 +78,10 @@ class Entries(Support):
         assumed = max([1.0, *(extents[index] for index in ref.indices)]) * ASSUMED_FIBER ** (tensor.order - 1)
         self.nnz = max(1.0, min(assumed, cells / 4) if tensor.nnz is None else min(tensor.nnz, cells))
         self.fibers = {frozenset(ref.indices[m] for m in modes): max(1.0, count) for modes, count in tensor.fibers}
+        self.hubs = {i: Hubs(skew - 1.0, tensor.name) for i, skew in zip(ref.indices, tensor.skew or ()) if skew > 1}
+        if tensor.square and all(tensor.square[:2]):
+            paths, ends, closed = tensor.square
+            self.locality = Locality(max(paths / ends, 1.0), min(closed / paths, 1.0))
 
     def _estimate(self, indices: IndexSet) -> float:
         if indices in self.fibers:
@@ -65,19 +93,30 @@ class Entries(Support):
 
 
 class Product(Support):
+    """The coordinates that pass every filter."""
+
     def __init__(self, sparsity: Sparsity, filters: Filters) -> None:
         super().__init__()
         self.sparsity, self.filters = sparsity, filters
         self.joined = frozenset(i for i, n in Counter(i for _, known in filters for i in known).items() if n > 1)
+        self.hubs = {i: hubs for support, known in filters for i, hubs in support.hubs.items() if i in known}
+        localities = [support.locality for support, known in filters if len(known) > 1]
+        if localities and all(localities):
+            self.locality = min(each for each in localities if each)
 
     def _estimate(self, indices: IndexSet) -> float:
         cells = self.sparsity.join(self.filters, indices)
         if self.joined <= indices:
             return cells
-        return occupied(cells, CLUSTERING * self.sparsity.join(self.filters, indices | self.joined))
+        terms = self.sparsity.join(self.filters, indices | self.joined)
+        if self.locality and len(indices) == 2 and not any(indices <= known for _, known in self.filters):
+            return min(cells, terms / self.locality.paths_to_an_end)
+        return occupied(cells, CLUSTERING * terms)
 
 
 class Sum(Support):
+    """The coordinates of any of its terms, which are taken not to overlap."""
+
     def __init__(self, sparsity: Sparsity, terms: tuple[Support, ...]) -> None:
         super().__init__()
         self.sparsity, self.terms = sparsity, terms
@@ -86,11 +125,17 @@ class Sum(Support):
         return min(self.sparsity.cells(indices), sum(term.count(indices) for term in self.terms))
 
 
+def _meeting(a: Hubs, b: Hubs) -> float:
+    """The factor by which hubs enlarge a join. With full correlation it is the bound of Cauchy and Schwarz."""
+    return 1 + (1.0 if a.source == b.source else CORRELATION) * math.sqrt(a.variance * b.variance)
+
+
 class Sparsity:
     """The estimates for one network, whose indices have global names."""
 
     def __init__(self, network: Network) -> None:
-        self.network = network
+        self.network, self.machine = network, network.settings.machine
+        self.is_large = len(network.statements) > limits.SEARCHED  # then an intermediate is known by its entries alone
         self._supports: dict[object, Support] = {}
         self._computed_filters: dict[str, Filter] = {}
         self._cells: dict[IndexSet, float] = {}
@@ -106,8 +151,16 @@ class Sparsity:
         self.input_entries = sum(tensor.nnz or 0 for tensor in network.inputs)
         sizes = [(t.nnz if t.sparse else math.prod(e.size or HUGE for e in t.shape)) for t in network.inputs]
         self.is_tiny = all(size is not None and size <= TINY for size in sizes)
+        for name in network.producers if self.is_large else ():
+            self.entries(name)  # from the leaves up, so that no estimate recurses down a long chain
+
+    def is_fixed(self, index: str) -> bool:
+        """Whether the extent of a vector loop over this index would be a constant in the C."""
+        size, exact = self.hints[index]
+        return exact or (size is not None and size <= LARGEST_FIXED)
 
     def cells(self, indices: Iterable[str]) -> float:
+        """How many coordinates there are over these indices, present or not."""
         if (key := frozenset(indices)) not in self._cells:
             self._cells[key] = min(math.prod(self.extents[index] for index in sorted(key)), HUGE)
         return self._cells[key]
@@ -118,17 +171,33 @@ class Sparsity:
         Where filters share an index, the smaller set of coordinates is taken to lie within the larger.
         """
         if (key := (filters, indices)) not in self._joins:
-            total = 1.0
-            fewest: dict[str, float] = {}
-            for support, known in filters:
-                total = min(total * support.count(part := known & indices), HUGE)
-                for index in sorted(part):
-                    distinct = support.count(frozenset([index]))
-                    if index in fewest:
-                        total /= max(distinct, fewest[index], 1.0)
-                    fewest[index] = min(distinct, fewest.get(index, HUGE))
-            self._joins[key] = max(min(total * self.cells(indices - fewest.keys()), HUGE), 1 / HUGE)
+            self._joins[key] = max(min(self._join(filters, indices), HUGE), 1 / HUGE)
         return self._joins[key]
+
+    def _join(self, filters: Filters, indices: IndexSet) -> float:
+        total = 1.0
+        fewest: dict[str, float] = {}  # for each index that is bound so far, its distinct coordinates
+        hubs: dict[str, Hubs] = {}
+        neighbours = 0.0  # among how many coordinates a row has its entries, in the matrices so far
+        for support, known in filters:
+            if not (part := known & indices):
+                continue
+            factor, closes_a_cycle = support.count(part), len(part) == 2 and part <= fewest.keys()
+            for index in sorted(part):
+                distinct = support.count(frozenset([index]))
+                if index in fewest:
+                    factor /= max(distinct, fewest[index], 1.0)
+                fewest[index] = min(distinct, fewest.get(index, HUGE))
+                if len(part) > 1 and index in support.hubs:
+                    factor *= _meeting(hubs[index], support.hubs[index]) if index in hubs else 1.0
+                    hubs[index] = support.hubs[index]
+            if len(part) > 1:
+                row = support.count(part) / support.count(frozenset([min(part)]))
+                closing = support.locality.closing if support.locality and len(part) == 2 else 0.0
+                neighbours = max(neighbours, row / closing if closing else HUGE)
+                factor = min(1.0, max(factor, row / neighbours)) if closes_a_cycle else factor
+            total = min(total * factor, HUGE)
+        return total * self.cells(indices - fewest.keys())
 
     def product(self, filters: Filters) -> Support:
         if filters not in self._supports:
@@ -143,14 +212,18 @@ class Sparsity:
     def of(self, ref: Ref) -> Filter:
         """Where a reference has entries, however it is stored. The indices left out are those it is full along."""
         network, ref = self.network, ref.plain
-        if ref.tensor in network.consumers:
+        if ref.tensor in network.consumers and not self.is_large:
             return self.computed(ref.tensor)
         tensor = network.tensors[ref.tensor]
         if ref not in self._supports:
             self._supports[ref] = Entries(self._summary(tensor), ref, self.extents)
-        return self._supports[ref], frozenset(ref.indices if tensor.sparse else ())
+        is_full = not tensor.sparse or (
+            self.is_large and tensor.name in network.producers and not self.computed(tensor.name)[1]
+        )
+        return self._supports[ref], frozenset(() if is_full else ref.indices)
 
     def computed(self, name: str) -> Filter:
+        """Where the right side of a tensor's statement has entries."""
         if name not in self._computed_filters:
             statement = self.network.producers[name]
             terms = tuple(tuple(dict.fromkeys(map(self.of, term.numerator))) for term in statement.terms)
@@ -160,9 +233,28 @@ class Sparsity:
             self._computed_filters[name] = support, restricted & frozenset(statement.target.indices)
         return self._computed_filters[name]
 
+    def entries(self, name: str) -> float:
+        """Of a computed tensor."""
+        return self.computed(name)[0].count(frozenset(self.network.producers[name].target.indices))
+
+    def products(self, name: str) -> float:
+        """The terms that a statement adds up, if nothing masks it."""
+        return self.computed(name)[0].count(frozenset(self.network.producers[name].indices))
+
+    def unmasked(self, name: str) -> float:
+        """The share of those that is left if it is fused into its consumers, whose other operands are masks to it."""
+        statement, masks = self.network.producers[name], list[Filter]()
+        own = tuple(dict.fromkeys(self.of(ref) for term in statement.terms for ref in term.numerator))
+        while name in self.network.consumers and not self.is_large:
+            consumer = self.network.consumers[name][0]
+            if len(consumer.terms) == 1:
+                masks += [self.of(ref) for ref in consumer.terms[0].numerator if ref.tensor != name]
+            name = consumer.target.tensor
+        loops = frozenset(statement.indices)
+        return min(1.0, self.join((*own, *masks), loops) / self.join(own, loops))
+
     def _summary(self, tensor: Declaration) -> Declaration:
         """An intermediate with several uses is read as if it were an input."""
         if tensor.name not in self.network.producers:
             return tensor
-        target = self.network.producers[tensor.name].target
-        return replace(tensor, nnz=math.ceil(self.computed(tensor.name)[0].count(frozenset(target.indices))))
+        return replace(tensor, nnz=math.ceil(self.entries(tensor.name)))

@@ -1,15 +1,18 @@
-"""Rewrites one statement as several, through new intermediates."""
+"""Which binary statements does a long sum or product become?"""
 
 from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 from const.dialects.expressions import Pieces
 from const.dialects.notation import Assign, Ref, Term, fresh_names
 from const.dialects.tn import Network
-from const.passes.planning.trees import Tree
+
+if TYPE_CHECKING:
+    from const.passes.planning.trees import Tree
 
 
 def substituted(network: Network, pieces: Mapping[str, Sequence[Assign]]) -> Network:
@@ -31,6 +34,18 @@ def along(tree: Tree, pieces: Pieces) -> tuple[Assign, ...]:
         return pieces.intermediate((index for index in term.indices if index in node.indices), term)
 
     return pieces.finish(Term(operands(tree), pieces.origin.terms[0].coefficient))
+
+
+def along_path(path: Sequence[Sequence[int]], pieces: Pieces) -> tuple[Assign, ...]:
+    """A product, as one statement for each step of a path. Each step's result takes the next number."""
+    (term,) = pieces.origin.terms
+    refs, uses = list(term.factors), Counter(index for ref in pieces.origin.refs for index in set(ref.indices))
+    for step in path[:-1]:
+        product = Term(tuple(refs[n] for n in sorted(step)))
+        uses.subtract(index for ref in product.factors for index in set(ref.indices))
+        refs.append(pieces.intermediate((index for index in product.indices if uses[index]), product))
+        uses.update(refs[-1].indices)
+    return pieces.finish(Term(tuple(refs[n] for n in sorted(path[-1])), term.coefficient))
 
 
 def with_simple_sums(network: Network) -> Network:

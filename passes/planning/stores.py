@@ -1,4 +1,8 @@
-"""The ways that a loop nest can store what it computes, and the cost of each."""
+"""In which ways can a nest store what it computes, and what does each cost?
+
+A store into dense levels is an update in place. Compressed levels are appended to, so whatever the loops do not visit
+in order waits in a workspace, which is drained into the tensor each time that the loops around it move on.
+"""
 
 from __future__ import annotations
 
@@ -6,8 +10,8 @@ import math
 from collections.abc import Iterator
 
 from const.dialects.notation import COMPRESSED, DENSE, FUSED, HASHED, MARKED, leading
-from const.passes.planning import formats, machine
-from const.passes.planning.nests import Nest, Order, Plan, Storage, dense_lines, reach
+from const.passes.planning import costs, formats
+from const.passes.planning.nests import Nest, Order, Plan, Storage, dense_footprint, dense_lines
 from const.passes.planning.sparsity import Sparsity
 
 
@@ -18,105 +22,109 @@ def plans(sparsity: Sparsity, nest: Nest, indices: Order, fused: int, dense: int
     levels = (FUSED,) * fused + (COMPRESSED,) * (sparse - fused) + (DENSE,) * dense
     if sparse == fused:
         cells = sparsity.cells(indices[fused:])
-        cost = nest.turns[fused] * cells * machine.CLEAR + _fresh(cells * machine.VALUE)
+        cost = nest.turns[fused] * cells * costs.CLEAR + _fresh(cells * costs.VALUE)
         if not fused and nest.order[:1] and nest.order[0] not in indices:
-            cost += cells * machine.TRANSPOSE  # threads would each need a copy
+            cost += cells * costs.TRANSPOSE  # threads would each need a copy
         cost += nest.inside(fused) + _update(sparsity, nest, indices[fused:], fused)
-        yield Plan(nest, Storage(layout, levels), cost, cells, cells * machine.VALUE)
+        yield Plan(nest, Storage(layout, levels), cost, cells, cells * costs.VALUE)
         return
     # Levels that the loops visit in order are appended to. The others go through a workspace.
     ordered = leading(a == b for a, b in zip(indices[:sparse], nest.order))
-    shapes = [(ordered, sparse)]
+    shapes = [(ordered, sparse)]  # the level at which the workspace starts, and that at which its dense block does
     if not dense and target.tensor == sparsity.network.result.name and formats.has_room(sparsity, indices[-1:], False):
         # Only the result may drop its zeros: a zero in an intermediate can still meet a NaN.
-        shapes.append((scope := min(ordered, sparse - 1), sparse - 1))
-        if scope < sparse - 1 and formats.has_room(sparsity, indices[scope:], False):
-            shapes.append((scope, scope))
-    for scope, keyed in shapes:
-        marks = formats.has_room(sparsity, indices[scope:], marked=True)
-        cached = sparsity.cells(indices[scope:]) * machine.VALUE <= machine.CACHES[1][0]
-        for kind in [DENSE] if keyed == scope else [MARKED] * marks + [HASHED] * (not marks or not cached):
-            workspace = (kind,) * (keyed - scope) + (DENSE,) * (len(indices) - keyed)
+        shapes.append((born := min(ordered, sparse - 1), sparse - 1))
+        if born < sparse - 1 and formats.has_room(sparsity, indices[born:], False):
+            shapes.append((born, born))
+    for born, blocks_at in shapes:
+        marks = formats.has_room(sparsity, indices[born:], marked=True)
+        cached = sparsity.cells(indices[born:]) * costs.VALUE <= costs.caches(sparsity.machine)[1].capacity
+        for kind in [DENSE] if blocks_at == born else [MARKED] * marks + [HASHED] * (not marks or not cached):
+            workspace = (kind,) * (blocks_at - born) + (DENSE,) * (len(indices) - blocks_at)
             yield _assembled(sparsity, nest, indices, Storage(layout, levels, workspace))
 
 
 def _assembled(sparsity: Sparsity, nest: Nest, indices: Order, storage: Storage) -> Plan:
+    """The plan for a target with compressed levels. A key is a coordinate in those, and has a dense block under it."""
     workspace, fused = storage.workspace or (), storage.fused
-    scope, keyed = len(indices) - len(workspace), len(indices) - workspace.count(DENSE)
-    keys, block = nest.support.count(frozenset(indices[:keyed])), sparsity.cells(indices[keyed:])
-    cost = nest.inside(fused) + keys * (machine.APPEND + block * machine.COPY)
-    entries, size = keys * block, keys * (machine.ENTRY - machine.VALUE + block * machine.VALUE)
-    if storage.levels[-1] == COMPRESSED and keyed < len(indices):
-        cost += keys * block * machine.COMPRESS
+    born, blocks_at = len(indices) - len(workspace), len(indices) - workspace.count(DENSE)
+    keys, block = nest.support.count(frozenset(indices[:blocks_at])), sparsity.cells(indices[blocks_at:])
+    cost = nest.inside(fused) + keys * (costs.APPEND + block * costs.COPY)
+    entries, size = keys * block, keys * (costs.ENTRY - costs.VALUE + block * costs.VALUE)
+    if storage.levels[-1] == COMPRESSED and blocks_at < len(indices):
+        cost += keys * block * costs.COMPRESS
         entries = min(entries, sparsity.computed(nest.statement.target.tensor)[0].count(frozenset(indices)))
-        size = entries * machine.ENTRY
-    runs, held = max(nest.alive[fused], 1.0), block * machine.VALUE
-    entries, size = entries / runs, size / runs
-    if keyed == scope:
-        cost += nest.turns[scope] * block * machine.CLEAR
+        size = entries * costs.ENTRY
+    lives, held = max(nest.useful[fused], 1.0), block * costs.VALUE  # `held` is the size of the workspace
+    entries, size = entries / lives, size / lives
+    if blocks_at == born:
+        cost += nest.turns[born] * block * costs.CLEAR
     else:
         # An insertion stands outside the innermost loops that are sure to turn.
-        unsure = [d for d, level in enumerate(nest.levels) if len(level.fibers) > (d == len(nest.order))]
-        inserts = nest.alive[max(*unsure, *(nest.order.index(i) + 1 for i in indices[scope:keyed]), 0)]
-        each = max(keys / max(nest.alive[scope], 1.0), 1.0)
-        cost += nest.turns[scope] * machine.DRAIN + keys * block * machine.CLEAR
+        unsure = [d for d, level in enumerate(nest.restrictions) if len(level.fibers) > (d == len(nest.order))]
+        inserts = nest.useful[max(*unsure, *(nest.order.index(i) + 1 for i in indices[born:blocks_at]), 0)]
+        keys_at_once = max(keys / max(nest.useful[born], 1.0), 1.0)
+        cost += nest.turns[born] * costs.DRAIN + keys * block * costs.CLEAR
         if workspace[0] == MARKED:
-            held *= sparsity.cells(indices[scope:keyed])
-            cost += inserts * machine.MARK + keys * machine.UNMARK
+            held *= sparsity.cells(indices[born:blocks_at])
+            cost += inserts * costs.MARK + keys * costs.UNMARK
         else:
-            held = each * (held + 32)
-            cost += inserts * machine.HASH + keys * machine.SORT * math.log2(1 + each)
-    cost += _fresh(size) + _fresh(held) + _update(sparsity, nest, indices[scope:], scope, keyed - scope, held)
+            held = keys_at_once * (held + 32)  # a key, and two slots of the table
+            cost += inserts * costs.HASH + keys * costs.SORT * math.log2(1 + keys_at_once)
+    cost += _fresh(size) + _fresh(held) + _update(sparsity, nest, indices[born:], born, blocks_at - born, held)
     return Plan(nest, storage, cost, entries, size + held)
 
 
 def _fresh(size: float) -> float:
-    return size * machine.FRESH_BYTE
+    """The cost of touching so many bytes of new memory."""
+    return size * costs.FRESH_BYTE
 
 
-def _update(
-    sparsity: Sparsity, nest: Nest, block: Order, scope: int, tracked: int = 0, held: float = math.inf
-) -> float:
-    """The arithmetic, into a block that lives inside `scope` loops and whose first levels may be tracked."""
+def _update(sparsity: Sparsity, nest: Nest, block: Order, born: int, tracked: int = 0, held: float = math.inf) -> float:
+    """The arithmetic, into a block that lives inside `born` loops and whose first levels may be marked or hashed."""
     order, n = nest.order, len(nest.order)
-    moves, passes = n > scope and order[-1] in block, 1.0
-    if not nest.vector or n == scope or (moves and (order[-1] != block[-1] or len(block) == tracked)):
-        cost = nest.alive[n] * (machine.SCALAR + (machine.SCALAR_STORE if moves else 0))
-    elif not tracked and (product := _outer_product(sparsity, nest, block, scope)):
+    moves = n > born and order[-1] in block  # whether the innermost loop moves through the block, or sums into a cell
+    passes = 1.0  # over the block, for each time that it is added to
+    if not nest.vector or n == born or (moves and (order[-1] != block[-1] or len(block) == tracked)):
+        cost = nest.useful[n] * (costs.SCALAR + (costs.SCALAR_STORE if moves else 0))
+    elif not tracked and (product := _outer_product(sparsity, nest, block, born)):
         rows, columns = product
         depth = n - len(rows + columns)
-        moved = max((order.index(index) + 1 for index in block if index not in rows + columns), default=scope)
-        blocks = min(nest.alive[moved], nest.support.count(frozenset(order[:moved])))
-        passes = min(1.0, blocks / nest.alive[depth] + 1 / machine.BATCH)  # over the block, for each push
-        each = _vectors(sparsity.cells(columns)) * (machine.VECTOR_BATCHED + passes * machine.VECTOR_STORE)
-        cost = nest.alive[depth] * (machine.PUSH + sparsity.cells(rows) * each) - sum(nest.loops[depth + 1 :])
+        moved = max((order.index(index) + 1 for index in block if index not in rows + columns), default=born)
+        blocks = min(nest.useful[moved], nest.support.count(frozenset(order[:moved])))
+        passes = min(1.0, blocks / nest.useful[depth] + 1 / costs.BATCH)
+        each = _vectors(sparsity.cells(columns), nest.lanes) * (costs.VECTOR_BATCHED + passes * costs.VECTOR_STORE)
+        cost = nest.useful[depth] * (costs.PUSH + sparsity.cells(rows) * each) - sum(nest.loops[depth + 1 :])
     else:
-        exact = sparsity.hints[order[-1]].exact
+        exact = sparsity.is_fixed(order[-1])
         in_registers = not moves or (exact and not tracked and (len(block) == 1 or order[-2] not in block))
-        each = _vectors(sparsity.extents[order[-1]]) * (machine.VECTOR + (0 if in_registers else machine.VECTOR_STORE))
-        each += (0 if moves else machine.HORIZONTAL_SUM) + (0 if exact else machine.DENSE_LOOP)
-        cost = nest.alive[n - 1] * each - nest.loops[n]
-    slices, last, reused = reach(sparsity, block, order, scope)
-    if min(slices[0], held) > machine.CACHES[0][0]:
-        lines, slices = passes * dense_lines(sparsity, nest, block[-1], last), [min(size, held) for size in slices]
-        cost += machine.WRITE_BACK * machine.traffic(slices, nest.alive[scope:], reused - scope, lines, nest.vector)
+        each = _vectors(sparsity.extents[order[-1]], nest.lanes) * (
+            costs.VECTOR + (0 if in_registers else costs.VECTOR_STORE)
+        )
+        each += (0 if moves else costs.HORIZONTAL_SUM) + (0 if exact else costs.DENSE_LOOP)
+        cost = nest.useful[n - 1] * each - nest.loops[n]
+    footprint = dense_footprint(sparsity, block, order, born)
+    if min(footprint.bytes[0], held) > costs.FIRST_CACHE:
+        lines = passes * dense_lines(sparsity, nest, block[-1], footprint.last)
+        footprint = footprint._replace(bytes=[min(size, held) for size in footprint.bytes])
+        cost += costs.WRITE_BACK * costs.traffic(sparsity.machine, footprint, nest.useful, lines, nest.vector)
     return cost
 
 
-def _vectors(cells: float) -> float:
+def _vectors(cells: float, lanes: int) -> float:
     """A row shorter than a vector takes two narrower ones, unless its length is a power of two."""
-    return math.ceil(cells / machine.LANES) if cells > machine.LANES else 1 if cells in (1, 2, 4, 8) else 2
+    return math.ceil(cells / lanes) if cells > lanes else 1 if cells in (1, 2, 4, 8) else 2
 
 
-def _outer_product(sparsity: Sparsity, nest: Nest, block: Order, scope: int) -> tuple[Order, Order] | None:
+def _outer_product(sparsity: Sparsity, nest: Nest, block: Order, born: int) -> tuple[Order, Order] | None:
     """Its rows and columns, if the innermost loops are an outer product that a reduction loop repeats."""
     order, n = nest.order, len(nest.order)
     inner = 0
-    while inner < min(len(block), n - scope) and order[-1 - inner] == block[-1 - inner]:
-        if nest.levels[n - inner].fibers or not sparsity.hints[order[-1 - inner]].exact:
+    while inner < min(len(block), n - born) and order[-1 - inner] == block[-1 - inner]:
+        if nest.restrictions[n - inner].fibers or not sparsity.is_fixed(order[-1 - inner]):
             break
         inner += 1
-    if inner < 2 or n - inner <= scope or len(nest.reads) != 2 or order[-1 - inner] in block:
+    if inner < 2 or n - inner <= born or len(nest.reads) != 2 or order[-1 - inner] in block:
         return None
     stored = [tuple(r.ref.indices[mode] for mode in r.storage.layout[r.storage.fused :]) for r in nest.reads]
     a, b = (indices[len(indices) - len({*indices} & {*order[-inner:]}) :] for indices in stored)

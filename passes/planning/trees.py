@@ -1,4 +1,8 @@
-"""The cheapest contraction trees for a product, by a count of the multiplications and the entries that they leave."""
+"""Which contraction trees of a product are worth a schedule?
+
+A tree's cost here is a count: its multiplications, and the entries that they leave. That is too rough to choose by,
+since it knows nothing of memory, so for a small network a few trees go on to the search for a schedule.
+"""
 
 from __future__ import annotations
 
@@ -6,29 +10,53 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from const.dialects.notation import Ref, indices_of
+from const.passes.planning import paths
+from const.passes.planning.repeats import Numbering, Value, is_worth_storing
 from const.passes.planning.sparsity import Filter, Filters, IndexSet, Sparsity
 
 RIVALS, SLACK = 3, 3.0  # how many trees compete, and how far behind in arithmetic they may be
+SLIGHT = 20_000  # a tree that costs less than this runs in less time than a second one takes to plan
 FEW = 6  # with no more factors than this, every tree is considered
+SOME = 10  # up to this many, the best subtrees of each size are. Larger products, and dense ones, go to paths.py.
 
 
 @dataclass(frozen=True)
 class Tree:
     parts: Ref | tuple[Tree, Tree]
-    factors: frozenset[int]
+    factors: frozenset[int]  # their places in the product
     indices: IndexSet  # those still needed outside it
-    filter: Filter
-    cost: float
+    filter: Filter  # where it has entries
+    value: Value
+    steps: dict[object, float]  # the cost of each, where a step that can be computed once for two uses counts once
+    cost: float = 0.0
     risk: float = 1.0  # a factor on its estimated time
+
+
+def suits(sparsity: Sparsity, factors: Sequence[Ref]) -> bool:
+    """Whether a product is for `promising`, and not for `path`."""
+    return len(factors) <= SOME and not sparsity.is_large and any(sparsity.of(ref)[1] for ref in factors)
+
+
+def path(sparsity: Sparsity, factors: Sequence[Ref], target: Ref) -> paths.Path:
+    numbers = {index: n for n, index in enumerate(indices_of(factors))}
+
+    def node(ref: Ref) -> paths.Node:
+        indices = frozenset(ref.indices)
+        return paths.Node(frozenset(map(numbers.__getitem__, ref.indices)), sparsity.join((sparsity.of(ref),), indices))
+
+    output = frozenset(map(numbers.__getitem__, target.indices))
+    return paths.search([*map(node, factors)], output, [sparsity.extents[index] for index in numbers])
 
 
 def promising(sparsity: Sparsity, factors: Sequence[Ref], target: Ref, several: bool) -> list[Tree]:
     """The trees that are worth a schedule and an estimate of its time."""
-    few = len(factors) <= FEW
-    best, *others = _cheapest(sparsity, factors, target, RIVALS if several else 1, masked=few)
+    few, numbering = len(factors) <= FEW, Numbering(sparsity.network)
+    best, *others = _cheapest(sparsity, numbering, factors, target, RIVALS if several else 1, masked=few)
+    if best.cost < SLIGHT:
+        return [best]
     found = [best, *(tree for tree in others if tree.cost <= SLACK * best.cost)]
     if several and few:  # a mask forces a loop order, whose price the count does not know
-        found += _cheapest(sparsity, factors, target, 1, masked=False)
+        found += _cheapest(sparsity, numbering, factors, target, 1, masked=False)
     products = sparsity.join(tuple(map(sparsity.of, factors)), frozenset(indices_of(factors)))
     if several and products <= best.cost and len(indices_of(factors)) <= FEW:
         found.append(replace(_summing_late(best), risk=1.25))  # an early sum may save more than it seems to
@@ -43,24 +71,33 @@ def _summing_late(tree: Tree) -> Tree:
     return replace(tree, parts=(left, right), indices=left.indices | right.indices)
 
 
-def _cheapest(sparsity: Sparsity, factors: Sequence[Ref], target: Ref, count: int, masked: bool) -> list[Tree]:
+def _cheapest(
+    sparsity: Sparsity, numbering: Numbering, factors: Sequence[Ref], target: Ref, count: int, masked: bool
+) -> list[Tree]:
     """Builds trees over ever more factors, and keeps the `count` best for each set of them."""
     n, everything = len(factors), tuple(map(sparsity.of, factors))
     users = {i: frozenset(k for k, ref in enumerate(factors) if i in ref.indices) for r in factors for i in r.indices}
-    width = 100 if n <= FEW else max(2, 600 // n // (1 + n // 32))
+    width = 100 if n <= FEW else 300 // n
 
     def joined(left: Tree, right: Tree) -> Tree:
         members, loops = left.factors | right.factors, left.indices | right.indices
         kept = frozenset(i for i in loops if i in target.indices or not users[i] <= members)
-        filters: Filters = (left.filter, right.filter)
+        is_square = left.value.equals(right.value)
+        filters: Filters = (left.filter,) if is_square else (left.filter, right.filter)
         support, work = sparsity.product(filters), sparsity.join(filters, loops)
         # Once it is fused, a product is only computed where the factors outside it have entries too.
         masks = tuple(each for k, each in enumerate(everything) if k not in members) if masked else ()
         share = min(1.0, sparsity.join(filters + masks, loops) / work) if masks else 1.0
-        cost = left.cost + right.cost + share * (work + support.count(kept))
-        return Tree((left, right), members, kept, (support, kept & (left.filter[1] | right.filter[1])), cost)
+        value, entries = numbering.of_step((left.value, right.value), kept), support.count(kept)
+        step = value.number if is_worth_storing(sparsity, entries, work, share) else members
+        steps = left.steps | ({} if is_square else right.steps) | {step: share * (work + entries)}
+        restricted = kept & (left.filter[1] | right.filter[1])
+        return Tree((left, right), members, kept, (support, restricted), value, steps, sum(steps.values()))
 
-    leaves = [Tree(ref, frozenset([k]), frozenset(ref.indices), everything[k], 0.0) for k, ref in enumerate(factors)]
+    leaves = [
+        Tree(ref, frozenset([k]), frozenset(ref.indices), everything[k], numbering.of(ref), {})
+        for k, ref in enumerate(factors)
+    ]
     by_size = [[], leaves]
     for size in range(2, n + 1):
         pairs = [

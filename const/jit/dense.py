@@ -1,0 +1,137 @@
+"""Runs a statement on dense arrays in NumPy, whose matrix product is BLAS's.
+
+Each array's order in memory is known beforehand, so the axes are grouped here, once, in the way that copies least.
+A result stays in whatever order the product leaves it, as a transposed view.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from operator import itemgetter
+from typing import NamedTuple
+
+import numpy as np
+
+from const.dialects.notation import Assign, Ref, Term
+from const.storage.arrays import Array, widest
+
+Names = tuple[str, ...]
+WORTH_A_CALL = 256  # cells of a matrix, from which calling BLAS on it where it lies is faster than copying it
+
+
+class View(NamedTuple):
+    """An array that is yet to be computed from a step's operands."""
+
+    get: Callable[[Sequence[Array]], Array]
+    axes: Names
+    memory: Names  # the same indices, outermost first
+
+
+def step(statement: Assign, extents: Mapping[str, int], layouts: Sequence[Sequence[int]]) -> View:
+    """`layouts` has the order in memory of each operand's modes. The result is always a new array."""
+    target, places = statement.target.indices, iter(range(len(layouts)))
+    terms = [
+        _term(term, [_operand(ref, n, layouts[n]) for ref, n in zip(term.factors, places)], target, extents)
+        for term in statement.terms
+    ]
+    if len(terms) > 1:
+        left, right = (_spread(term, target) for term in terms)
+        return View(lambda arrays: np.add(left(arrays), right(arrays), order="C"), target, target)
+    (result,) = terms
+    get, axes = result.get, tuple(map(result.axes.index, target))
+    if len(statement.operands) == 1:  # NumPy's einsum may have given a view
+        return View(lambda arrays: np.array(get(arrays).transpose(axes), order="C"), target, target)
+    return View(lambda arrays: get(arrays).transpose(axes), target, result.memory)
+
+
+def _operand(ref: Ref, place: int, layout: Sequence[int]) -> View:
+    memory = tuple(ref.indices[mode] for mode in layout)
+    return View((lambda arrays: arrays[place].conj()) if ref.conjugated else itemgetter(place), ref.indices, memory)
+
+
+def _term(term: Term, factors: list[View], target: Names, extents: Mapping[str, int]) -> View:
+    if len(factors) == 1:
+        result = _summed(factors[0], target)
+    elif term.is_quotient:
+        result = _summed(_quotient(*(_summed(factor, factor.axes) for factor in factors)), target)
+    else:
+        a, b = factors
+        result = _product(_summed(a, target + b.axes), _summed(b, target + a.axes), target, extents)
+    get, coefficient = result.get, term.coefficient
+    return result if coefficient == 1 else result._replace(get=lambda arrays: get(arrays) * coefficient)
+
+
+def _summed(x: View, needed: Names) -> View:
+    """Takes the diagonal of each index that repeats, and sums over those that are not needed."""
+    kept = tuple(index for index in dict.fromkeys(x.memory) if index in needed)
+    if len(kept) == len(x.axes):
+        return x
+    get, labels, output = x.get, [*map(x.axes.index, x.axes)], [*map(x.axes.index, kept)]
+    if len(set(labels)) == len(labels):  # unlike einsum, this has no limit on the number of axes
+        axes = tuple(n for n in labels if n not in output)
+        return View(lambda arrays: _total(get(arrays), axes), tuple(i for i in x.axes if i in kept), kept)
+    return View(lambda arrays: np.einsum(get(arrays), labels, output), kept, kept)
+
+
+def _total(array: Array, axes: tuple[int, ...]) -> Array:
+    total: Array = np.add.reduce(array, axes, widest(array.dtype)).astype(array.dtype, copy=False)
+    return total
+
+
+def _spread(x: View, indices: Names) -> Callable[[Sequence[Array]], Array]:
+    """With an axis for each of these indices, to broadcast along those that it lacks."""
+    get, axes = x.get, [x.axes.index(index) for index in indices if index in x.axes]
+    where = tuple(slice(None) if index in x.axes else None for index in indices)
+    return lambda arrays: np.asarray(get(arrays)).transpose(axes)[where]
+
+
+def _quotient(numerator: View, divisor: View) -> View:
+    indices = tuple(dict.fromkeys(numerator.axes + divisor.axes))
+    above, below = _spread(numerator, indices), _spread(divisor, indices)
+    return View(lambda arrays: np.where((x := above(arrays)) != 0, x / below(arrays), 0), indices, indices)
+
+
+def _product(a: View, b: View, target: Names, extents: Mapping[str, int]) -> View:
+    def cells(indices: Sequence[str]) -> int:
+        return math.prod([extents[index] for index in indices])
+
+    large, small = (a, b) if cells(a.axes) >= cells(b.axes) else (b, a)  # the larger one is the dearer to copy
+    batch = tuple(i for i in large.memory if i in small.axes and i in target)
+    inner = tuple(i for i in large.memory if i in small.axes and i not in target)
+    rows, columns = (tuple(i for i in x.memory if i not in y.axes) for x, y in ((large, small), (small, large)))
+    matrices = partial(_matrices, extents)
+    before = large.memory[: large.memory.index(inner[0])] if inner else ()
+    after = large.memory[len(before) + len(inner) :]
+    if before and after and not batch and before + after == rows and cells(inner + after) >= WORTH_A_CALL:
+        # The summed indices lie in the middle, so each slice in front of them is a matrix as it stands.
+        left, right, memory = (
+            matrices(small, (), columns, inner),
+            matrices(large, before, inner, after),
+            before + columns + after,
+        )
+    elif (columns and next(i for i in target if i not in batch) in columns) if inner else cells(rows) > cells(columns):
+        # The result comes out as it is wanted, or an outer product has its long side innermost.
+        left, right = matrices(small, batch, columns, inner), matrices(large, batch, inner, rows)
+        memory = batch + columns + rows
+    else:
+        left, right = matrices(large, batch, rows, inner), matrices(small, batch, inner, columns)
+        memory = batch + rows + columns
+    multiply, shape = np.matmul if inner else np.multiply, [extents[index] for index in memory]
+    return View(lambda arrays: multiply(left(arrays), right(arrays)).reshape(shape), memory, memory)
+
+
+def _matrices(
+    extents: Mapping[str, int], x: View, batch: Names, rows: Names, columns: Names
+) -> Callable[[Sequence[Array]], Array]:
+    """As a matrix, or a stack of them. BLAS reads a transposed one as well, so a copy keeps the innermost axis."""
+    get, long = x.get, [index for index in x.memory if extents[index] > 1]
+    groups = [batch, columns, rows] if (is_transposed := bool(long) and long[-1] in rows) else [batch, rows, columns]
+    axes = [x.axes.index(index) for group in groups for index in group]
+    shape = [math.prod([extents[index] for index in group]) for group in groups][not batch :]
+    if long and long[-1] in batch and min(shape[1:]) > 1:  # a view of it would have no contiguous rows
+        return lambda arrays: np.ascontiguousarray(get(arrays).transpose(axes)).reshape(shape)
+    if is_transposed:
+        return lambda arrays: get(arrays).transpose(axes).reshape(shape).swapaxes(-1, -2)
+    return lambda arrays: get(arrays).transpose(axes).reshape(shape)

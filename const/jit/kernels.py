@@ -1,0 +1,114 @@
+"""Calls a kernel's C function: hands it operands in the formats that it was compiled for, and takes over its result."""
+
+from __future__ import annotations
+
+import ctypes
+import math
+import struct
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from const.dialects.diagnostics import Error
+from const.dialects.notation import Declaration
+from const.jit.hints import DTYPES
+from const.jit.sources import Source
+from const.native import toolchain
+from const.storage.arrays import INT64, Array, address, contiguous
+from const.storage.formats import Format, Packed
+from const.storage.memory import allocate
+from const.storage.sparse import Operand, Sparse
+
+DENSE_RESULT = 'the dense result (format="sparse" stores only its entries)'
+_free = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(("free", ctypes.CDLL(None)))
+
+
+def _format(declared: Declaration) -> Format:
+    return Format(declared.modes, declared.formats, DTYPES[declared.value_type], DTYPES[declared.index or "i32"])
+
+
+class CompiledKernel:
+    """A kernel's C function. All that can be is worked out here, once, to keep a call short."""
+
+    def __init__(self, source: Source, places: Mapping[str, int]) -> None:
+        self.source, self.format, order = source, _format(source.result), source.result.order
+        self.function = toolchain.load(source.code).kernel_compute
+        self.is_dense = not source.result.depth
+        self.inputs = [
+            (places[t.copy or t.name], _format(t), bool(t.depth), struct.Struct(f"{t.order}qP").pack, _axes(t.modes))
+            for t in source.inputs
+        ]
+        self.back = _axes(tuple(map(self.format.layout.index, range(order))))
+        self.result_struct = struct.Struct(f"{order}qP").pack
+
+    def __call__(self, shape: tuple[int, ...], operands: Sequence[Operand], threads: int) -> Operand:
+        """`shape` is that of the result."""
+        held, arguments = [], []  # `held` keeps alive what the structs point to
+        for place, format, sparse, as_struct, axes in self.inputs:
+            operand = operands[place]
+            if isinstance(operand, Sparse):
+                packed = operand.packed(format, threads)
+                held.append(packed.values)
+                arguments.append(packed.struct if sparse else as_struct(*packed.shape, address(packed.values)))
+            else:
+                held.append(laid_out(operand if axes is None else operand.transpose(axes), format.dtype))
+                arguments.append(as_struct(*operand.shape, address(held[-1])))
+        if self.is_dense:
+            result = allocate(
+                shape if self.back is None else [shape[mode] for mode in self.format.layout],
+                self.format.dtype,
+                DENSE_RESULT,
+            )
+            self._check(self.function(self.result_struct(*shape, address(result)), *arguments, threads), shape)
+            return result if self.back is None else result.transpose(self.back)
+        words = (ctypes.c_int64 * (3 * len(shape) + 1))()
+        self._check(self.function(words, *arguments, threads), shape)
+        return Sparse(self._adopted(shape, words[len(shape) :]), padded=True)
+
+    def _check(self, status: int, shape: tuple[int, ...]) -> None:
+        assert status in (0, 1), "the shapes were checked before the call"
+        if status:
+            raise Error(f"out of memory: the result of shape {shape}, or a workspace for it, does not fit")
+
+    def _adopted(self, shape: tuple[int, ...], pointers: list[int]) -> Packed:
+        order, format = len(shape), self.format
+        pos: list[Array | None] = [None] * order
+        crd: list[Array | None] = [None] * order
+        count = 1
+        for level in range(depth := self.source.result.depth):
+            pos[level] = ends = _array(pointers[level], count + 1, INT64)
+            count = ends.item(count)
+            crd[level] = _array(pointers[order + level], count, format.index)
+        values = _array(pointers[-1], count * math.prod(shape[mode] for mode in format.layout[depth:]), format.dtype)
+        return Packed(shape, format, tuple(pos), tuple(crd), values)
+
+
+def _axes(layout: tuple[int, ...]) -> tuple[int, ...] | None:
+    return None if layout == tuple(sorted(layout)) else layout
+
+
+def laid_out(array: Array, dtype: np.dtype[Any]) -> Array:
+    """The array in C order. A broadcast view, or an array of a narrow type, may be too large for that."""
+    if array.size > 1 << 20 and not (array.flags.c_contiguous and array.flags.aligned and array.dtype == dtype):
+        copy = allocate(array.shape, dtype, "a contiguous copy of a dense operand")
+        copy[...] = array
+        return copy
+    return contiguous(array, dtype)
+
+
+class _Allocation:
+    """Memory from C's malloc, which lives as long as an array uses it."""
+
+    __slots__ = ("__array_interface__", "pointer")
+
+    def __init__(self, pointer: int, count: int, dtype: np.dtype[np.generic]) -> None:
+        self.pointer = pointer
+        self.__array_interface__ = {"version": 3, "shape": (count,), "typestr": dtype.str, "data": (pointer, False)}
+
+    def __del__(self, free: Callable[[int], None] = _free) -> None:
+        free(self.pointer)
+
+
+def _array(pointer: int, count: int, dtype: np.dtype[np.generic]) -> Array:
+    return np.asarray(_Allocation(pointer, count, dtype)) if pointer else np.empty(0, dtype)

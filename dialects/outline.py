@@ -1,0 +1,57 @@
+"""The kernels of a partitioned network, each as a network of its own."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from const.dialects import limits
+from const.dialects.notation import BLAS, JOIN, Assign, Declaration, Extent, Ref, renamed, with_operands
+from const.dialects.tn import Network
+
+
+def units(network: Network) -> list[list[Assign]]:
+    """The statements of each kernel, and each other statement alone, in an order that they can run in."""
+    found: dict[object, list[Assign]] = {}
+    for statement in reversed(network.statements):  # a kernel runs where its last statement stands
+        alone = statement.by in (None, BLAS, JOIN)
+        found.setdefault((statement.target.tensor,) if alone else statement.by, []).append(statement)
+    return [statements[::-1] for statements in reversed(found.values())]
+
+
+def outlined(network: Network, statements: list[Assign]) -> tuple[Network, dict[str, str]]:
+    """A kernel's statements as a network, and for each of its tensors the name that it has outside."""
+    own = replace(network, declared=(), statements=tuple(replace(s, by=None) for s in statements))
+    if len(statements) == len(network.statements):
+        return replace(own, declared=network.declared), {name: name for name in network.tensors}
+    inner = {name: f"T{n}" for n, name in enumerate(own.tensors)}
+    coarse = len(network.statements) > limits.SEARCHED
+
+    def declaration(t: Declaration) -> Declaration:
+        t = replace(
+            t, name=inner[t.name], type=t.type or network.result.type if t.name in network.producers else t.type
+        )
+        return _coarse(t) if coarse else t
+
+    def ref(outer: Ref) -> Ref:
+        return Ref(inner[outer.tensor], outer.indices, at=outer.at)
+
+    def statement(s: Assign) -> Assign:
+        s = renamed(s, {index: f"i{n}" for n, index in enumerate(s.indices)})
+        return replace(with_operands(s, ref), target=ref(s.target))
+
+    declared = tuple(declaration(network.tensors[tensor.name]) for tensor in (*own.inputs, own.result))
+    kernel = replace(own, declared=declared, statements=tuple(map(statement, own.statements)))
+    return kernel, {new: old for old, new in inner.items()}
+
+
+def _coarse(t: Declaration) -> Declaration:
+    """Only the orders of magnitude, so that the many steps of a large network come to a few kernels."""
+
+    def magnitude(count: int) -> int:
+        return min(1 << -(-count.bit_length() // 6) * 6, 1 << 30)
+
+    shape = tuple(
+        e if e.size is None or (e.exact and e.size < 2) else Extent(max(magnitude(e.size), e.size >> 30 << 30))
+        for e in t.shape
+    )
+    return Declaration(t.name, t.sparse, shape, t.type, t.index, t.nnz and magnitude(t.nnz), layout=t.layout, at=t.at)

@@ -1,0 +1,120 @@
+"""What does each thing that a kernel does cost?
+
+Every cost is in nanoseconds on one x86 core. They were fitted to timed kernels, and only their ratios decide a plan.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from const.dialects.settings import Machine
+
+# Sizes, in bytes. The model takes every value to be a double.
+LINE = 64  # what a cache fetches at once
+VALUE = 8  # a cell of a dense level
+ENTRY = 12  # a value with its coordinate
+FIRST_CACHE = 32 << 10  # a tensor that fits here costs nothing to reach
+
+# Loops.
+DENSE_LOOP = 0.5  # to start a dense loop
+DENSE_STEP = 0.15  # for each turn of it
+FIBER = 2.5  # to start a loop over a fiber: its end is hard to predict, and the branch there is often missed
+KEY = 0.8  # the same where every fiber has one entry, so that its end is foreseen
+STEP = 0.2  # for each turn of it, which loads a coordinate
+MERGE_STEP = 2.5  # for each coordinate that an intersection passes: which fiber advances is a coin toss
+GALLOP_STEP = 3.5  # for each probe of a search in a much longer fiber, which also jumps in memory
+
+# Arithmetic.
+SCALAR = 0.25  # a multiplication and an addition
+SCALAR_STORE = 0.1  # more, if the sum is in memory and not in a register
+VECTOR = 0.2  # the same on a whole vector, with one operand loaded
+VECTOR_STORE = 0.25  # more, if the sum is in memory
+VECTOR_BATCHED = 0.14  # in a register-blocked product, where one load serves several multiplications
+HORIZONTAL_SUM = 2.0  # to add up the lanes of a vector
+STALL = 6.0  # a vector load waits for the scalar stores that have just written it
+PUSH = 1.0  # to add one outer product to a batch
+BATCH = 64  # not a cost: the outer products in a batch, which share one pass over their block
+
+# Storing results. The first three are for each cell of a dense block, and run in vectors.
+CLEAR = 0.03
+COPY = 0.12
+COMPRESS = 0.06  # to look for nonzeros
+MARK = 1.0  # to set the bits of an entry in a marked workspace, each time that it is written
+UNMARK = 2.5  # to find them again, once for each entry
+HASH = 8.0  # to find an entry in a hashed workspace
+SORT = 6.0  # for each comparison that puts those entries in order
+APPEND = 2.5  # to add an entry to a compressed tensor
+DRAIN = 8.0  # to find out which entries a workspace has, however few
+FRESH_BYTE = 0.12  # for each byte of new memory, whose pages the system must fault in
+
+# Bringing an operand into the form that a plan wants.
+REPACK = 25.0  # for each entry of a sparse one that changes its layout, which takes a sort
+REFORMAT = 6.0  # for each entry of one that changes only its level formats
+TRANSPOSE = 1.5  # for each cell of a dense one
+
+# Memory. These two are factors on the cost of a line, and so have no unit.
+JUMP = 7.0  # reaching a fiber costs as much as so many lines, since each address waits for the load before it
+WRITE_BACK = 1.5  # a line that is written must also go back
+
+
+class Cache(NamedTuple):
+    """How much more a line costs when it comes from beyond a cache."""
+
+    capacity: float  # bytes
+    vector: float  # in vector code, whose rows are prefetched
+    scalar: float  # in scalar code, which is too slow for the second cache to hold it up but waits for the others
+
+
+def caches(machine: Machine) -> tuple[Cache, ...]:
+    """Other cores take their share of the last cache, so it counts twice: for what is sure, and for what is likely."""
+    second = Cache(0.75 * machine.cache, 0.6, 1.4)  # a quarter goes to whatever streams through it
+    return Cache(FIRST_CACHE, 0.35, 0.1), second, Cache(4 << 20, 0.6, 1.2), Cache(16 << 20, 1.2, 2.3)
+
+
+def lanes(machine: Machine) -> int:
+    return machine.vector // VALUE
+
+
+def iteration(starts: float, turns: float, fibers: Sequence[float]) -> float:
+    """A loop that is started `starts` times and turns `turns` times in all, over fibers of the given mean lengths."""
+    if not fibers:
+        return starts * DENSE_LOOP + turns * DENSE_STEP
+    if len(fibers) == 1:
+        is_key = fibers[0] < 1.05 and turns > 0.95 * starts
+        return starts * (KEY if is_key else FIBER) + turns * STEP
+    shortest, *others = sorted(max(length, 1.0) for length in fibers)
+    merging = (shortest + sum(others)) * MERGE_STEP
+    galloping = sum(shortest * (1 + math.log2(length / shortest)) for length in others) * GALLOP_STEP
+    return starts * (FIBER * len(fibers) + min(merging, galloping)) + turns * MERGE_STEP
+
+
+class Footprint(NamedTuple):
+    """How a nest moves through one tensor. Depths count the loops around a place, from 0 outside all of them."""
+
+    bytes: list[float]  # by depth, how much of the tensor is within reach of the loops further in
+    last: int  # the depth inside the last loop that moves through it
+    reused: int  # the depth outside the first loop that does not, and so comes back to the same data
+
+
+def traffic(
+    machine: Machine, footprint: Footprint, visits: Sequence[float], lines: float, vector: bool, least: float = 1.0
+) -> float:
+    """The cache misses on one tensor, of which `lines` lines are touched in all.
+
+    visits[d] is how often the nest reaches depth d, and a visit to a part of the tensor costs at `least` so many lines.
+    """
+    cost, (sizes, last, reused) = 0.0, footprint
+    born = last + 1 - len(sizes)  # a workspace has no sizes for the depths outside the loops that it lives in
+    for cache in caches(machine):
+        penalty = cache.vector if vector else cache.scalar
+        if sizes[0] <= cache.capacity:
+            break
+        fits = next((n for n, size in enumerate(sizes) if size <= cache.capacity), len(sizes) - 1)
+        if born + fits <= reused:  # each part is fetched once and in order, so the hardware prefetches it
+            cost += penalty * min(lines, visits[born + fits] * sizes[fits] / LINE) / 2
+        else:  # the loops come back to more than fits, and find only a share of it still there
+            missing = 1 - cache.capacity / sizes[reused - born]
+            cost += penalty * min(lines, visits[born + fits] * max(sizes[fits] / LINE, least)) * missing
+    return cost
