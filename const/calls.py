@@ -96,7 +96,7 @@ def finish(call: Call, threads: int | None) -> Any:
         array = result.to_numpy() if isinstance(result, Sparse) else result
         return array if array.shape else array[()]
     sparse = result if isinstance(result, Sparse) else sparse_copy(np.asarray(result))
-    if declared.threshold and not call.executable.ends_in_a_kernel:
+    if declared.threshold and not (sparse is result and call.executable.ends_in_a_kernel):
         sparse = screened(sparse, declared.threshold)
     return libraries.hand_back(sparse, call.example)
 

@@ -75,8 +75,8 @@ class Kernel:
         if not self._executable:
             return sources.source(self._declared, self._request.schedule).code
         planned = self._executable.planned
-        if len(planned.units) == 1 and planned.has_kernels:
-            return planned.kernel(0, self._executable.shapes).source.code
+        if len(planned.units) == 1 and (whole := planned.units[0].kernel):
+            return sources.source(whole, self._request.schedule, planned.fixed(0, self._executable.shapes)).code
         return sources.source(planned.network, self._request.schedule).code
 
     def explain(self) -> str:

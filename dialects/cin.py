@@ -11,7 +11,7 @@ from typing import ClassVar, TypeAlias
 from const.dialects import declarations
 from const.dialects.diagnostics import Error, Located
 from const.dialects.extents import Mode, dimensions
-from const.dialects.notation import COMPRESSED, DENSE, Assign, Declaration, listed, spelled
+from const.dialects.notation import COMPRESSED, DENSE, Assign, Declaration, Ref, listed, spelled, with_operands
 from const.dialects.settings import Configured
 
 
@@ -90,6 +90,18 @@ class Program(Configured):
                     if depths.setdefault(ref.tensor, depth) != depth:
                         raise Error(f"the consumers of '{ref.tensor}' share different loops with its producer", ref.at)
         return depths
+
+    def network(self) -> tuple[Assign, ...]:
+        """The statements as the tn dialect has them: with their fused indices, and with modes in their own order."""
+
+        def whole(ref: Ref) -> Ref:
+            tensor = self.tensors[ref.tensor]
+            shared = self.placed[ref.tensor][1][: self.scopes[ref.tensor]] if ref.tensor in self.placed else ()
+            own = (index for _, index in sorted(zip(tensor.modes, ref.indices)))
+            return Ref(tensor.copy or tensor.name, (*(loop.index for loop in shared), *own))
+
+        statements = (assign for assign, _ in self.placed.values())
+        return tuple(Assign(whole(each.target), with_operands(each, whole).terms) for each in statements)
 
     def __str__(self) -> str:
         return f"dialect cin\n{self.settings}" + listed(self.declared, "\n") + f"\n\n{self.body}\n"

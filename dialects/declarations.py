@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
 
 from const.dialects.diagnostics import Error, suggestion
@@ -40,6 +41,8 @@ def _verify_attributes(t: Declaration, known: Collection[str]) -> None:
         raise Error(f"square(...) takes three counts, and is for a matrix, but '{t.name}' has order {t.order}", t.at)
     if t.symmetric is not None and not (len(t.symmetric) == len({*t.symmetric} & {*modes}) == 2):
         raise Error(f"symmetric({listed(t.symmetric, ',')}) must list two modes of '{t.name}'", t.at)
+    if t.threshold is not None and not (t.sparse and 0 <= t.threshold < math.inf):
+        raise Error(f"threshold(...) takes a finite magnitude, and needs '{t.name}' to be sparse", t.at)
     for level in t.formats:
         if level not in known:
             raise Error(f"level format '{level}' is none of {listed(known)}", t.at)
@@ -53,6 +56,8 @@ def verify_assembled(t: Declaration) -> None:
     depth = sum(level != DENSE for level in levels)
     if DENSE in levels[:depth] or len(set(levels[:depth])) > 1:
         raise Error(f"'{t.name}' is computed, so it needs levels(...) of one sparse format, then dense ones", t.at)
+    if t.threshold and DENSE in levels:
+        raise Error(f"'{t.name}' has a threshold, so all of its levels must be compressed", t.at)
     if t.copy:
         raise Error(f"'{t.name}' is computed, so it cannot be a copy", t.at)
     if t.workspace is None:
@@ -83,6 +88,8 @@ def verify_quotient(terms: Sequence[Term]) -> None:
 
 def verify_types(terms: Iterable[Term], tensors: Mapping[str, Declaration], result: Declaration) -> None:
     """A kernel computes in its result's type, which must be of a kind that holds every operand."""
+    if screened := next((t for t in tensors.values() if t.threshold is not None and t.name != result.name), None):
+        raise Error(f"only the result can have a threshold, and that is '{result.name}'", screened.at)
     kind = "ifc".index(result.value_type[0])
     for term in terms:
         if kind == 0 and not (term.coefficient == int(term.coefficient) and abs(term.coefficient) < 1 << 31):

@@ -15,7 +15,7 @@ from typing import ClassVar, TypeAlias
 from const.dialects.conditions import TRUE, Condition, condition_text, leaves
 from const.dialects.diagnostics import Located
 from const.dialects.extents import Dimension, Mode, dimensions
-from const.dialects.notation import Declaration, Ref, Term, expression, listed, spelled
+from const.dialects.notation import Assign, Declaration, Ref, Term, expression, listed, spelled
 from const.dialects.settings import Configured
 
 VECTOR, UNROLL, GALLOP, PROBE = "vector", "unroll", "gallop", "probe"
@@ -68,6 +68,13 @@ class Append(Located):
 
 
 @dataclass(frozen=True)
+class Screen(Located):
+    """Takes back the entry that was just appended, if its value is below the tensor's threshold."""
+
+    ref: Ref
+
+
+@dataclass(frozen=True)
 class Mirror(Located):
     """Gives the result an entry wherever an input has one. A loop over the input then binds positions in both."""
 
@@ -90,7 +97,7 @@ class Drain(Located):
 
 @dataclass(frozen=True)
 class Compress(Located):
-    """Appends the nonzeros of a dense row. The last index of both references ranges over the row."""
+    """Appends the nonzeros of a dense row, if they reach the threshold. The last index ranges over the row."""
 
     target: Ref
     source: Ref
@@ -139,7 +146,7 @@ class Parallel(Located):
 
 
 Nested: TypeAlias = For | If | Drain | Batch | Parallel
-Step: TypeAlias = Nested | Find | Insert | Append | Mirror | Clear | Compress | Update | Prefetch | Push
+Step: TypeAlias = Nested | Find | Insert | Append | Screen | Mirror | Clear | Compress | Update | Prefetch | Push
 Block: TypeAlias = tuple[Step, ...]
 
 
@@ -151,6 +158,7 @@ class LoopKernel(Configured):
     declared: tuple[Declaration, ...]
     constants: tuple[tuple[str, int], ...]  # indices whose extent is fixed at compile time
     body: Block
+    computes: tuple[Assign, ...] = ()  # the network that it came from, for readers of the dump and of the C
 
     @cached_property
     def tensors(self) -> dict[str, Declaration]:
@@ -188,7 +196,8 @@ class LoopKernel(Configured):
         return [self.dimensions[Mode(name, mode)] for mode in self.tensors[name].modes]
 
     def __str__(self) -> str:
-        head = [*map(str, self.declared), *(f"extent {spelled(index)} = {size}" for index, size in self.constants)]
+        head = [*(f"computes {statement}" for statement in self.computes), *map(str, self.declared)]
+        head += [f"extent {spelled(index)} = {size}" for index, size in self.constants]
         return f"dialect loop\n{self.settings}" + listed(head, "\n") + f"\n\n{_block(self.body)}"
 
 
@@ -212,7 +221,7 @@ def refs_of(step: Step) -> tuple[Ref, ...]:
             return (*leaves(domain), *([split.by] if split and split.by else []))
         case If(condition):
             return leaves(condition)
-        case Find(ref) | Insert(ref) | Append(ref) | Clear(ref) | Drain(ref) | Batch(ref) | Parallel(ref):
+        case Find(ref) | Insert(ref) | Append(ref) | Screen(ref) | Clear(ref) | Drain(ref) | Batch(ref) | Parallel(ref):
             return (ref,)
         case Mirror(a, b) | Compress(a, b) | Prefetch(a, _, b) | Push(a, b):
             return a, b
@@ -256,7 +265,7 @@ def _head(step: Step) -> str:
             return listed(filter(None, [*words, split and "split", split and split.by and f"by {refs[-1]}"]), " ")
         case If(condition):
             return f"if {condition_text(condition)}"
-        case Find() | Insert() | Append() | Clear() | Drain():
+        case Find() | Insert() | Append() | Screen() | Clear() | Drain():
             return f"{type(step).__name__.lower()} {refs[0]}"
         case Mirror():
             return f"mirror {refs[0]} = {refs[1]}"

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 from const.dialects.conditions import TRUE, Condition, implied, leaves
-from const.dialects.loop import Append, Clear, Drain, Find, For, If, Insert, LoopKernel, Mirror, Step, Update
+from const.dialects.loop import Append, Clear, Drain, Find, For, If, Insert, LoopKernel, Mirror, Screen, Step, Update
 from const.dialects.notation import COMPRESSED, DENSE, REGISTER, Declaration, Ref
 
 
@@ -35,6 +35,8 @@ class Scope:
                 return replace(self, positions=self.positions | {ref})
             case Insert(ref) | Append(ref):
                 return replace(self, positions=self.positions | {ref}, facts=self.facts | {ref})
+            case Screen(ref):
+                return replace(self, positions=self.positions - {ref}, facts=self.facts - {ref})
             case Mirror():
                 return replace(self, mirror=step)
             case Clear(Ref(name, ())):
@@ -70,7 +72,12 @@ def can_mirror(kernel: LoopKernel, target: Ref, source: Ref) -> bool:
     """Whether the result's compressed levels can be copied from an input, less the empty slices of a dense root."""
     result, tensor, depth = kernel.result, kernel.tensors[source.tensor], len(target.indices)
     alike = target.tensor == result.name and target.indices == source.indices and 0 < depth == result.depth
-    return alike and tensor in kernel.inputs and {*tensor.formats[depth > 1 : depth]} == {COMPRESSED}
+    return (
+        alike
+        and not result.threshold
+        and tensor in kernel.inputs
+        and {*tensor.formats[depth > 1 : depth]} == {COMPRESSED}
+    )
 
 
 def is_vectorizable(kernel: LoopKernel, loop: For) -> bool:

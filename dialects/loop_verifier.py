@@ -83,6 +83,9 @@ class _Place:
                     self.unbound(ref.indices, ref)
                 else:
                     self.bound(ref)
+            case ir.Screen(ref):
+                _require(tensors[ref.tensor].threshold, f"'{ref.tensor}' has no threshold", ref)
+                self.value(ref)
             case ir.Mirror(target, source):
                 cause = f"{_text(target)} must be the result's compressed levels, and {_text(source)} an input's"
                 _require(can_mirror(kernel, target, source), cause, step)

@@ -25,6 +25,7 @@ _DIALECTS = ("tn", "sched", "cin", "loop")
 _TERMINALS = {
     "NAME": "a name", "WORD": "a name", "INT": "a whole number", "NUMBER": "a number", "_NL": "the end of the line",
     "SIGN": "'+', '-'", "_TENSOR": "'tensor'", "_MACHINE": "'machine'", "_CONJ": "'conj'",
+    "_SCREEN": "'screen'", "_COMPUTES": "'computes'", "FRACTION": "a number",
     "_DIALECT": "'dialect'", "$END": "the end of the file",
     "STRATEGY": "'vector', 'unroll', 'gallop', 'probe'", "MERGE": "'disjoint', 'sum', 'concatenate'",
 }  # fmt: skip
@@ -135,12 +136,15 @@ class _Builder:
     def _tuple(self, *items: Any) -> tuple[Any, ...]:
         return items
 
-    declarations = extents = names = terms = constants = steps = _tuple
+    declarations = extents = names = terms = origins = constants = steps = _tuple
 
     def _integer(self, digits: str) -> int:
         if len(digits) > 30 or int(digits) > limits.EXTENT:
             raise Error(f"{digits[:30]} is too large: the limit is 2^62", self.at)
         return int(digits)
+
+    def _number(self, token: Token, key: str) -> float:
+        return float(token) if token.type == "FRACTION" or key == "threshold" else self._integer(token)
 
     def name(self, token: Token) -> str:
         if not (name := token.strip("`")).isidentifier():
@@ -157,7 +161,7 @@ class _Builder:
         return Extent()
 
     def attribute(self, key: Token, *rest: Any) -> tuple[str, Any, Location]:
-        *values, count = (self._integer(x) if isinstance(x, Token) else x for x in rest)
+        *values, count = (self._number(x, key) if isinstance(x, Token) else x for x in rest)
         if key not in _ATTRIBUTES:
             raise Error(f"unknown attribute '{key}'{suggestion(key, _ATTRIBUTES)}", self.at)
         kind, single, usage = _ATTRIBUTES[key]
@@ -227,10 +231,11 @@ class _Builder:
     def program(self, settings: Settings, *parts: Any) -> cin.Program:
         return cin.Program(*parts, settings=settings)
 
-    def kernel(self, settings: Settings, *parts: Any) -> loop.LoopKernel:
-        return loop.LoopKernel(*parts, settings=settings)
+    def kernel(self, settings: Settings, computes: tuple[Assign, ...], *parts: Any) -> loop.LoopKernel:
+        declared, constants, body = parts
+        return loop.LoopKernel(declared, constants, body, computes, settings=settings)
 
-    forall, where = cin.Forall, cin.Where
+    forall, where, screen = cin.Forall, cin.Where, loop.Screen
     if_, drain, push, split = loop.If, loop.Drain, loop.Push, loop.Split
     find, insert, append, mirror, clear = loop.Find, loop.Insert, loop.Append, loop.Mirror, loop.Clear
 
@@ -275,6 +280,7 @@ _ATTRIBUTES: dict[str, tuple[type, bool, str]] = {
     "square": (int, False, "three counts, as in square(9000,4000,500)"),
     "symmetric": (int, False, "two mode numbers, as in symmetric(0,1)"),
     **{key: (int, True, f"a number of bytes, as in {key}({n})") for key, n in Machine()._asdict().items()},
+    "threshold": (float, True, "one magnitude, as in threshold(1e-8)"),
     "stored": (int, False, "mode numbers, as in stored(1,0)"),
     "layout": (int, False, "mode numbers, as in layout(1,0)"),
     "levels": (str, False, "level formats, as in levels(dense,compressed)"),

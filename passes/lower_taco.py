@@ -14,7 +14,21 @@ from functools import partial
 from const.dialects import cin
 from const.dialects.conditions import TRUE, Condition, given, join, leaves, meet
 from const.dialects.diagnostics import Error
-from const.dialects.loop import Append, Block, Clear, Compress, Drain, Find, For, If, Insert, LoopKernel, Step, Update
+from const.dialects.loop import (
+    Append,
+    Block,
+    Clear,
+    Compress,
+    Drain,
+    Find,
+    For,
+    If,
+    Insert,
+    LoopKernel,
+    Screen,
+    Step,
+    Update,
+)
 from const.dialects.loop_scope import Scope, anchor
 from const.dialects.notation import COMPRESSED, DENSE, HASHED, Assign, Declaration, Ref, Term, fresh, leading, listed
 from const.passes.manager import Pass, Remark
@@ -31,7 +45,7 @@ class LowerTaco(Pass):
         body = lowering.block(module.body, Scope())
         tensors = [replace(t, workspace=None) for t in lowering.tensors.values()]
         declared = tuple(sorted(tensors, key=lambda t: t.name == module.result.name))
-        return LoopKernel(declared, (), body, at=module.at, settings=module.settings)
+        return LoopKernel(declared, (), body, module.network(), at=module.at, settings=module.settings)
 
 
 @dataclass(frozen=True)
@@ -158,7 +172,7 @@ class _Lowering:
         if target.tensor in self.assemblies:
             target = self.assemblies[target.tensor].workspace
         elif self.tensors[target.tensor].depth:
-            return Append(target, at=at), Update(target, assign.terms[0], adds=False, at=at)
+            return Append(target, at=at), Update(target, assign.terms[0], adds=False, at=at), *self._screen(target)
         depth = self.tensors[target.tensor].depth
         steps: list[Step] = [Insert(target.prefix(depth), at=at)] if depth else []
         for term in assign.terms:
@@ -183,7 +197,11 @@ class _Lowering:
         depth, tracked = self.tensors[target.tensor].depth, self.tensors[workspace.tensor].depth
         if len(workspace.indices) - tracked == len(target.indices) - depth:
             copy = Update(target, Term((workspace,)), adds=False, at=at)
-            flush: Block = Append(target.prefix(depth), at=at), _over(target.indices[depth:], copy)
+            flush: Block = (
+                Append(target.prefix(depth), at=at),
+                _over(target.indices[depth:], copy),
+                *self._screen(target),
+            )
         else:
             flush = (_over(workspace.indices[tracked:-1], Compress(target, workspace, at=at)),)
         if tracked:
@@ -191,6 +209,9 @@ class _Lowering:
         if assembly.depth and not self._fills(producer, workspace.tensor):
             flush = (If(workspace.prefix(0), flush, at=at),)
         return (Clear(workspace.prefix(0), at=at), *producer, *flush)
+
+    def _screen(self, target: Ref) -> Block:
+        return (Screen(target, at=target.at),) if self.tensors[target.tensor].threshold else ()
 
     def _turns(self, loop: For) -> bool:
         """Whether a loop is sure to turn. A fiber under a compressed level is never empty."""

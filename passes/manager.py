@@ -106,7 +106,7 @@ def completed(passes: Iterable[Pass], dialect: str) -> Iterator[Pass]:
 def apply(each: Pass, module: Any, remark: Remark) -> Any:
     sys.setrecursionlimit(max(sys.getrecursionlimit(), limits.RECURSION))
     result = each.run(module, remark)
-    if each.target in DIALECTS:
+    if each.target in DIALECTS and result != module:
         verify(result)
     return result
 

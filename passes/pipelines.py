@@ -5,7 +5,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from const.passes.binarize import Binarize
+from const.passes.cse import Cse
 from const.passes.manager import Pass, create
+from const.passes.solve_fusion import SolveFusion
 
 LOOP_PASSES = (
     "fix-extents",
@@ -37,10 +40,8 @@ class Optimize(Pass):
 
 
 def planning(dialect: str = "tn", objective: str = "time") -> list[Pass]:
-    passes = [create("binarize"), create("cse")] * (objective != "nary") + [
-        create("solve-fusion", f"objective={objective}")
-    ]
-    return passes if dialect == "tn" else []
+    passes: list[Pass] = [Binarize(), Cse()] if objective != "nary" else []
+    return [*passes, SolveFusion(objective)] if dialect == "tn" else []
 
 
 def whole(dialect: str = "tn", objective: str = "time") -> list[Pass]:

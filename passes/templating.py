@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import os
+import pickle
 import re
+import sys
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable
+from contextlib import suppress
 from functools import cache
 from typing import TYPE_CHECKING
 
@@ -22,11 +26,31 @@ def template(name: str) -> Template:
 
 @cache
 def _environment() -> Environment:
-    from jinja2 import Environment, PackageLoader, StrictUndefined
+    import jinja2
+    from jinja2 import Environment, FileSystemBytecodeCache, FileSystemLoader, StrictUndefined
+    from jinja2.bccache import Bucket
 
-    loader = PackageLoader("const.passes", "templates")
+    class Bytecode(FileSystemBytecodeCache):
+        """Compiled templates lie in __pycache__ as compiled modules do, and like those only if they can be written."""
+
+        def load_bytecode(self, bucket: Bucket) -> None:
+            with suppress(OSError, EOFError, ValueError, pickle.PickleError):
+                super().load_bytecode(bucket)
+
+        def dump_bytecode(self, bucket: Bucket) -> None:
+            with suppress(OSError):
+                if not sys.dont_write_bytecode:
+                    super().dump_bytecode(bucket)
+
+    here = os.path.dirname(__file__)
     return Environment(
-        loader=loader, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True, keep_trailing_newline=True
+        loader=FileSystemLoader(os.path.join(here, "templates")),
+        bytecode_cache=Bytecode(os.path.join(here, "__pycache__"), f"%s.jinja-{jinja2.__version__}"),
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        keep_trailing_newline=True,
+        auto_reload=False,
     )
 
 

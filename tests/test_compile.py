@@ -147,7 +147,7 @@ def test_explain_shows_the_tree_the_loops_the_layouts_and_the_baselines():
     tree, loops, tensors, estimates = text.split("\n\n")
     assert "W(i,j,r) = T(i,j,k) * C(k,r)" in tree
     assert re.search(r"workspace order \d.*for .*W\(r?\) \+= T", loops, re.DOTALL)
-    assert re.search(r"T +\w: \w+, \w: \w+, \w: compressed +input", tensors)
+    assert re.search(r"T +\w: \w+, \w: compressed, \w: \w+ +input", tensors)
     assert re.search(r"W .* workspace, about \d+ B", tensors)
     assert all(re.search(rf"{plan} +\d.* [\d.]+ k?B ", estimates) for plan in ("this plan", "unfused", "n-ary"))
     assert "guesses" not in text

@@ -1,7 +1,9 @@
 """Random networks against NumPy. CONST_TEST_CASES and CONST_TEST_SEED make a longer or another run."""
 
 import os
+import re
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 import oracle
@@ -12,9 +14,14 @@ from hypothesis import HealthCheck, Phase, given, note, seed, settings
 from strategies import generators, pick, some
 
 import const
+from const import calls, requests
+from const.dialects.notation import BLAS, JOIN
 from const.dialects.parser import parse
 from const.jit.hints import DTYPES
+from const.native import cache
 from const.passes import manager, pipelines
+from const.passes.planning import routes
+from const.tensor import wrapped
 
 CASES = int(os.environ.get("CONST_TEST_CASES", "40"))
 random_cases = settings(
@@ -40,7 +47,7 @@ def check_network(rng, pinned):
     want, objective = oracle.evaluate(network, arrays), pick(rng, ["order", "time", "time", "time", "unfused", "nary"])
     arguments = [tensor.name for tensor in network.inputs]
     if objective != "nary":
-        network = through([manager.create("binarize")], network)
+        network = through(manager.parse_pipeline("binarize,cse"), network)
     if pinned:
         orders = strategies.loop_orders(rng, network)
         network = replace(
@@ -64,10 +71,11 @@ def test_networks(pinned, rng):
     check_network(rng.spawn(2)[pinned], pinned)
 
 
+@pytest.mark.parametrize("compiled", [False, True], ids=["in NumPy", "compiled"])
 @seeded
 @random_cases
 @given(generators)
-def test_einsum(rng):
+def test_einsum(compiled, rng):
     extent = strategies.extents(rng, "ijklmn"[: rng.integers(2, 7)], 1_000_000)
     terms = [[pick(rng, extent) for _ in range(pick(rng, [0, 1, 2, 2, 2, 3, 3, 4]))] for _ in range(rng.integers(1, 6))]
     terms = [term if rng.random() < 0.15 else list(dict.fromkeys(term)) for term in terms]
@@ -86,9 +94,37 @@ def test_einsum(rng):
         operands.append(pick(rng, kinds)(arrays[-1]))
     options = {
         "format": pick(rng, ["auto", "dense", "sparse"]),
-        "schedule": pick(rng, ["auto", "auto", "auto", "paper", "unfused", "nary"]),
+        "schedule": pick(rng, ["auto", "auto", "auto", "paper", "unfused", "nary"]) if compiled else "auto",
         "threads": pick(rng, [1, 2, 3]),
     }
     note(f"{subscripts} {options} {[(type(x).__name__, x.shape, str(x.dtype)) for x in operands]}")
-    got = const.einsum(subscripts, *operands, **options)
+    got = (
+        const.compile(subscripts, **options)(*operands) if compiled else const.einsum(subscripts, *operands, **options)
+    )
     oracle.assert_matches(oracle.dense(got), np.asarray(np.einsum(subscripts, *arrays)))
+
+
+@settings(random_cases, max_examples=3 * CASES)
+@seeded
+@given(generators)
+def test_any_mixture_of_routes(rng):
+    """Each statement goes to BLAS or to a join at random, and now and then to a kernel of its own."""
+    text, arrays = strategies.network(rng)
+    network = parse(re.sub(r" (levels|index)\(.*?\)", "", text))
+    note(text)
+    want, choose = oracle.evaluate(network, arrays), routes.choose
+
+    def at_random(sparsity, always_compile):
+        def route(name, statement):
+            joins = all({*statement.target.indices} <= {*term.indices} for term in statement.terms)
+            return f"={name}" if rng.random() < 0.03 else pick(rng, [BLAS, JOIN if joins else BLAS])
+
+        return {name: route(name, statement) for name, statement in sparsity.network.producers.items()}
+
+    operands = [const.Tensor(arrays[t.name]) if t.sparse else arrays[t.name] for t in network.inputs]
+    with (
+        mock.patch.object(routes, "choose", pick(rng, [at_random, at_random, choose])),
+        mock.patch.object(cache, "put"),
+    ):
+        request = requests.checked(str(network), "<random>", "auto", "auto")
+        oracle.assert_matches(oracle.dense(wrapped(calls.evaluate(request, operands, 1))), want)

@@ -13,10 +13,21 @@ from const import Error
 from const.dialects.notation import COMPRESSED, DENSE
 from const.native import machine
 from const.storage import packing, survey
-from const.storage.arrays import INT32, INT64, index_type, value_type
+from const.storage.arrays import INT32, INT64, index_type, value_type, widest
 from const.storage.formats import Coo, Format
 from const.storage.memory import allocate
 from const.storage.packing import convert, pack, unpack
+
+
+@pytest.fixture(autouse=True, params=["in C", "in NumPy"])
+def few(request, monkeypatch):
+    """Small tensors are packed and checked in NumPy, unless the bound is lowered."""
+    if request.param == "in C":
+        monkeypatch.setattr(packing, "FEW", 0)
+        monkeypatch.setattr(survey, "FEW", 0)
+    else:
+        survey.library.cache_clear()
+
 
 TYPES = [np.dtype(name) for name in ("f4", "f8", "c8", "c16", "i4", "i8")]
 F64 = np.dtype("f8")
@@ -61,11 +72,11 @@ def assert_sorted_and_summed(coo, layout, threads):
     order = np.lexsort([coo.coords[mode] for mode in reversed(layout)])
     coords = np.array(coo.coords)[:, order]
     fresh = np.r_[True, (coords[:, 1:] != coords[:, :-1]).any(axis=0)]
-    sums = np.zeros(fresh.sum(), coo.values.dtype)
+    sums = np.zeros(fresh.sum(), widest(coo.values.dtype))
     np.add.at(sums, fresh.cumsum() - 1, coo.values[order])
     result = unpack(pack(coo, tree_format(layout, coo.values.dtype), threads))
     np.testing.assert_array_equal(result.coords, coords[:, fresh])
-    np.testing.assert_array_equal(result.values, sums)
+    np.testing.assert_array_equal(result.values, sums.astype(coo.values.dtype))
 
 
 @pytest.mark.parametrize("levels", list(itertools.product((DENSE, COMPRESSED), repeat=3)))
@@ -114,7 +125,7 @@ def test_a_single_entry_out_of_order_is_noticed(place):
 
 
 def test_sorted_entries_are_not_moved_and_zeros_stay():
-    coo = Coo((3, 3), (np.array([0, 0, 2]), np.array([1, 2, 0])), np.array([1.0, 0.0, 3.0]))
+    coo = Coo((200, 200), np.divmod(np.arange(40_000), 200), np.arange(40_000.0) % 3)
     assert pack(coo, tree_format((0, 1)), 1).values is coo.values
 
 
@@ -142,7 +153,7 @@ def test_refusals():
 def test_a_failed_allocation_in_c_is_an_error(monkeypatch):
     monkeypatch.setattr(packing._library(), "sort", lambda *arguments: 0)
     with pytest.raises(Error, match="out of memory"):
-        pack(random_coo((9, 9), 50), tree_format((0, 1)), 1)
+        pack(random_coo((9, 9), 50_000), tree_format((0, 1)), 1)
 
 
 def test_struct_points_at_the_arrays_even_after_pickling():
@@ -205,8 +216,11 @@ def test_allocate_respects_a_control_group(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("compiler", ["gcc", "clang"])
-def test_the_c_compiles_without_warnings(compiler):
+@pytest.mark.parametrize("name", ["packing.c", "survey.c"])
+def test_the_c_compiles_without_warnings(compiler, name):
     if not shutil.which(compiler):
         pytest.skip(f"no {compiler}")
-    source = Path(packing.__file__).with_suffix(".c")
-    subprocess.run([compiler, "-Wall", "-Wextra", "-Werror", "-fopenmp", "-fsyntax-only", source], check=True)
+    shared, source = (Path(packing.__file__).with_name(each) for each in ("columns.c", name))
+    subprocess.run(
+        [compiler, "-Wall", "-Wextra", "-Werror", "-fopenmp", "-fsyntax-only", "-include", shared, source], check=True
+    )

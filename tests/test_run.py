@@ -301,7 +301,7 @@ def test_slips_of_the_shell_get_a_hint(const_run, line, hint):
 
 @pytest.mark.parametrize("tool", TOOLS)
 def test_ctrl_c_during_the_imports_is_quiet(tool, folder):
-    (folder / "numpy.py").write_text("import signal\nsignal.raise_signal(signal.SIGINT)")
+    (folder / "argparse.py").write_text("import signal\nsignal.raise_signal(signal.SIGINT)")
     (folder / tool).write_text(command(tool)[-1])
     done = subprocess.run([sys.executable, tool], capture_output=True)
     assert (done.returncode, done.stderr) == (-signal.SIGINT, b"")

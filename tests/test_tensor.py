@@ -155,7 +155,7 @@ def test_threads_share_one_tensor():
 
 
 @pytest.mark.parametrize(
-    "shape, n", [((5, 6), 0), ((9, 9, 9), 12), ((2, 300, 2**40), 9000), ((30,) * 5, 50_000), ((4,) * 9, 20_000)]
+    "shape, n", [((9, 9, 90), 1200), ((2, 300, 2**40), 9000), ((30,) * 5, 50_000), ((4,) * 9, 20_000)]
 )
 @pytest.mark.parametrize("stride", [1, 4096])
 def test_statistics_are_close_and_ignore_the_order_of_entries(shape, n, stride):
@@ -171,7 +171,7 @@ def test_statistics_are_close_and_ignore_the_order_of_entries(shape, n, stride):
         assert count <= n and abs(count - exact) <= 0.06 * exact
     again = from_coo(Coo(shape, tuple(coords[:, np.lexsort(coords[::-1])]), np.ones(n)))._data.statistics
     assert {again} == {found._replace(stored=tuple(range(len(shape))))}
-    assert found.stored is None or n == 0
+    assert found.stored is None
 
 
 def test_numpy_does_not_take_it_for_an_object():

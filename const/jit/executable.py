@@ -32,7 +32,7 @@ THREADED_BLAS = 1 << 15  # multiplications, below which BLAS keeps to one thread
 class Stage(NamedTuple):
     """One call. Values have slots in a list: first the operands, and then the result of each stage."""
 
-    run: Callable[[list[Any], int], Operand]  # takes its operands, and a number of threads
+    run: Callable[[list[Any], int], Any]  # takes its operands, and a number of threads
     reads: tuple[int, ...]
 
 
@@ -51,6 +51,8 @@ class Planned:
         self.network, self.places, self.schedule = network, places, schedule
         self.cut = cut = sources.partitioned(network, schedule, always_compile)
         self.units = [_unit(cut, statements) for statements in units(cut)]
+        others = (unit for unit in self.units if unit.statements[0].by != JOIN)
+        self.leaves_joins = {cut.result.name, *(name for unit in others for name in unit.reads)}
         self.has_kernels = any(unit.kernel for unit in self.units)
         numbers = {dimension: n for n, dimension in enumerate(dict.fromkeys(cut.dimensions.values()))}
         self.declared = {n: d.extent.size for d, n in numbers.items() if d.extent.exact and d.extent.size is not None}
@@ -87,7 +89,7 @@ class Planned:
     def _compile(self, number: int, fixed: tuple[tuple[Mode, int], ...]) -> CompiledKernel:
         network = self._kernels[number]
         places = {tensor.name: n for n, tensor in enumerate(network.inputs)}
-        return CompiledKernel(sources.source(network, self.schedule, fixed), places)
+        return CompiledKernel(sources.source(network, self.schedule, fixed, bare=True), places)
 
 
 def _unit(network: Network, statements: list[Assign]) -> Unit:
@@ -119,7 +121,8 @@ class Executable:
     def __call__(self, operands: Sequence[Operand], threads: int | None) -> Operand:
         if self._is_one_kernel:
             run, reads = self.stages[0]
-            return run([operands[slot] for slot in reads], count(threads))
+            result: Operand = run([operands[slot] for slot in reads], count(threads))
+            return result
         cores = count(threads) if threads is not None or self.planned.has_kernels else 1
         if threads is None or not self._uses_blas:  # BLAS's own default follows the same variable and cores as ours
             return self._run(list(operands), cores)
@@ -136,7 +139,7 @@ class Executable:
         result: Operand = values[-1]
         return result
 
-    def _add(self, run: Callable[[list[Any], int], Operand], reads: Sequence[int]) -> int:
+    def _add(self, run: Callable[[list[Any], int], Any], reads: Sequence[int]) -> int:
         self.stages.append(Stage(run, tuple(reads)))
         return self._operands + len(self.stages) - 1
 
@@ -150,9 +153,8 @@ class Executable:
         extents = {i: n for ref in statement.refs for i, n in zip(ref.indices, self.shapes[ref.tensor])}
         target, dtype = statement.target, self.dtype
         if statement.by == JOIN:
-            return self._add(
-                lambda given, _: joins.run(statement, extents, dtype, given), [self._slots[n] for n in reads]
-            )
+            run = joins.step(statement, extents, dtype, target.tensor in self.planned.leaves_joins)
+            return self._add(run, [self._slots[name] for name in reads])
         limits.check(len(target.indices), limits.ORDER, "modes in a dense intermediate")
         slots = [self._as_array(name) for name in reads]
         get, _, memory = dense.step(statement, extents, [self._layouts[name] for name in reads])

@@ -5,69 +5,139 @@ It takes about thirty times as long as a kernel, but needs no compiler, and serv
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from const.dialects.notation import Assign, Ref, Term
+from const.dialects.notation import Assign, Ref
 from const.storage.arrays import Array, index_type, widest
 from const.storage.columns import keys, starts
 from const.storage.formats import Coo
+from const.storage.lookup import Lookup
 from const.storage.memory import require
-from const.storage.sparse import Operand, Sparse, in_rows
+from const.storage.sparse import Sparse, in_rows
 
 BYTES_FOR_A_PRODUCT = 80  # its places in both operands, its key and its value, and the room to sort them
 
-
-class Relation(NamedTuple):
-    columns: dict[str, Array]  # the coordinates, by index
-    values: Array
+# Coordinates by index, and values. From one join to the next a tensor is a Coo that has each coordinate once.
+Relation = tuple[dict[str, Array], Array]
 
 
-def run(statement: Assign, extents: Mapping[str, int], dtype: np.dtype[Any], operands: Sequence[Operand]) -> Sparse:
-    """Every term must have every index of the target, and none may be a quotient."""
-    given, target = iter(operands), statement.target.indices
-    terms = [_term(t, [_relation(ref, next(given), dtype) for ref in t.factors], extents) for t in statement.terms]
-    columns = [np.concatenate([term.columns[index] for term in terms]) for index in target]
-    values, shape = np.concatenate([term.values for term in terms]), tuple(extents[index] for index in target)
-    order = (numbers := keys(columns, shape, len(values))).argsort(kind="stable")
-    firsts = starts(numbers[order]).nonzero()[0]
-    sums = np.add.reduceat(values[order], firsts, dtype=widest(dtype)).astype(dtype, copy=False)
-    coords = tuple(column[order[firsts]].astype(index_type(extent)) for column, extent in zip(columns, shape))
-    return in_rows(Coo(shape, coords, sums), padded=True)
+def step(
+    statement: Assign, extents: Mapping[str, int], dtype: np.dtype[Any], last: bool
+) -> Callable[..., Coo | Sparse]:
+    """Every term must have every index of the target, and none may be a quotient.
+
+    With `last`, something other than a join reads the result, which is therefore sorted and wrapped.
+    """
+    target, terms = statement.target.indices, statement.terms
+    shape, repeats = tuple(extents[i] for i in target), len(terms) > 1 or len(statement.indices) > len(target)
+    coefficient = terms[0].coefficient
+    compute = _sum(statement, dtype) if len(terms) > 1 else _product(terms[0].factors, target, extents, dtype)
+
+    def run(operands: Sequence[Any], threads: int) -> Coo | Sparse:
+        columns, values = compute(operands)
+        coords = [columns[index] for index in target]
+        if coefficient != 1 and len(terms) == 1:
+            values = values * coefficient
+        if repeats or last:
+            order = (numbers := keys(coords, shape, len(values))).argsort(kind="stable")
+            firsts = starts(numbers[order]).nonzero()[0]
+            values = np.add.reduceat(values[order], firsts, dtype=widest(dtype)).astype(dtype, copy=False)
+            kept = order[firsts]
+            coords = [column[kept] for column in coords]
+        if not last:
+            return Coo(shape, tuple(coords), values)
+        return in_rows(Coo(shape, tuple(c.astype(index_type(n)) for c, n in zip(coords, shape)), values), padded=True)
+
+    return run
 
 
-def _relation(ref: Ref, operand: Operand, dtype: np.dtype[Any]) -> Relation:
+def _entries(operand: Coo | Sparse | Array) -> Coo:
     """Every cell of a dense operand is an entry, since its zeros can meet a NaN."""
-    if isinstance(operand, Sparse):
-        coords, values = (coo := operand.listed()).coords, coo.values
-    else:
-        coords, values = tuple(np.indices(operand.shape).reshape(operand.ndim, operand.size)), operand.ravel()
-    columns = dict(zip(ref.indices, coords))
-    if len(columns) < len(coords):
-        diagonal = np.all([column == columns[index] for index, column in zip(ref.indices, coords)], axis=0)
+    if isinstance(operand, Coo | Sparse):
+        return operand if isinstance(operand, Coo) else operand.listed()
+    return Coo(operand.shape, tuple(np.indices(operand.shape).reshape(operand.ndim, operand.size)), operand.ravel())
+
+
+def _relation(ref: Ref, coo: Coo, dtype: np.dtype[Any]) -> Relation:
+    columns, values = dict(zip(ref.indices, coo.coords)), coo.values
+    if len(columns) < len(ref.indices):
+        diagonal = np.all([column == columns[index] for index, column in zip(ref.indices, coo.coords)], axis=0)
         columns, values = {index: column[diagonal] for index, column in columns.items()}, values[diagonal]
-    return Relation(columns, (values.conj() if ref.conjugated else values).astype(dtype, copy=False))
+    return columns, (values.conj() if ref.conjugated else values).astype(dtype, copy=False)
 
 
-def _term(term: Term, factors: list[Relation], extents: Mapping[str, int]) -> Relation:
-    columns, values = factors[0] if len(factors) == 1 else _joined(factors[0], factors[1], extents)
-    return Relation(columns, values if term.coefficient == 1 else values * term.coefficient)
+def _sum(statement: Assign, dtype: np.dtype[Any]) -> Callable[[Sequence[Any]], Relation]:
+    def concatenated(operands: Sequence[Any]) -> Relation:
+        each = [_relation(ref, _entries(x), dtype) for ref, x in zip(statement.operands, operands)]
+        values = np.concatenate([values * term.coefficient for (_, values), term in zip(each, statement.terms)])
+        return {i: np.concatenate([columns[i] for columns, _ in each]) for i in statement.target.indices}, values
+
+    return concatenated
 
 
-def _joined(a: Relation, b: Relation, extents: Mapping[str, int]) -> Relation:
-    """An entry for each pair that agrees on the shared indices."""
-    shared, count = [index for index in a.columns if index in b.columns], len(a.values)
-    both = [np.concatenate([a.columns[index], b.columns[index]]) for index in shared]
-    numbers = keys(both, [extents[index] for index in shared], count + len(b.values))
-    order = numbers[count:].argsort(kind="stable")
-    wanted, offered = numbers[:count], numbers[count:][order]
-    first = offered.searchsorted(wanted)
-    matches = offered.searchsorted(wanted, "right") - first
-    ends = matches.cumsum()
-    total = int(ends[-1]) if count else 0
-    require(total * BYTES_FOR_A_PRODUCT, "a join of two sparse tensors")
-    left, right = np.arange(count).repeat(matches), order[(first - ends + matches).repeat(matches) + np.arange(total)]
-    columns = {index: column[right] for index, column in b.columns.items() if index not in a.columns}
-    return Relation(columns | {i: column[left] for i, column in a.columns.items()}, a.values[left] * b.values[right])
+def _product(
+    refs: Sequence[Ref], target: Sequence[str], extents: Mapping[str, int], dtype: np.dtype[Any]
+) -> Callable[[Sequence[Any]], Relation]:
+    if len(refs) == 1:
+        return lambda operands: _relation(refs[0], _entries(operands[0]), dtype)
+    shared = [index for index in dict.fromkeys(refs[0].indices) if index in refs[1].indices]
+    joins = [partial(_joined, a, b, shared, [extents[i] for i in shared], target, dtype) for a, b in (refs, refs[::-1])]
+
+    def joined(operands: Sequence[Any]) -> Relation:
+        """A Tensor remembers how it was sorted, so it is the one to look up. Otherwise the smaller is sorted."""
+        a, b = operands
+        if isinstance(a, Sparse) or isinstance(b, Sparse):
+            swap = isinstance(a, Sparse) and not (isinstance(b, Sparse) and b.stored_entries >= a.stored_entries)
+        else:
+            swap = _count(a) < _count(b)
+        return joins[1](b, a) if swap else joins[0](a, b)
+
+    return joined
+
+
+def _count(operand: Coo | Array) -> int:
+    return len(operand.values) if isinstance(operand, Coo) else operand.size
+
+
+def _joined(
+    ref: Ref,
+    other: Ref,
+    shared: list[str],
+    sizes: list[int],
+    target: Sequence[str],
+    dtype: np.dtype[Any],
+    a: Any,
+    b: Any,
+) -> Relation:
+    """An entry for each pair that agrees on the shared indices: those of `a` look up those of `b`."""
+    columns, values = _relation(ref, _entries(a), dtype)
+    wanted = [columns[index] for index in shared]
+    if isinstance(b, Sparse) and len(set(other.indices)) == b.ndim and math.prod(sizes) < 1 << 62:
+        coo, lookup = b.lookup(tuple(map(other.indices.index, shared)))
+        found, factors = dict(zip(other.indices, coo.coords)), coo.values
+        first, matches = lookup.find(keys(wanted, sizes, len(values)))
+    else:  # both are numbered at once, since with huge extents a key is a rank among them
+        found, factors = _relation(other.plain, _entries(b), dtype)
+        both = keys([np.concatenate([columns[i], found[i]]) for i in shared], sizes, len(values) + len(factors))
+        lookup = Lookup(both[len(values) :])
+        first, matches = lookup.find(both[: len(values)])
+    if lookup.is_unique:
+        left = matches.nonzero()[0]
+        right = first[left]
+    else:
+        ends = matches.cumsum()
+        if (total := ends.item(-1) if len(ends) else 0) > 1 << 20:
+            require(total * BYTES_FOR_A_PRODUCT, "a join of two sparse tensors")
+        left, right = (
+            np.arange(len(values)).repeat(matches),
+            (first - ends + matches).repeat(matches) + np.arange(total),
+        )
+    right = lookup.order[right]
+    factors = factors[right].astype(dtype, copy=False)
+    kept = {index: columns[index][left] if index in columns else found[index][right] for index in target}
+    return kept, values[left] * (factors.conj() if other.conjugated else factors)

@@ -58,7 +58,9 @@ def partitioned(network: Network, schedule: str, always_compile: bool) -> Networ
 
     if schedule != "auto" and len(network.refs) <= limits.FUSED:  # the paper's schedules are those of one kernel
         return replace(network, statements=tuple(replace(s, by="kernel") for s in network.statements))
-    if is_tiny(network) and len(network.refs) < 16:  # planning it takes less time than the look-up
+    if (
+        is_tiny(network) and not always_compile and len(network.refs) < 16
+    ):  # planning it takes less time than the look-up
         return cut()
     found: Network = _cached(repr(("partitioned", str(network), always_compile)), cut)
     return found
@@ -81,18 +83,17 @@ def worth_fixing(network: Network, schedule: str) -> tuple[Mode, ...]:
     return found
 
 
-def source(network: Network, schedule: str, fixed: tuple[tuple[Mode, int], ...] = ()) -> Source:
-    """The C of a network as one kernel, with the extents of some modes compiled in."""
+def source(network: Network, schedule: str, fixed: tuple[tuple[Mode, int], ...] = (), bare: bool = False) -> Source:
+    """The C of a network as one kernel, with the extents of some modes compiled in. `bare` is --emit-c's option."""
 
     def build() -> Source:
         from const.passes import manager, pipelines
         from const.passes.planning.extents import with_extents
 
-        return emitted(
-            manager.run(pipelines.whole("sched"), with_extents(_scheduled(network, schedule), fixed), _remark)
-        )
+        exact = with_extents(_scheduled(network, schedule), fixed)
+        return emitted(manager.run(pipelines.whole("sched"), exact, _remark), bare)
 
-    found: Source = _cached(repr(("source", str(network), schedule, fixed)), build)
+    found: Source = _cached(repr(("source", str(network), schedule, fixed, bare)), build)
     return found
 
 
@@ -115,12 +116,14 @@ def explanation(network: Network, schedule: str) -> str:
     return explain(network, OBJECTIVES[schedule])
 
 
-def emitted(kernel: LoopKernel) -> Source:
+def emitted(kernel: LoopKernel, bare: bool = True) -> Source:
     from const.passes.emit_c import EmitC
     from const.passes.emit_c.names import assembled_index_type, index_type
 
     inputs = tuple(replace(t, index=index_type(t)) for t in kernel.inputs)
-    return Source(EmitC().run(kernel, print), inputs, replace(kernel.result, index=assembled_index_type(kernel)))
+    return Source(
+        EmitC(bare=bare).run(kernel, print), inputs, replace(kernel.result, index=assembled_index_type(kernel))
+    )
 
 
 def _cached(key: str, build: Callable[[], object]) -> Any:

@@ -29,8 +29,8 @@ def structs(columns: Sequence[Column]) -> bytes:
 def keys(columns: Sequence[Array], extents: Sequence[int], count: int) -> Array:
     """A number for each of `count` entries, which orders them as their coordinates do."""
     if math.prod(extents) < 1 << 62:
-        total = np.zeros(count, INT64)
-        for column, extent in zip(columns, extents):
+        total = columns[0].astype(INT64) if len(columns) else np.zeros(count, INT64)
+        for column, extent in zip(columns[1:], extents[1:]):
             total *= extent
             total += column
         return total

@@ -11,8 +11,9 @@ import numpy as np
 from const.dialects.notation import COMPRESSED, DENSE
 from const.storage import packing, survey
 from const.storage.arrays import INT32, INT64, Array, contiguous, index_type, value_type
-from const.storage.columns import keys
+from const.storage.columns import FEW, keys
 from const.storage.formats import Coo, Format, Packed
+from const.storage.lookup import Lookup
 from const.storage.memory import allocate, within_memory
 from const.storage.statistics import Modes, Statistics, Structure, measure, skew, square
 
@@ -30,7 +31,7 @@ class Sparse:
     # No lock is needed: each field only ever gains what any thread would compute alike.
     __slots__ = (
         *("source", "padded", "boolean", "__weakref__"),
-        *("_dense", "_nnz", "_packs", "_rows", "_sorted", "_statistics", "_structures"),
+        *("_dense", "_lookups", "_nnz", "_packs", "_rows", "_sorted", "_statistics", "_structures"),
     )
 
     def __init__(self, source: Coo | Packed, padded: bool = False, boolean: bool = False) -> None:
@@ -38,6 +39,7 @@ class Sparse:
         self.boolean = boolean  # whether its values are truth values, which stay 1 where duplicates meet
         self._dense: Array | None = None
         self._rows: Coo | None = None  # the entries sorted row-major with each coordinate once, if they came so
+        self._lookups: dict[Modes, tuple[Coo, Lookup]] = {}
         self._structures: dict[bool, Structure] = {}
         # By layout, in the tensor's own type. The other formats of a layout derive from these.
         self._sorted: dict[Modes, Packed] = {source.format.layout: source} if isinstance(source, Packed) else {}
@@ -106,7 +108,13 @@ class Sparse:
 
     def listed(self) -> Coo:
         """Each coordinate once, zeros too, in whatever order costs least."""
-        return self._rows or _listed(self._in_any_layout())
+        if self._rows:
+            return self._rows
+        tree = self._in_any_layout()
+        coo = _listed(tree)
+        if len(coo.values) <= FEW and tree.format.layout == tuple(range(self.ndim)):
+            self._rows = coo
+        return coo
 
     def to_numpy(self) -> Array:
         source, cells = self.source, math.prod(self.shape)
@@ -124,6 +132,14 @@ class Sparse:
         if self._dense is None:
             self._dense = self.to_numpy()
         return self._dense
+
+    def lookup(self, modes: Modes) -> tuple[Coo, Lookup]:
+        """The entries, and an index to them by their coordinates in some modes. It is kept, like a layout."""
+        if modes not in self._lookups:
+            coo, extents = self.listed(), [self.shape[mode] for mode in modes]
+            index = Lookup(keys([coo.coords[mode] for mode in modes], extents, len(coo.values)), math.prod(extents))
+            self._lookups[modes] = coo, index
+        return self._lookups[modes]
 
     def structure(self, thorough: bool) -> Structure:
         """With `thorough`, a square matrix is packed by rows to find how it clusters and whether it is symmetric."""

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from const.dialects.diagnostics import Error
 from const.dialects.loop import LoopKernel
+from const.passes.emit_c.comments import owners
 from const.passes.emit_c.names import Names
 from const.passes.emit_c.steps import Emitter
 from const.passes.manager import Pass, Remark
@@ -22,14 +23,16 @@ class EmitC(Pass):
     name, source, target = "emit-c", "loop", "C"
     header: bool = False
     prefix: str = "kernel"
+    bare: bool = False  # leaves out the functions that pack and free operands, for a caller that has its own
 
     def run(self, module: LoopKernel, remark: Remark) -> str:
         if not re.fullmatch("[A-Za-z][A-Za-z0-9_]*", self.prefix):
             raise Error(f"prefix '{self.prefix}' is not a C identifier")
         names = Names(module)
-        emitter = Emitter(module, names)
+        emitter = Emitter(module, names, owners(module))
         function = indented("{\n" + emitter.function() + "\n}")
         context = {"c": names, "function": function, "words": words(function), "batches": emitter.batches}
+        context |= {"bare": self.bare, "statements": module.computes}
         if self.header:
             return template("kernel.h.j2").render(context, prefix=self.prefix)
         return _without_dead_code(template("kernel.c.j2").render(context, prefix=self.prefix))

@@ -8,7 +8,8 @@ from dataclasses import dataclass, field, replace
 from const.dialects import loop as ir
 from const.dialects.conditions import TRUE, Condition, Join, Meet
 from const.dialects.loop_scope import Scope, anchor, cursors
-from const.dialects.notation import COMPRESSED, MARKED, REGISTER, Ref, Term, fresh, leading
+from const.dialects.notation import COMPRESSED, MARKED, REGISTER, Assign, Ref, Term, fresh, leading
+from const.passes.emit_c.comments import owner
 from const.passes.emit_c.names import CTensor, Names, scaled
 from const.passes.templating import template, words
 
@@ -53,12 +54,14 @@ class MatrixProduct:
 class Emitter:
     kernel: ir.LoopKernel
     c: Names
+    owners: dict[str, Assign]
     batches: list[MatrixProduct] = field(default_factory=list)
     labels: list[str] = field(default_factory=list)
     tables: list[CTensor] = field(default_factory=list)  # those of this thread
     scope: Scope = field(default_factory=Scope)
     failure: str = "out_of_memory"  # the label that cleans up
     batch: MatrixProduct | None = None
+    marked: Assign | None = None  # the statement that a comment further out has named
 
     def render(self, macro: str, **context: object) -> str:
         return str(getattr(template("steps.c.j2").module, macro)(self.c, **context))
@@ -77,11 +80,14 @@ class Emitter:
         return [self.c.arrays[name] for name in names if inside.count(name) == everywhere.count(name)]
 
     def block(self, block: ir.Block) -> str:
-        scope, code = self.scope, list[str]()
+        scope, marked, code = self.scope, self.marked, list[str]()
         for before, step in zip((None, *block), block):
-            code.append(replace(self, scope=scope).step(step))
+            statement = self.marked or owner(step, self.owners)
+            code.append(replace(self, scope=scope, marked=statement).step(step))
             if self.initializes(before, step):
                 code[-2:] = [self.render("declaration", update=code[-1])]
+            if statement and statement != marked:
+                code[-1], marked = self.render("nest", statement=statement, code=code[-1]), statement
             scope = scope.after(step)
         return "\n".join(code)
 
@@ -108,6 +114,8 @@ class Emitter:
                 return self.render("find", fiber=self.fiber(ref), index=c.index(ref.indices[-1]))
             case ir.Insert(ref) | ir.Append(ref):
                 return self.render("insert", ref=ref, array=c.arrays[ref.tensor], failure=failure)
+            case ir.Screen(ref):
+                return self.render("screen", ref=ref, array=c.arrays[ref.tensor])
             case ir.Mirror(target, source):
                 c.share_cursor(target, source)
                 arrays = {"array": c.arrays[target.tensor], "source": c.arrays[source.tensor]}
@@ -154,6 +162,7 @@ class Emitter:
     def compress(self, step: ir.Compress, clears: bool) -> str:
         c = self.c
         vector = step.strategy == ir.VECTOR and c.value_type in ("float", "double") and c.coordinate_type == "int32_t"
+        vector = vector and not self.kernel.result.threshold
         context = {"ref": step.target, "array": c.arrays[step.target.tensor], "source": step.source}
         return self.render("compress", vector=vector, clears=clears, failure=self.failure, **context)
 

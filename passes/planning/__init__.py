@@ -3,5 +3,6 @@
 which tree?             trees (exact), paths (for large networks), repeats, splitting
 how many entries?       sparsity
 how long does it take?  costs, nests (loops and reads), stores (writes), routes (without a compiler)
+what is compiled in?    extents
 which schedule?         orders, formats, search; constraints and bounds say what is legal
 """

@@ -68,6 +68,8 @@ def repacking(sparsity: Sparsity, tensor: Declaration, ref: Ref, storage: Storag
 
 def full_levels(sparsity: Sparsity, name: str, indices: Order) -> int:
     """How many of the innermost levels of a computed tensor are dense by nature, since dense operands fill them."""
+    if sparsity.network.tensors[name].threshold:
+        return 0
     restricted = sparsity.computed(name)[1] if sparsity.network.tensors[name].sparse else frozenset()
     return leading(index not in restricted for index in reversed(indices))
 

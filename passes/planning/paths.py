@@ -18,13 +18,13 @@ from collections.abc import Sequence
 from itertools import islice
 from typing import NamedTuple
 
-from const.passes.planning.sparsity import HUGE, occupied
+from const.passes.planning.sparsity import HUGE, matches, occupied
 
 Path = list[tuple[int, int]]
 
 # Nanoseconds.
 DENSE_PRODUCT = 0.1  # a multiplication in BLAS
-SPARSE_PRODUCT = 2.0  # one that must first find its operands
+SPARSE_PRODUCT = 20.0  # one that must first find its operands, and may be one of many more than are foreseen
 ENTRY = 3.0  # to write an entry of an intermediate, and perhaps transpose it for the next step
 ROTATION = 8000.0  # what this module takes to try one
 
@@ -48,10 +48,10 @@ class _Model:
 
     def product(self, a: Node, b: Node, kept: frozenset[int]) -> Node:
         shared = math.prod(map(self.extent, a.indices & b.indices))
-        products, cells = min(a.entries * b.entries / shared, HUGE), min(math.prod(map(self.extent, kept)), HUGE)
+        products, cells = matches(a.entries, b.entries, shared), min(math.prod(map(self.extent, kept)), HUGE)
         if products * 2 >= math.prod(map(self.extent, a.indices | b.indices)):
             return Node(kept, cells, products * DENSE_PRODUCT + cells * ENTRY)
-        entries = max(occupied(cells, products), 1 / HUGE)
+        entries = max(occupied(cells, products), 1.0)
         return Node(kept, entries, (products + min(a.entries, b.entries)) * SPARSE_PRODUCT + entries * ENTRY)
 
 

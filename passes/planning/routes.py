@@ -14,21 +14,21 @@ from typing import NamedTuple
 from const.dialects.notation import BLAS, JOIN, VALUE_BYTES, Assign, Ref
 from const.passes.planning import costs
 from const.passes.planning.repeats import UNMASKED
-from const.passes.planning.sparsity import Sparsity
+from const.passes.planning.sparsity import FEW_CELLS, Sparsity
 
 # Nanoseconds.
 MULTIPLICATION = 3.2  # in BLAS, times the bytes of a vector register
 MULTIPLICATION_WITHOUT_BLAS = 1.5  # in NumPy's own loops, which integers take
 DENSE_CELL = costs.TRANSPOSE  # for each cell of an operand or a result, which may have to be transposed
 SCANNED_CELL = 4.0  # to find the entries of a dense result that is wanted sparse
-JOIN_CALL = 80_000.0  # the calls to NumPy that a join makes, however small it is
-JOIN_ENTRY = 60.0  # for each entry and each product, since both are sorted
+JOIN_CALL = 40_000.0  # the calls to NumPy that a join makes, however small it is
+JOIN_ENTRY = 60.0  # for each product, and each entry that looks for its matches or must be sorted
 SMALL = 500_000.0  # what NumPy may take before a kernel is built, which then pays within about a thousand calls
 SMALL_AND_DENSE = 3_000_000.0  # the same for a dense step, on which a kernel gains far less
+PER_STATEMENT = 0.5  # a factor on that for each statement after the first, since it makes the kernel slower to build
 COMPILATION = 500_000_000.0
 
 FULL = 0.5  # the share of its cells from which a sparse tensor is as good as dense
-FEW_CELLS = 4096  # a sparse tensor with no more than these is made dense for next to nothing
 THICK = 8  # rows, columns and terms, from which a product keeps BLAS's registers busy
 REUSED = 64  # multiplications for each cell of an intermediate, from which BLAS gains more than storing it costs
 MOST_KERNELS = 6  # of different shapes in a large network, besides those that pay for themselves in one call
@@ -58,27 +58,28 @@ def choose(sparsity: Sparsity, always_compile: bool) -> dict[str, str]:
             routes[name] = min(readers[name]) if len(readers[name]) == 1 and BLAS not in readers[name] else f"={name}"
         for ref in statement.operands:
             readers[ref.tensor].add(routes[name])
-    without = Counter[str]()
+    without, sizes = Counter[str](), Counter(routes.values())
     for name, route in routes.items():
         without[route] += math.ceil(min(steps[name].nanoseconds, COMPILATION))
-    small = set() if always_compile else {route for route, time in without.items() if route != BLAS and time <= SMALL}
+    allowed = {route: SMALL * (1 + PER_STATEMENT * (n - 1)) for route, n in sizes.items() if route != BLAS}
+    # Over many joins an estimate can be out by any factor, so it is trusted only on small operands.
+    unsure = len(steps) > FEW_STATEMENTS and sparsity.input_entries > 4 * FEW_CELLS
+    small = set() if always_compile or unsure else {route for route in allowed if without[route] <= allowed[route]}
     return {name: steps[name].route if route in small else route for name, route in routes.items()}
 
 
 def is_full(sparsity: Sparsity, ref: Ref) -> bool:
-    return _entries(sparsity, ref) >= FULL * sparsity.cells(ref.indices)
-
-
-def _entries(sparsity: Sparsity, ref: Ref) -> float:
-    if ref.tensor in sparsity.network.producers:
-        return sparsity.entries(ref.tensor)
-    return sparsity.join((sparsity.of(ref),), frozenset(ref.indices))
+    return sparsity.size(ref) >= FULL * sparsity.cells(ref.indices)
 
 
 def _step(sparsity: Sparsity, statement: Assign) -> Step:
     network, target = sparsity.network, statement.target
     if statement.loops is not None or any(sparsity.hints[index].size is None for index in statement.indices):
         return Step(JOIN, math.inf, False)  # a pin is for a kernel, and unknown extents may be of any size
+    broadcasts = any(not {*target.indices} <= {*term.indices} for term in statement.terms)
+    can_join = not broadcasts and not statement.terms[0].is_quotient
+    if sparsity.has_empty_range:  # a dense sum of nothing would be a zero, which a NaN could then meet
+        return Step(JOIN, 0.0 if can_join else math.inf, False)
     kind = network.result.value_type
     each = MULTIPLICATION / sparsity.machine.vector * VALUE_BYTES[kind] / 8 * (2 if kind[0] == "c" else 1)
     each = MULTIPLICATION_WITHOUT_BLAS if kind[0] == "i" else each
@@ -89,11 +90,20 @@ def _step(sparsity: Sparsity, statement: Assign) -> Step:
         cells[0] <= 16 * FEW_CELLS or is_full(sparsity, target)
     ):
         return Step(BLAS, dense, True)
-    join = JOIN_ENTRY * (sparsity.products(target.tensor) + sum(_entries(sparsity, r) for r in statement.operands))
-    broadcasts = any(not {*target.indices} <= {*term.indices} for term in statement.terms)
-    if broadcasts or statement.terms[0].is_quotient or dense < join + JOIN_CALL:
+    entries = {ref: sparsity.size(ref) for ref in statement.operands}
+    kept = [n for ref, n in entries.items() if _is_kept(sparsity, ref) and len(statement.terms[0].factors) == 2]
+    join = JOIN_ENTRY * (
+        sparsity.products(target.tensor) + sum(entries.values()) - max(kept, default=0) * (len(entries) > 1)
+    )
+    if not can_join or dense < join + JOIN_CALL:
         return Step(BLAS, dense, False)
     return Step(JOIN, join, False)
+
+
+def _is_kept(sparsity: Sparsity, ref: Ref) -> bool:
+    """Whether it is a sparse input that keeps whatever order it is sorted in, so that a join only looks entries up."""
+    tensor = sparsity.network.tensors[ref.tensor]
+    return tensor.sparse and tensor.stored is None and ref.tensor not in sparsity.network.producers
 
 
 def _suits_blas(sparsity: Sparsity, statement: Assign, steps: dict[str, Step], always_compile: bool) -> bool:

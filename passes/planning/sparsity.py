@@ -15,7 +15,7 @@ from typing import NamedTuple, TypeAlias
 
 from const.dialects import limits
 from const.dialects.extents import Mode
-from const.dialects.notation import Declaration, Ref
+from const.dialects.notation import Assign, Declaration, Ref
 from const.dialects.tn import Network
 
 IndexSet: TypeAlias = frozenset[str]
@@ -27,6 +27,9 @@ ASSUMED_EXTENT, ASSUMED_RANK, ASSUMED_FIBER = 10_000, 100, 10
 CLUSTERING = 0.7  # the terms of a real product meet in the same entry more often than random ones would
 CORRELATION = 0.3  # between the sizes of two different tensors' slices: a hub of one is often a hub of the other
 LARGEST_FIXED = 512  # a vector loop's extent is compiled in up to this, since its row then fits in registers
+FEW_CELLS = 4096  # a sparse tensor with no more than these is made dense for next to nothing
+LEAST_MATCHED = 0.05  # the share of the smaller operand's entries that find a match
+MANY = 16  # statements, past which the corrections compound, and sizes are better told from densities alone
 HUGE = 1e100  # keeps products of estimates finite
 TINY = 512  # entries in each input, at which planning takes longer than any plan would
 
@@ -34,6 +37,14 @@ TINY = 512  # entries in each input, at which planning takes longer than any pla
 def occupied(cells: float, draws: float) -> float:
     """How many cells are hit by random draws."""
     return -cells * math.expm1(-draws / cells) if cells > 0 else 0.0
+
+
+def matches(a: float, b: float, shared: float) -> float:
+    """The products of two tensors with so many entries, whose shared indices have so many cells, from densities alone.
+
+    Nobody asks for a product that is empty, so a tensor is never taken to filter another down to nothing.
+    """
+    return min(max(a * b / shared, LEAST_MATCHED * min(a, b), 1.0), HUGE)
 
 
 class Hubs(NamedTuple):
@@ -148,11 +159,29 @@ class Sparsity:
             i: float(max(size, 1) if size is not None else ASSUMED_EXTENT if i in self.sparse_indices else ASSUMED_RANK)
             for i, (size, _) in self.hints.items()
         }
+        self.has_empty_range = (0, True) in self.hints.values()
         self.input_entries = sum(tensor.nnz or 0 for tensor in network.inputs)
         sizes = [(t.nnz if t.sparse else math.prod(e.size or HUGE for e in t.shape)) for t in network.inputs]
         self.is_tiny = all(size is not None and size <= TINY for size in sizes)
-        for name in network.producers if self.is_large else ():
-            self.entries(name)  # from the leaves up, so that no estimate recurses down a long chain
+        self._sizes: dict[str, tuple[float, float]] = {}  # products and entries, by densities alone
+        for name, statement in network.producers.items() if len(network.statements) > MANY else ():
+            self._sizes[name] = self._by_densities(statement)
+
+    def _by_densities(self, statement: Assign) -> tuple[float, float]:
+        products = 0.0
+        for term in statement.terms:
+            count, bound = 1.0, set[str]()
+            for n, ref in enumerate(term.numerator):
+                own = self.size(ref)
+                count = matches(count, own, self.cells(bound.intersection(ref.indices))) if n else own
+                bound.update(ref.indices)
+            products += count * self.cells({*statement.target.indices, *term.indices} - bound)
+        cells = self.cells(statement.target.indices)
+        if 2 * products >= self.cells(statement.indices):
+            return products, cells
+        return products, occupied(cells, products) if len(statement.indices) > len(
+            statement.target.indices
+        ) else products
 
     def is_fixed(self, index: str) -> bool:
         """Whether the extent of a vector loop over this index would be a constant in the C."""
@@ -217,10 +246,7 @@ class Sparsity:
         tensor = network.tensors[ref.tensor]
         if ref not in self._supports:
             self._supports[ref] = Entries(self._summary(tensor), ref, self.extents)
-        is_full = not tensor.sparse or (
-            self.is_large and tensor.name in network.producers and not self.computed(tensor.name)[1]
-        )
-        return self._supports[ref], frozenset(() if is_full else ref.indices)
+        return self._supports[ref], frozenset(ref.indices if tensor.sparse else ())
 
     def computed(self, name: str) -> Filter:
         """Where the right side of a tensor's statement has entries."""
@@ -233,12 +259,23 @@ class Sparsity:
             self._computed_filters[name] = support, restricted & frozenset(statement.target.indices)
         return self._computed_filters[name]
 
+    def size(self, ref: Ref) -> float:
+        """The entries of any operand."""
+        if ref.tensor in self.network.producers:
+            return self.entries(ref.tensor)
+        support, restricted = self.of(ref)
+        return support.count(restricted) if restricted else self.cells(ref.indices)
+
     def entries(self, name: str) -> float:
         """Of a computed tensor."""
+        if self._sizes:
+            return self._sizes[name][1]
         return self.computed(name)[0].count(frozenset(self.network.producers[name].target.indices))
 
     def products(self, name: str) -> float:
         """The terms that a statement adds up, if nothing masks it."""
+        if self._sizes:
+            return self._sizes[name][0]
         return self.computed(name)[0].count(frozenset(self.network.producers[name].indices))
 
     def unmasked(self, name: str) -> float:

@@ -12,12 +12,13 @@ from dataclasses import dataclass, replace
 from const.dialects.notation import Ref, indices_of
 from const.passes.planning import paths
 from const.passes.planning.repeats import Numbering, Value, is_worth_storing
-from const.passes.planning.sparsity import Filter, Filters, IndexSet, Sparsity
+from const.passes.planning.sparsity import FEW_CELLS, Filter, Filters, IndexSet, Sparsity
 
 RIVALS, SLACK = 3, 3.0  # how many trees compete, and how far behind in arithmetic they may be
 SLIGHT = 20_000  # a tree that costs less than this runs in less time than a second one takes to plan
 FEW = 6  # with no more factors than this, every tree is considered
-SOME = 10  # up to this many, the best subtrees of each size are. Larger products, and dense ones, go to paths.py.
+SOME = 64  # up to this many, the best subtrees of each size are. Larger products, and dense ones, go to paths.py.
+BRANCH = 2  # factors on the short side of a step, in a product of more than a dozen
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class Tree:
     factors: frozenset[int]  # their places in the product
     indices: IndexSet  # those still needed outside it
     filter: Filter  # where it has entries
-    value: Value
+    value: Value | None
     steps: dict[object, float]  # the cost of each, where a step that can be computed once for two uses counts once
     cost: float = 0.0
     risk: float = 1.0  # a factor on its estimated time
@@ -34,15 +35,21 @@ class Tree:
 
 def suits(sparsity: Sparsity, factors: Sequence[Ref]) -> bool:
     """Whether a product is for `promising`, and not for `path`."""
-    return len(factors) <= SOME and not sparsity.is_large and any(sparsity.of(ref)[1] for ref in factors)
+    return len(factors) <= SOME and not sparsity.is_large and any(_is_sparse(sparsity, ref) for ref in factors)
+
+
+def _is_sparse(sparsity: Sparsity, ref: Ref) -> bool:
+    return bool(sparsity.of(ref)[1]) and sparsity.cells(ref.indices) > FEW_CELLS
 
 
 def path(sparsity: Sparsity, factors: Sequence[Ref], target: Ref) -> paths.Path:
     numbers = {index: n for n, index in enumerate(indices_of(factors))}
 
+    has_sparse = any(_is_sparse(sparsity, ref) for ref in factors)
+
     def node(ref: Ref) -> paths.Node:
-        indices = frozenset(ref.indices)
-        return paths.Node(frozenset(map(numbers.__getitem__, ref.indices)), sparsity.join((sparsity.of(ref),), indices))
+        entries = sparsity.size(ref) if has_sparse else sparsity.cells(ref.indices)
+        return paths.Node(frozenset(map(numbers.__getitem__, ref.indices)), entries)
 
     output = frozenset(map(numbers.__getitem__, target.indices))
     return paths.search([*map(node, factors)], output, [sparsity.extents[index] for index in numbers])
@@ -77,19 +84,22 @@ def _cheapest(
     """Builds trees over ever more factors, and keeps the `count` best for each set of them."""
     n, everything = len(factors), tuple(map(sparsity.of, factors))
     users = {i: frozenset(k for k, ref in enumerate(factors) if i in ref.indices) for r in factors for i in r.indices}
-    width = 100 if n <= FEW else 300 // n
+    width = 100 if n <= FEW else max(200 // n, 2)
 
     def joined(left: Tree, right: Tree) -> Tree:
         members, loops = left.factors | right.factors, left.indices | right.indices
         kept = frozenset(i for i in loops if i in target.indices or not users[i] <= members)
-        is_square = left.value.equals(right.value)
+        is_square = bool(left.value and right.value and left.value.equals(right.value))
         filters: Filters = (left.filter,) if is_square else (left.filter, right.filter)
         support, work = sparsity.product(filters), sparsity.join(filters, loops)
         # Once it is fused, a product is only computed where the factors outside it have entries too.
         masks = tuple(each for k, each in enumerate(everything) if k not in members) if masked else ()
         share = min(1.0, sparsity.join(filters + masks, loops) / work) if masks else 1.0
-        value, entries = numbering.of_step((left.value, right.value), kept), support.count(kept)
-        step = value.number if is_worth_storing(sparsity, entries, work, share) else members
+        entries = support.count(kept)
+        # Numbering takes as long as all the rest, and a repeat is seldom large.
+        is_small = len(members) <= FEW // 2
+        value = numbering.of_step((left.value, right.value), kept) if is_small and left.value and right.value else None
+        step = value.number if value and is_worth_storing(sparsity, entries, work, share) else members
         steps = left.steps | ({} if is_square else right.steps) | {step: share * (work + entries)}
         restricted = kept & (left.filter[1] | right.filter[1])
         return Tree((left, right), members, kept, (support, restricted), value, steps, sum(steps.values()))
@@ -102,7 +112,7 @@ def _cheapest(
     for size in range(2, n + 1):
         pairs = [
             (left, right)
-            for small in range(1, size // 2 + 1)
+            for small in range(1, min(size // 2, n if n <= 12 else BRANCH) + 1)
             for left in by_size[size - small]
             for right in by_size[small]
             if left.factors.isdisjoint(right.factors) and (2 * small < size or min(left.factors) < min(right.factors))
