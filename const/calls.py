@@ -19,7 +19,7 @@ from const.jit.executable import Executable, Planned
 from const.jit.hints import Summary
 from const.remote import first_remote
 from const.requests import Request
-from const.storage.sparse import Operand, Sparse, screened, sparse_copy
+from const.storage.sparse import Operand, Sparse, in_rows, screened, sparse_copy, without
 
 _OURS = (libraries.Handle, Sparse)
 
@@ -65,6 +65,8 @@ def prepare(request: Request, given: Sequence[Any], kept: bool = True) -> Call:
             operand, summary = operands[earlier], summaries[earlier]
         else:
             operand = libraries.adopt(x, label, indices, request.dtype)
+            if isinstance(operand, Sparse) and operand.padded and requests.ring(request).absent:
+                operand = operand.converted("entries", lambda x: in_rows(x.entries()))  # its zeros are no entries
             is_kept = kept and isinstance(x, _OURS)
             dtype = getattr(x, "dtype", None)
             summary = hints.summary(operand, dtype if isinstance(dtype, np.dtype) else operand.dtype, is_kept)
@@ -93,8 +95,10 @@ def finish(call: Call, threads: int | None) -> Any:
     """Runs, and hands back."""
     result, declared = call.executable(call.operands, threads), call.executable.result
     if not declared.sparse:
-        array = result.to_numpy() if isinstance(result, Sparse) else result
+        array = result.to_numpy(call.executable.absent) if isinstance(result, Sparse) else result
         return array if array.shape else array[()]
+    if call.executable.absent:
+        return libraries.hand_back(without(result, call.executable.absent), call.example)
     sparse = result if isinstance(result, Sparse) else sparse_copy(np.asarray(result))
     if declared.threshold and not (sparse is result and call.executable.ends_in_a_kernel):
         sparse = screened(sparse, declared.threshold)

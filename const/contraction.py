@@ -10,8 +10,9 @@ import numpy as np
 
 from const import calls, libraries, requests
 from const.dialects.diagnostics import Error
+from const.dialects.semirings import ARITHMETIC
 from const.requests import Request
-from const.storage.arrays import Array, value_type
+from const.storage.arrays import Array, computing_type, value_type
 from const.storage.sparse import Sparse
 from const.subscripts import from_interleaved
 from const.tensor import wrapped
@@ -31,6 +32,7 @@ def einsum(
     order: str = "K",
     casting: str = "safe",
     optimize: object = None,
+    semiring: str | None = None,
     threshold: float | None = None,
     gather: bool = True,
 ) -> Any:
@@ -44,6 +46,7 @@ def einsum(
     dtype, casting: the type that the operands are converted to and the result has, and the conversions allowed.
     order: "C" or "F" for a dense result in that order, "A" for "F" if all operands are so, "K" for the fastest.
     optimize: a path, as NumPy or opt_einsum gives it, to follow. With anything else the tree is searched for.
+    semiring: the addition and multiplication, such as "min_plus". "or_and" gives booleans, as dtype=bool does.
     threshold: a sparse result keeps only the entries of at least this magnitude.
     gather: False leaves a result that a cluster computes on its workers, as a Dask array or a partitioned tensor.
     """
@@ -55,6 +58,10 @@ def einsum(
         request = requests.with_threshold(requests.with_path(request, optimize), threshold)._replace(
             gather=bool(gather)
         )
+    if semiring is not None:
+        request = requests.with_semiring(request, semiring)
+        if semiring == "or_and" and dtype is None:
+            dtype, casting = bool, "unsafe"
     if out is None and dtype is None and order == "K" and casting == "safe":
         return wrapped(calls.evaluate(request, given, threads))
     requests.check_choice("casting", casting, requests.CASTINGS)
@@ -63,6 +70,10 @@ def einsum(
         request = _for_out(request, out)
     if (asked := _type(dtype, out, given)) is not None:
         request = request._replace(dtype=asked, casting=casting)
+        if asked.kind == "b" and request.semiring in (None, ARITHMETIC):
+            request = request._replace(semiring="or_and")
+        if requests.ring(request).absent and computing_type(asked) != asked:
+            raise Error(f"the semiring {request.semiring} needs a dtype that kernels compute in, which {asked} is not")
     result = calls.evaluate(request, given, threads)
     if asked is not None and result.dtype != asked:
         result = _narrowed(result, asked)
@@ -94,11 +105,11 @@ def _for_out(request: Request, out: object) -> Request:
 
 
 def _type(dtype: Any, out: Array | None, operands: Sequence[Any]) -> np.dtype[Any] | None:
-    """The type that was asked for. No kernel computes in an unsigned type, so an unsigned `out` asks for its own."""
+    """The type that was asked for. No kernel computes in an unsigned or boolean type, so such an `out` asks for it."""
     if dtype is None:
         given = [x.dtype for x in operands if isinstance(getattr(x, "dtype", None), np.dtype)]
-        promoted = reduce(np.promote_types, given, out.dtype) if out is not None and out.dtype.kind == "u" else None
-        return promoted if promoted is not None and promoted.kind == "u" and len(given) == len(operands) else None
+        promoted = reduce(np.promote_types, given, out.dtype) if out is not None and out.dtype.kind in "bu" else None
+        return promoted if promoted is not None and promoted.kind in "bu" and len(given) == len(operands) else None
     try:
         asked: np.dtype[Any] = np.dtype(dtype)
     except (TypeError, ValueError):

@@ -26,6 +26,7 @@ def compile(
     format: str = "auto",
     threads: int | None = None,
     schedule: str = "auto",
+    semiring: str | None = None,
     threshold: float | None = None,
     gather: bool = True,
 ) -> Kernel:
@@ -38,6 +39,7 @@ def compile(
         raise Error("expected the text of a network or subscripts; to compile a file, pass its contents")
     count(threads)
     request = requests.checked(network, "<network>" if is_text else None, format, schedule)
+    request = requests.with_semiring(request, semiring)
     kernel = Kernel(requests.with_threshold(request, threshold)._replace(gather=bool(gather)), threads)
     if examples and not first_remote(examples, gather):  # each worker plans for its own partitions
         kernel._executable = calls.prepare(
@@ -65,7 +67,8 @@ class Kernel:
 
     def __reduce__(self) -> tuple[Any, ...]:
         options = {
-            name: getattr(self._request, name) for name in ("text", "file", "format", "schedule", "gather", "threshold")
+            name: getattr(self._request, name)
+            for name in ("text", "file", "format", "schedule", "gather", "threshold", "semiring")
         }
         return _unpickle, ("Kernel", options | {"threads": self._threads})
 

@@ -19,6 +19,8 @@ from const.dialects import limits
 from const.dialects.diagnostics import Error, suggestion
 from const.dialects.expressions import Pieces
 from const.dialects.notation import Assign, Declaration, Ref, Term, fresh_names, listed
+from const.dialects.semirings import ARITHMETIC, SEMIRINGS, Semiring
+from const.dialects.settings import Settings
 from const.dialects.tn import Network
 from const.jit import hints, sources
 from const.jit.hints import DTYPES, TYPE_NAMES, Summary
@@ -41,6 +43,7 @@ class Request(NamedTuple):
     casting: str = "safe"  # the conversions that are allowed for that
     path: tuple[tuple[int, ...], ...] | None = None  # the tree, as NumPy writes it
     threshold: float | None = None
+    semiring: str | None = None  # by default the one that .tn text names
 
 
 class Parameter(NamedTuple):
@@ -72,6 +75,19 @@ def with_threshold(request: Request, threshold: Any) -> Request:
     return request._replace(threshold=float(threshold) or None)
 
 
+def with_semiring(request: Request, semiring: Any) -> Request:
+    if semiring is None:
+        return request
+    check_choice("semiring", semiring, SEMIRINGS)
+    if request.file and (named := parsed(request).settings.semiring) not in (ARITHMETIC, semiring):
+        raise Error(f"the network names the semiring {named}, but {semiring} was asked for")
+    return request._replace(semiring=semiring)
+
+
+def ring(request: Request) -> Semiring:
+    return parsed(request).settings.ring if request.file else SEMIRINGS[request.semiring or ARITHMETIC]
+
+
 def with_path(request: Request, optimize: Any) -> Request:
     """Anything but a list or a tuple names a way to search, and ours is used instead."""
     if (
@@ -92,7 +108,10 @@ def with_path(request: Request, optimize: Any) -> Request:
 @functools.lru_cache(256)
 def parsed(request: Request) -> Network:
     assert request.file
-    return sources.network(request.text, request.file)
+    found = sources.network(request.text, request.file)
+    if request.semiring not in (None, found.settings.semiring):  # as a last line, it leaves the others their numbers
+        return sources.network(f"{request.text}\nsemiring {request.semiring}", request.file)
+    return found
 
 
 @functools.lru_cache(256)
@@ -130,19 +149,25 @@ def network(request: Request, operands: Sequence[Summary], first: Sequence[int])
         sparse, dtype = found.result.sparse, _declared_type(found, dtypes)
     else:
         inputs, output = subscripts.explicit(request.text, [operand.shape for operand in operands])
-        found = _product([*map(names(request).__getitem__, first)], inputs, output, request.path)
+        found = _product([*map(names(request).__getitem__, first)], inputs, output, request)
         in_sparse = {i for indices, operand in zip(inputs, operands) if operand.statistics for i in indices}
         sparse = all(operand.statistics for operand in operands) or len(in_sparse.intersection(output)) > 1
         dtype = _promoted(dtypes if request.widen_to is None else [*dtypes, value_type(request.widen_to)])
         if request.dtype is not None:
             dtype = _asked_for(request.dtype, request.casting, operands)
-        elif dtype == INT32 and all(operand.boolean for operand in operands):
+        elif dtype == INT32 and found.settings.ring.is_arithmetic and all(operand.boolean for operand in operands):
             extents = {
                 i: n for indices, x in zip(inputs, operands) for i, n in zip(indices, x.shape) if i not in output
             }
             dtype = INT32 if math.prod(map(hints.at_most, extents.values())) < 1 << 31 else INT64
     sparse = sparse and found.result.order > 0 if request.format == "auto" else request.format == "sparse"
+    if dtype.kind == "c" and not found.settings.ring.is_arithmetic:
+        raise Error(f"the semiring {found.settings.semiring} has no complex values")
     threshold = request.threshold or found.result.threshold
+    if threshold and not found.settings.ring.is_arithmetic:
+        raise Error(
+            f"the semiring {found.settings.semiring} has no threshold: a small entry is not nearly an absent one"
+        )
     if threshold and not sparse:
         raise Error('a threshold drops entries of a sparse result, but this one is dense; ask for format="sparse"')
     return found, replace(found.result, sparse=sparse, type=TYPE_NAMES[dtype], threshold=threshold)
@@ -170,7 +195,9 @@ def without_operands(request: Request, orders: Sequence[int] = ()) -> Network:
         found = parsed(request)
     else:
         orders = orders or [len(term) - (subscripts.ELLIPSIS in term) for term in subscripts.split(request.text)[0]]
-        found = _product(names(request), *subscripts.explicit(request.text, [(2,) * order for order in orders]))
+        found = _product(
+            names(request), *subscripts.explicit(request.text, [(2,) * order for order in orders]), request
+        )
     if request.format == "auto" and request.threshold is None:
         return found
     sparse = found.result.sparse if request.format == "auto" else request.format == "sparse"
@@ -181,18 +208,16 @@ def without_operands(request: Request, orders: Sequence[int] = ()) -> Network:
     )
 
 
-def _product(
-    tensors: Sequence[str], inputs: Sequence[Indices], output: Indices, path: Sequence[Sequence[int]] | None = None
-) -> Network:
+def _product(tensors: Sequence[str], inputs: Sequence[Indices], output: Indices, request: Request) -> Network:
     whole = Assign(Ref("R", output), (Term(tuple(map(Ref, tensors, inputs))),))
-    found = Network((), (whole,))
+    found = Network((), (whole,), settings=Settings(semiring=request.semiring or ARITHMETIC))
     found.verify()
-    if not path:
+    if not request.path:
         return found
     from const.passes.planning.splitting import along_path
 
-    pieces = along_path(_numbered(path, len(tensors)), Pieces(whole, fresh_names("W", found.tensors)))
-    return Network((), pieces).with_inputs_of(found)
+    pieces = along_path(_numbered(request.path, len(tensors)), Pieces(whole, fresh_names("W", found.tensors)))
+    return replace(found, statements=pieces).with_inputs_of(found)
 
 
 def _numbered(path: Sequence[Sequence[int]], operands: int) -> list[list[int]]:

@@ -53,7 +53,7 @@ class Tensor(libraries.Handle):
     def __init__(self, x: object, shape: Any = None) -> None:
         shape = None if shape is None else indexing.integers(shape, "shape")
         if isinstance(x, Tensor):
-            self._data = Sparse(x._data.source, x._data.padded, x._data.boolean)
+            self._data = Sparse(x._data.source, x._data.padded, x._data.boolean, x._data.absent)
         else:
             self._data = sparse_copy(_from_pair(x, shape) or libraries.adopt(x, "the tensor"))
         if shape not in (None, self.shape):
@@ -189,8 +189,7 @@ class Tensor(libraries.Handle):
     def __reduce__(self) -> tuple[Any, ...]:
         source = self._data.source
         state: dict[str, object] = {"shape": source.shape, "values": source.values, "coords": None}
-        if self._data.padded:
-            state["padded"] = True
+        state |= {name: value for name in ("padded", "boolean", "absent") if (value := getattr(self._data, name))}
         if isinstance(source, Coo):
             return _unpickle, ("Tensor", state | {"coords": source.coords})
         layout, levels, _, index = source.format
@@ -256,14 +255,14 @@ def _in_scipy_operator(frame: FrameType | None) -> bool:
 
 
 def unpickled(
-    shape: tuple[int, ...], values: Array, coords: tuple[Array, ...] | None, tree: Any = None, padded: bool = False
+    shape: tuple[int, ...], values: Array, coords: tuple[Array, ...] | None, tree: Any = None, **traits: Any
 ) -> Tensor:
     """A pickle holds either coordinates or a tree of levels, which spares the reader a sort."""
     if coords is not None:
-        return _holding(Sparse(checked(Coo(shape, coords, values)), padded))
+        return _holding(Sparse(checked(Coo(shape, coords, values)), **traits))
     layout, levels, index, pos, crd = tree
     format = Format(layout, levels, values.dtype, np.dtype(index))
-    return _holding(Sparse(Packed(shape, format, pos, crd, values), padded))
+    return _holding(Sparse(Packed(shape, format, pos, crd, values), **traits))
 
 
 # Pickles of format version 1 name these two.

@@ -115,7 +115,10 @@ class Program(Configured):
             self._verify_assignment(assign, loops, assigned)
             declarations.verify_quotient(assign.terms)
             assigned.add(assign.target.tensor)
-        declarations.verify_types([term for assign, _ in placed for term in assign.terms], self.tensors, self.result)
+        declarations.verify_types(
+            [term for assign, _ in placed for term in assign.terms], self.tensors, self.result, self.settings
+        )
+        declarations.verify_inputs(refs, self.tensors, assigned, self.settings)
         dimension = dimensions(self.tensors, [refs], stored=True)
         known = {
             index

@@ -7,6 +7,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 
 from const.dialects.diagnostics import Error, suggestion
 from const.dialects.notation import COMPRESSED, DENSE, FUSED, TRACKED, Declaration, Ref, Term, listed
+from const.dialects.settings import Settings
 
 
 def verify(tensors: Sequence[Declaration], refs: Iterable[Ref], levels: Collection[str]) -> dict[str, Declaration]:
@@ -86,10 +87,14 @@ def verify_quotient(terms: Sequence[Term]) -> None:
             raise Error("in this dialect a quotient stands alone, as in Q(i) = X(i) / M(i)", term.factors[-1].at)
 
 
-def verify_types(terms: Iterable[Term], tensors: Mapping[str, Declaration], result: Declaration) -> None:
+def verify_types(
+    terms: Sequence[Term], tensors: Mapping[str, Declaration], result: Declaration, settings: Settings
+) -> None:
     """A kernel computes in its result's type, which must be of a kind that holds every operand."""
     if screened := next((t for t in tensors.values() if t.threshold is not None and t.name != result.name), None):
         raise Error(f"only the result can have a threshold, and that is '{result.name}'", screened.at)
+    if not settings.ring.is_arithmetic:
+        _verify_semiring(terms, tensors.values(), settings)
     kind = "ifc".index(result.value_type[0])
     for term in terms:
         if kind == 0 and not (term.coefficient == int(term.coefficient) and abs(term.coefficient) < 1 << 31):
@@ -101,3 +106,27 @@ def verify_types(terms: Iterable[Term], tensors: Mapping[str, Declaration], resu
             if tensor.type and "ifc".index(tensor.type[0]) > kind:
                 cause = f"'{ref.tensor}' is {tensor.type}, which the {result.value_type} result cannot hold"
                 raise Error(f"{cause}; declare '{result.name}' with type({tensor.type})", ref.at)
+
+
+def _verify_semiring(terms: Iterable[Term], tensors: Iterable[Declaration], settings: Settings) -> None:
+    lacks = f"the semiring {settings.semiring} has no"
+    for term in terms:
+        if term.coefficient != 1 or term.is_quotient or any(ref.pattern for ref in term.factors):
+            raise Error(f"{lacks} numbers, subtraction, division or pattern(...)", term.factors[-1].at)
+    for t in tensors:
+        if t.value_type.startswith("c"):
+            raise Error(f"{lacks} complex values, but '{t.name}' is {t.value_type}", t.at)
+        if t.threshold:
+            raise Error(f"{lacks} threshold, since a small entry is not nearly an absent one", t.at)
+
+
+def verify_inputs(
+    refs: Iterable[Ref], tensors: Mapping[str, Declaration], computed: Collection[str], settings: Settings
+) -> None:
+    """Only an input has a pattern that does not depend on the plan, and packing fills its dense levels with zeros."""
+    for ref in refs:
+        t = tensors[ref.tensor]
+        if ref.pattern and t.name in computed:
+            raise Error(f"pattern(...) takes an input, and '{t.name}' is computed", ref.at)
+        if settings.ring.absent and t.sparse and t.formats[-1:] == (DENSE,) and t.name not in computed:
+            raise Error(f"in the semiring {settings.semiring} the last level of '{t.name}' must be compressed", t.at)

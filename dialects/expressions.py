@@ -111,9 +111,7 @@ def _product(term: Written, needed: set[str], pieces: Pieces) -> Term:
             operand = _named(_sum(operand, outside, pieces), outside, pieces)
         assert isinstance(operand, Ref)
         conjugated ^= operand.conjugated
-        refs.append(
-            replace(operand, conjugated=conjugated, divides=divides) if conjugated or divides else operand.plain
-        )
+        refs.append(replace(operand, conjugated=conjugated, divides=divides))
     return _term(term, [*numbers, *(Factor(ref, ref.conjugated, ref.divides) for ref in refs)])
 
 

@@ -88,5 +88,5 @@ def is_vectorizable(kernel: LoopKernel, loop: For) -> bool:
     rows = all(is_row(kernel, ref, (loop.index,)) for ref in targets + factors if loop.index in ref.indices)
     apart = {ref.tensor for ref in targets}.isdisjoint(ref.tensor for ref in factors)
     moves = all(loop.index in u.target.indices or (u.adds and loop.index in u.term.indices) for u in updates)
-    products = not any(update.term.is_quotient for update in updates)
+    products = not any(ref.divides or (ref.pattern and loop.index in ref.indices) for ref in factors)
     return rows and apart and moves and products and not kernel.result.value_type.startswith("c")

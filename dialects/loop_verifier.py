@@ -44,7 +44,10 @@ def verify(kernel: ir.LoopKernel) -> None:
             given = dimension in kernel.ranges.values() and any(mode.tensor in inputs for mode in dimension.modes)
             _require(given, f"no index of an input gives '{tensor.name}' its extents", tensor)
     terms = [step.term for step in ir.walk(kernel.body) if isinstance(step, ir.Update)]
-    declarations.verify_types(terms, kernel.tensors, kernel.result)
+    declarations.verify_types(terms, kernel.tensors, kernel.result, kernel.settings)
+    declarations.verify_inputs(
+        [*refs, *(f for t in terms for f in t.factors)], kernel.tensors, computed, kernel.settings
+    )
     _Place(kernel, Scope(), ()).block(kernel.body)
 
 

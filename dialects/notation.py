@@ -110,17 +110,24 @@ class Ref(Located):
     indices: tuple[str, ...]
     conjugated: bool = field(default=False, kw_only=True)
     divides: bool = field(default=False, kw_only=True)  # whether its term is divided by it, and not multiplied
+    pattern: bool = field(default=False, kw_only=True)  # whether it stands for a 1 wherever the tensor has an entry
+
+    @property
+    def uses(self) -> tuple[bool, bool, bool]:
+        """What is done with the value."""
+        return self.conjugated, self.divides, self.pattern
 
     @property
     def plain(self) -> Ref:
         """The entry that it names, whatever is done with the value."""
-        return self.prefix(len(self.indices)) if self.conjugated or self.divides else self
+        return self.prefix(len(self.indices)) if any(self.uses) else self
 
     def prefix(self, levels: int) -> Ref:
         return Ref(self.tensor, self.indices[:levels], at=self.at)
 
     def spelled(self, brackets: str = "()") -> str:
         text = f"{spelled(self.tensor)}{brackets[0]}{listed(map(spelled, self.indices), ',')}{brackets[1]}"
+        text = f"pattern({text})" if self.pattern else text
         return f"conj({text})" if self.conjugated else text
 
     def __str__(self) -> str:
@@ -173,11 +180,11 @@ class Assign(Located):
 
 
 def with_operands(statement: Assign, change: Callable[[Ref], Ref]) -> Assign:
-    """The statement with each operand changed. It stays conjugated, or a divisor, if it was."""
+    """The statement with each operand changed. What is done with its value stays as it was."""
 
     def changed(ref: Ref) -> Ref:
         new = change(ref)
-        return replace(new, conjugated=ref.conjugated, divides=ref.divides) if ref.conjugated or ref.divides else new
+        return replace(ref, tensor=new.tensor, indices=new.indices) if any(ref.uses) else new
 
     terms = tuple(Term(tuple(map(changed, term.factors)), term.coefficient) for term in statement.terms)
     return replace(statement, terms=terms)

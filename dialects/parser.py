@@ -17,6 +17,7 @@ from const.dialects.diagnostics import Error, Located, Location, suggestion
 from const.dialects.expressions import Factor, Written, expanded, flat, references
 from const.dialects.modules import Module, verify
 from const.dialects.notation import VALUE_BYTES, Assign, Declaration, Extent, Ref, Term, fresh_names, listed
+from const.dialects.semirings import SEMIRINGS
 from const.dialects.settings import Machine, Settings
 
 _BLANK = re.compile(r"(?:\s|//[^\n]*+)*+")
@@ -25,6 +26,7 @@ _DIALECTS = ("tn", "sched", "cin", "loop")
 _TERMINALS = {
     "NAME": "a name", "WORD": "a name", "INT": "a whole number", "NUMBER": "a number", "_NL": "the end of the line",
     "SIGN": "'+', '-'", "_TENSOR": "'tensor'", "_MACHINE": "'machine'", "_CONJ": "'conj'",
+    "_PATTERN": "'pattern'", "_SEMIRING": "'semiring'",
     "_SCREEN": "'screen'", "_COMPUTES": "'computes'", "FRACTION": "a number",
     "_DIALECT": "'dialect'", "$END": "the end of the file",
     "STRATEGY": "'vector', 'unroll', 'gallop', 'probe'", "MERGE": "'disjoint', 'sum', 'concatenate'",
@@ -57,6 +59,9 @@ def parse(text: str, file: str = "<text>") -> Module:
     start = _BLANK.match(text)
     sys.setrecursionlimit(max(sys.getrecursionlimit(), limits.RECURSION))
     module: Module = replace(builder.build(tree), at=builder.location(start[0].count("\n") + 1 if start else 1, 1))
+    if builder.arithmetic and not module.settings.ring.is_arithmetic:  # even 1 * A(i), whose 1 leaves no trace
+        cause = f"the semiring {module.settings.semiring} has no numbers and no subtraction"
+        raise Error(f"{cause}; pass a constant as an operand of order 0", builder.arithmetic)
     verify(module)
     return module
 
@@ -68,7 +73,9 @@ def _check_size(text: str, builder: _Builder) -> None:
     if statements and len(text) > limits.OPERANDS:
         at = builder.location(statements[-1][0], 1)
         limits.check(len(statements), limits.STATEMENTS, "statements", at)
-        others = {"by", "conj", "loops"}.union(*(re.findall(r"^\W*(\w+)", left) for _, left, _ in statements))
+        others = {"by", "conj", "loops", "pattern"}.union(
+            *(re.findall(r"^\W*(\w+)", left) for _, left, _ in statements)
+        )
         used = (name for _, _, right in statements for name in re.findall(r"(?<!\w)(\w+)\s*[(\[]", right))
         limits.check(sum(name not in others for name in used), limits.OPERANDS, "operands", at)
 
@@ -106,7 +113,8 @@ def _once(given: Iterable[tuple[str, Any, Location]], known: Collection[str]) ->
     found: dict[str, Any] = {}
     for key, value, at in given:
         if key in found or key not in known:
-            raise Error(f"{key}(...) {'is given twice' if key in found else 'has no meaning on this line'}", at)
+            fault = "is given twice" if key in found else "has no meaning on this line"
+            raise Error(f"{key}{'(...)' * (key in _ATTRIBUTES)} {fault}", at)
         found[key] = value
     return found
 
@@ -116,6 +124,7 @@ class _Builder:
 
     def __init__(self, file: str, lines: list[str]) -> None:
         self.file, self.lines, self.at = file, lines, Location(file, 1, 1)
+        self.arithmetic: Location | None = None  # the first term with a number or a minus sign
 
     def location(self, line: int, column: int) -> Location:
         line = min(max(line, 1), len(self.lines))
@@ -186,10 +195,15 @@ class _Builder:
         return Ref(name, indices)
 
     def term(self, sign: Token | None, *factors: Any) -> Written:
+        if sign == "-" or any(isinstance(_factor(each).operand, int | float) for each in factors):
+            self.arithmetic = self.arithmetic or self.at
         return Written(sign == "-", tuple(map(_factor, factors)), self.at)
 
     def divisor(self, factor: Any) -> Factor:
         return _factor(factor)._replace(divides=True)
+
+    def pattern(self, ref: Ref) -> Ref:
+        return replace(ref, pattern=True)
 
     def conjugate(self, terms: tuple[Written, ...]) -> Factor:
         return Factor(terms, conjugated=True)
@@ -205,6 +219,12 @@ class _Builder:
         if sizes.get("vector", 16) not in (16, 32, 64) or 0 in sizes.values():
             raise Error("a machine's vectors have 16, 32 or 64 bytes, and its other sizes are positive", self.at)
         return _Setting("machine", Machine(**sizes), self.at)
+
+    def semiring(self, name: Token) -> _Setting:
+        if name not in SEMIRINGS:
+            hint = suggestion(name, SEMIRINGS) or f"; it is none of {listed(SEMIRINGS)}"
+            raise Error(f"unknown semiring '{name}'{hint}", self.at)
+        return _Setting("semiring", str(name), self.at)
 
     def settings(self, *lines: _Setting) -> Settings:
         return Settings(**_once(lines, Settings._fields))

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from const.dialects.diagnostics import Located
+from const.dialects.semirings import ARITHMETIC, SEMIRINGS, Semiring
 
 
 class Machine(NamedTuple):
@@ -21,10 +22,17 @@ class Machine(NamedTuple):
 
 class Settings(NamedTuple):
     machine: Machine = Machine()
+    semiring: str = ARITHMETIC
+
+    @property
+    def ring(self) -> Semiring:
+        return SEMIRINGS[self.semiring]
 
     def __str__(self) -> str:
         """A line for each setting that is not the default."""
-        return f"{self.machine}\n" * (self.machine != Machine())
+        return f"semiring {self.semiring}\n" * (self.semiring != ARITHMETIC) + f"{self.machine}\n" * (
+            self.machine != Machine()
+        )
 
 
 @dataclass(frozen=True)

@@ -87,7 +87,10 @@ class Statements(Configured):
             if (name := statement.target.tensor) not in read:
                 hint = suggestion(name, read - assigned)
                 raise Error(f"intermediate '{name}' is never used{hint}", statement.at)
-        declarations.verify_types([term for s in self.statements for term in s.terms], self.tensors, self.result)
+        declarations.verify_types(
+            [term for s in self.statements for term in s.terms], self.tensors, self.result, self.settings
+        )
+        declarations.verify_inputs(self.refs, self.tensors, self.producers, self.settings)
         _ = self.dimensions  # extents that disagree are found here
 
     def _verify_statement(self, statement: Assign, assigned: set[str]) -> None:

@@ -22,9 +22,9 @@ class EmitTaco(Pass):
     def run(self, module: cin.Program, remark: Remark) -> str:
         refs = [ref for assign, _ in module.placed.values() for ref in assign.refs]
         if odd := next((ref for ref in refs if ref != ref.plain), None):
-            raise Error("TACO has no conjugates, nor quotients that are taken at the numerator's entries", odd.at)
-        if module.result.threshold:
-            raise Error("TACO has no thresholds", module.result.at)
+            raise Error("TACO has no conjugates, patterns, or quotients at a numerator's entries", odd.at)
+        if module.result.threshold or not module.settings.ring.is_arithmetic:
+            raise Error("TACO has no thresholds, and no semiring but plus_times", module.result.at)
         names = [variable(stem) for stem in stems([*module.tensors, *indices_of(refs)])]
         return template("taco.cpp.j2").render(
             program=module,

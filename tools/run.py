@@ -17,6 +17,7 @@ from const import calls, files, requests, subscripts
 from const.dialects.diagnostics import Error, suggestion
 from const.dialects.extents import Dimension, Mode
 from const.dialects.notation import listed
+from const.dialects.semirings import SEMIRINGS
 from const.dialects.tn import Network
 from const.jit import sources
 from const.kernel import in_order
@@ -50,6 +51,7 @@ def _parser() -> common.Parser:
     parser.add_argument("--threads", type=int, help="default: OMP_NUM_THREADS, else every core")
     parser.add_argument("--schedule", default="auto", help=listed(sources.OBJECTIVES))
     parser.add_argument("--format", default="auto", help=f"of the result: {listed(requests.FORMATS)}")
+    parser.add_argument("--semiring", help=listed(SEMIRINGS))
     parser.add_argument("--threshold", type=float, help="a sparse result keeps entries of at least this magnitude")
     parser.add_argument("--explain", action="store_true", help="print the plan, and compile even a small problem")
     parser.add_argument(
@@ -71,7 +73,8 @@ def _main(argv: Sequence[str]) -> int:
     count(args.threads)
     if args.output is not None:
         files.check_writable(args.output)
-    request = requests.with_threshold(_request(args), args.threshold)._replace(always_compile=args.explain)
+    request = requests.with_threshold(requests.with_semiring(_request(args), args.semiring), args.threshold)
+    request = request._replace(always_compile=args.explain)
     declared = requests.without_operands(request)
     if args.explain and not args.operands and not args.output:
         print(sources.explanation(declared, args.schedule), end="")

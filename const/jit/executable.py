@@ -17,7 +17,7 @@ from const.dialects.extents import Mode
 from const.dialects.notation import BLAS, JOIN, Assign
 from const.dialects.outline import outlined, units
 from const.dialects.tn import Network
-from const.jit import dense, joins, sources
+from const.jit import dense, joins, rings, sources
 from const.jit.hints import DTYPES
 from const.jit.kernels import DENSE_RESULT, CompiledKernel, laid_out
 from const.native import blas
@@ -103,6 +103,7 @@ class Executable:
     def __init__(self, planned: Planned, operands: int, shapes: Mapping[str, Shape]) -> None:
         self.planned, self.shapes, self.result = planned, shapes, planned.cut.result
         self.dtype, self.stages = DTYPES[self.result.value_type], list[Stage]()
+        self.absent = rings.absent(planned.cut.settings.ring, self.dtype)
         self._check_memory()
         self._slots, self._operands, self._dense_slots = dict(planned.places), operands, dict[str, int]()
         self._layouts: dict[str, Sequence[int]] = {}  # of the dense arrays, in memory
@@ -153,7 +154,9 @@ class Executable:
         extents = {i: n for ref in statement.refs for i, n in zip(ref.indices, self.shapes[ref.tensor])}
         target, dtype = statement.target, self.dtype
         if statement.by == JOIN:
-            run = joins.step(statement, extents, dtype, target.tensor in self.planned.leaves_joins)
+            run = joins.step(
+                statement, extents, dtype, self.planned.cut.settings.ring, target.tensor in self.planned.leaves_joins
+            )
             return self._add(run, [self._slots[name] for name in reads])
         limits.check(len(target.indices), limits.ORDER, "modes in a dense intermediate")
         slots = [self._as_array(name) for name in reads]

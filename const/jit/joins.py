@@ -13,21 +13,24 @@ from typing import Any
 import numpy as np
 
 from const.dialects.notation import Assign, Ref
+from const.dialects.semirings import Semiring
+from const.jit import rings
 from const.storage.arrays import Array, index_type, widest
 from const.storage.columns import keys, starts
 from const.storage.formats import Coo
 from const.storage.lookup import Lookup
 from const.storage.memory import require
-from const.storage.sparse import Sparse, in_rows
+from const.storage.sparse import Sparse, every_cell, in_rows
 
 BYTES_FOR_A_PRODUCT = 80  # its places in both operands, its key and its value, and the room to sort them
 
 # Coordinates by index, and values. From one join to the next a tensor is a Coo that has each coordinate once.
 Relation = tuple[dict[str, Array], Array]
+Multiply = Callable[[Array, Array], Array]
 
 
 def step(
-    statement: Assign, extents: Mapping[str, int], dtype: np.dtype[Any], last: bool
+    statement: Assign, extents: Mapping[str, int], dtype: np.dtype[Any], ring: Semiring, last: bool
 ) -> Callable[..., Coo | Sparse]:
     """Every term must have every index of the target, and none may be a quotient.
 
@@ -35,18 +38,20 @@ def step(
     """
     target, terms = statement.target.indices, statement.terms
     shape, repeats = tuple(extents[i] for i in target), len(terms) > 1 or len(statement.indices) > len(target)
-    coefficient = terms[0].coefficient
-    compute = _sum(statement, dtype) if len(terms) > 1 else _product(terms[0].factors, target, extents, dtype)
+    coefficient, add, multiply = terms[0].coefficient, rings.addition(ring), rings.multiplication(ring, dtype)
+    compute = _sum(statement, dtype) if len(terms) > 1 else _product(terms[0].factors, target, extents, dtype, multiply)
 
     def run(operands: Sequence[Any], threads: int) -> Coo | Sparse:
         columns, values = compute(operands)
         coords = [columns[index] for index in target]
         if coefficient != 1 and len(terms) == 1:
             values = values * coefficient
+        if ring.multiplication == "and":
+            values = multiply(values, values)
         if repeats or last:
             order = (numbers := keys(coords, shape, len(values))).argsort(kind="stable")
             firsts = starts(numbers[order]).nonzero()[0]
-            values = np.add.reduceat(values[order], firsts, dtype=widest(dtype)).astype(dtype, copy=False)
+            values = add.reduceat(values[order], firsts, dtype=widest(dtype)).astype(dtype, copy=False)
             kept = order[firsts]
             coords = [column[kept] for column in coords]
         if not last:
@@ -60,7 +65,7 @@ def _entries(operand: Coo | Sparse | Array) -> Coo:
     """Every cell of a dense operand is an entry, since its zeros can meet a NaN."""
     if isinstance(operand, Coo | Sparse):
         return operand if isinstance(operand, Coo) else operand.listed()
-    return Coo(operand.shape, tuple(np.indices(operand.shape).reshape(operand.ndim, operand.size)), operand.ravel())
+    return every_cell(operand)
 
 
 def _relation(ref: Ref, coo: Coo, dtype: np.dtype[Any]) -> Relation:
@@ -68,7 +73,13 @@ def _relation(ref: Ref, coo: Coo, dtype: np.dtype[Any]) -> Relation:
     if len(columns) < len(ref.indices):
         diagonal = np.all([column == columns[index] for index, column in zip(ref.indices, coo.coords)], axis=0)
         columns, values = {index: column[diagonal] for index, column in columns.items()}, values[diagonal]
-    return columns, (values.conj() if ref.conjugated else values).astype(dtype, copy=False)
+    return columns, _used(ref, values, dtype)
+
+
+def _used(ref: Ref, values: Array, dtype: np.dtype[Any]) -> Array:
+    if ref.pattern:
+        return np.ones(len(values), dtype)
+    return (values.conj() if ref.conjugated else values).astype(dtype, copy=False)
 
 
 def _sum(statement: Assign, dtype: np.dtype[Any]) -> Callable[[Sequence[Any]], Relation]:
@@ -81,12 +92,15 @@ def _sum(statement: Assign, dtype: np.dtype[Any]) -> Callable[[Sequence[Any]], R
 
 
 def _product(
-    refs: Sequence[Ref], target: Sequence[str], extents: Mapping[str, int], dtype: np.dtype[Any]
+    refs: Sequence[Ref], target: Sequence[str], extents: Mapping[str, int], dtype: np.dtype[Any], multiply: Multiply
 ) -> Callable[[Sequence[Any]], Relation]:
     if len(refs) == 1:
         return lambda operands: _relation(refs[0], _entries(operands[0]), dtype)
     shared = [index for index in dict.fromkeys(refs[0].indices) if index in refs[1].indices]
-    joins = [partial(_joined, a, b, shared, [extents[i] for i in shared], target, dtype) for a, b in (refs, refs[::-1])]
+    joins = [
+        partial(_joined, a, b, shared, [extents[i] for i in shared], target, dtype, multiply)
+        for a, b in (refs, refs[::-1])
+    ]
 
     def joined(operands: Sequence[Any]) -> Relation:
         """A Tensor remembers how it was sorted, so it is the one to look up. Otherwise the smaller is sorted."""
@@ -111,6 +125,7 @@ def _joined(
     sizes: list[int],
     target: Sequence[str],
     dtype: np.dtype[Any],
+    multiply: Multiply,
     a: Any,
     b: Any,
 ) -> Relation:
@@ -138,6 +153,5 @@ def _joined(
             (first - ends + matches).repeat(matches) + np.arange(total),
         )
     right = lookup.order[right]
-    factors = factors[right].astype(dtype, copy=False)
     kept = {index: columns[index][left] if index in columns else found[index][right] for index in target}
-    return kept, values[left] * (factors.conj() if other.conjugated else factors)
+    return kept, multiply(values[left], _used(other, factors[right], dtype))

@@ -5,7 +5,6 @@ An object of a library can exist only once that library is imported, so recogniz
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache
@@ -14,7 +13,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from const.dialects.diagnostics import Error
-from const.libraries import numpy, pydata, pyttb, scipy
+from const.libraries import caller, numpy, pydata, pyttb, scipy
 from const.storage.arrays import Array, computing_type, is_held_exactly, value_type
 from const.storage.formats import Coo, Packed, checked
 from const.storage.memory import within_memory
@@ -75,7 +74,7 @@ def _check_values(values: Array, name: str, rounds: bool) -> None:
         raise Error(f"{name}: {error}") from None
     if rounds and values.dtype.kind == "u" and int(values.max(initial=0)) > 1 << 53:
         advice = "convert them to int64, or give einsum dtype=numpy.uint64, for the exact result"
-        warnings.warn(f"{name} has uint64 values above 2^53, which are rounded to float64; {advice}", stacklevel=4)
+        caller.warn(f"{name} has uint64 values above 2^53, which are rounded to float64; {advice}")
 
 
 def _cast(values: Array, dtype: np.dtype[Any]) -> Array:
@@ -88,8 +87,15 @@ def _converted(data: Sparse, dtype: np.dtype[Any]) -> Sparse:
     """A conversion that loses nothing is left to the packing, which a Tensor remembers."""
     if data.boolean or np.can_cast(data.dtype, dtype):
         return data
-    coo = data.listed()
-    return Sparse(replace(coo, values=_cast(coo.values, dtype)), data.padded)
+
+    def convert(data: Sparse) -> Sparse:
+        source = data.source if isinstance(data.source, Packed) else data.listed()
+        values = _cast(source.values, dtype)
+        if isinstance(source, Packed):
+            source = Packed(source.shape, source.format._replace(dtype=values.dtype), source.pos, source.crd, values)
+        return Sparse(replace(source, values=values), data.padded, dtype.kind == "b")
+
+    return data.converted(dtype, convert)
 
 
 def kept(x: Any) -> Sparse:

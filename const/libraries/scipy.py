@@ -81,7 +81,8 @@ def hand_back(result: Sparse, example: Any) -> object:
     matrix = len(shape) == 2 and isinstance(example, scipy.spmatrix)
     if len(shape) == 2 and example.format != "coo" and _suits_csr(result, example):
         format = Format((0, 1), _CSR, result.dtype, index_type(result.stored_entries, *shape))
-        csr = packing.without_zeros(result.packed(format, None))
+        csr = result.packed(format, None)
+        csr = csr if result.absent else packing.without_zeros(csr)
         array = (scipy.csr_matrix if matrix else scipy.csr_array)((csr.values, csr.crd[1], csr.pos[1]), shape=shape)
     else:
         coo = result.entries()

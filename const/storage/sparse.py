@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, TypeAlias
 
@@ -30,11 +31,13 @@ class Sparse:
 
     # No lock is needed: each field only ever gains what any thread would compute alike.
     __slots__ = (
-        *("source", "padded", "boolean", "__weakref__"),
-        *("_dense", "_lookups", "_nnz", "_packs", "_rows", "_sorted", "_statistics", "_structures"),
+        *("source", "absent", "padded", "boolean", "__weakref__"),
+        *("_converted", "_dense", "_lookups", "_nnz", "_packs", "_rows", "_sorted", "_statistics", "_structures"),
     )
 
-    def __init__(self, source: Coo | Packed, padded: bool = False, boolean: bool = False) -> None:
+    def __init__(self, source: Coo | Packed, padded: bool = False, boolean: bool = False, absent: float = 0) -> None:
+        self.absent = absent  # what an absent entry stands for. It is 0 unless another semiring gave this tensor.
+        self._converted: dict[object, Sparse] = {}
         self.source, self.padded = source, padded
         self.boolean = boolean  # whether its values are truth values, which stay 1 where duplicates meet
         self._dense: Array | None = None
@@ -63,7 +66,8 @@ class Sparse:
     def nnz(self) -> int:
         """The number of nonzero entries, after adding up duplicates."""
         if self._nnz is None:
-            self._nnz = int(np.count_nonzero(self._in_any_layout().values))
+            values = self._in_any_layout().values
+            self._nnz = len(values) if self.absent else int(np.count_nonzero(values))
         return self._nnz
 
     @property
@@ -89,7 +93,9 @@ class Sparse:
         return found
 
     def entries(self) -> Coo:
-        """Sorted row-major, each coordinate once, no zeros. The arrays may be its own, and must not be changed."""
+        """Sorted row-major, each coordinate once, no zeros unless `absent` is not 0. Its arrays must not change."""
+        if self.absent:
+            return self.stored()
         if self._rows:
             return _nonzero(self._rows)
         if not self.shape:
@@ -102,7 +108,7 @@ class Sparse:
 
     def stored(self) -> Coo:
         """Like `entries`, but with the zeros that are entries."""
-        if self.padded or not self.shape:
+        if not self.absent and (self.padded or not self.shape):
             return self.entries()
         return _listed(self._in_layout(tuple(range(self.ndim)), None))
 
@@ -116,13 +122,14 @@ class Sparse:
             self._rows = coo
         return coo
 
-    def to_numpy(self) -> Array:
+    def to_numpy(self, absent: float | None = None) -> Array:
+        absent = self.absent if absent is None else absent
         source, cells = self.source, math.prod(self.shape)
-        if 1 < cells <= 1 << 20 and len(source.values) and source.values.dtype == np.float64:
+        if 1 < cells <= 1 << 20 and len(source.values) and source.values.dtype == np.float64 and not absent:
             # A small call can afford no sort. This adds up duplicates in the same order as packing does.
             return np.bincount(_places(source), source.values, cells).reshape(self.shape)
         array = allocate(self.shape, self.dtype, "the tensor as a dense array")
-        array.fill(0)
+        array.fill(absent)
         coo = self.listed()
         array.reshape(-1)[keys(coo.coords, coo.shape, len(coo.values))] = coo.values
         return array
@@ -130,8 +137,14 @@ class Sparse:
     def dense(self) -> Array:
         """A dense copy that it keeps, like a layout, and that must not be changed."""
         if self._dense is None:
-            self._dense = self.to_numpy()
+            self._dense = self.to_numpy(0)
         return self._dense
+
+    def converted(self, key: object, convert: Callable[[Sparse], Sparse]) -> Sparse:
+        """A tensor that is made from this one. It is kept under `key`, like a layout."""
+        if key not in self._converted:
+            self._converted[key] = convert(self)
+        return self._converted[key]
 
     def lookup(self, modes: Modes) -> tuple[Coo, Lookup]:
         """The entries, and an index to them by their coordinates in some modes. It is kept, like a layout."""
@@ -155,11 +168,11 @@ class Sparse:
 
     def resized(self, shape: Modes) -> Sparse:
         """The same entries within extents that are no shorter."""
-        return Sparse(replace(_listed(self.source), shape=shape), self.padded, self.boolean)
+        return Sparse(replace(_listed(self.source), shape=shape), self.padded, self.boolean, self.absent)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """The other layouts do not travel to a worker: it packs those that its own plan needs."""
-        return Sparse, (self.source, self.padded, self.boolean)
+        return Sparse, (self.source, self.padded, self.boolean, self.absent)
 
     def _in_layout(self, layout: Modes, threads: int | None, wide: bool = False) -> Packed:
         """Duplicates add up in the tensor's own type, so its values do not depend on what it was first packed for."""
@@ -202,12 +215,25 @@ def sparse_copy(x: Sparse | Array) -> Sparse:
     source = x.source
     if isinstance(source, Coo):
         coords = [column.astype(index_type(extent)) for column, extent in zip(source.coords, source.shape)]
-        return Sparse(Coo(source.shape, tuple(coords), source.values.copy()), x.padded, x.boolean)
+        return Sparse(Coo(source.shape, tuple(coords), source.values.copy()), x.padded, x.boolean, x.absent)
     index = index_type(len(source.values), *source.shape)
     pos, crd = (tuple(a if a is None else a.astype(index) for a in arrays) for arrays in (source.pos, source.crd))
     return Sparse(
         Packed(source.shape, source.format._replace(index=index), pos, crd, source.values.copy()), x.padded, x.boolean
     )
+
+
+def without(result: Sparse | Array, absent: float) -> Sparse:
+    """The result of a semiring whose absent value is not 0. Its zeros are entries, and that value is none."""
+    if isinstance(result, Sparse) and not (result.source.values == absent).any():
+        return Sparse(result.source, absent=absent)
+    coo = result.listed() if isinstance(result, Sparse) else every_cell(result)
+    keep = coo.values != absent
+    return Sparse(Coo(coo.shape, tuple(column[keep] for column in coo.coords), coo.values[keep]), absent=absent)
+
+
+def every_cell(array: Array) -> Coo:
+    return Coo(array.shape, tuple(np.indices(array.shape).reshape(array.ndim, array.size)), array.ravel())
 
 
 def screened(tensor: Sparse, threshold: float) -> Sparse:

@@ -9,6 +9,7 @@ from const.dialects.extents import Dimension
 from const.dialects.loop import Batch, LoopKernel, Push, refs_of, tested, walk
 from const.dialects.loop_scope import anchor, is_local
 from const.dialects.notation import COMPRESSED, REGISTER, TRACKED, VALUE_BYTES, Declaration, Ref, fresh
+from const.passes.emit_c.arithmetic import Arithmetic
 from const.passes.templating import stems, variable
 
 C_TYPES = {
@@ -89,7 +90,7 @@ class CTensor:
 
 class Names:
     def __init__(self, kernel: LoopKernel) -> None:
-        self.kernel = kernel
+        self.kernel, self.math = kernel, Arithmetic(kernel.settings.ring)
         _, *found = stems(["compute", *kernel.tensors, *kernel.ranges])  # a struct must not take the function's name
         tensor_stems, self.stems = (
             dict(zip(kernel.tensors, found)),
@@ -192,6 +193,8 @@ class Names:
 
     def factor(self, ref: Ref) -> str:
         """An element, conjugated where that makes a difference."""
+        if ref.pattern:
+            return "(value)1"
         return (
             f"conjugate({self.element(ref)})" if ref.conjugated and "Complex" in self.value_type else self.element(ref)
         )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 from const.dialects import loop as ir
@@ -133,7 +134,7 @@ class Emitter:
             case ir.Compress():
                 return self.compress(step, clears=False)
             case ir.Update(target, term, adds):
-                factors = _product(term, [c.factor(ref) for ref in term.factors])
+                factors = self.product(term, term.factors)
                 return self.render(
                     "update", array=c.arrays[target.tensor], target=c.element(target), adds=adds, product=factors
                 )
@@ -154,6 +155,12 @@ class Emitter:
                     outermost=step.body == (split,), label=label, failure=failure,
                 )  # fmt: skip
 
+    def product(self, term: Term, refs: Sequence[Ref]) -> str:
+        """Of a term's coefficient and some of its factors."""
+        factors = [self.c.factor(ref) for ref in refs]
+        factors = [f"quotient({', '.join(factors)})"] if term.is_quotient else factors
+        return self.c.math.product([f"(value){term.coefficient!r}"] * (term.coefficient != 1) + factors)
+
     def moves_fiber(self, source: Ref, target: Ref, copy: ir.Step) -> bool:
         scalars = self.kernel.tensors[source.tensor].formats == (MARKED,)
         last = target.indices[-1:] == source.indices and source.indices[0] not in target.indices[:-1]
@@ -162,7 +169,7 @@ class Emitter:
     def compress(self, step: ir.Compress, clears: bool) -> str:
         c = self.c
         vector = step.strategy == ir.VECTOR and c.value_type in ("float", "double") and c.coordinate_type == "int32_t"
-        vector = vector and not self.kernel.result.threshold
+        vector = vector and not self.kernel.result.threshold and not c.math.ring.absent
         context = {"ref": step.target, "array": c.arrays[step.target.tensor], "source": step.source}
         return self.render("compress", vector=vector, clears=clears, failure=self.failure, **context)
 
@@ -256,10 +263,12 @@ class Emitter:
     def vector_loop(self, index: str, update: ir.Update) -> str:
         c, target, term = self.c, update.target, update.term
         rows = [ref for ref in term.factors if index in ref.indices]
-        scale = _product(term, [c.element(ref) for ref in term.factors if ref not in rows])
+        scale = self.product(term, [ref for ref in term.factors if ref not in rows])
 
         def product(number: str) -> str:
-            return " * ".join(["scale"] * bool(scale) + [c.vector(ref, number) for ref in rows])
+            return c.math.product(
+                ["scale"] * bool(scale), [c.vector(ref, number) for ref in rows], f"{c.range(index).stem}_vec"
+            )
 
         scalar = self.step(ir.For(index, TRUE, (update,))) if c.range(index).fixed is None else ""
         return self.render(
@@ -291,9 +300,3 @@ class Emitter:
         )
         self.batches.append(batch)
         return self.render("batch", batch=batch, adds=step.adds, body=replace(self, batch=batch).body(step))
-
-
-def _product(term: Term, factors: list[str]) -> str:
-    if term.is_quotient:
-        factors = [f"quotient({', '.join(factors)})"]
-    return " * ".join([f"(value){term.coefficient!r}"] * (term.coefficient != 1) + factors)

@@ -24,7 +24,12 @@ class BatchFibers(LoopPass):
 
 def _push(kernel: LoopKernel, block: tuple[str, ...], update: Update) -> Push | None:
     term = update.term
-    if len(term.factors) != 2 or term.coefficient != 1 or term.is_quotient or kernel.result.value_type.startswith("c"):
+    if (
+        len(term.factors) != 2
+        or term.coefficient != 1
+        or any(ref.divides or ref.pattern for ref in term.factors)
+        or kernel.result.value_type.startswith("c")
+    ):
         return None
     if not all(kernel.ranges[index] in kernel.fixed for index in block):
         return None

@@ -34,6 +34,8 @@ def of_input(sparsity: Sparsity, tensor: Declaration, ref: Ref, order: Order, pa
     roots = [DENSE] * (n > 1 and slices <= max(4 * entries, 1024))
     roots += [COMPRESSED] * (not roots or support.count(frozenset(indices[:1])) < slices / 4)
     yield from (Storage(layout, (root, *[COMPRESSED] * (n - 1))) for root in roots)
+    # The cells of a dense level are zeros, and neither absent under another semiring nor absent from a pattern.
+    pad = pad and not sparsity.network.settings.ring.absent and tensor.name not in sparsity.patterns
     if not pad or tensor.nnz is None or len(set(indices)) < n or not _are_known(sparsity, indices):
         return
     for sparse in dict.fromkeys([n - 1, 0]):  # the levels that stay as they are
@@ -68,8 +70,9 @@ def repacking(sparsity: Sparsity, tensor: Declaration, ref: Ref, storage: Storag
 
 def full_levels(sparsity: Sparsity, name: str, indices: Order) -> int:
     """How many of the innermost levels of a computed tensor are dense by nature, since dense operands fill them."""
-    if sparsity.network.tensors[name].threshold:
-        return 0
+    network = sparsity.network
+    if name == network.result.name and (network.result.threshold or network.settings.ring.absent):
+        return 0  # whoever reads its dense levels would take each nonzero cell for an entry, and no other
     restricted = sparsity.computed(name)[1] if sparsity.network.tensors[name].sparse else frozenset()
     return leading(index not in restricted for index in reversed(indices))
 

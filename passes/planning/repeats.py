@@ -57,7 +57,7 @@ class Numbering:
             if modes := self.network.tensors[ref.tensor].symmetric:
                 swapped[modes[0]], swapped[modes[1]] = swapped[modes[1]], swapped[modes[0]]
             spellings = tuple(dict.fromkeys([ref.indices, tuple(swapped)]))
-        return Value(number if ref == ref.plain else self._number((number, ref.conjugated, ref.divides)), spellings)
+        return Value(number if ref == ref.plain else self._number((number, ref.uses)), spellings)
 
     def of_step(
         self, operands: Sequence[Value], kept: Collection[str], coefficients: tuple[float, ...] = (1,)
@@ -87,7 +87,7 @@ def without_repeats(network: Network) -> Network:
     if len(set(inputs)) == len(inputs):
         return network
     numbering = Numbering(network)
-    squared = _live(replace(network, statements=tuple(_squared(numbering, s) for s in network.statements)))
+    squared = without_unread(replace(network, statements=tuple(_squared(numbering, s) for s in network.statements)))
     earliest: dict[int, str] = {}
     twins = {name: earliest.setdefault(numbering.computed[name].number, name) for name in squared.producers}
     twins = {name: twin for name, twin in twins.items() if twin != name}
@@ -107,7 +107,7 @@ def without_repeats(network: Network) -> Network:
         return Ref(twin, tuple(names[index] for index in network.producers[twin].target.indices), at=ref.at)
 
     statements = tuple(with_operands(statement, redirected) for statement in squared.statements)
-    return _live(replace(squared, statements=statements)).with_inputs_of(network)
+    return without_unread(replace(squared, statements=statements)).with_inputs_of(network)
 
 
 def _squared(numbering: Numbering, statement: Assign) -> Assign:
@@ -118,7 +118,7 @@ def _squared(numbering: Numbering, statement: Assign) -> Assign:
     return statement
 
 
-def _live(network: Network) -> Network:
+def without_unread(network: Network) -> Network:
     """Without the statements that nothing reads any more."""
     needed, kept = {network.result.name}, []
     for statement in reversed(network.statements):

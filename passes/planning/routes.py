@@ -80,6 +80,15 @@ def _step(sparsity: Sparsity, statement: Assign) -> Step:
     can_join = not broadcasts and not statement.terms[0].is_quotient
     if sparsity.has_empty_range:  # a dense sum of nothing would be a zero, which a NaN could then meet
         return Step(JOIN, 0.0 if can_join else math.inf, False)
+    entries = {ref: sparsity.size(ref) for ref in statement.operands}
+    kept = [
+        n
+        for ref, n in entries.items()
+        if _is_kept(sparsity, ref) and len(statement.terms[0].factors) == len(entries) == 2
+    ]
+    join = JOIN_ENTRY * (sparsity.products(target.tensor) + sum(entries.values()) - max(kept, default=0))
+    if not network.settings.ring.is_arithmetic or any(ref.pattern for ref in statement.operands):
+        return Step(JOIN, join if can_join else math.inf, False)  # BLAS takes an absent entry for a zero
     kind = network.result.value_type
     each = MULTIPLICATION / sparsity.machine.vector * VALUE_BYTES[kind] / 8 * (2 if kind[0] == "c" else 1)
     each = MULTIPLICATION_WITHOUT_BLAS if kind[0] == "i" else each
@@ -90,11 +99,6 @@ def _step(sparsity: Sparsity, statement: Assign) -> Step:
         cells[0] <= 16 * FEW_CELLS or is_full(sparsity, target)
     ):
         return Step(BLAS, dense, True)
-    entries = {ref: sparsity.size(ref) for ref in statement.operands}
-    kept = [n for ref, n in entries.items() if _is_kept(sparsity, ref) and len(statement.terms[0].factors) == 2]
-    join = JOIN_ENTRY * (
-        sparsity.products(target.tensor) + sum(entries.values()) - max(kept, default=0) * (len(entries) > 1)
-    )
     if not can_join or dense < join + JOIN_CALL:
         return Step(BLAS, dense, False)
     return Step(JOIN, join, False)

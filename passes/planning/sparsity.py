@@ -160,6 +160,7 @@ class Sparsity:
             for i, (size, _) in self.hints.items()
         }
         self.has_empty_range = (0, True) in self.hints.values()
+        self.patterns = {ref.tensor for ref in network.refs if ref.pattern}
         self.input_entries = sum(tensor.nnz or 0 for tensor in network.inputs)
         sizes = [(t.nnz if t.sparse else math.prod(e.size or HUGE for e in t.shape)) for t in network.inputs]
         self.is_tiny = all(size is not None and size <= TINY for size in sizes)
