@@ -10,6 +10,7 @@ import functools
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from time import perf_counter, sleep
 from typing import Any
 
 import numpy as np
@@ -20,12 +21,12 @@ import const
 from benchmarks import report, synthetic, workloads
 from benchmarks.cases import Array, Sparse
 from benchmarks.decompositions import CP_RANK
-from benchmarks.timing import interleaved, one_blas_thread, timed
+from const.decompositions import fitting
 from const.decompositions.cp import sweeps
 from const.distributed.grid import prime_factors
 from const.distributed.routes import routes
 
-COUNTED = 2  # iterations
+ROUNDS, TIMED = 3, 3  # calls, and iterations in each
 TENSORS = {
     "uniform": lambda: synthetic.uniform((5_000,) * 3, 20_000_000),
     **{name: functools.partial(workloads.tensor, name) for name in ("nell2", "vast", "nell1", "small")},
@@ -40,7 +41,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     names = ["speed/small", "traffic/4"] if options.quick else names
     rows = report.selected({name: name.split("/") for name in names}, options.patterns).values()
     if tensors := [name for kind, name in rows if kind == "speed"]:
-        with cluster(2) as client, one_blas_thread():
+        with cluster(2) as client:
             measured = ([name, *speed(TENSORS[name](), client)] for name in tensors)
             report.table(f"CP-ALS at rank {CP_RANK} on Dask: ms and MB an iteration", SPEED.split(", "), measured)
     if sizes := [int(name) for kind, name in rows if kind == "traffic"]:
@@ -59,24 +60,30 @@ def cluster(workers: int) -> Iterator[Any]:
 
 
 def speed(t: Sparse, client: Any) -> list[str]:
+    """The two take turns, and each keeps its best run."""
     tensors = [T := const.Tensor(t), spread := const.distributed.scatter(T, client)]
-    runs = [sweeps(x, CP_RANK, 0, 1, None) for x in tensors]
-    fits = [next(run).fit for run in runs]
+    fits = [const.cp_als(x, CP_RANK, 1, seed=0, threads=1).fit for x in tensors]
     if not np.allclose(fits, fits[0], rtol=0, atol=1e-9):
         raise SystemExit(f"error: the fits differ: {fits}")
-    alone, together = interleaved([run.__next__ for run in runs], rounds=10, budget=5)
-    sent, through = counted(runs[1], spread, client)
-    del runs
-    once = timed(lambda: const.cp_als(spread, CP_RANK, 1, seed=0, threads=1))[0] - together
+    (alone, _), (together, once) = np.min([[seconds(x) for x in tensors] for _ in range(ROUNDS)], axis=0)
+    sent, through = counted(spread, client)
     times = [report.ms(alone), report.ms(together), report.times(alone / together), report.ms(once)]
     return [grid(spread), *times, *megabytes(through, sent.mean(), model(spread).mean())]
+
+
+def seconds(x: Any) -> tuple[float, float]:
+    """Of an iteration, as the mean time from the end of one to the end of the next, and of the rest of the call."""
+    ends, start = [], perf_counter()
+    fitting.run(sweeps(x, CP_RANK, 0, 1, None), 1 + TIMED, 0, "", lambda _: ends.append(perf_counter()))
+    each = (ends[-1] - ends[0]) / TIMED
+    return each, perf_counter() - start - len(ends) * each
 
 
 def traffic(workers: int) -> list[str]:
     with cluster(workers) as client:
         spread = const.distributed.scatter(workloads.tensor("small"), client)
-        next(run := sweeps(spread, CP_RANK, 0, 1, None))
-        (sent, through), expected = counted(run, spread, client), model(spread)
+        const.cp_als(spread, CP_RANK, 1)
+        (sent, through), expected = counted(spread, client, 20), model(spread)
     sizes = megabytes(sent.mean(), expected.mean(), sent.max(), expected.max())
     return [str(workers), grid(spread), *sizes, f"{abs(sent / expected - 1).max():.1%}", *megabytes(through)]
 
@@ -94,15 +101,25 @@ def model(spread: Any) -> Array:
     return 8 * CP_RANK * (rows + grams * CP_RANK)
 
 
-def counted(run: Iterator[Any], spread: Any, client: Any) -> tuple[Array, float]:
+def counted(spread: Any, client: Any, iterations: int = 2) -> tuple[Array, float]:
     """The bytes that each partition's worker sends in an iteration, and those that the client sends and receives."""
-    before, own = client.run(socket_bytes), socket_bytes().total()
-    for _ in range(COUNTED):
+    run = sweeps(spread, CP_RANK, 0, 1, None)
+
+    def settled() -> tuple[dict[str, Counter[str]], int]:
+        """Workers run one iteration ahead of the client, so this waits for them to end it."""
         next(run)
-    own, after = socket_bytes().total() - own, client.run(socket_bytes)
+        while any(client.processing().values()):
+            sleep(0.05)
+        return client.run(socket_bytes), socket_bytes().total()
+
+    before, start = settled()
+    for _ in range(iterations - 1):
+        next(run)
+    after, end = settled()
     holders = client.who_has([part.tile for part in spread._parts])
     homes = [holders[part.tile.key][0] for part in spread._parts]
-    return np.array([after[home]["sent"] - before[home]["sent"] for home in homes]) / COUNTED, own / COUNTED
+    sent = np.array([after[home]["sent"] - before[home]["sent"] for home in homes])
+    return sent / iterations, (end - start) / iterations
 
 
 def socket_bytes() -> Counter[str]:

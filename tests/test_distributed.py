@@ -132,7 +132,7 @@ Z = X + 1j * random(X.shape, seed=5)
 
 
 @pytest.mark.parametrize(
-    ("text", "operands", "wanted", "stages"),
+    ("text", "operands", "wanted", "phases"),
     [
         (
             "Y(K,i,n) = I(K,m,n) * C(m,i)\nW(K,i,a) = Y(K,i,n) * P(n,a)\nE(K,i,a) = W(K,i,a) * L(K,i)",
@@ -156,11 +156,11 @@ Z = X + 1j * random(X.shape, seed=5)
         ("R(i) = conj(T(i,j,k)) * Z(i,j,k) * conj(Z(i,j,k))", [X, Z], (X * abs(Z) ** 2).sum((1, 2)), 1),
     ],
 )
-def test_networks(T, monkeypatch, text, operands, wanted, stages):
+def test_networks(T, monkeypatch, text, operands, wanted, phases):
     graphs = spy(monkeypatch, products, "partials")
     result = const.compile(text)(*(T if x is X else x for x in operands))
     np.testing.assert_allclose(gathered(result), wanted, atol=1e-12)
-    assert len(graphs) == stages
+    assert len(graphs) == phases
 
 
 def test_a_network_keeps_its_declarations(T):

@@ -23,6 +23,13 @@ def client():
         yield c
 
 
+def wait_until_idle(client):
+    workers, deadline = client.cluster.workers.values(), time.monotonic() + 60
+    while any(client.processing().values()) or any(worker.state.long_running for worker in workers):
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
+
+
 def assert_same(result, local):
     assert result.fits == pytest.approx(local.fits, abs=1e-11)
     for found, wanted in zip(result.factors, local.factors, strict=True):
@@ -57,10 +64,13 @@ def test_a_stored_zero_changes_nothing(client):
 
 def test_an_iteration_is_one_graph_and_moves_each_shared_row_twice(client, monkeypatch):
     T = const.distributed.scatter(X, client)
-    next(sweeps := cp.sweeps(T, 3, 0, None, None))
-    graphs, sent = spy(monkeypatch, tasks.Graph, "submit"), spy(monkeypatch, client, "scatter")
     exchanges = spy(monkeypatch, messages.Channel, "exchange")
+    next(sweeps := cp.sweeps(T, 3, 0, None, None))
+    wait_until_idle(client)  # the workers run one iteration ahead
+    exchanges.clear()
+    graphs, sent = spy(monkeypatch, tasks.Graph, "submit"), spy(monkeypatch, client, "scatter")
     next(sweeps)
+    wait_until_idle(client)
     assert (len(graphs), len(sent)) == (1, 0)
     touched = sum(len(rows) for part in T._parts for rows in part.rows.result())
     received = [message for _, incoming in exchanges for message in incoming.values()]
@@ -84,10 +94,8 @@ def test_an_error_on_one_worker_stops_them_all(client, monkeypatch):
     monkeypatch.setattr(messages.Channel, "exchange", fail_on_one)
     with pytest.raises(const.Error, match="no room on this worker"):
         const.cp_als(const.distributed.scatter(X, client), 3)
-    workers, deadline = client.cluster.workers.values(), time.monotonic() + 30
-    while any(worker.state.long_running for worker in workers):
-        assert time.monotonic() < deadline
-        time.sleep(0.05)
+    wait_until_idle(client)
+    workers = client.cluster.workers.values()
     assert not any(worker.handlers["const_message"].__self__.messages for worker in workers)
 
 

@@ -1,4 +1,4 @@
-"""A call on a cluster: adopt the operands, break the call into stages, and run each as one task graph."""
+"""A call on a cluster: adopt the operands, break the call into phases, and run each as one task graph."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from distributed import default_client, futures_of
 
 from const import calls, libraries, requests
 from const.dialects.diagnostics import Error
-from const.distributed import products, results, stages, tasks
+from const.distributed import phases, products, results, tasks
 from const.distributed.partitioned import Partitioned
 from const.distributed.products import Held
 from const.distributed.tiles import Form, Part, Tile
@@ -32,9 +32,9 @@ def contract(request: Request, given: Sequence[Any], threads: int | None) -> Any
     operands = [_adopted(x, *requests.describe(request, n)) for n, x in enumerate(given)]
     forms = [Form(x.shape, x.dtype, isinstance(x, Partitioned | Sparse)) for x in operands]
     values: dict[str | None, Any] = dict(zip(names := requests.names(request), operands))
-    *earlier, last = stages.staged(request, forms, [name for name in names if isinstance(values[name], Partitioned)])
-    for stage in earlier:
-        values[stage.tensor] = tasks.persistently(partial(_run, client, stage, values, threads, False))
+    *earlier, last = phases.phased(request, forms, [name for name in names if isinstance(values[name], Partitioned)])
+    for phase in earlier:
+        values[phase.tensor] = tasks.persistently(partial(_run, client, phase, values, threads, False))
     result = tasks.persistently(partial(_run, client, last, values, threads, request.gather))
     if isinstance(result, Sparse):
         return libraries.hand_back(result, next((x for x, form in zip(given, forms) if form.sparse), None))
@@ -70,16 +70,16 @@ def _adopted(x: Any, name: str, indices: Sequence[str]) -> Any:
     return x if isinstance(x, Partitioned) else libraries.adopt(x, name, indices)
 
 
-def _run(client: Any, stage: stages.Stage, values: Mapping[str | None, Any], threads: int | None, gather: bool) -> Any:
-    used = {leaf.tensor: values[leaf.tensor] for product in stage.products for leaf in product.leaves if leaf.tensor}
+def _run(client: Any, phase: phases.Phase, values: Mapping[str | None, Any], threads: int | None, gather: bool) -> Any:
+    used = {leaf.tensor: values[leaf.tensor] for product in phase.products for leaf in product.leaves if leaf.tensor}
     local: dict[str | None, Any] = {name: x for name, x in used.items() if isinstance(x, Sparse | np.ndarray)}
     distinct = {id(x): x for name, x in used.items() if name not in local}
     located = {key: _located(client, x) for key, x in distinct.items()}
     held: dict[str | None, list[Held]] = {name: located[id(x)] for name, x in used.items() if name not in local}
     graph = tasks.Graph(client)
-    partials = products.partials(graph, stage.products, held, local, threads, not gather)
-    finish = results.gathered if gather else results.partitioned if stage.form.sparse else results.dask_array
-    return finish(graph, partials, stage.form)
+    partials = products.partials(graph, phase.products, held, local, threads, not gather)
+    finish = results.gathered if gather else results.partitioned if phase.form.sparse else results.dask_array
+    return finish(graph, partials, phase.form)
 
 
 def _located(client: Any, x: Any) -> list[Held]:

@@ -6,6 +6,7 @@ so the iterations are run again from the start. They are deterministic, and reac
 
 from __future__ import annotations
 
+import itertools
 import operator
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
@@ -40,10 +41,12 @@ class Member:
         return sum(factor.nbytes for factor in self.factors)
 
 
-class Progress(NamedTuple):
-    done: int  # iterations
+class Iteration(NamedTuple):
+    """One that has been submitted. Its lists go by partition, and but for `homes` hold futures."""
+
+    number: int  # 0 for the start
     homes: list[str]
-    tiles: list[Any]  # futures, by partition
+    tiles: list[Any]
     members: list[Any]
     summary: Any
 
@@ -61,6 +64,7 @@ class Decomposition:
     ) -> None:
         self.client, self.parts, self.step, self.threads = client, parts, step, threads
         self.factors, self.summary = factors, summary  # at the start
+        self.ahead: Iteration | None = None
         touched = [list(map(np.searchsorted, rows, own)) for own in rows_of(client, parts)]
         # The first partition takes on the rows that none touches, which Tucker has if its ranks need them.
         spare = [_missing([own[m] for own in touched], len(kept)) for m, kept in enumerate(rows)]
@@ -72,22 +76,33 @@ class Decomposition:
         self.owned = [[picked(at, route.owned) for at, route in zip(*each)] for each in zip(touched, self.routes)]
 
     def __iter__(self) -> Iterator[tuple[Any, Callable[[], list[Array]]]]:
-        progress = self._after(1, None, lambda progress: progress)
-        while True:
-            yield progress.summary, partial(self._after, progress.done, progress, self._gather)
-            progress = self._after(progress.done + 1, progress, lambda progress: progress)
+        latest = None
+        try:
+            for number in itertools.count(1):
+                latest, summary = self._at(number, self.ahead or latest, self._summary)
+                yield summary, partial(self._factors, latest)
+        finally:
+            self.ahead = None
 
-    def _after(self, iterations: int, known: Progress | None, use: Callable[[Progress], T]) -> T:
-        def attempt() -> T:
+    def _at(self, number: int, known: Iteration | None, fetch: Callable[[Iteration], T]) -> tuple[Iteration, T]:
+        """Fetches something of that iteration. It goes on from a `known` one, or after a loss from the start."""
+
+        def attempt() -> tuple[Iteration, T]:
             nonlocal known
-            progress, known = known or self._start(), None
-            while progress.done < iterations:
-                progress = self._advance(progress)
-            return use(progress)
+            iteration, known = known or self._start(), None
+            try:
+                while iteration.number < number:
+                    iteration = self._next(iteration)
+                return iteration, fetch(iteration)
+            except BaseException:
+                self.ahead = None
+                if self.client.status == "running":  # or those that did not fail would wait for one that did
+                    self.client.cancel(iteration.members)
+                raise
 
         return tasks.persistently(attempt)
 
-    def _start(self) -> Progress:
+    def _start(self) -> Iteration:
         client, held = self.client, [part.tile for part in self.parts]
         homes = _evenly(tasks.homes(client, held), tasks.workers(client))
         client.run(messages.install, workers=sorted(set(homes)))
@@ -97,25 +112,36 @@ class Decomposition:
             Member(own_routes, list(map(picked, self.factors, owned)), self.summary)
             for own_routes, owned in zip(self.routes, self.owned)
         )
-        return Progress(0, homes, held, list(map(partial(tasks.send, client), members, homes)), self.summary)
+        return Iteration(0, homes, held, list(map(partial(tasks.send, client), members, homes)), None)
 
-    def _advance(self, progress: Progress) -> Progress:
-        graph, homes, shape = tasks.Graph(self.client), progress.homes, tuple(map(len, self.factors))
-        work = partial(_iterate, self.step, shape, self.threads, not progress.done, graph.token, homes)
+    def _next(self, last: Iteration) -> Iteration:
+        graph, homes, shape = tasks.Graph(self.client), last.homes, tuple(map(len, self.factors))
+        work = partial(_iterate, self.step, shape, self.threads, not last.number, graph.token, homes)
         keys = [
             graph.add("iteration", home, (work, place, tile, member))
-            for place, (home, tile, member) in enumerate(zip(homes, progress.tiles, progress.members))
+            for place, (home, tile, member) in enumerate(zip(homes, last.tiles, last.members))
         ]
         keys.append(graph.add("summary", homes[0], (operator.attrgetter("summary"), keys[0])))
-        *members, summary = _run(graph, keys, homes)
-        return progress._replace(done=progress.done + 1, members=members, summary=summary.result())
+        *members, summary = graph.submit(keys, pinned=True)
+        return Iteration(last.number + 1, homes, last.tiles, members, summary)
 
-    def _gather(self, progress: Progress) -> list[Array]:
+    def _summary(self, iteration: Iteration) -> Any:
+        """The next iteration is submitted first, so that the workers need not wait for the client."""
+        self.ahead = self._next(iteration)
+        tasks.finish(self.client, [*iteration.members, iteration.summary], iteration.homes)
+        return iteration.summary.result()
+
+    def _factors(self, iteration: Iteration) -> list[Array]:
+        self.ahead = None  # it is most likely not needed, and Dask cancels what nobody holds
+        return self._at(iteration.number, iteration, self._gather)[1]
+
+    def _gather(self, iteration: Iteration) -> list[Array]:
         graph = tasks.Graph(self.client)
-        keys = [graph.add("owned", home, (_owned, member)) for home, member in zip(progress.homes, progress.members)]
+        keys = [graph.add("owned", home, (_owned, member)) for home, member in zip(iteration.homes, iteration.members)]
+        tasks.finish(self.client, futures := graph.submit(keys, pinned=True), iteration.homes)
         factors = [allocate(factor.shape, float, "a factor") for factor in self.factors]
-        for owned, future in zip(self.owned, _run(graph, keys, progress.homes)):
-            for factor, at, rows in zip(factors, owned, future.result()):
+        for owned in self.owned:
+            for factor, at, rows in zip(factors, owned, futures.pop(0).result()):
                 factor[at] = rows
         return factors
 
@@ -141,18 +167,6 @@ def _evenly(homes: Sequence[str], workers: Sequence[str]) -> list[str]:
             home = idle
         moved.append(home)
     return moved
-
-
-def _run(graph: tasks.Graph, keys: Sequence[Any], homes: Sequence[str]) -> list[Any]:
-    """The tasks wait for each other, so if one cannot end, all are called off."""
-    futures = graph.submit(keys, pinned=True)
-    try:
-        tasks.finish(graph.client, futures, homes)
-    except BaseException:
-        if graph.client.status == "running":
-            graph.client.cancel(futures)
-        raise
-    return futures
 
 
 # The rest runs on the workers.

@@ -12,7 +12,7 @@ from concurrent.futures import wait
 from contextlib import suppress
 from typing import Any
 
-from distributed import get_worker, secede
+from distributed import Status, get_worker, secede
 from distributed.protocol.serialize import to_serialize
 from distributed.worker_state_machine import TaskState
 
@@ -70,12 +70,15 @@ class Channel:
             return {}
         loop = self.worker.loop.asyncio_loop  # type: ignore[attr-defined]
         running = asyncio.run_coroutine_threadsafe(self._exchange(outgoing, senders), loop)
-        while not wait([running], _POLL).done:
-            # The client gives up on the whole group when one of it fails, and so does Dask when the client is gone.
-            if self.task.state in ("cancelled", "released", "forgotten") or self.worker.status.name.startswith("clos"):
-                running.cancel()
-                raise ConnectionError("the other tasks of the iteration are gone")
-        return dict(zip(senders, running.result()))
+        # The client gives up on the whole group when one of it fails, and so does Dask when the client is gone.
+        while self.task.state in ("executing", "long-running") and self.worker.status not in (
+            Status.closing,
+            Status.closed,
+        ):
+            if wait([running], _POLL).done:
+                return dict(zip(senders, running.result()))
+        running.cancel()
+        raise ConnectionError("the other tasks of the iteration are gone")
 
     async def _exchange(self, outgoing: Mapping[int, Any], senders: Sequence[int]) -> list[Any]:
         outbox = self.worker.handlers[_HANDLER].__self__  # type: ignore[attr-defined]

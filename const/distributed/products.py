@@ -1,4 +1,4 @@
-"""The tasks that compute a stage's products, tile by tile.
+"""The tasks that compute a phase's products, tile by tile.
 
 A product is linear in each partitioned operand, so it is the sum of the products of one tile of each. Such a summand is
 zero outside the rows that all of its tiles have. So its worker gets only those rows of each operand, from the workers
@@ -18,7 +18,7 @@ from distributed import get_worker
 
 from const import calls
 from const.distributed import tasks, tiles
-from const.distributed.stages import Leaf, Subnetwork
+from const.distributed.phases import Leaf, Subnetwork
 from const.distributed.tiles import Box, Part, Rows, Tile
 from const.storage.sparse import Operand, Sparse
 

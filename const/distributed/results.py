@@ -1,4 +1,4 @@
-"""Adds up a stage's partial results: on the client, or on the workers, as a Dask array or a partitioned tensor."""
+"""Adds up a phase's partial results: on the client, or on the workers, as a Dask array or a partitioned tensor."""
 
 from __future__ import annotations
 

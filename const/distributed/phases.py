@@ -1,7 +1,7 @@
-"""Breaks a call into stages, each a sum of products that are linear in their partitioned operands.
+"""Breaks a call into phases, each a sum of products that are linear in their partitioned operands.
 
 Subscripts are one product. A network stays fused as far as it is linear. An intermediate that is used twice, or that is
-a sum or a divisor and depends on a partitioned tensor, is a stage of its own, whose result stays on the workers.
+a sum or a divisor and depends on a partitioned tensor, is a phase of its own, whose result stays on the workers.
 """
 
 from __future__ import annotations
@@ -36,21 +36,21 @@ class Leaf(NamedTuple):
 
 
 class Subnetwork(NamedTuple):
-    """One product of a stage."""
+    """One product of a phase."""
 
     request: Request  # what a worker computes from the leaves' tiles
     leaves: list[Leaf]
     output: Indices
 
 
-class Stage(NamedTuple):
+class Phase(NamedTuple):
     tensor: str
     form: Form
     products: list[Subnetwork]
 
 
-def staged(request: Request, forms: Sequence[Form], partitioned: Collection[str]) -> list[Stage]:
-    """Checks the call, and settles the form of its result, by the rules of a local one. The last stage gives it."""
+def phased(request: Request, forms: Sequence[Form], partitioned: Collection[str]) -> list[Phase]:
+    """Checks the call, and settles the form of its result, by the rules of a local one. The last phase gives it."""
     unknown = Statistics(0, (), None, False, None)
     summaries = [hints.Summary(form.shape, form.dtype, unknown if form.sparse else None, None) for form in forms]
     network, result = requests.network(request, summaries, range(len(forms)))
@@ -67,10 +67,10 @@ def staged(request: Request, forms: Sequence[Form], partitioned: Collection[str]
         known[name] = Form(shape, hints.DTYPES[result.value_type], is_sparse)
 
     if not request.file:
-        return [Stage(result.name, known[result.name], [_of_subscripts(request, forms, result.sparse)])]
+        return [Phase(result.name, known[result.name], [_of_subscripts(request, forms, result.sparse)])]
     fused = _fused(network, _dependents(network, partitioned))
     return [
-        Stage(name, known[name], [_of_term(request, network, fused, known, s, term) for term in s.terms])
+        Phase(name, known[name], [_of_term(request, network, fused, known, s, term) for term in s.terms])
         for name, s in network.producers.items()
         if name not in fused
     ]
