@@ -12,7 +12,9 @@ if _TYPE_CHECKING:
     from const import distributed as distributed
     from const.backend import tensordot, transpose
     from const.contraction import einsum
+    from const.decompositions.completion import complete
     from const.decompositions.cp import cp_als
+    from const.decompositions.poisson import cp_apr
     from const.decompositions.tucker import tucker
     from const.dialects.diagnostics import Error
     from const.io import from_table, read, write
@@ -23,7 +25,9 @@ __all__ = [
     "Error",
     "Tensor",
     "compile",
+    "complete",
     "cp_als",
+    "cp_apr",
     "einsum",
     "from_table",
     "read",
@@ -37,7 +41,9 @@ _HOMES = {
     "Error": "dialects.diagnostics",
     "Tensor": "tensor",
     "compile": "kernel",
+    "complete": "decompositions.completion",
     "cp_als": "decompositions.cp",
+    "cp_apr": "decompositions.poisson",
     "einsum": "contraction",
     "from_table": "io",
     "read": "io",

@@ -75,8 +75,8 @@ def compact(whole: Sparse | Remote, least: Sequence[int], threads: int | None) -
         tensor = Sparse(slices.renumbered(coo, rows))
     modes = range(whole.ndim)
     norm = math.sqrt(einsum(tensor, modes, tensor, modes, np.ones(()), [], [], threads=threads))  # in float64
-    if has_entries and not 1e-100 < norm < 1e100:
-        raise Error(f"the tensor's norm comes to {norm}; its values must be finite, with a norm of 1e-100 to 1e100")
+    if has_entries:
+        _check_norm(norm)
     return Compact(tensor, rows, norm)
 
 
@@ -90,6 +90,30 @@ def steps(
         while True:
             summary = step(Team(tensor.shape, threads), tensor, factors, summary)
             yield summary, factors[:].copy
+
+
+def compact_entries(coo: Coo) -> tuple[Coo, list[Array]]:
+    """The entries in float64 without the slices that have none, and the coordinates that the other slices had."""
+    rows, values = slices.occupied(coo), coo.values.astype(float, copy=False)
+    if values.any():
+        with np.errstate(over="ignore"):
+            _check_norm(float(np.linalg.norm(values)))
+    return slices.renumbered(Coo(coo.shape, coo.coords, values), rows), rows
+
+
+def _check_norm(norm: float) -> None:
+    if not 1e-100 < norm < 1e100:
+        raise Error(f"the tensor's norm comes to {norm}; its values must be finite, with a norm of 1e-100 to 1e100")
+
+
+def if_all_zero(coo: Coo, shape: Sequence[int], rank: int) -> Iterator[Sweep[CP]]:
+    """Endless sweeps of the exact model if every value is zero, and else none."""
+
+    def result(fits: list[float]) -> CP:
+        return CP(np.zeros(rank), [widened(np.empty((0, rank)), np.arange(0), extent) for extent in shape], 1.0, fits)
+
+    while not coo.values.any():
+        yield Sweep(1.0, result)
 
 
 def widened(factor: Array, rows: Array, extent: int) -> Array:
@@ -125,6 +149,16 @@ def operand(T: Any) -> Sparse | Remote:
         raise Error(f"the tensor has shape {tensor.shape}, but a decomposition needs modes, and none of extent 0")
     if tensor.dtype.kind == "c":
         raise Error(f"the tensor is {tensor.dtype}, but a decomposition needs real values")
+    return tensor
+
+
+def local_operand(T: Any, name: str) -> Sparse:
+    """For a model that looks at the entries themselves."""
+    tensor = operand(T)
+    if isinstance(tensor, Remote):
+        raise Error(f"{name} takes no partitioned tensor; cp_als and tucker do")
+    if tensor.ndim < 2:
+        raise Error(f"the tensor has shape {tensor.shape}, but {name} needs at least two modes")
     return tensor
 
 
