@@ -1,4 +1,4 @@
-"""What both tools do alike: end quietly, report errors in one line, and never leave half a file."""
+"""What the tools do alike: end quietly, report errors in one line, and never leave half a file."""
 
 from __future__ import annotations
 

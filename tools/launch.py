@@ -12,6 +12,10 @@ def run() -> int:
     return _launch("run")
 
 
+def decompose() -> int:
+    return _launch("decompose")
+
+
 def _launch(tool: str) -> int:
     if callable(signal.getsignal(signal.SIGINT)):  # and not ignored, as in a background job
         signal.signal(signal.SIGINT, signal.SIG_DFL)

@@ -20,6 +20,7 @@ from const.storage.formats import Coo
 from const.storage.sparse import Sparse
 
 REGULARIZATION = 0.1
+_LEAST_RIDGE = 1e-9  # or rounding errors would grow without bound in a row with fewer entries than the rank
 _STEPS = 3  # of conjugate gradients in each update, which starts from the last one's solution
 _POWERS = 12  # steps of subspace iteration for the start
 
@@ -48,7 +49,8 @@ def sweeps(
     T: Any, rank: int, seed: Any, threads: int | None, init: Any, regularization: float = REGULARIZATION
 ) -> Iterator[fitting.Sweep[CP]]:
     whole, rank, _ = fitting.local_operand(T, "complete"), fitting.positive(rank, "rank"), count(threads)
-    if math.isinf(ridge := fitting.at_least_zero(regularization, "regularization")):
+    ridge = max(fitting.at_least_zero(regularization, "regularization"), _LEAST_RIDGE)
+    if math.isinf(ridge):
         raise Error("regularization must be finite")
     modes = range(r := whole.ndim)  # in subscripts, the number after the modes stands for the rank
     given = fitting.given_cp(init, whole.shape, rank)
@@ -70,7 +72,7 @@ def sweeps(
         values, vectors = np.linalg.eigh(
             np.prod([(factors[m] * counts[m]).T @ factors[m] / entries for m in others], axis=0)
         )
-        expected = counts[n] * np.maximum(values, 1e-10 * values[-1]) + ridge
+        expected = counts[n] * np.maximum(values, 0) + ridge
         factors[n], residual = _conjugate_gradients(
             lambda u: masked[n](pattern, *factors[:n], u, *factors[n + 1 :]) + ridge * u,
             lambda u: _ratio(u @ vectors, expected) @ vectors.T,

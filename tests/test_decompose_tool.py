@@ -1,0 +1,202 @@
+"""const-decompose."""
+
+import csv
+import io
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+from xml.etree import ElementTree
+
+import numpy as np
+import pytest
+import tensorly
+
+import const
+from const.decompositions import factors as dense
+from const.tools import decompose, reports
+
+WHO = ["=1+1", "@SUM(A1)", "-2+3", "'=1+1", "-5", "01234", "a;=b", 'say "hi", then', "two\nlines", "\x1b[2J", "Zoë"]
+X = np.random.default_rng(0).integers(0, 6, (len(WHO), 5, 4))
+TABLE = ["events.csv", "--modes", "who,what,when", "--values", "n"]
+
+
+@pytest.fixture(autouse=True)
+def events(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with open("events.csv", "w", newline="", encoding="utf-8") as file:
+        rows = [(WHO[i], f"w{j}", f"t{k}", n) for (i, j, k), n in np.ndenumerate(X) if (i + j + k) % 3]
+        csv.writer(file).writerows([("who", "what", "when", "n"), *rows])
+
+
+def run(*arguments):
+    assert decompose._main(arguments) == 0
+
+
+def table(path):
+    with open(path, newline="", encoding="utf-8") as file:
+        header, *rows = csv.reader(file)
+    return header, [row[0] for row in rows], np.array([row[1:] for row in rows], float)
+
+
+def stored(name, folder="out"):
+    with np.load(f"{folder}/model.npz") as file:
+        return file[name]
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in Path(folder).iterdir()}
+
+
+@pytest.mark.parametrize(
+    ("model", "function", "options"),
+    [
+        ("cp", const.cp_als, {}),
+        ("nonnegative", const.cp_als, {"nonnegative": True}),
+        ("poisson", const.cp_apr, {}),
+        ("complete", const.complete, {"regularization": 0.3}),
+        ("tucker", const.tucker, {}),
+    ],
+)
+def test_writes_what_the_function_returns_and_goes_on_from_it(model, function, options, capsys):
+    tensor, labels = const.from_table("events.csv", ["who", "what", "when"], "n")
+    want = function(tensor, 2, 3, 0, 0, **options)
+    command = [*TABLE, "--rank=2", "--model", model, "--iterations=3", "--tol=0", "-o", "out"]
+    command += ["--regularization=0.3"] * (model == "complete")
+    run(*command)
+    assert set(contents("out")) == {"who.csv", "what.csv", "when.csv", "model.npz", "fit.svg"}
+    for mode, factor in zip(labels, want.factors):
+        header, _, numbers = table(f"out/{mode}.csv")
+        assert header == [mode, "component_1", "component_2"]
+        np.testing.assert_allclose(numbers, factor, atol=1e-12)
+    np.testing.assert_allclose(stored("core" if model == "tucker" else "weights"), want[0], atol=1e-9)
+    lines = capsys.readouterr().out.splitlines()
+    assert f"fit {want.fit:.6f} after iteration 3" in lines[0] and len(lines) == 9 and "\x1b" not in "".join(lines)
+    assert lines[3].split()[:2] == ["what", labels["what"][abs(want.factors[1][:, 0]).argmax()]]
+    run(*command, "--resume")
+    assert stored("fits") == pytest.approx(want.fits + function(tensor, 2, 3, 0, init=want, **options).fits)
+
+
+def test_no_label_is_a_formula():
+    run(*TABLE, "--rank=2", "-o", "out")
+    assert table("out/who.csv")[1] == ["'" * (WHO.index(label) < 4) + label for label in sorted(WHO)]
+    assert '"a;=b"' in Path("out/who.csv").read_text(encoding="utf-8")
+    assert [reports._cell(text) for text in (" =1", "\t1", "+1")] == [b'"\' =1"', b'"\'\t1"', b'"\'+1"']
+
+
+def test_a_modes_name_is_no_path_and_no_formula():
+    Path("odd.csv").write_text("../up,=x,=X\na,b,c\nd,e,f\n")
+    run("odd.csv", "--modes", "../up,=x,=X", "--rank=1", "-o", "new/out")
+    assert set(contents("new/out")) == {"_._up.csv", "=x.csv", "=X_.csv", "model.npz", "fit.svg"}
+    assert table("new/out/=x.csv")[0][0] == "'=x"
+
+
+@pytest.mark.parametrize(("name", "first"), [("x.tns", 1), ("x.npz", 0), ("x.npy", 0), ("zero.tns", 0)])
+def test_a_tensor_files_labels_are_its_coordinates(name, first):
+    const.write(name, const.Tensor(X))
+    np.savetxt("zero.tns", np.column_stack([np.argwhere(X), X[X != 0]]), "%d")
+    run(name, "--model=tucker", "--rank=11,5,4", "-o", "out")
+    _, labels, factors = zip(*(table(f"out/mode_{n}.csv") for n in (1, 2, 3)))
+    assert labels[2] == [str(first + n) for n in range(4)]
+    np.testing.assert_allclose(tensorly.tucker_to_tensor((stored("core"), factors)), X, atol=1e-9)
+
+
+@pytest.mark.parametrize("fits", [[1.0], [0.0, 0.0], [-3.5, 0.2, 0.21], list(np.linspace(0.5, 0.500001, 700))])
+def test_the_plot_has_a_point_for_each_iteration(fits):
+    line = ElementTree.fromstring(reports.plot("a < b", fits)).find("{*}polyline")
+    x, y = np.array([point.split(",") for point in line.get("points").split()], float).T
+    assert len(x) == len(fits) and (np.diff(x) > 0).all()
+    assert (np.sign(-np.diff(y)) == np.sign(np.diff(fits))).all() and 45 <= y.min() <= y.max() <= 345
+
+
+def test_shows_progress_on_a_terminal_and_writes_nothing_unasked(monkeypatch):
+    monkeypatch.setattr(sys, "stderr", stream := io.StringIO())
+    stream.isatty = lambda: True
+    run(*TABLE, "--rank=2")
+    assert "0/50" in stream.getvalue() and list(contents(".")) == ["events.csv"]
+
+
+@pytest.mark.parametrize("updates", [2, 8])
+def test_an_interrupt_within_an_iteration_keeps_the_one_before(updates, monkeypatch):
+    run(*TABLE, "--rank=2", "--iterations=2", "-o", "want")
+    left, update = iter(range(updates - 1, -1, -1)), dense.update
+    monkeypatch.setattr(dense, "update", lambda *given: update(*given) if next(left) else signal.raise_signal(2))
+    with pytest.raises(KeyboardInterrupt):
+        run(*TABLE, "--rank=2", "-o", "out")
+    assert contents("out") == (contents("want") if updates > 6 else {})
+
+
+def test_an_interrupt_while_writing_waits(monkeypatch):
+    run(*TABLE, "--rank=2", "-o", "want")
+    plot = reports.plot
+    monkeypatch.setattr(reports, "plot", lambda *given: signal.raise_signal(signal.SIGINT) or plot(*given))
+    with pytest.raises(KeyboardInterrupt):
+        run(*TABLE, "--rank=2", "-o", "out")
+    assert contents("out") == contents("want")
+
+
+def test_a_failure_while_writing_replaces_nothing(monkeypatch):
+    run(*TABLE, "--rank=2", "-o", "out")
+    before = contents("out")
+    monkeypatch.setattr(np, "savez", lambda *_, **__: Path("no/such/file").read_text())
+    with pytest.raises(const.Error, match="cannot write"):
+        run(*TABLE, "--rank=2", "--seed=1", "-o", "out")
+    assert contents("out") == before
+
+
+@pytest.mark.parametrize(("number", "status"), [(signal.SIGINT, -2), (signal.SIGTERM, 143)])
+def test_a_signal_ends_the_process(number, status):
+    """In place of the progress bar, a file says that an iteration is finished."""
+    Path("start.py").write_text(
+        "import pathlib, signal, sys, tqdm, const.tools.launch\n"
+        "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
+        "tqdm.tqdm.update = lambda _: pathlib.Path('running').touch()\n"
+        "sys.exit(const.tools.launch.decompose())"
+    )
+    command = [sys.executable, "start.py", *TABLE, "--rank=2", "--iterations=1000000", "--tol=0", "-o", "out"]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+        while not Path("running").exists() and process.poll() is None:
+            time.sleep(0.02)
+        process.send_signal(number)
+        message = process.communicate()[1]
+    assert message == f"const-decompose: iteration {len(stored('fits'))} is kept in out; --resume goes on\n"
+    assert process.returncode == status
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ([*TABLE, "--model=poison"], "did you mean 'poisson'"),
+        ([*TABLE, "--rank=0"], "--rank takes a positive integer"),
+        ([*TABLE, "--rank=2,2,2"], "only --model tucker"),
+        ([*TABLE, "--regularization=1"], "only --model complete"),
+        ([*TABLE, "--top=-1"], "--top must"),
+        ([*TABLE, "--tol=nan"], "--tol must"),
+        ([*TABLE, "--resume"], "--resume needs -o"),
+        ([*TABLE, "--resume", "-o", "none"], "there is no none/model.npz"),
+        ([*TABLE, "--resume", "-o", "out", "--rank=3"], "is of --rank 2"),
+        ([*TABLE, "--resume", "-o", "out", "--model=poisson"], "is of --model cp"),
+        (["events.csv", "--modes=what,who,when", "--resume", "-o", "out"], "other modes or labels"),
+        ([*TABLE, "-o", "events.csv"], "is not a folder"),
+        (["out/who.csv", "--modes=who,component_1", "-o", "out"], "it is the input"),
+        (["events.csv"], "--modes"),
+        (["events.csv", "--values=n"], "--values needs --modes"),
+        (["events.csv", "--modes=who,wat"], "'wat'"),
+        (["none.tns"], "cannot read none.tns"),
+    ],
+)
+def test_refusals(arguments, message):
+    run(*TABLE, "--rank=2", "--iterations=1", "-o", "out")
+    before = contents("out")
+    with pytest.raises(const.Error, match=message):
+        run("--rank=2", *arguments)
+    assert contents("out") == before
+
+
+@pytest.mark.parametrize("length", [0, 2, 300, -30])
+def test_a_damaged_result_is_refused(length):
+    run(*TABLE, "--rank=2", "--iterations=1", "-o", "out")
+    Path("out/model.npz").write_bytes(contents("out")["model.npz"][:length])
+    with pytest.raises(const.Error, match="is damaged"):
+        run(*TABLE, "--rank=2", "--resume", "-o", "out")

@@ -1,0 +1,98 @@
+"""The folder that const-decompose fills, and that a later run goes on from."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any, NamedTuple
+from zipfile import BadZipFile
+
+import numpy as np
+
+from const.decompositions.results import CP, Tucker
+from const.dialects.diagnostics import Error
+from const.files import streams
+from const.storage.arrays import Array
+from const.tools import reports
+
+# Neither is a CSV file, so no mode's name can clash with them.
+MODEL, PLOT = "model.npz", "fit.svg"
+
+
+class Earlier(NamedTuple):
+    init: tuple[Array, list[Array]]
+    fits: list[float]
+
+
+def prepare(folder: Path, modes: Iterable[str], source: str) -> None:
+    """Makes the folder, and raises what `write` would about its paths before any time is spent."""
+    if folder.exists() and not folder.is_dir():
+        raise Error(f"cannot write to {folder}: it is not a folder")
+    folder.mkdir(parents=True, exist_ok=True)
+    for path in (folder / name for name in [*_tables(modes), MODEL, PLOT]):
+        streams.check_destination(path)
+        if path.exists() and os.path.exists(source) and path.samefile(source):
+            raise Error(f"cannot write {path}: it is the input; choose another folder")
+
+
+def write(folder: Path, model: str, result: CP | Tucker, labels: Mapping[str, Array], fits: Sequence[float]) -> None:
+    """No file is replaced until all are written, so the folder never mixes two results."""
+    first, factors = result
+    arrays = {"weights" if isinstance(result, CP) else "core": first, "fits": fits}
+    arrays |= {f"factor_{n}": factor for n, factor in enumerate(factors)}
+    with ExitStack() as drafts:
+
+        def put(name: str, blocks: Iterable[bytes] = ()) -> Any:
+            stream = drafts.enter_context(streams.writing(folder / name))
+            stream.writelines(blocks)
+            stream.flush()
+            return stream
+
+        for name, (mode, keys), factor in zip(_tables(labels), labels.items(), factors):
+            put(name, reports.table(mode, keys, factor))
+        put(PLOT, [reports.plot(f"{model}: fit {result.fit:.6f}", fits).encode()])
+        np.savez(put(MODEL), model=model, labels=_digest(labels), **arrays)
+
+
+def read(folder: Path, model: str, ranks: Sequence[int], labels: Mapping[str, Array]) -> Earlier:
+    """What an earlier run left, provided that it had the same model, ranks and labels."""
+    path = folder / MODEL
+    try:
+        with open(path, "rb") as file, np.load(file) as stored:
+            its_model, its_labels = str(stored["model"]), str(stored["labels"])
+            factors = [stored[f"factor_{n}"] for n in range(sum(name.startswith("factor_") for name in stored))]
+            earlier = Earlier((stored["core" if "core" in stored else "weights"], factors), [*stored["fits"]])
+            its_ranks = [factor.shape[1] for factor in factors]
+    except FileNotFoundError:
+        raise Error(f"cannot resume: there is no {path}") from None
+    except (BadZipFile, EOFError, LookupError, TypeError, ValueError):
+        raise Error(f"cannot resume: {path} is damaged, or const-decompose did not write it") from None
+    if its_model != model:
+        raise Error(f"cannot resume: {path} is of --model {its_model}, not {model}")
+    if its_labels != _digest(labels):
+        raise Error(f"cannot resume: {path} is of a tensor with other modes or labels")
+    if its_ranks != list(ranks):
+        spelled = ",".join(map(str, its_ranks if len(set(its_ranks)) > 1 else its_ranks[:1]))
+        raise Error(f"cannot resume: {path} is of --rank {spelled}")
+    return earlier
+
+
+def _tables(modes: Iterable[str]) -> list[str]:
+    """A file name for each mode. They stay within the folder, and differ even where case is ignored."""
+    names: list[str] = []
+    for mode in modes:
+        stem = re.sub(r"[/\\\x00-\x1f]|^\.|^$", "_", mode).encode(errors="replace")[:200].decode(errors="ignore")
+        while f"{stem}.csv".casefold() in map(str.casefold, names):
+            stem += "_"
+        names.append(f"{stem}.csv")
+    return names
+
+
+def _digest(labels: Mapping[str, Array]) -> str:
+    keys = [(mode, list(map(str, each.tolist()))) for mode, each in labels.items()]
+    return hashlib.sha256(json.dumps(keys).encode()).hexdigest()
