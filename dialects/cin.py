@@ -94,11 +94,15 @@ class Program(Configured):
     def network(self) -> tuple[Assign, ...]:
         """The statements as the tn dialect has them: with their fused indices, and with modes in their own order."""
 
+        operands = (ref for assign, _ in self.placed.values() for ref in assign.operands)
+        blocks = {ref.indices[0] for ref in operands if self.tensors[ref.tensor].blocks}
+
         def whole(ref: Ref) -> Ref:
             tensor = self.tensors[ref.tensor]
             shared = self.placed[ref.tensor][1][: self.scopes[ref.tensor]] if ref.tensor in self.placed else ()
             own = (index for _, index in sorted(zip(tensor.modes, ref.indices)))
-            return Ref(tensor.copy or tensor.name, (*(loop.index for loop in shared), *own))
+            indices = (*(loop.index for loop in shared), *own)
+            return Ref(tensor.copy or tensor.name, tuple(index for index in indices if index not in blocks))
 
         statements = (assign for assign, _ in self.placed.values())
         return tuple(Assign(whole(each.target), with_operands(each, whole).terms) for each in statements)

@@ -42,6 +42,8 @@ def _verify_attributes(t: Declaration, known: Collection[str]) -> None:
         raise Error(f"square(...) takes three counts, and is for a matrix, but '{t.name}' has order {t.order}", t.at)
     if t.symmetric is not None and not (len(t.symmetric) == len({*t.symmetric} & {*modes}) == 2):
         raise Error(f"symmetric({listed(t.symmetric, ',')}) must list two modes of '{t.name}'", t.at)
+    if t.blocks is not None and not (t.sparse and len(t.blocks) == 2 and t.blocks[0] < t.order - 1 and t.blocks[1]):
+        raise Error(f"blocks(...) takes a mode of the sparse '{t.name}' before its last, and a positive size", t.at)
     if t.threshold is not None and not (t.sparse and 0 <= t.threshold < math.inf):
         raise Error(f"threshold(...) takes a finite magnitude, and needs '{t.name}' to be sparse", t.at)
     for level in t.formats:
@@ -59,8 +61,8 @@ def verify_assembled(t: Declaration) -> None:
         raise Error(f"'{t.name}' is computed, so it needs levels(...) of one sparse format, then dense ones", t.at)
     if t.threshold and DENSE in levels:
         raise Error(f"'{t.name}' has a threshold, so all of its levels must be compressed", t.at)
-    if t.copy:
-        raise Error(f"'{t.name}' is computed, so it cannot be a copy", t.at)
+    if t.copy or t.blocks:
+        raise Error(f"'{t.name}' is computed, so it cannot be {'a copy' if t.copy else 'in blocks'}", t.at)
     if t.workspace is None:
         return
     tracked = [level for level in t.workspace if level in TRACKED]

@@ -128,6 +128,8 @@ class Network(Statements):
         for tensor in self.declared:
             if tensor.copy or tensor.workspace is not None:
                 raise Error("copy(...) and workspace(...) belong to a schedule, which --solve-fusion makes", tensor.at)
+            if tensor.blocks:
+                raise Error("blocks(...) belongs to a schedule, and --tile adds it", tensor.at)
             if tensor.levels is not None and tensor.name in self.producers:
                 raise Error(f"only an input's levels can be pinned, and '{tensor.name}' is computed", tensor.at)
             if tensor.symmetric is not None and tensor.name in self.producers:

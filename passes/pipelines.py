@@ -9,6 +9,7 @@ from const.passes.binarize import Binarize
 from const.passes.cse import Cse
 from const.passes.manager import Pass, create
 from const.passes.solve_fusion import SolveFusion
+from const.passes.tile import Tile
 
 LOOP_PASSES = (
     "fix-extents",
@@ -41,7 +42,7 @@ class Optimize(Pass):
 
 def planning(dialect: str = "tn", objective: str = "time") -> list[Pass]:
     passes: list[Pass] = [Binarize(), Cse()] if objective != "nary" else []
-    return [*passes, SolveFusion(objective)] if dialect == "tn" else []
+    return [*passes, SolveFusion(objective), *[Tile()] * (objective == "time")] if dialect == "tn" else []
 
 
 def whole(dialect: str = "tn", objective: str = "time") -> list[Pass]:

@@ -6,6 +6,7 @@ import ctypes
 import math
 import struct
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from const.native import toolchain
 from const.storage.arrays import INT64, Array, address, contiguous
 from const.storage.formats import Format, Packed
 from const.storage.memory import allocate
-from const.storage.sparse import Operand, Sparse
+from const.storage.sparse import Operand, Sparse, in_blocks
 
 DENSE_RESULT = 'the dense result (format="sparse" stores only its entries)'
 _free = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(("free", ctypes.CDLL(None)))
@@ -36,7 +37,14 @@ class CompiledKernel:
         self.function = toolchain.load(source.code).kernel_compute
         self.is_dense = not source.result.depth
         self.inputs = [
-            (places[t.copy or t.name], _format(t), bool(t.depth), struct.Struct(f"{t.order}qP").pack, _axes(t.modes))
+            (
+                places[t.copy or t.name],
+                _format(t),
+                bool(t.depth),
+                struct.Struct(f"{t.order}qP").pack,
+                _axes(t.modes),
+                t.blocks,
+            )
             for t in source.inputs
         ]
         self.back = _axes(tuple(map(self.format.layout.index, range(order))))
@@ -45,9 +53,10 @@ class CompiledKernel:
     def __call__(self, shape: tuple[int, ...], operands: Sequence[Operand], threads: int) -> Operand:
         """`shape` is that of the result."""
         held, arguments = [], []  # `held` keeps alive what the structs point to
-        for place, format, sparse, as_struct, axes in self.inputs:
+        for place, format, sparse, as_struct, axes, blocks in self.inputs:
             operand = operands[place]
             if isinstance(operand, Sparse):
+                operand = operand if blocks is None else operand.converted(blocks, partial(in_blocks, blocks[0], blocks[1]))
                 packed = operand.packed(format, threads)
                 held.append(packed.values)
                 arguments.append(packed.struct if sparse else as_struct(*packed.shape, address(packed.values)))

@@ -223,6 +223,14 @@ def sparse_copy(x: Sparse | Array) -> Sparse:
     )
 
 
+@within_memory
+def in_blocks(mode: int, size: int, tensor: Sparse) -> Sparse:
+    """With one more mode at the end: the block of `size` coordinates that an entry's coordinate in `mode` lies in."""
+    coo = _listed(tensor.source)
+    shape, coords = (*coo.shape, coo.shape[mode] // size + 1), (*coo.coords, coo.coords[mode] // size)
+    return Sparse(Coo(shape, coords, coo.values), tensor.padded, tensor.boolean)
+
+
 def without(result: Sparse | Array, absent: float) -> Sparse:
     """The result of a semiring whose absent value is not 0. Its zeros are entries, and that value is none."""
     if isinstance(result, Sparse) and not (result.source.values == absent).any():

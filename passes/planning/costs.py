@@ -39,6 +39,7 @@ BATCH = 64  # not a cost: the outer products in a batch, which share one pass ov
 
 # Storing results. The first three are for each cell of a dense block, and run in vectors.
 CLEAR = 0.03
+CLEAR_FAR = 0.15  # where the block outgrows the first cache
 COPY = 0.12
 COMPRESS = 0.06  # to look for nonzeros
 MARK = 1.0  # to set the bits of an entry in a marked workspace, each time that it is written

@@ -41,7 +41,13 @@ def schedule(network: Network, plans: list[Plan]) -> Schedule:
         shape = tuple(network.dimensions[Mode(name, mode)].extent for mode in range(tensor.order))
         layout, levels, workspace = storage
         return replace(
-            tensor, shape=shape, stored=None, symmetric=None, layout=layout, levels=levels, workspace=workspace or None
+            tensor,
+            shape=shape,
+            stored=None if name in network.producers or not tensor.sparse else tensor.stored or tensor.layout,
+            symmetric=None,
+            layout=layout,
+            levels=levels,
+            workspace=workspace or None,
         )
 
     def operand(read: Read) -> Ref:

@@ -22,7 +22,7 @@ def plans(sparsity: Sparsity, nest: Nest, indices: Order, fused: int, dense: int
     levels = (FUSED,) * fused + (COMPRESSED,) * (sparse - fused) + (DENSE,) * dense
     if sparse == fused:
         cells = sparsity.cells(indices[fused:])
-        cost = nest.turns[fused] * cells * costs.CLEAR + _fresh(cells * costs.VALUE)
+        cost = nest.turns[fused] * _clearing(cells) + _fresh(cells * costs.VALUE)
         if not fused and nest.order[:1] and nest.order[0] not in indices:
             cost += cells * costs.TRANSPOSE  # threads would each need a copy
         cost += nest.inside(fused) + _update(sparsity, nest, indices[fused:], fused)
@@ -58,7 +58,7 @@ def _assembled(sparsity: Sparsity, nest: Nest, indices: Order, storage: Storage)
     lives, held = max(nest.useful[fused], 1.0), block * costs.VALUE  # `held` is the size of the workspace
     entries, size = entries / lives, size / lives
     if blocks_at == born:
-        cost += nest.turns[born] * block * costs.CLEAR
+        cost += nest.turns[born] * _clearing(block)
     else:
         # An insertion stands outside the innermost loops that are sure to turn.
         unsure = [d for d, level in enumerate(nest.restrictions) if len(level.fibers) > (d == len(nest.order))]
@@ -73,6 +73,10 @@ def _assembled(sparsity: Sparsity, nest: Nest, indices: Order, storage: Storage)
             cost += inserts * costs.HASH + keys * costs.SORT * math.log2(1 + keys_at_once)
     cost += _fresh(size) + _fresh(held) + _update(sparsity, nest, indices[born:], born, blocks_at - born, held)
     return Plan(nest, storage, cost, entries, size + held)
+
+
+def _clearing(cells: float) -> float:
+    return cells * (costs.CLEAR if cells * costs.VALUE <= costs.FIRST_CACHE else costs.CLEAR_FAR)
 
 
 def _fresh(size: float) -> float:

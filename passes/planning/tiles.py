@@ -1,0 +1,127 @@
+"""Which index of a sparse input, if any, is worth splitting into blocks, and how large should they be?
+
+Blocks turn the misses on one dense tensor's rows into hits. In exchange, each fiber above that index is cut into a
+piece for every block that it has entries in, and each piece pays again for its loop and for the rows that it touches.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from const.dialects.notation import COMPRESSED, VALUE_BYTES, Assign, Ref
+from const.dialects.sched import Schedule
+from const.dialects.tn import Network
+from const.passes.planning import costs
+from const.passes.planning.sparsity import Sparsity, occupied
+
+FILL = 0.6  # the share of the second-level cache that a block's rows may take
+GAIN = 1.15  # how much faster the estimate must be, since hubs and bands already keep some rows in the cache
+# Nanoseconds.
+NEAR_LINE = 1.0  # to read and use a line of a row that is in the second-level cache
+FAR_LINE = 3.5  # the same from further away, prefetched
+PIECE = 12.0  # to start and end a short fiber, whose length cannot be foreseen
+
+
+class Tiling(NamedTuple):
+    ref: Ref  # the sparse input
+    mode: int
+    size: int  # coordinates in a block
+    blocks: int
+    fibers: list[float]  # for each of the input's levels, its nodes in all blocks together
+
+
+class Row(NamedTuple):
+    """A row of a dense tensor that each node of one level touches."""
+
+    level: int
+    bytes: float
+    passes: float  # 1 to read it, and more to write it too
+
+
+def best_tiling(schedule: Schedule) -> Tiling | None:
+    sparse = [ref for s in schedule.statements for ref in s.operands if _is_free(schedule, ref)]
+    if schedule.result.sparse or len(sparse) != 1 or not route_to_result(schedule, sparse[0].tensor):
+        return None
+    if any(extent.size is None for tensor in schedule.declared for extent in tensor.shape):
+        return None
+    return max(_candidates(schedule, sparse[0]), key=lambda each: each[0], default=(0.0, None))[1]
+
+
+def _is_free(schedule: Schedule, ref: Ref) -> bool:
+    """Whether it is a sparse input that is packed once for many calls, in whatever layout the planner likes."""
+    tensor = schedule.tensors[ref.tensor]
+    is_input = ref.tensor not in schedule.producers and not tensor.blocks and len(set(ref.indices)) == tensor.order > 1
+    is_copied = any(other.copy == tensor.name for other in schedule.declared) or tensor.copy
+    return (
+        is_input
+        and not is_copied
+        and tensor.nnz is not None
+        and tensor.stored is None
+        and {*tensor.formats[1:]} == {COMPRESSED}
+    )
+
+
+def route_to_result(schedule: Schedule, name: str) -> list[Assign]:
+    """The statements from a tensor to the result, or none unless each is linear in it and they alone share loops."""
+    route: list[Assign] = []
+    while name != schedule.result.name:
+        uses = [s for s in schedule.statements for ref in s.operands if ref.tensor == name]
+        statement, is_stored = uses[0], bool(route) and not schedule.fused(name)
+        if len(uses) > 1 or len(statement.terms) > 1 or statement.terms[0].is_quotient or is_stored:
+            return []
+        route.append(statement)
+        name = statement.target.tensor
+    return [] if any(schedule.fused(s.target.tensor) for s in schedule.statements if s not in route) else route
+
+
+def _candidates(schedule: Schedule, ref: Ref) -> Iterator[tuple[float, Tiling]]:
+    """Each with the factor that it would gain."""
+    sparsity = Sparsity(Network(schedule.declared, schedule.statements, settings=schedule.settings))
+    indices, room = schedule.stored(ref).indices, FILL * sparsity.machine.cache
+    nodes = [sparsity.of(ref)[0].count(frozenset(indices[: n + 1])) for n in range(len(indices))]
+    rows = list(_rows(schedule, sparsity, ref))
+    work = [_products(schedule, sparsity, ref, level) for level in range(len(indices))]
+
+    def time(counts: list[float], near: int | None) -> float:
+        total = sum(count * PIECE for count in counts[:-1]) + sum(n * each for n, each in zip(counts, work))
+        for row in rows:
+            reach = sparsity.extents[indices[row.level]] * row.bytes
+            missing = 0.0 if row.level == near else max(1 - room / reach, 0.0)
+            line = NEAR_LINE + missing * (FAR_LINE - NEAR_LINE) * (0.5 if row.level == 0 else 1)  # a root's rows stream
+            total += counts[row.level] * row.passes * math.ceil(row.bytes / costs.LINE) * line
+        return total
+
+    for level in range(1, len(indices)):
+        width, extent = sum(row.bytes for row in rows if row.level == level), sparsity.extents[indices[level]]
+        if width < costs.LINE or width * extent <= sparsity.machine.cache:
+            continue
+        size = max(int(room / width), 8)
+        blocks = math.ceil(extent / size)
+        cut = [n * occupied(blocks, nodes[level] / n) if above < level else n for above, n in enumerate(nodes)]
+        loading = extent * width / costs.LINE * FAR_LINE
+        if (gain := time(nodes, None) / (time(cut, level) + loading)) >= GAIN:
+            yield gain, Tiling(ref, ref.indices.index(indices[level]), size, blocks, cut)
+
+
+def _rows(schedule: Schedule, sparsity: Sparsity, ref: Ref) -> Iterator[Row]:
+    """Those of the dense tensors in memory that one of the input's indices selects from."""
+    indices, width = schedule.stored(ref).indices, VALUE_BYTES[schedule.result.value_type]
+    for statement in route_to_result(schedule, ref.tensor):
+        for other in statement.refs:
+            shared = [index for index in indices if index in other.indices]
+            if shared and not schedule.tensors[other.tensor].depth and not schedule.fused(other.tensor):
+                size = sparsity.cells({*other.indices} - {*indices}) * width
+                yield Row(indices.index(shared[-1]), size, costs.WRITE_BACK if other is statement.target else 1.0)
+
+
+def _products(schedule: Schedule, sparsity: Sparsity, ref: Ref, level: int) -> float:
+    """Nanoseconds of arithmetic for each node of one level, in the statements whose last sparse loop is over it."""
+    indices, total = schedule.stored(ref).indices, 0.0
+    for statement in route_to_result(schedule, ref.tensor):
+        if [index for index in indices if index in statement.indices][-1:] == [indices[level]]:
+            total += (
+                sparsity.cells({*statement.indices} - {*indices}) * 2 * costs.VECTOR / costs.lanes(sparsity.machine)
+            )
+    return total
