@@ -42,6 +42,7 @@ CLEAR = 0.03
 CLEAR_FAR = 0.15  # where the block outgrows the first cache
 COPY = 0.12
 COMPRESS = 0.06  # to look for nonzeros
+COMPRESS_SCALAR = 0.7  # the same without AVX-512, which alone can pack the chosen lanes together
 MARK = 1.0  # to set the bits of an entry in a marked workspace, each time that it is written
 UNMARK = 2.5  # to find them again, once for each entry
 HASH = 8.0  # to find an entry in a hashed workspace

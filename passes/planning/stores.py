@@ -52,7 +52,7 @@ def _assembled(sparsity: Sparsity, nest: Nest, indices: Order, storage: Storage)
     cost = nest.inside(fused) + keys * (costs.APPEND + block * costs.COPY)
     entries, size = keys * block, keys * (costs.ENTRY - costs.VALUE + block * costs.VALUE)
     if storage.levels[-1] == COMPRESSED and blocks_at < len(indices):
-        cost += keys * block * costs.COMPRESS
+        cost += keys * block * (costs.COMPRESS if sparsity.machine.vector == 64 else costs.COMPRESS_SCALAR)
         entries = min(entries, sparsity.computed(nest.statement.target.tensor)[0].count(frozenset(indices)))
         size = entries * costs.ENTRY
     lives, held = max(nest.useful[fused], 1.0), block * costs.VALUE  # `held` is the size of the workspace
