@@ -4,6 +4,7 @@ The names in `__all__` are the public interface. Every module under this package
 Each name is imported when it is first used, so that `const-opt` starts without NumPy.
 """
 
+import sys as _sys
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 from typing import Any as _Any
@@ -80,3 +81,6 @@ if not _TYPE_CHECKING:  # a type checker would accept any name
         if name not in _HOMES:
             raise AttributeError(f"module 'const' has no attribute '{name}'")
         return globals().setdefault(name, getattr(_import_module(f"const.{_HOMES[name]}"), name))
+
+    if "numpy" in _sys.modules:  # this is no tool but a program with arrays, whose first call should not wait
+        __getattr__("einsum")

@@ -55,8 +55,9 @@ class Parameter(NamedTuple):
 
 
 def checked(text: str, file: str | None, format: str, schedule: str) -> Request:
-    check_choice("format", format, FORMATS)
-    check_choice("schedule", schedule, sources.OBJECTIVES)
+    if format != "auto" or schedule != "auto":
+        check_choice("format", format, FORMATS)
+        check_choice("schedule", schedule, sources.OBJECTIVES)
     return Request(text, file, format, schedule)
 
 

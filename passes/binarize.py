@@ -12,7 +12,6 @@ from const.passes.manager import Pass, Remark
 from const.passes.planning import trees
 from const.passes.planning.forest import forest, with_global_names
 from const.passes.planning.repeats import without_repeats
-from const.passes.planning.search import Bounds, cheapest
 from const.passes.planning.sparsity import Sparsity
 from const.passes.planning.splitting import along, along_path, substituted, with_private_sums, with_simple_sums
 
@@ -69,5 +68,7 @@ def _ways(
 
 
 def _time(network: Network) -> float:
+    from const.passes.planning.search import Bounds, cheapest  # a small call is over in less time than this import
+
     found = cheapest(forest(without_repeats(network)), Bounds())
     return found.nanoseconds if found else math.inf

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import pkgutil
 import re
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -39,6 +38,8 @@ class Pass:
 @cache
 def registry() -> dict[str, type[Pass]]:
     """Every pass that a module of these packages defines, in the order of the dialects."""
+    import pkgutil
+
     found = []
     for package in ("const.passes", "const.passes.optimize"):
         for each in pkgutil.iter_modules(import_module(package).__path__):

@@ -8,7 +8,7 @@ import re
 import sys
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import cache
 from typing import TYPE_CHECKING
@@ -25,9 +25,32 @@ def template(name: str) -> Template:
 
 
 @cache
+def macro(file: str, name: str) -> Callable[..., str]:
+    """One macro of a file of them. Compiling a whole file takes longer than planning, and a kernel needs few."""
+    found: Callable[..., str] = getattr(template(f"{file}#{name}").module, name)
+    return found
+
+
+def _source(name: str) -> str:
+    """A file's text, or for `file#name` its imports, that macro, and those that it calls."""
+    file, _, wanted = name.partition("#")
+    with open(os.path.join(os.path.dirname(__file__), "templates", file), encoding="utf-8") as stream:
+        text = stream.read()
+    if not wanted:
+        return text
+    macros = {each[1]: each[0] for each in re.finditer(r"(?s)\{% macro (\w+)\(.*?\{% endmacro %\}\n", text)}
+    needed = [wanted]
+    for each in needed:
+        needed += [
+            other for other in macros if other not in needed and re.search(rf"(?<![\w.]){other}\(", macros[each])
+        ]
+    return "".join(re.findall(r"\{% import .*\n", text) + [macros[each] for each in needed])
+
+
+@cache
 def _environment() -> Environment:
     import jinja2
-    from jinja2 import Environment, FileSystemBytecodeCache, FileSystemLoader, StrictUndefined
+    from jinja2 import Environment, FileSystemBytecodeCache, FunctionLoader, StrictUndefined
     from jinja2.bccache import Bucket
 
     class Bytecode(FileSystemBytecodeCache):
@@ -44,7 +67,7 @@ def _environment() -> Environment:
 
     here = os.path.dirname(__file__)
     return Environment(
-        loader=FileSystemLoader(os.path.join(here, "templates")),
+        loader=FunctionLoader(_source),
         bytecode_cache=Bytecode(os.path.join(here, "__pycache__"), f"%s.jinja-{jinja2.__version__}"),
         undefined=StrictUndefined,
         trim_blocks=True,

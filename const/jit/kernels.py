@@ -56,7 +56,9 @@ class CompiledKernel:
         for place, format, sparse, as_struct, axes, blocks in self.inputs:
             operand = operands[place]
             if isinstance(operand, Sparse):
-                operand = operand if blocks is None else operand.converted(blocks, partial(in_blocks, blocks[0], blocks[1]))
+                operand = (
+                    operand if blocks is None else operand.converted(blocks, partial(in_blocks, blocks[0], blocks[1]))
+                )
                 packed = operand.packed(format, threads)
                 held.append(packed.values)
                 arguments.append(packed.struct if sparse else as_struct(*packed.shape, address(packed.values)))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from const.dialects.notation import COMPRESSED, DENSE
 from const.libraries.classes import derives
 from const.storage import packing, survey
 from const.storage.arrays import INT32, INT64, Array, contiguous, index_type, is_held_exactly, value_type
+from const.storage.columns import FEW
 from const.storage.formats import Coo, Format, Packed
 from const.storage.sparse import Sparse
 
@@ -79,16 +81,40 @@ def hand_back(result: Sparse, example: Any) -> object:
         return result.to_numpy()[()]
     scipy, shape = sys.modules["scipy.sparse"], result.shape
     matrix = len(shape) == 2 and isinstance(example, scipy.spmatrix)
-    if len(shape) == 2 and example.format != "coo" and _suits_csr(result, example):
-        format = Format((0, 1), _CSR, result.dtype, index_type(result.stored_entries, *shape))
-        csr = result.packed(format, None)
-        csr = csr if result.absent else packing.without_zeros(csr)
-        array = (scipy.csr_matrix if matrix else scipy.csr_array)((csr.values, csr.crd[1], csr.pos[1]), shape=shape)
-    else:
+    index = index_type(result.stored_entries, *shape)
+    if len(shape) != 2 or example.format == "coo" or not _suits_csr(result, example):
         coo = result.entries()
         array = (scipy.coo_matrix if matrix else scipy.coo_array)((coo.values, coo.coords), shape=shape)
+    else:
+        array = _empty(scipy.csr_matrix if matrix else scipy.csr_array, shape)
+        if isinstance(result.source, Coo):
+            coo = result.entries()
+            pos = coo.coords[0].searchsorted(np.arange(shape[0] + 1, dtype=coo.coords[0].dtype))
+            array.indptr, array.indices, array.data = (
+                pos.astype(index),
+                coo.coords[1].astype(index, copy=False),
+                coo.values,
+            )
+        else:
+            csr = result.packed(Format((0, 1), _CSR, result.dtype, index), None)
+            csr = csr if result.absent else packing.without_zeros(csr)
+            array.indptr, array.indices, array.data = csr.pos[1], csr.crd[1], csr.values
     array.has_canonical_format = True
     return array
+
+
+def _empty(kind: Any, shape: tuple[int, ...]) -> Any:
+    """SciPy's constructor checks for longer than a small product takes, so a small array is a copy of a blank one."""
+    if shape[0] > FEW:
+        return kind(shape)
+    array = object.__new__(kind)
+    vars(array).update(vars(_blank(kind, shape)))
+    return array
+
+
+@lru_cache(64)
+def _blank(kind: Any, shape: tuple[int, ...]) -> Any:
+    return kind(shape)
 
 
 def _suits_csr(result: Sparse, example: Any) -> bool:

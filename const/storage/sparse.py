@@ -209,8 +209,10 @@ def in_rows(coo: Coo, padded: bool = False, boolean: bool = False) -> Sparse:
 def sparse_copy(x: Sparse | Array) -> Sparse:
     """The nonzeros of an array, or the entries of a sparse tensor, in arrays that nothing else holds."""
     if not isinstance(x, Sparse):
-        keep = x != 0
-        coords = [column.astype(index_type(extent)) for column, extent in zip(np.atleast_1d(keep).nonzero(), x.shape)]
+        keep = np.asarray(x != 0)
+        coords = [
+            column.astype(index_type(extent)) for column, extent in zip((keep.nonzero() if x.ndim else ()), x.shape)
+        ]
         return in_rows(Coo(x.shape, tuple(coords), contiguous(x[keep], value_type(x.dtype))), boolean=x.dtype == bool)
     source = x.source
     if isinstance(source, Coo):
@@ -272,4 +274,8 @@ def _listed(source: Coo | Packed) -> Coo:
 @within_memory
 def _nonzero(coo: Coo) -> Coo:
     keep = coo.values != 0
-    return coo if keep.all() else Coo(coo.shape, tuple(column[keep] for column in coo.coords), coo.values[keep])
+    return (
+        coo
+        if np.count_nonzero(keep) == len(keep)
+        else Coo(coo.shape, tuple(column[keep] for column in coo.coords), coo.values[keep])
+    )

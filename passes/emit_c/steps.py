@@ -12,7 +12,7 @@ from const.dialects.loop_scope import Scope, anchor, cursors
 from const.dialects.notation import COMPRESSED, MARKED, REGISTER, Assign, Ref, Term, fresh, leading
 from const.passes.emit_c.comments import owner
 from const.passes.emit_c.names import CTensor, Names, scaled
-from const.passes.templating import template, words
+from const.passes.templating import macro, template, words
 
 BATCH_CELLS, BATCH_ROWS = 16384, range(8, 65)
 
@@ -64,8 +64,8 @@ class Emitter:
     batch: MatrixProduct | None = None
     marked: Assign | None = None  # the statement that a comment further out has named
 
-    def render(self, macro: str, **context: object) -> str:
-        return str(getattr(template("steps.c.j2").module, macro)(self.c, **context))
+    def render(self, step: str, **context: object) -> str:
+        return str(macro("steps.c.j2", step)(self.c, **context))
 
     def function(self) -> str:
         body = self.block(self.kernel.body)

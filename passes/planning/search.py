@@ -24,7 +24,7 @@ ORDERS = 120  # to try for one prefix of loops, shared out among the statements
 COMBINATIONS = 64  # of the operands' formats, for one loop order
 PRODUCERS = 12  # the nests, cheapest first, for which every way to store an intermediate is costed
 SPARSER = 3.0  # how much dearer a producer may be that leaves its consumer fewer entries
-MASK = 1e-3  # the share of the turns that a selective mask leaves
+MASK = 1e-5  # the share of the turns that a selective mask leaves
 
 
 @dataclass(frozen=True)
