@@ -1,7 +1,7 @@
 # Each target makes the virtual environment that it needs.
 PYTHON ?= python3
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test test-floors lint bench clean
 
 demo: .venv-demo/installed
 	.venv-demo/bin/const-run examples/demo/mttkrp.tn T=examples/demo/t.tns B=examples/demo/b.txt C=examples/demo/c.txt --explain
@@ -9,6 +9,10 @@ demo: .venv-demo/installed
 test: .venv/installed
 	PATH="$(CURDIR)/.venv/bin:$$PATH" pytest -q -n auto
 	PATH="$(CURDIR)/.venv/bin:$$PATH" lit -sv lit_tests
+
+# With the oldest release of each required dependency that pyproject.toml admits. TESTS may name some test files.
+test-floors: .venv-floors/installed
+	PATH="$(CURDIR)/.venv-floors/bin:$$PATH" pytest -q -n auto $(TESTS)
 
 lint: .venv/installed
 	.venv/bin/ruff check .
@@ -19,7 +23,7 @@ bench: .venv/installed
 	.venv/bin/python -m benchmarks $(SUITES)
 
 clean:
-	rm -rf .venv .venv-demo build *.egg-info
+	rm -rf .venv .venv-demo .venv-floors build *.egg-info
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -29,4 +33,10 @@ clean:
 .venv-demo/installed: pyproject.toml
 	$(PYTHON) -m venv .venv-demo
 	.venv-demo/bin/pip install --quiet --editable .
+	touch $@
+
+.venv-floors/installed: pyproject.toml
+	$(PYTHON) -m venv .venv-floors
+	sed -n '/^dependencies = /,/^]/s/ *"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml > .venv-floors/floors.txt
+	.venv-floors/bin/pip install --quiet --constraint .venv-floors/floors.txt --editable '.[test]'
 	touch $@

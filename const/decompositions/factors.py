@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from const.native.threads import unbind
 from const.remote import Team
 from const.storage.arrays import Array
 
@@ -157,6 +158,6 @@ def _by_rows(work: Callable[[slice], T], tall: Array, cost: int, threads: int) -
     first, *others = (slice(len(tall) * n // shares, len(tall) * (n + 1) // shares) for n in range(shares))
     if not others:
         return [work(first)]
-    with ThreadPoolExecutor(threads) as pool:
+    with ThreadPoolExecutor(threads, initializer=unbind) as pool:
         rest = pool.map(work, others)
         return [work(first), *rest]

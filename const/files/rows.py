@@ -120,7 +120,7 @@ def in_parallel(function: Callable[[_T], _R], items: Iterable[_T]) -> Iterator[_
     if workers == 1:
         yield from map(function, rest)
         return
-    with ThreadPoolExecutor(workers) as pool:
+    with ThreadPoolExecutor(workers, initializer=threads.unbind) as pool:
         pending: deque[Future[_R]] = deque()
         for item in rest:
             pending.append(pool.submit(function, item))

@@ -19,6 +19,8 @@ from const.storage.arrays import Array, widest
 
 Names = tuple[str, ...]
 WORTH_A_CALL = 256  # cells of a matrix, from which calling BLAS on it where it lies is faster than copying it
+RUN = 8192  # terms that BLAS may add up in single precision, when there are many more
+THIN = 64  # rows or columns of a product, up to which the sums of its runs take next to no room
 
 
 class View(NamedTuple):
@@ -72,7 +74,9 @@ def _summed(x: View, needed: Names) -> View:
     if len(set(labels)) == len(labels):  # unlike einsum, this has no limit on the number of axes
         axes = tuple(n for n in labels if n not in output)
         return View(lambda arrays: _total(get(arrays), axes), tuple(i for i in x.axes if i in kept), kept)
-    return View(lambda arrays: np.einsum(get(arrays), labels, output), kept, kept)
+    once = tuple(dict.fromkeys(x.memory))
+    diagonal = [*map(x.axes.index, once)]
+    return _summed(View(lambda arrays: np.einsum(get(arrays), labels, diagonal), once, once), needed)
 
 
 def _total(array: Array, axes: tuple[int, ...]) -> Array:
@@ -118,8 +122,22 @@ def _product(a: View, b: View, target: Names, extents: Mapping[str, int]) -> Vie
     else:
         left, right = matrices(large, batch, rows, inner), matrices(small, batch, inner, columns)
         memory = batch + rows + columns
-    multiply, shape = np.matmul if inner else np.multiply, [extents[index] for index in memory]
+    multiply: Callable[[Array, Array], Array] = np.matmul if inner else np.multiply
+    if cells(inner) > 4 * RUN and cells(columns) <= THIN:
+        multiply = _in_runs
+    shape = [extents[index] for index in memory]
     return View(lambda arrays: multiply(left(arrays), right(arrays)).reshape(shape), memory, memory)
+
+
+def _in_runs(a: Array, b: Array) -> Array:
+    """The matrix product. BLAS adds the terms of a thin one in turn, and in single precision such a sum stalls."""
+    if widest(dtype := np.result_type(a, b)) == dtype:
+        return a @ b
+    runs = a.shape[-1] // RUN
+    left = a[..., : runs * RUN].reshape(*a.shape[:-1], runs, RUN).swapaxes(-2, -3)
+    right = b[..., : runs * RUN, :].reshape(*b.shape[:-2], runs, RUN, b.shape[-1])
+    product: Array = np.add.reduce(left @ right, -3, widest(dtype)) + a[..., runs * RUN :] @ b[..., runs * RUN :, :]
+    return product.astype(dtype)
 
 
 def _matrices(

@@ -6,7 +6,8 @@ import os
 import shlex
 import sys
 import threading
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from importlib import import_module
 
 from const.dialects.diagnostics import Error
@@ -126,15 +127,17 @@ def _accepts(compiler: Words, flag: str) -> bool:
 
 def _compile(compiler: Words, flags: Words, source: str) -> bytes:
     import subprocess
-    import tempfile
 
     try:
-        with tempfile.TemporaryDirectory(prefix="const-", ignore_cleanup_errors=True) as folder:
+        with _scratch() as folder:
             c_file, library = os.path.join(folder, "kernel.c"), os.path.join(folder, "kernel.so")
             with open(c_file, "w", encoding="utf-8") as text:
                 text.write(source)
             command = [*compiler, *_REQUIRED, *flags, c_file, "-o", library, "-lm"]
-            done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, text=True, errors="replace")
+            env = os.environ | {"TMPDIR": folder}  # the compiler's own temporary files go with ours
+            done = subprocess.run(
+                command, stdin=subprocess.DEVNULL, capture_output=True, text=True, errors="replace", env=env
+            )
             if done.returncode:
                 status = f"the C compiler `{shlex.join(compiler)}` failed with status {done.returncode}"
                 raise Error(f"{status}\n{done.stderr[:4000]}".rstrip())
@@ -142,6 +145,23 @@ def _compile(compiler: Words, flags: Words, source: str) -> bytes:
                 return file.read()
     except OSError as error:
         raise Error(f"cannot build with the C compiler `{shlex.join(compiler)}`: {error}") from None
+
+
+@contextmanager
+def _scratch() -> Iterator[str]:
+    """A temporary folder. If a signal ends this process first, a shell sees its input close and removes the folder."""
+    import shutil
+    import subprocess
+
+    folder = os.path.join(_temporary_folder(), f"const-{os.urandom(12).hex()}")
+    command = ["/bin/sh", "-c", 'read -r line; command -p rm -rf -- "$0"', folder]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, start_new_session=True) as sweeper:
+        try:
+            os.mkdir(folder, 0o700)
+            yield folder
+        finally:
+            shutil.rmtree(folder, ignore_errors=True)
+            sweeper.kill()  # a forked child may hold its input open
 
 
 def _open(binary: bytes) -> ctypes.CDLL:

@@ -2,6 +2,9 @@
 
 enum { DIGIT = 11, SHORT_RUN = 24 };
 
+/* Room for the counters of nested runs, whose digits have at most DIGIT + 1 bits each and 64 in all. */
+enum { COUNTERS = (64 / (DIGIT + 1) + 1) << (DIGIT + 1) };
+
 /* Keys, and beside them values of 4, 8 or 16 bytes. */
 typedef struct {
   uint64_t *keys;
@@ -58,14 +61,15 @@ static inline Pairs after(Pairs pairs, int64_t n, int64_t size) {
   return (Pairs){pairs.keys + n, pairs.values + n * size};
 }
 
-/* Sorts `run` in place. Spreading it over `spare` by one digit leaves little for insertion to do on the way back. */
-static void sort_run(Pairs run, Pairs spare, int64_t n, int64_t size) {
+/* Sorts `run` in place. Spreading it over `spare` by one digit leaves little for insertion to do on the way back.
+   A worker's stack may be tiny, so the counters are in `next`. A digit has 6 bits or more, so at most 12 calls nest. */
+static void sort_run(Pairs run, Pairs spare, int64_t n, int64_t size, int64_t *restrict next) {
   uint64_t varying = 0;
   for (int64_t i = 0; i < n; i++) varying |= run.keys[i] ^ run.keys[0];
   if (!varying) return;
   int bits = min(min(DIGIT + 1, bit_length(n) + 1), bit_length(varying)), shift = bit_length(varying) - bits;
-  int64_t mask = (1 << bits) - 1, next[mask + 1], longest = 0;
-  memset(next, 0, sizeof next);
+  int64_t mask = (1 << bits) - 1, longest = 0;
+  memset(next, 0, (mask + 1) * sizeof *next);
   for (int64_t i = 0; i < n; i++) next[run.keys[i] >> shift & mask]++;
   for (int64_t digit = 0, start = 0; digit <= mask; digit++) {
     int64_t length = next[digit];
@@ -80,7 +84,8 @@ static void sort_run(Pairs run, Pairs spare, int64_t n, int64_t size) {
   }
   if (longest > SHORT_RUN)
     for (int64_t digit = 0, start = 0; digit <= mask; start = next[digit++])
-      if (next[digit] - start > SHORT_RUN) sort_run(after(spare, start, size), run, next[digit] - start, size);
+      if (next[digit] - start > SHORT_RUN)
+        sort_run(after(spare, start, size), run, next[digit] - start, size, next + mask + 1);
   insert(run, spare, n, size);
 }
 
@@ -122,16 +127,18 @@ int64_t sort(const Column *columns, int64_t order, int64_t n, int64_t parts, con
           start += length;
         }
     }
+    int64_t *counters = malloc(COUNTERS * sizeof *counters);
 #pragma omp for schedule(dynamic) reduction(& : enough)
     for (int64_t digit = 0; digit < digits; digit++) {
       int64_t start = digit ? ends[digit - 1] : 0, length = ends[digit] - start;
       if (length < 2 || !shift) continue;
       uint64_t *spare = malloc(length * (8 + size));
       Pairs run = after((Pairs){keys, sorted}, start, size);
-      if (spare) sort_run(run, (Pairs){spare, (char *)(spare + length)}, length, size);
+      if (spare && counters) sort_run(run, (Pairs){spare, (char *)(spare + length)}, length, size, counters);
       else enough = 0;
       free(spare);
     }
+    free(counters);
   }
   free(next);
   return enough;

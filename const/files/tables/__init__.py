@@ -40,7 +40,8 @@ def load(source: Any, modes: Any, values: Hashable | None) -> tuple[Sparse, dict
         return found
 
     rows = len(table.modes[0])
-    with ThreadPoolExecutor(threads.count(None) if rows >= _ROWS_FOR_THREADS else 1) as pool:
+    workers = threads.count(None) if rows >= _ROWS_FOR_THREADS else 1
+    with ThreadPoolExecutor(workers, initializer=threads.unbind) as pool:
         coords, labels = zip(*pool.map(keys, range(len(names))))
     try:
         numbers = np.ones(rows, INT64) if table.values is None else _summable(table.numbers(table.values), coords)
