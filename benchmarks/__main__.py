@@ -21,6 +21,7 @@ SUITES = (
     "semirings",
     "dropin",
     "overheads",
+    "estimates",
     "regret",
     "fields",
     "decompositions",

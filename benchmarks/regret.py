@@ -40,6 +40,10 @@ NETWORKS: dict[str, Callable[[], Case]] = {
         "ij,jk,k->i", uniform((3000, 4000), 600_000), power_law((4000, 3000), 600_000), dense(3000)
     ),
     "SDDMM": lambda: against_numpy("ij,ir,jr->ij", uniform((3000, 3000), 200_000), dense(3000, 32), dense(3000, 32)),
+    "skewed SpGEMM": lambda: against_numpy("ij,jk->ik", *[power_law((4000, 4000), 40_000)] * 2),
+    "banded SpGEMM": lambda: against_numpy("ij,jk->ik", *[stencil(16, 16, 16)] * 2),
+    "skewed Gram matrix": lambda: against_numpy("ki,kj->ij", *[power_law((20_000, 1000), 100_000)] * 2),
+    "banded SpMM": lambda: against_numpy("ij,jr->ir", stencil(16, 16, 16), dense(4096, 64)),
 }
 
 

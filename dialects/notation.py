@@ -39,6 +39,7 @@ _PRINTED = (
     "skew",
     "square",
     "symmetric",
+    "calls",
     "blocks",
     "threshold",
     "stored",
@@ -63,6 +64,7 @@ class Declaration(Located):
     skew: tuple[int, ...] | None = None  # for each mode, how many times fuller an entry's slice is than the mean one
     square: tuple[int, ...] | None = None  # paths of two steps in a matrix, their distinct ends, and those that close
     symmetric: tuple[int, ...] | None = None  # a promise that swapping these two modes changes nothing
+    calls: int | None = None  # how many one packing of a sparse input serves, if they are few
     blocks: tuple[int, ...] | None = None  # a mode and a size: the last mode is that one's coordinate over the size
     threshold: float | None = None  # a sparse result keeps only the entries of at least this magnitude
     stored: tuple[int, ...] | None = None  # the layout that costs no repacking

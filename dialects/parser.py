@@ -301,6 +301,7 @@ _ATTRIBUTES: dict[str, tuple[type, bool, str]] = {
     "symmetric": (int, False, "two mode numbers, as in symmetric(0,1)"),
     **{key: (int, True, f"a number of bytes, as in {key}({n})") for key, n in Machine()._asdict().items()},
     "threshold": (float, True, "one magnitude, as in threshold(1e-8)"),
+    "calls": (int, True, "one count, as in calls(1)"),
     "blocks": (int, False, "a mode and a size, as in blocks(2,800)"),
     "stored": (int, False, "mode numbers, as in stored(1,0)"),
     "layout": (int, False, "mode numbers, as in layout(1,0)"),

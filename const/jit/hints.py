@@ -38,6 +38,7 @@ class Summary(NamedTuple):
     stored: tuple[int, ...] | None  # the layout that it comes in, if packing another would count against this call
     boolean: bool = False
     structure: Structure = Structure()
+    kept: bool = True  # whether it is packed once for many calls
 
 
 def summary(operand: Operand, dtype: np.dtype[Any], kept: bool) -> Summary:
@@ -98,7 +99,7 @@ def _sparse_summary(
 
     counts = tuple((modes, fibers(modes, count)) for modes, count in exact.fibers)
     statistics = Statistics(nnz, counts, None, exact.wide, exact.heaviest and tuple(map(about, exact.heaviest)))
-    return Summary(planned, dtype, statistics, None if kept else exact.stored, boolean)
+    return Summary(planned, dtype, statistics, None if kept else exact.stored, boolean, kept=kept)
 
 
 def extents(network: Network, operands: Mapping[str, Summary], labels: Mapping[str, str]) -> dict[Dimension, int]:
@@ -143,6 +144,7 @@ def informed(network: Network, operands: Mapping[str, Summary], result: Declarat
         if statistics is None:
             return replace(t, sparse=False, nnz=None, fibers=(), heaviest=None, levels=None)
         nnz, fibers, _, wide, heaviest = statistics
+        t = replace(t, calls=None if operand.kept else 1)
         return replace(t, sparse=True, index="i64" if wide else t.index, nnz=nnz, fibers=fibers, heaviest=heaviest)
 
     settings = network.settings._replace(machine=machine.describe())

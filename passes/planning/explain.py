@@ -15,6 +15,7 @@ from const.passes.build_cin import BuildCin
 from const.passes.cse import Cse
 from const.passes.planning.nests import Plan
 from const.passes.planning.solver import Outcome, solve
+from const.passes.planning.tiles import best_tiling
 from const.passes.templating import template
 
 
@@ -52,6 +53,7 @@ def _kernel(network: Network, objective: str) -> str:
         costs=_table(
             [("", "operations", "intermediates", "time"), *((name, *_costs(o)) for name, o in outcomes.items())]
         ),
+        tiling=best_tiling(schedule) if objective == "time" else None,
         guessed=any(tensor.sparse and tensor.nnz is None for tensor in network.inputs),
         remarks=remarks,
     )

@@ -107,7 +107,7 @@ def _step(sparsity: Sparsity, statement: Assign) -> Step:
 def _is_kept(sparsity: Sparsity, ref: Ref) -> bool:
     """Whether it is a sparse input that keeps whatever order it is sorted in, so that a join only looks entries up."""
     tensor = sparsity.network.tensors[ref.tensor]
-    return tensor.sparse and tensor.stored is None and ref.tensor not in sparsity.network.producers
+    return tensor.sparse and tensor.calls is None and ref.tensor not in sparsity.network.producers
 
 
 def _suits_blas(sparsity: Sparsity, statement: Assign, steps: dict[str, Step], always_compile: bool) -> bool:

@@ -35,20 +35,21 @@ def _placed(plan: Plan) -> list[tuple[float, Plan]]:
 def schedule(network: Network, plans: list[Plan]) -> Schedule:
     inputs: dict[tuple[str, Storage], Declaration] = {}
     computed: list[Declaration] = []
+    has_pinned_loops = any(statement.loops is not None for statement in network.statements)
 
     def declared(name: str, storage: Storage) -> Declaration:
         tensor = network.tensors[name]
         shape = tuple(network.dimensions[Mode(name, mode)].extent for mode in range(tensor.order))
         layout, levels, workspace = storage
-        return replace(
-            tensor,
-            shape=shape,
-            stored=None if name in network.producers or not tensor.sparse else tensor.stored or tensor.layout,
-            symmetric=None,
-            layout=layout,
-            levels=levels,
-            workspace=workspace or None,
+        # --tile leaves an input alone if it is marked as stored, so that is how a pin reaches it.
+        is_pinned = has_pinned_loops or tensor.layout is not None or tensor.levels is not None
+        stored = (
+            (layout if is_pinned else tensor.stored)
+            if tensor.sparse and tensor.nnz and name not in network.producers
+            else None
         )
+        tensor = replace(tensor, shape=shape, stored=stored, symmetric=None)
+        return replace(tensor, layout=layout, levels=levels, workspace=workspace or None)
 
     def operand(read: Read) -> Ref:
         name = read.ref.tensor

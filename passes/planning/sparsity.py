@@ -52,6 +52,8 @@ class Hubs(NamedTuple):
 
     variance: float  # of the slices' sizes, over the square of their mean
     source: str  # the input whose hubs these are
+    mode: int
+    across: float  # their correlation with those of the input's other modes
 
 
 class Locality(NamedTuple):
@@ -89,7 +91,11 @@ class Entries(Support):
         assumed = max([1.0, *(extents[index] for index in ref.indices)]) * ASSUMED_FIBER ** (tensor.order - 1)
         self.nnz = max(1.0, min(assumed, cells / 4) if tensor.nnz is None else min(tensor.nnz, cells))
         self.fibers = {frozenset(ref.indices[m] for m in modes): max(1.0, count) for modes, count in tensor.fibers}
-        self.hubs = {i: Hubs(skew - 1.0, tensor.name) for i, skew in zip(ref.indices, tensor.skew or ()) if skew > 1}
+        variances, across = [skew - 1.0 for skew in tensor.skew or ()], 1.0 if tensor.symmetric else CORRELATION
+        if tensor.square and variances and all(variances):  # its paths tell how well its rows' hubs match its columns'
+            excess = tensor.square[0] * extents[ref.indices[0]] / self.nnz**2 - 1
+            across = min(max(excess / math.sqrt(math.prod(variances)), 0.0), 1.0)
+        self.hubs = {ref.indices[m]: Hubs(v, tensor.name, m, across) for m, v in enumerate(variances) if v > 0}
         if tensor.square and all(tensor.square[:2]):
             paths, ends, closed = tensor.square
             self.locality = Locality(max(paths / ends, 1.0), min(closed / paths, 1.0))
@@ -138,7 +144,8 @@ class Sum(Support):
 
 def _meeting(a: Hubs, b: Hubs) -> float:
     """The factor by which hubs enlarge a join. With full correlation it is the bound of Cauchy and Schwarz."""
-    return 1 + (1.0 if a.source == b.source else CORRELATION) * math.sqrt(a.variance * b.variance)
+    correlation = CORRELATION if a.source != b.source else 1.0 if a.mode == b.mode else a.across
+    return 1 + correlation * math.sqrt(a.variance * b.variance)
 
 
 class Sparsity:
@@ -225,7 +232,8 @@ class Sparsity:
                 row = support.count(part) / support.count(frozenset([min(part)]))
                 closing = support.locality.closing if support.locality and len(part) == 2 else 0.0
                 neighbours = max(neighbours, row / closing if closing else HUGE)
-                factor = min(1.0, max(factor, row / neighbours)) if closes_a_cycle else factor
+                if closes_a_cycle:  # a measured share of closing paths knows of the hubs too
+                    factor = min(1.0, row / neighbours if neighbours < HUGE else factor)
             total = min(total * factor, HUGE)
         return total * self.cells(indices - fewest.keys())
 

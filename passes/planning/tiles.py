@@ -58,7 +58,7 @@ def _is_free(schedule: Schedule, ref: Ref) -> bool:
         is_input
         and not is_copied
         and tensor.nnz is not None
-        and tensor.stored is None
+        and not (tensor.stored or tensor.calls)
         and {*tensor.formats[1:]} == {COMPRESSED}
     )
 
