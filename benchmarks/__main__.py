@@ -19,6 +19,7 @@ SUITES = (
     "ranks",
     "wild",
     "semirings",
+    "layers",
     "dropin",
     "overheads",
     "estimates",

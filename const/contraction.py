@@ -11,6 +11,7 @@ import numpy as np
 from const import calls, libraries, requests
 from const.dialects.diagnostics import Error
 from const.dialects.semirings import ARITHMETIC
+from const.remote import first_remote
 from const.requests import Request
 from const.storage.arrays import Array, computing_type, value_type
 from const.storage.sparse import Sparse
@@ -38,6 +39,8 @@ def einsum(
 ) -> Any:
     """`numpy.einsum` for sparse and dense operands, as fused C kernels and BLAS, or if they are small in NumPy.
 
+    If an operand is a PyTorch tensor, so is the result, and it takes part in autograd.
+
     format: "auto" gives a sparse result if all operands are sparse, or if two or more result indices belong to sparse
         operands. "dense" and "sparse" force it. A sparse result is of the first sparse operand's library.
     threads: by default OMP_NUM_THREADS, else the cores that the process may use.
@@ -62,7 +65,8 @@ def einsum(
         request = requests.with_semiring(request, semiring)
         if semiring == "or_and" and dtype is None:
             dtype, casting = bool, "unsafe"
-    if out is None and dtype is None and order == "K" and casting == "safe":
+    in_torch = libraries.torch.among(given) and out is None and not first_remote(given, request.gather)
+    if out is None and dtype is None and order == "K" and casting == "safe" and not in_torch:
         return wrapped(calls.evaluate(request, given, threads))
     requests.check_choice("casting", casting, requests.CASTINGS)
     layout = _layout(order, given)
@@ -74,6 +78,10 @@ def einsum(
             request = request._replace(semiring="or_and")
         if requests.ring(request).absent and computing_type(asked) != asked:
             raise Error(f"the semiring {request.semiring} needs a dtype that kernels compute in, which {asked} is not")
+    if in_torch:
+        from const import autograd
+
+        return autograd.in_order(autograd.evaluate(request, given, threads)[0], layout)
     result = calls.evaluate(request, given, threads)
     if asked is not None and result.dtype != asked:
         result = _narrowed(result, asked)
@@ -111,7 +119,7 @@ def _type(dtype: Any, out: Array | None, operands: Sequence[Any]) -> np.dtype[An
         promoted = reduce(np.promote_types, given, out.dtype) if out is not None and out.dtype.kind in "bu" else None
         return promoted if promoted is not None and promoted.kind in "bu" and len(given) == len(operands) else None
     try:
-        asked: np.dtype[Any] = np.dtype(dtype)
+        asked: np.dtype[Any] = np.dtype(libraries.torch.numpy_type(dtype))
     except (TypeError, ValueError):
         raise Error(f"dtype must be a NumPy type such as float32, not {dtype!r}") from None
     value_type(asked)

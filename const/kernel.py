@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
-from const import _unpickle, calls, requests
+from const import _unpickle, calls, libraries, requests
 from const.dialects.diagnostics import Error, suggestion
 from const.dialects.notation import listed
 from const.jit import sources
@@ -42,9 +42,13 @@ def compile(
     request = requests.with_semiring(request, semiring)
     kernel = Kernel(requests.with_threshold(request, threshold)._replace(gather=bool(gather)), threads)
     if examples and not first_remote(examples, gather):  # each worker plans for its own partitions
-        kernel._executable = calls.prepare(
-            kernel._request, in_order(requests.names(kernel._request), examples, {})
-        ).executable
+        given = in_order(requests.names(kernel._request), examples, {})
+        if libraries.torch.among(given):
+            from const import autograd
+
+            kernel._executable = autograd.prepare(kernel._request, given)
+        else:
+            kernel._executable = calls.prepare(kernel._request, given).executable
     return kernel
 
 
@@ -61,6 +65,11 @@ class Kernel:
         given = in_order(requests.names(self._request), operands, named)
         if remote := first_remote(given, self._request.gather):
             return wrapped(remote.contract(self._request, given, self._threads))
+        if libraries.torch.among(given):
+            from const import autograd
+
+            result, self._executable = autograd.evaluate(self._request, given, self._threads)
+            return result
         call = calls.prepare(self._request, given)
         self._executable = call.executable
         return wrapped(calls.finish(call, self._threads))

@@ -1,5 +1,7 @@
+import os
 import subprocess
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -32,3 +34,20 @@ def test_decompose_plots_the_fit(tmp_path):
     rows = run("decompose.py", tmp_path / "blocks.tns", "--rank=2", "-o", tmp_path / "fit.png")
     assert [float(rows[name][1]) for name in ("CP:", "Tucker:")] == pytest.approx([1, 1], abs=1e-5)
     assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_shortest_paths_are_dijkstras():
+    import networkx
+
+    found = networkx.all_pairs_dijkstra_path_length(
+        networkx.les_miserables_graph(), weight=lambda *e: 1 / e[2]["weight"]
+    )
+    lengths, rows = [length for _, row in found for length in row.values()], run("shortest_paths.py")
+    got = [float(word) for word in (rows["paths:"][0], rows["paths:"][-1], rows["longest:"][0])]
+    assert got == pytest.approx([len(lengths), np.mean(lengths), max(lengths)], abs=1e-6)
+
+
+@pytest.mark.skipif(not find_spec("torch") and os.environ.get("CI") != "true", reason="PyTorch is not installed")
+def test_the_relational_network_learns_from_the_graph():
+    rows = run("relational_network.py")
+    assert float(rows["features:"][0]) < 0.7 and float(rows["network:"][0]) > 0.9

@@ -11,7 +11,8 @@ ROOT = Path(__file__).parents[1]
 # From the bottom up. Each imports only from itself and from those before it.
 LAYERS = [
     *("dialects", "passes", "native", "storage", "jit", "libraries", "files"),
-    *("subscripts", "requests", "remote", "calls", "indexing", "arithmetic", "tensor", "io", "contraction", "kernel"),
+    *("subscripts", "requests", "remote", "calls", "gradients", "autograd"),
+    *("indexing", "arithmetic", "tensor", "io", "contraction", "kernel"),
     *("backend", "decompositions", "distributed", "tools"),
 ]
 

@@ -13,7 +13,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from const.dialects.diagnostics import Error
-from const.libraries import caller, numpy, pydata, pyttb, scipy
+from const.libraries import caller, numpy, pydata, pyttb, scipy, torch
 from const.storage.arrays import Array, computing_type, is_held_exactly, value_type
 from const.storage.formats import Coo, Packed, checked
 from const.storage.memory import within_memory
@@ -40,7 +40,7 @@ class Handle:
     _data: Sparse
 
 
-_LIBRARIES: tuple[Library, ...] = (scipy, pydata, pyttb, numpy)  # NumPy takes whatever the others leave
+_LIBRARIES: tuple[Library, ...] = (scipy, pydata, pyttb, torch, numpy)  # NumPy takes whatever the others leave
 
 
 def adopt(x: Any, name: str, indices: Sequence[str] = (), dtype: np.dtype[Any] | None = None) -> Sparse | Array:

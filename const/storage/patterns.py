@@ -1,0 +1,109 @@
+"""The coordinates of a sparse tensor apart from its values, so that they are packed once while the values change."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from const.dialects.notation import COMPRESSED
+from const.storage.arrays import INT64, Array, contiguous, index_type, value_type
+from const.storage.columns import keys
+from const.storage.formats import Coo, Format, Packed
+from const.storage.sparse import Sparse
+from const.storage.statistics import Structure
+
+
+class Pattern:
+    """Coordinates that are sorted row-major, each once. It takes over their arrays."""
+
+    def __init__(self, shape: tuple[int, ...], coords: tuple[Array, ...]) -> None:
+        self.shape, self.coords, self.size = shape, coords, len(coords[0])
+        # Each entry holds its number, from 1, so a layout of this tensor tells where the values go in that layout.
+        self.numbered = Sparse(Coo(shape, coords, np.arange(1, self.size + 1, dtype=INT64)))
+        self.memo: dict[object, Any] = {}  # what others have worked out from these coordinates
+        self._orders: dict[Format, tuple[Packed, Array | None]] = {}
+
+    def packed(self, values: Array, format: Format, threads: int | None) -> Packed:
+        """With a value for each entry. They are shared if the format has them in the same order and type."""
+        tree, order = self._order(format, threads)
+        if order is not None:  # the cells that only fill a dense level have the place -1
+            values = (values if len(order) == self.size else np.append(values, values.dtype.type(0))).take(order)
+        return Packed(self.shape, format, tree.pos, tree.crd, contiguous(values, format.dtype))
+
+    def values_of(self, tensor: Sparse) -> Array:
+        """What a tensor holds at these coordinates."""
+        source = tensor.source
+        if isinstance(source, Packed) and len(source.values) == self.size and source.format.levels[-1] == COMPRESSED:
+            tree, order = self._order(source.format, None)
+            pairs: Any = zip((*tree.pos, *tree.crd), (*source.pos, *source.crd))
+            if all(ours is None or np.array_equal(ours, theirs) for ours, theirs in pairs):
+                if order is None:
+                    return source.values
+                values = np.empty_like(source.values)
+                values[order] = source.values
+                return values
+        coo, values = tensor.listed(), np.zeros(self.size, tensor.dtype)
+        if self.size:
+            both = keys([*map(np.concatenate, zip(self.coords, coo.coords))], self.shape, self.size + len(coo.values))
+            ours, theirs = both[: self.size], both[self.size :]
+            places = np.minimum(ours.searchsorted(theirs), self.size - 1)
+            found = ours[places] == theirs
+            values[places[found]] = coo.values[found]
+        return values
+
+    def _order(self, format: Format, threads: int | None) -> tuple[Packed, Array | None]:
+        """The levels of a format, and the entry at each of its positions unless those are in order."""
+        format = format._replace(dtype=INT64)
+        if format not in self._orders:
+            tree = self.numbered.packed(format, threads)
+            order = tree.values - 1
+            self._orders[format] = tree, None if np.array_equal(order, np.arange(self.size)) else order
+        return self._orders[format]
+
+
+class Valued(Sparse):
+    """A tensor that takes its layouts and statistics from a pattern, and only has to put its values in their order."""
+
+    __slots__ = ("_values", "pattern")
+
+    def __init__(self, pattern: Pattern, values: Array) -> None:
+        order, index = len(pattern.shape), index_type(pattern.size, *pattern.shape)
+        rows = Format(tuple(range(order)), (COMPRESSED,) * order, value_type(values.dtype), index)
+        super().__init__(pattern.packed(values, rows, None), boolean=values.dtype == bool)
+        self.pattern, self._values, self._statistics = pattern, self.source.values, pattern.numbered.statistics
+
+    def packed(self, format: Format, threads: int | None) -> Packed:
+        if format not in self._packs:
+            self._packs[format] = self.pattern.packed(self._values, format, threads)
+        return self._packs[format]
+
+    def structure(self, thorough: bool) -> Structure:
+        return self.pattern.numbered.structure(thorough)._replace(symmetric=None)
+
+
+class Listing:
+    """Coordinates as a user lists them: in any order, and perhaps more than once."""
+
+    def __init__(self, pattern: Pattern, order: Array | None = None, starts: Array | None = None) -> None:
+        self.pattern = pattern
+        self._order = order  # which sorts the list, unless it is sorted
+        self._starts = starts  # of the runs of equal coordinates in the sorted list, if any repeats
+
+    @staticmethod
+    def of(coo: Coo) -> Listing:
+        """For entries that have been checked. Their coordinates are copied."""
+        key = keys(coo.coords, coo.shape, len(coo.values))
+        order = starts = None
+        coords = coo.coords
+        if not (key[1:] > key[:-1]).all():
+            order = key.argsort(kind="stable")
+            runs = np.flatnonzero(np.diff(key[order], prepend=-1))
+            coords, starts = tuple(column[order[runs]] for column in coords), runs if len(runs) < len(key) else None
+        coords = tuple(column.astype(index_type(extent)) for column, extent in zip(coords, coo.shape))
+        return Listing(Pattern(coo.shape, coords), order, starts)
+
+    def merged(self, values: Array) -> Array:
+        """A value for each entry of the pattern, from one for each item of the list."""
+        values = values if self._order is None else values.take(self._order)
+        return values if self._starts is None else np.add.reduceat(values, self._starts, dtype=values.dtype)
