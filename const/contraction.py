@@ -74,6 +74,7 @@ def einsum(
         request = _for_out(request, out)
     if (asked := _type(dtype, out, given)) is not None:
         request = request._replace(dtype=asked, casting=casting)
+        given = [_converted(x, n, asked, casting) for n, x in enumerate(given)]
         if asked.kind == "b" and request.semiring in (None, ARITHMETIC):
             request = request._replace(semiring="or_and")
         if requests.ring(request).absent and computing_type(asked) != asked:
@@ -124,6 +125,16 @@ def _type(dtype: Any, out: Array | None, operands: Sequence[Any]) -> np.dtype[An
         raise Error(f"dtype must be a NumPy type such as float32, not {dtype!r}") from None
     value_type(asked)
     return asked
+
+
+def _converted(operand: Any, n: int, dtype: np.dtype[Any], casting: Any) -> Any:
+    """Objects and long doubles have no type to be held in but the one that was asked for."""
+    if not isinstance(operand, np.ndarray) or operand.dtype.char not in "OgG":
+        return operand
+    try:
+        return operand.astype(dtype, casting=casting)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise Error(f"operand {n} cannot be converted to {dtype} with casting={casting!r}: {error}") from None
 
 
 def _narrowed(result: Any, dtype: np.dtype[Any]) -> Any:
