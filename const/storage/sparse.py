@@ -155,14 +155,16 @@ class Sparse:
         return self._lookups[modes]
 
     def structure(self, thorough: bool) -> Structure:
-        """With `thorough`, a square matrix is packed by rows to find how it clusters and whether it is symmetric."""
+        """With `thorough`, a matrix is packed to find how it clusters and whether it is symmetric."""
         if thorough not in self._structures:
-            found, extent = Structure(skew(self.source)), self.shape[0]
-            narrow = index_type(self.stored_entries, extent) == INT32
-            if thorough and self.shape == (extent, extent) and narrow and extent <= 4 * self.stored_entries:
-                csr = self.packed(Format((0, 1), (DENSE, COMPRESSED), self.dtype, INT32), None)
-                if len(csr.values):
-                    found = Structure(found.skew, square(csr), (0, 1) if survey.is_symmetric(csr) else None)
+            found, count = Structure(skew(self.source)), self.stored_entries
+            if thorough and self.ndim == 2 and max(self.shape) <= 4 * count and index_type(4 * count) == INT32:
+                is_square = self.shape[0] == self.shape[1]
+                by_rows = Format((0, 1), (DENSE, COMPRESSED), self.dtype, INT32)
+                if len((csr := self.packed(by_rows, None)).values):
+                    back = csr if is_square else self.packed(by_rows._replace(layout=(1, 0)), None)
+                    symmetric = (0, 1) if is_square and survey.is_symmetric(csr) else None
+                    found = Structure(found.skew, square(csr, back), symmetric)
             self._structures[thorough] = found
         return self._structures[thorough]
 

@@ -91,23 +91,26 @@ def skew(source: Coo | Packed) -> Modes | None:
     return tuple(found) if max(found) > 1 else None
 
 
-def square(csr: Packed) -> Modes | None:
-    """The paths of two steps in a square matrix, their distinct ends and those that close, from a sample of rows.
+def square(csr: Packed, back: Packed) -> Modes | None:
+    """The paths of two steps in a matrix, their distinct ends and those that close, from a sample of rows.
 
+    The second step is taken in `back`: the matrix itself if it is square, and else its transpose, where none closes.
     A row is drawn as often as it has entries and weighs the less for it, so that no hub is missed or overrated.
     """
-    pos, crd = csr.pos[1], csr.crd[1]
-    assert pos is not None and crd is not None
+    pos, crd, back_pos, back_crd = csr.pos[1], csr.crd[1], back.pos[1], back.crd[1]
+    assert pos is not None and crd is not None and back_pos is not None and back_crd is not None
     totals, walked, rows = np.zeros(3), 0, 0
     for at in np.random.default_rng(0).integers(0, len(crd), 256).astype(pos.dtype):
         row = pos.searchsorted(at, "right") - 1
         neighbours = crd[pos[row] : pos[row + 1]]
-        lengths = (pos[neighbours + 1] - pos[neighbours]).astype(INT64)
+        lengths = (back_pos[neighbours + 1] - back_pos[neighbours]).astype(INT64)
         if (paths := int(lengths.sum())) > 4 * _PATHS:
             continue
-        ends = np.sort(crd[np.repeat(pos[neighbours] - lengths.cumsum() + lengths, lengths) + np.arange(paths)])
+        ends = np.sort(
+            back_crd[np.repeat(back_pos[neighbours] - lengths.cumsum() + lengths, lengths) + np.arange(paths)]
+        )
         closed = (ends.searchsorted(neighbours, "right") - ends.searchsorted(neighbours)).sum()
-        totals += np.array([paths, np.count_nonzero(starts(ends)), closed]) / len(neighbours)
+        totals += np.array([paths, np.count_nonzero(starts(ends)), closed * (back is csr)]) / len(neighbours)
         walked, rows = walked + paths, rows + 1
         if walked > _PATHS and rows >= 64:
             break

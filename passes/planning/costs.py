@@ -29,6 +29,7 @@ GALLOP_STEP = 3.5  # for each probe of a search in a much longer fiber, which al
 # Arithmetic.
 SCALAR = 0.25  # a multiplication and an addition
 SCALAR_STORE = 0.1  # more, if the sum is in memory and not in a register
+SUM_STORE = 2.0  # to finish a sum that was kept in registers, and add it to its cell
 VECTOR = 0.2  # the same on a whole vector, with one operand loaded
 VECTOR_STORE = 0.25  # more, if the sum is in memory
 VECTOR_BATCHED = 0.14  # in a register-blocked product, where one load serves several multiplications

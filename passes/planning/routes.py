@@ -31,6 +31,7 @@ COMPILATION = 500_000_000.0
 FULL = 0.5  # the share of its cells from which a sparse tensor is as good as dense
 THICK = 8  # rows, columns and terms, from which a product keeps BLAS's registers busy
 REUSED = 64  # multiplications for each cell of an intermediate, from which BLAS gains more than storing it costs
+SCANNING = 16  # how much dearer than storing a cell it is for NumPy to make a sparse entry of it
 MOST_KERNELS = 6  # of different shapes in a large network, besides those that pay for themselves in one call
 FEW_STATEMENTS = 8  # up to these, fusion is trusted to get around an intermediate that memory cannot hold
 
@@ -121,6 +122,10 @@ def _suits_blas(sparsity: Sparsity, statement: Assign, steps: dict[str, Step], a
     # Cutting here stores whatever a neighbouring sparse statement would have fused with.
     neighbours = [ref for ref in statement.operands if ref.tensor in steps and not steps[ref.tensor].is_dense]
     stored = sum(sparsity.cells(ref.indices) for ref in neighbours)
+    if name == network.result.name and network.result.sparse and not all(step.is_dense for step in steps.values()):
+        stored += SCANNING * sparsity.cells(
+            statement.target.indices
+        )  # a kernel finds its entries while they are at hand
     return stored <= FEW_CELLS or sparsity.cells(statement.indices) >= REUSED * stored
 
 

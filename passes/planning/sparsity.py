@@ -29,6 +29,7 @@ CORRELATION = 0.3  # between the sizes of two different tensors' slices: a hub o
 LARGEST_FIXED = 512  # a vector loop's extent is compiled in up to this, since its row then fits in registers
 FEW_CELLS = 4096  # a sparse tensor with no more than these is made dense for next to nothing
 LEAST_MATCHED = 0.05  # the share of the smaller operand's entries that find a match
+LOCAL = 1.2  # paths to an end, from which a matrix's neighbouring rows count as alike
 MANY = 16  # statements, past which the corrections compound, and sizes are better told from densities alone
 HUGE = 1e100  # keeps products of estimates finite
 TINY = 512  # entries in each input, at which planning takes longer than any plan would
@@ -92,7 +93,8 @@ class Entries(Support):
         self.nnz = max(1.0, min(assumed, cells / 4) if tensor.nnz is None else min(tensor.nnz, cells))
         self.fibers = {frozenset(ref.indices[m] for m in modes): max(1.0, count) for modes, count in tensor.fibers}
         variances, across = [skew - 1.0 for skew in tensor.skew or ()], 1.0 if tensor.symmetric else CORRELATION
-        if tensor.square and variances and all(variances):  # its paths tell how well its rows' hubs match its columns'
+        if tensor.square and variances and all(variances) and tensor.shape[0] == tensor.shape[1]:
+            # Its paths tell how well the hubs of its rows match those of its columns.
             excess = tensor.square[0] * extents[ref.indices[0]] / self.nnz**2 - 1
             across = min(max(excess / math.sqrt(math.prod(variances)), 0.0), 1.0)
         self.hubs = {ref.indices[m]: Hubs(v, tensor.name, m, across) for m, v in enumerate(variances) if v > 0}
@@ -119,7 +121,10 @@ class Product(Support):
         self.hubs = {i: hubs for support, known in filters for i, hubs in support.hubs.items() if i in known}
         localities = [support.locality for support, known in filters if len(known) > 1]
         if localities and all(localities):
-            self.locality = min(each for each in localities if each)
+            each = [locality for locality in localities if locality]
+            # One factor that scatters its paths undoes the locality of the others.
+            choose = max if min(each).paths_to_an_end >= LOCAL else min
+            self.locality = Locality(choose(each).paths_to_an_end, min(locality.closing for locality in each))
 
     def _estimate(self, indices: IndexSet) -> float:
         cells = self.sparsity.join(self.filters, indices)
@@ -127,7 +132,7 @@ class Product(Support):
             return cells
         terms = self.sparsity.join(self.filters, indices | self.joined)
         if self.locality and len(indices) == 2 and not any(indices <= known for _, known in self.filters):
-            return min(cells, terms / self.locality.paths_to_an_end)
+            return min(occupied(cells, terms), terms / self.locality.paths_to_an_end)
         return occupied(cells, CLUSTERING * terms)
 
 

@@ -91,6 +91,8 @@ def _update(sparsity: Sparsity, nest: Nest, block: Order, born: int, tracked: in
     passes = 1.0  # over the block, for each time that it is added to
     if not nest.vector or n == born or (moves and (order[-1] != block[-1] or len(block) == tracked)):
         cost = nest.useful[n] * (costs.SCALAR + (costs.SCALAR_STORE if moves else 0))
+        if block and not moves:
+            cost += nest.useful[max(map(order.index, block)) + 1] * costs.SUM_STORE
     elif not tracked and (product := _outer_product(sparsity, nest, block, born)):
         rows, columns = product
         depth = n - len(rows + columns)
