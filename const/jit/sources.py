@@ -18,6 +18,7 @@ from const.dialects.extents import Mode
 from const.dialects.notation import Assign, Declaration, Extent, Ref, Term
 from const.dialects.settings import Machine, Settings
 from const.dialects.tn import Network
+from const.native import cache, toolchain
 
 if TYPE_CHECKING:
     from const.dialects.loop import LoopKernel
@@ -129,8 +130,6 @@ def emitted(kernel: LoopKernel, bare: bool = True) -> Source:
 def _cached(key: str, build: Callable[[], object]) -> Any:
     import json
 
-    from const.native import cache
-
     key = _compiler_version() + key
     if (data := cache.get(key)) is not None:
         return _decoded(json.loads(data))
@@ -170,3 +169,15 @@ def _decoded(value: object) -> Any:
     if isinstance(value, dict):
         return _KINDS[value[""]](**{name: _decoded(each) for name, each in value.items() if name})
     return tuple(map(_decoded, value)) if isinstance(value, list) else value
+
+
+def _load_compiler() -> None:
+    """Once C must be built, the cache is cold, and so a kernel is likely to be planned and emitted next."""
+    from const.passes import manager, templating
+
+    manager.registry()
+    for name in ("kernel", "function", "interface", "signatures", "storage", "summary", "support/basics"):
+        templating.template(f"{name}.c.j2")
+
+
+toolchain.while_waiting.append(_load_compiler)

@@ -6,7 +6,7 @@ import os
 import shlex
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from importlib import import_module
 
@@ -25,6 +25,7 @@ _ADVICE = (
 
 _loaded: dict[tuple[str, str], ctypes.CDLL] = {}
 _building: dict[tuple[str, str], threading.Lock] = {}
+while_waiting: list[Callable[[], None]] = []  # work that is best done while the compiler builds support code
 _accepted: dict[Words, Words] = {}  # the optional flags of each compiler that has refused some
 os.register_at_fork(after_in_child=_building.clear)  # the threads that hold these locks do not live on in a child
 
@@ -41,10 +42,16 @@ def load(source: str) -> ctypes.CDLL:
 
 def load_resource(package: str, *names: str) -> ctypes.CDLL:
     """Loads some files of C that ship in `package`, as one."""
+    if while_waiting:
+        builder = prepare_resource(package, *names)
+        builder.join(0.05)  # far longer than a cache hit takes
+        with suppress(IndexError):  # another thread may have taken the last
+            while builder.is_alive():
+                while_waiting.pop()()
     return load(_resource(package, names))
 
 
-def prepare_resource(package: str, *names: str) -> None:
+def prepare_resource(package: str, *names: str) -> threading.Thread:
     """Starts to load them on another thread, so that their compiler runs while this one plans."""
 
     def quietly() -> None:
@@ -52,7 +59,9 @@ def prepare_resource(package: str, *names: str) -> None:
             load(source)
 
     source = _resource(package, names)
-    threading.Thread(target=quietly, name="const-build").start()
+    builder = threading.Thread(target=quietly, name="const-build")
+    builder.start()
+    return builder
 
 
 def _resource(package: str, names: Words) -> str:

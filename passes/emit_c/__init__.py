@@ -13,7 +13,9 @@ from const.passes.emit_c.steps import Emitter
 from const.passes.manager import Pass, Remark
 from const.passes.templating import indented, template, words
 
-_SUPPORT_FUNCTION = re.compile(r"^(?://.*\n)*(?:INLINE|STATIC) [\w *]+?(\w+)\((?:.*\}\n|(?:.*\n)+?\}\n)", re.MULTILINE)
+_SUPPORT_FUNCTION = re.compile(
+    r"^(?://.*\n)*(?:INLINE|STATIC|RARE) [\w *]+?(\w+)\((?:.*\}\n|(?:.*\n)+?\}\n)", re.MULTILINE
+)
 
 
 @dataclass(frozen=True)
