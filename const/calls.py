@@ -19,6 +19,7 @@ from const.jit.executable import Executable, Planned
 from const.jit.hints import Summary
 from const.remote import first_remote
 from const.requests import Request
+from const.storage.arrays import Array
 from const.storage.sparse import Operand, Sparse, in_rows, screened, sparse_copy, without
 
 _OURS = (libraries.Handle, Sparse)
@@ -41,11 +42,11 @@ class Call(NamedTuple):
     example: object  # the first sparse operand as it was given, whose library a sparse result is for
 
 
-def evaluate(request: Request, given: Sequence[Any], threads: int | None) -> Any:
+def evaluate(request: Request, given: Sequence[Any], threads: int | None, out: Array | None = None) -> Any:
     """The result as an array, a scalar, another library's tensor, or sparse data for the caller to wrap."""
     if remote := first_remote(given, request.gather):
         return remote.contract(request, given, threads)
-    return finish(prepare(request, given), threads)
+    return finish(prepare(request, given), threads, out)
 
 
 def prepare(request: Request, given: Sequence[Any], kept: bool = True) -> Call:
@@ -91,9 +92,9 @@ def prepare(request: Request, given: Sequence[Any], kept: bool = True) -> Call:
     return Call(executable or _check_shapes(description, shapes), operands, example)
 
 
-def finish(call: Call, threads: int | None) -> Any:
-    """Runs, and hands back."""
-    result, declared = call.executable(call.operands, threads), call.executable.result
+def finish(call: Call, threads: int | None, out: Array | None = None) -> Any:
+    """Runs, and hands back. A kernel writes in `out` where it can, which spares the page faults of a new result."""
+    result, declared = call.executable(call.operands, threads, out), call.executable.result
     if not declared.sparse:
         array = result.to_numpy(call.executable.absent) if isinstance(result, Sparse) else result
         return array if array.shape else array[()]

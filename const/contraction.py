@@ -83,7 +83,9 @@ def einsum(
         from const import autograd
 
         return autograd.in_order(autograd.evaluate(request, given, threads)[0], layout)
-    result = calls.evaluate(request, given, threads)
+    result = calls.evaluate(request, given, threads, out if type(out) is np.ndarray and asked is None else None)
+    if result is out:
+        return out
     if asked is not None and result.dtype != asked:
         result = _narrowed(result, asked)
     if out is None:

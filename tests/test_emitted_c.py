@@ -115,12 +115,28 @@ def run(*command, **options):
 # Warnings
 
 
+def in_a_semiring(name, kind):
+    declared = (f"tensor {tensor} type({kind})" for tensor in ("A : sparse(?, ?)", "B : dense(?, 11)", "R : dense(?)"))
+    text = "\n".join(
+        [f"semiring {name}", *declared, "W(i,r) = A(i,j) * B(j,r) loops(i,j,r)\nR(i) = W(i,r) * B(i,r) loops(i,r)"]
+    )
+    return emitted(manager.run([manager.create("optimize")], parse(text), print))
+
+
+@pytest.mark.parametrize("compiler", COMPILERS)
+@pytest.mark.parametrize(("name", "kind"), [("min_plus", "f64"), ("max_plus", "i32"), ("or_and", "f32")])
+def test_semirings_compile_without_warnings(compiler, name, kind):
+    command = [compiler, "-std=c99", *STRICT, "-fsyntax-only", "-xc", "-"]
+    subprocess.run(command, input=in_a_semiring(name, kind), text=True, check=True)
+
+
 def test_the_kernels_use_every_support_template(monkeypatch):
     environment, used = templating._environment(), set()
     load = environment.get_template
     monkeypatch.setattr(environment, "get_template", lambda name, *rest: used.add(name) or load(name, *rest))
     for name in KERNELS:
         emitted(kernel(name))
+    in_a_semiring("min_plus", "f64")
     support = {f"support/{file.name}" for file in (files("const.passes") / "templates" / "support").iterdir()}
     assert support and not support - used
 

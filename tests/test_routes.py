@@ -188,3 +188,18 @@ def test_a_threshold_drops_small_entries(subscripts, second):
     ):
         assert_matches(dense(got), want)
         assert got._data.stored_entries == np.count_nonzero(want) > 0
+
+
+def test_out_is_written_in_place_unless_it_is_an_operand(monkeypatch):
+    a, b = sparse((900, 900), 0.01), whole_numbers(np.random.default_rng(0), (900, 64), 1)
+    want = a @ b
+    for out in (np.empty((64, 900)).T, same := b.copy()):
+        assert const.einsum("ij,jr->ir", a, same, out=out) is out
+        assert_matches(out, want)
+    monkeypatch.setattr("const.jit.kernels.allocate", None)
+    assert_matches(const.einsum("ij,jr->ir", a, b, out=np.full_like(b, np.nan)), want)
+
+
+def test_a_long_sum_in_single_precision_does_not_stall():
+    row = scipy.sparse.csr_array(np.r_[2.0**24, np.ones(100_000)].astype("f4")[None])
+    assert const.compile("ij,j->i")(row, np.ones(100_001, "f4")).tolist() == [2**24 + 100_000]

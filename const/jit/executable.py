@@ -22,6 +22,7 @@ from const.jit.hints import DTYPES
 from const.jit.kernels import DENSE_RESULT, CompiledKernel, laid_out
 from const.native import blas
 from const.native.threads import count
+from const.storage.arrays import Array
 from const.storage.memory import require, within_memory
 from const.storage.sparse import Operand, Sparse
 
@@ -32,7 +33,7 @@ THREADED_BLAS = 1 << 15  # multiplications, below which BLAS keeps to one thread
 class Stage(NamedTuple):
     """One call. Values have slots in a list: first the operands, and then the result of each stage."""
 
-    run: Callable[[list[Any], int], Any]  # takes its operands, and a number of threads
+    run: Callable[..., Any]  # takes its operands, and a number of threads
     reads: tuple[int, ...]
 
 
@@ -119,10 +120,11 @@ class Executable:
         self.ends_in_a_kernel = planned.units[-1].kernel is not None
         self._is_one_kernel = self.ends_in_a_kernel and len(self.stages) == 1
 
-    def __call__(self, operands: Sequence[Operand], threads: int | None) -> Operand:
+    def __call__(self, operands: Sequence[Operand], threads: int | None, out: Array | None = None) -> Operand:
+        """The result may or may not be `out`."""
         if self._is_one_kernel:
             run, reads = self.stages[0]
-            result: Operand = run([operands[slot] for slot in reads], count(threads))
+            result: Operand = run([operands[slot] for slot in reads], count(threads), out)
             return result
         cores = count(threads) if threads is not None or self.planned.has_kernels else 1
         if threads is None or not self._uses_blas:  # BLAS's own default follows the same variable and cores as ours

@@ -50,8 +50,10 @@ class CompiledKernel:
         self.back = _axes(tuple(map(self.format.layout.index, range(order))))
         self.result_struct = struct.Struct(f"{order}qP").pack
 
-    def __call__(self, shape: tuple[int, ...], operands: Sequence[Operand], threads: int) -> Operand:
-        """`shape` is that of the result."""
+    def __call__(
+        self, shape: tuple[int, ...], operands: Sequence[Operand], threads: int, out: Array | None = None
+    ) -> Operand:
+        """`shape` is that of the result, which is written in `out` if that lies as the kernel wants it."""
         held, arguments = [], []  # `held` keeps alive what the structs point to
         for place, format, sparse, as_struct, axes, blocks in self.inputs:
             operand = operands[place]
@@ -61,10 +63,14 @@ class CompiledKernel:
                 )
                 packed = operand.packed(format, threads)
                 held.append(packed.values)
+                held += [] if out is None else [array for array in (*packed.pos, *packed.crd) if array is not None]
                 arguments.append(packed.struct if sparse else as_struct(*packed.shape, address(packed.values)))
             else:
                 held.append(laid_out(operand if axes is None else operand.transpose(axes), format.dtype))
                 arguments.append(as_struct(*operand.shape, address(held[-1])))
+        if out is not None and self._suits(out, shape, held):
+            self._check(self.function(self.result_struct(*shape, address(out)), *arguments, threads), shape)
+            return out
         if self.is_dense:
             result = allocate(
                 shape if self.back is None else [shape[mode] for mode in self.format.layout],
@@ -76,6 +82,12 @@ class CompiledKernel:
         words = (ctypes.c_int64 * (3 * len(shape) + 1))()
         self._check(self.function(words, *arguments, threads), shape)
         return Sparse(self._adopted(shape, words[len(shape) :]), padded=True)
+
+    def _suits(self, out: Array, shape: tuple[int, ...], inputs: Sequence[Array]) -> bool:
+        if not self.is_dense or (out.shape, out.dtype) != (shape, self.format.dtype) or not out.flags.aligned:
+            return False
+        in_order = out.transpose(self.format.layout).flags.c_contiguous
+        return in_order and not any(np.may_share_memory(out, array) for array in inputs)
 
     def _check(self, status: int, shape: tuple[int, ...]) -> None:
         assert status in (0, 1), "the shapes were checked before the call"

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from const.dialects.extents import Dimension
-from const.dialects.loop import Batch, LoopKernel, Push, refs_of, tested, walk
+from const.dialects.loop import Batch, LoopKernel, Push, Update, refs_of, tested, walk
 from const.dialects.loop_scope import anchor, is_local
 from const.dialects.notation import COMPRESSED, REGISTER, TRACKED, VALUE_BYTES, Declaration, Ref, fresh
 from const.passes.emit_c.arithmetic import Arithmetic
@@ -98,6 +98,7 @@ class Names:
         )
         self.value_type, self.value_bytes = C_TYPES[kernel.result.value_type], VALUE_BYTES[kernel.result.value_type]
         self.coordinate_type = C_TYPES[assembled_index_type(kernel)]
+        self._sums = {step.target.tensor for step in walk(kernel.body) if isinstance(step, Update) and step.adds}
         self._positions: dict[Ref, str] = {}
         self._tables: list[str] = []
         self._ranges: dict[Dimension, Range] = {}
@@ -143,6 +144,11 @@ class Names:
         if tensor in self.kernel.inputs:
             return "input"
         return "scalar" if is_local(self.kernel, tensor) and not tensor.order else (*tensor.formats, "dense")[0]
+
+    def scalar_type(self, name: str) -> str:
+        """A scalar that is added to has double precision, since in single precision a long sum stalls."""
+        is_single = self.value_type.startswith("float") and self.math.ring.is_arithmetic
+        return self.value_type.replace("float", "double") if is_single and name in self._sums else "value"
 
     def index(self, index: str) -> str:
         return variable(self.stems[index])
@@ -195,6 +201,10 @@ class Names:
         """An element, conjugated where that makes a difference."""
         if ref.pattern:
             return "(value)1"
+        if self.arrays[ref.tensor].kind == "scalar" and self.scalar_type(ref.tensor) != "value":
+            return (
+                f"{'conjugate' if ref.conjugated and 'Complex' in self.value_type else '(value)'}({self.element(ref)})"
+            )
         return (
             f"conjugate({self.element(ref)})" if ref.conjugated and "Complex" in self.value_type else self.element(ref)
         )

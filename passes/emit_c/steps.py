@@ -86,7 +86,9 @@ class Emitter:
             statement = self.marked or owner(step, self.owners)
             code.append(replace(self, scope=scope, marked=statement).step(step))
             if self.initializes(before, step):
-                code[-2:] = [self.render("declaration", update=code[-1])]
+                code[-2:] = [
+                    self.render("declaration", type=self.c.scalar_type(ir.refs_of(step)[0].tensor), update=code[-1])
+                ]
             if statement and statement != marked:
                 code[-1], marked = self.render("nest", statement=statement, code=code[-1]), statement
             scope = scope.after(step)
