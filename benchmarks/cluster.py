@@ -23,7 +23,6 @@ from benchmarks.cases import Array, Sparse
 from benchmarks.decompositions import CP_RANK
 from const.decompositions import fitting
 from const.decompositions.cp import sweeps
-from const.distributed.grid import prime_factors
 from const.distributed.routes import routes
 
 ROUNDS, TIMED = 3, 3  # calls, and iterations in each
@@ -32,7 +31,7 @@ TENSORS = {
     **{name: functools.partial(workloads.tensor, name) for name in ("nell2", "vast", "nell1", "small")},
 }
 SPEED = "tensor, grid, no cluster, 2 workers, speed-up, start and gather, MB through the client, MB a worker, model"
-TRAFFIC = "workers, grid, MB a worker, model, most MB, model, worst error, MB through the client"
+TRAFFIC = "tensor, workers, grid, MB a worker, model, most MB, model, worst error, MB through the client"
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -45,8 +44,10 @@ def main(argv: Sequence[str] | None = None) -> None:
             measured = ([name, *speed(TENSORS[name](), client)] for name in tensors)
             report.table(f"CP-ALS at rank {CP_RANK} on Dask: ms and MB an iteration", SPEED.split(", "), measured)
     if sizes := [int(name) for kind, name in rows if kind == "traffic"]:
-        title = f"CP-ALS at rank {CP_RANK} on small: MB that a worker sends in an iteration"
-        report.table(title, TRAFFIC.split(", "), map(traffic, sizes))
+        title = f"CP-ALS at rank {CP_RANK}: MB that a worker sends in an iteration"
+        report.table(
+            title, TRAFFIC.split(", "), sorted((row for n in sizes for row in traffic(n)), key=lambda row: row[0])
+        )
 
 
 @contextmanager
@@ -79,13 +80,20 @@ def seconds(x: Any) -> tuple[float, float]:
     return each, perf_counter() - start - len(ends) * each
 
 
-def traffic(workers: int) -> list[str]:
+def traffic(workers: int) -> Iterator[list[str]]:
     with cluster(workers) as client:
-        spread = const.distributed.scatter(workloads.tensor("small"), client)
-        const.cp_als(spread, CP_RANK, 1)
-        (sent, through), expected = counted(spread, client, 20), model(spread)
-    sizes = megabytes(sent.mean(), expected.mean(), sent.max(), expected.max())
-    return [str(workers), grid(spread), *sizes, f"{abs(sent / expected - 1).max():.1%}", *megabytes(through)]
+        for name, t in {"small": workloads.tensor("small"), "cube": synthetic.uniform((2_000,) * 3, 100_000)}.items():
+            spread = const.distributed.scatter(t, client)
+            (sent, through), expected = counted(spread, client, 8), model(spread)
+            sizes = megabytes(sent.mean(), expected.mean(), sent.max(), expected.max())
+            yield [
+                name,
+                str(workers),
+                grid(spread),
+                *sizes,
+                f"{abs(sent / expected - 1).max():.1%}",
+                *megabytes(through),
+            ]
 
 
 def model(spread: Any) -> Array:
@@ -97,7 +105,7 @@ def model(spread: Any) -> Array:
         for place, route in enumerate(routes(touched, len(occupied))):
             rows[place] += sum(len(touched[place][at]) for at in route.borrowed.values())
             rows[place] += sum(len(touched[place][route.owned][at]) for at in route.lent.values())
-    grams = spread.ndim * sum(factor - 1 for factor in prime_factors(len(parts)))
+    grams = spread.ndim * 2 * (1 - 1 / len(parts))
     return 8 * CP_RANK * (rows + grams * CP_RANK)
 
 

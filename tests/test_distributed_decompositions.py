@@ -75,7 +75,7 @@ def test_an_iteration_is_one_graph_and_moves_each_shared_row_twice(client, monke
     touched = sum(len(rows) for part in T._parts for rows in part.rows.result())
     received = [message for _, incoming in exchanges for message in incoming.values()]
     assert sum(len(message) for message in received if message.ndim == 2) == 2 * (touched - (11 + 8 + 9))
-    assert [message.size for message in received if message.ndim == 1] == [3 * 3 + 1] * (3 * 4 * 2)
+    assert sum(message.size for message in received if message.ndim == 1) == 3 * 2 * (4 - 1) * (3 * 3 + 1)
 
 
 def test_two_at_once_do_not_wait_for_each_other(client):

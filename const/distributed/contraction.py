@@ -24,11 +24,17 @@ from const.requests import Request
 from const.storage.arrays import value_type
 from const.storage.sparse import Sparse
 
+# The options that are known to hold for a sum of partial results. Any other might give a wrong number.
+_OPTIONS = ("widen_to", "gather")
+
 
 def contract(request: Request, given: Sequence[Any], threads: int | None) -> Any:
     if (client := _client(given)) is None:
         return calls.evaluate(request._replace(gather=True), given, threads)
     count(threads)
+    for option, default in Request._field_defaults.items():
+        if option not in _OPTIONS and getattr(request, option) != default:
+            raise Error(f"a call on a cluster does not take the option '{option}'")
     operands = [_adopted(x, *requests.describe(request, n)) for n, x in enumerate(given)]
     forms = [Form(x.shape, x.dtype, isinstance(x, Partitioned | Sparse)) for x in operands]
     values: dict[str | None, Any] = dict(zip(names := requests.names(request), operands))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import operator
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
@@ -23,6 +22,7 @@ class Peers(Team):
     def __init__(self, shape: Sequence[int], threads: int, routes: Sequence[Route], channel: Channel) -> None:
         super().__init__(shape, threads, len(channel.homes))
         self.routes, self.channel = routes, channel
+        self.groups = _butterfly(channel.place, self.size)
 
     def owned(self, mode: int, touched: Array) -> Array:
         return picked(touched, self.routes[mode].owned)
@@ -47,26 +47,48 @@ class Peers(Team):
         return touched
 
     def total(self, small: Array) -> Array:
-        return self._combined(small, operator.add)
+        return self._summed(small.ravel(), self.groups).reshape(small.shape)
 
     def agreed(self, function: Callable[[Array], Array], small: Array) -> Array:
-        return self._combined([] if self.channel.place else [function(small)], operator.add)[0]
+        return self._listed([] if self.channel.place else [function(small)])[0]
 
     def jointly(self, function: Callable[[Array], Array], rows: Array) -> Array:
-        everyones = self._combined([rows], operator.add)
+        everyones = self._listed([rows])
         first = sum(map(len, everyones[: self.channel.place]))
         return self.agreed(function, np.concatenate(everyones))[first : first + len(rows)]
 
-    def _combined(self, value: T, combine: Callable[[T, T], T]) -> T:
-        """Everyone's, in order. It goes round a butterfly, so that each sends few messages however many there are."""
-        me, stride = self.channel.place, 1
-        for size in prime_factors(self.size):
-            first = me - me // stride % size * stride
-            group = range(first, first + size * stride, stride)
-            others = [place for place in group if place != me]
-            values = self.channel.exchange(dict.fromkeys(others, value), others) | {me: value}
-            value, stride = functools.reduce(combine, map(values.__getitem__, group)), stride * size
-        return value
+    def _summed(self, values: Array, groups: Sequence[range]) -> Array:
+        """Each of a group sums one share, so that none sends more than twice the values, however many there are."""
+        if not groups:
+            return values
+        group, *later = groups
+        if not later:
+            return functools.reduce(np.add, self._swapped(group, [values] * len(group)))
+        share = functools.reduce(np.add, self._swapped(group, np.array_split(values, len(group))))
+        return np.concatenate(self._swapped(group, [self._summed(share, later)] * len(group)))
+
+    def _listed(self, items: list[Array]) -> list[Array]:
+        """Everyone's, in order."""
+        for group in self.groups:
+            items = [item for theirs in self._swapped(group, [items] * len(group)) for item in theirs]
+        return items
+
+    def _swapped(self, group: range, shares: Sequence[T]) -> list[T]:
+        """Gives each of the group its share, and returns what each of them gave."""
+        outgoing = dict(zip(group, shares))
+        own = outgoing.pop(self.channel.place)
+        incoming = self.channel.exchange(outgoing, outgoing)
+        return [incoming.get(place, own) for place in group]
+
+
+def _butterfly(place: int, size: int) -> list[range]:
+    """A few small groups with `place` in each. What is shared within each in turn reaches all."""
+    groups, stride = [], 1
+    for members in prime_factors(size):
+        first = place - place // stride % members * stride
+        groups.append(range(first, first + members * stride, stride))
+        stride *= members
+    return groups
 
 
 def picked(rows: Array, at: Index) -> Array:
