@@ -13,6 +13,7 @@ from contextlib import contextmanager
 from time import perf_counter, sleep
 from typing import Any
 
+import dask
 import numpy as np
 from distributed import Client, LocalCluster
 from tornado.iostream import IOStream
@@ -25,7 +26,9 @@ from const.decompositions import fitting
 from const.decompositions.cp import sweeps
 from const.distributed.routes import routes
 
-ROUNDS, TIMED = 3, 3  # calls, and iterations in each
+ROUNDS, TIMED = 2, 3  # calls, and iterations in each
+# Many workers share few cores here, and Dask's watch on itself would take most of those. It changes no count.
+IDLE = {"distributed.worker.profile.enabled": False, "distributed.admin.tick.interval": "1s"}
 TENSORS = {
     "uniform": lambda: synthetic.uniform((5_000,) * 3, 20_000_000),
     **{name: functools.partial(workloads.tensor, name) for name in ("nell2", "vast", "nell1", "small")},
@@ -81,7 +84,7 @@ def seconds(x: Any) -> tuple[float, float]:
 
 
 def traffic(workers: int) -> Iterator[list[str]]:
-    with cluster(workers) as client:
+    with dask.config.set(IDLE), cluster(workers) as client:
         for name, t in {"small": workloads.tensor("small"), "cube": synthetic.uniform((2_000,) * 3, 100_000)}.items():
             spread = const.distributed.scatter(t, client)
             (sent, through), expected = counted(spread, client, 8), model(spread)
