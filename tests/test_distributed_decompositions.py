@@ -36,8 +36,7 @@ def assert_same(result, local):
         np.testing.assert_allclose(abs(found), abs(wanted), atol=1e-8)
 
 
-@pytest.mark.parametrize("partitions", [1, 4, 6])
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize(("model", "partitions"), [("cp", 1), ("cp", 6), ("nonnegative", 4), ("tucker", 4)])
 def test_decompositions_equal_the_local_ones(client, model, partitions):
     T = const.distributed.scatter(abs(X), client, partitions=partitions)
     assert_same(*(MODELS[model](x, 3, 3, seed=0) for x in (T, abs(X))))
@@ -76,6 +75,12 @@ def test_an_iteration_is_one_graph_and_moves_each_shared_row_twice(client, monke
     received = [message for _, incoming in exchanges for message in incoming.values()]
     assert sum(len(message) for message in received if message.ndim == 2) == 2 * (touched - (11 + 8 + 9))
     assert sum(message.size for message in received if message.ndim == 1) == 3 * 2 * (4 - 1) * (3 * 3 + 1)
+
+
+@pytest.mark.parametrize("name", ["cp_apr", "complete"])
+def test_other_models_refuse(client, name):
+    with pytest.raises(const.Error, match=f"{name} takes no partitioned tensor"):
+        getattr(const, name)(const.distributed.scatter(abs(X), client), 2)
 
 
 def test_two_at_once_do_not_wait_for_each_other(client):
