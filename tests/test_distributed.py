@@ -119,6 +119,30 @@ def test_partial_results_that_cancel_leave_no_entry(client):
     assert const.einsum("ij->j", tensor, gather=False).nnz == const.einsum("ij->j", tensor).nnz == 1
 
 
+@pytest.mark.parametrize("gather", [True, False])
+def test_a_threshold_applies_to_the_sum(client, gather):
+    tensor = const.distributed.scatter(np.array([[0.6, 5, 0.2], [0.6, -4.5, 0.2]]), client, partitions=2, mode=0)
+    assert list(gathered(const.einsum("ij->j", tensor, threshold=1, gather=gather))) == [1.2, 0, 0]
+    assert const.einsum("ij->ij", tensor, threshold=1, gather=gather).nnz == 2
+    assert const.compile("tensor R : sparse(?) threshold(1)\nR(j) = T(i,j)", gather=gather)(tensor).nnz == 1
+
+
+def test_numpys_options(T):
+    options = {"dtype": np.float32, "casting": "same_kind", "order": "F", "optimize": [(1, 2), (0, 1)]}
+    result = const.einsum("ijk,jr,kr->ir", T, B, C, **options)
+    assert result.dtype == np.float32 and result.flags.f_contiguous
+    np.testing.assert_allclose(result, np.einsum("ijk,jr,kr->ir", X, B, C), atol=1e-4)
+    with pytest.raises(const.Error, match="casting='safe' does not convert"):
+        const.einsum("ijk->i", T, dtype=np.float32)
+
+
+def test_other_semirings_are_refused(T):
+    with pytest.raises(const.Error, match="no semiring but plus_times"):
+        const.einsum("ijk->i", T, semiring="min_plus")
+    with pytest.raises(const.Error, match="no semiring but plus_times"):
+        const.compile("semiring min_plus\nR(i) = T(i,j,k)")(T)
+
+
 def test_huge_extents_cost_nothing(client):
     n = 1 << 50
     x = const.Tensor(scipy.sparse.coo_array(([1.0, 2, 3], ([0, 7, n - 1], [n - 1, 5, n - 1])), shape=(n, n)))

@@ -17,21 +17,23 @@ from const.dialects.diagnostics import Error
 from const.distributed import phases, products, results, tasks
 from const.distributed.partitioned import Partitioned
 from const.distributed.products import Held
-from const.distributed.tiles import Form, Part, Tile
+from const.distributed.tiles import Form, Part, TensorTile
 from const.native.threads import count
 from const.remote import is_dask_array
 from const.requests import Request
 from const.storage.arrays import value_type
 from const.storage.sparse import Sparse
 
-# The options that are known to hold for a sum of partial results. Any other might give a wrong number.
-_OPTIONS = ("widen_to", "gather")
+# The options that are dealt with here or on the workers. Any other might give a wrong number.
+_OPTIONS = ("widen_to", "gather", "always_compile", "dtype", "casting", "path", "threshold", "semiring")
 
 
 def contract(request: Request, given: Sequence[Any], threads: int | None) -> Any:
     if (client := _client(given)) is None:
         return calls.evaluate(request._replace(gather=True), given, threads)
     count(threads)
+    if not requests.ring(request).is_arithmetic:
+        raise Error("a call on a cluster takes no semiring but plus_times, and no boolean dtype")
     for option, default in Request._field_defaults.items():
         if option not in _OPTIONS and getattr(request, option) != default:
             raise Error(f"a call on a cluster does not take the option '{option}'")
@@ -99,7 +101,7 @@ def _located(client: Any, x: Any) -> list[Held]:
     return list(map(Held, found, tasks.homes(client, futures)))
 
 
-def _tile(box: tuple[range, ...], chunk: Any) -> Tile:
+def _tile(box: tuple[range, ...], chunk: Any) -> TensorTile:
     if np.shape(chunk) != (shape := tuple(map(len, box))):
         raise Error(f"a chunk of a Dask array has shape {np.shape(chunk)}, but the array says that it has {shape}")
-    return Tile(np.asarray(chunk), box)
+    return TensorTile(np.asarray(chunk), box)

@@ -20,7 +20,7 @@ from const.decompositions.factors import serial_blas
 from const.distributed import messages, tasks, tiles
 from const.distributed.routes import Route, routes
 from const.distributed.team import Peers, picked
-from const.distributed.tiles import Form, Part, Tile
+from const.distributed.tiles import Form, Part, TensorTile
 from const.remote import Step
 from const.storage.arrays import Array
 from const.storage.memory import allocate
@@ -180,7 +180,7 @@ def _iterate(
     group: str,
     homes: Sequence[str],
     place: int,
-    tile: Tile,
+    tile: TensorTile,
     member: Member,
 ) -> Member:
     assert isinstance(tile.data, Sparse)
@@ -193,8 +193,8 @@ def _iterate(
     return Member(member.routes, factors, summary)
 
 
-def _padded(tile: Tile, rows: Sequence[Array]) -> Tile:
-    return Tile(tiles.total([tile], rows, Form((), tile.data.dtype, True)), rows)
+def _padded(tile: TensorTile, rows: Sequence[Array]) -> TensorTile:
+    return TensorTile(tiles.total([tile], rows, Form((), tile.data.dtype, True)), rows)
 
 
 def _owned(member: Member) -> list[Array]:

@@ -11,7 +11,7 @@ import numpy as np
 
 from const import libraries
 from const.distributed import grid, iterations, tasks, tiles
-from const.distributed.tiles import Box, Part, Rows, Tile
+from const.distributed.tiles import Box, Part, Rows, TensorTile
 from const.remote import Remote, S, Step
 from const.storage import slices
 from const.storage.arrays import Array
@@ -96,16 +96,16 @@ def parts(client: Any, futures: Sequence[Any]) -> list[Part]:
     return [Part(tile, own, *outline) for tile, own, outline in found if outline]
 
 
-def _without_zeros(tile: Tile) -> Tile:
+def _without_zeros(tile: TensorTile) -> TensorTile:
     assert isinstance(tile.data, Sparse)
     return tiles.compact(tile.data.entries(), tile.rows)
 
 
-def _rows(tile: Tile | None) -> Sequence[Rows]:
+def _rows(tile: TensorTile | None) -> Sequence[Rows]:
     return tile.rows if tile else ()
 
 
-def _outline(tile: Tile | None) -> tuple[Box, int, int] | None:
+def _outline(tile: TensorTile | None) -> tuple[Box, int, int] | None:
     if not (tile and isinstance(tile.data, Sparse) and tile.data.stored_entries):
         return None
     box = tuple(range(int(rows[0]), int(rows[-1]) + 1) for rows in tile.rows)

@@ -64,7 +64,8 @@ def phased(request: Request, forms: Sequence[Form], partitioned: Collection[str]
     for name in network.producers:
         shape = tuple(sizes[network.dimensions[Mode(name, m)]] for m in range(network.tensors[name].order))
         is_sparse = result.sparse if name == result.name else bool(shape) and declared.get(name, name in sparse)
-        known[name] = Form(shape, hints.DTYPES[result.value_type], is_sparse)
+        threshold = (result if name == result.name else network.tensors[name]).threshold
+        known[name] = Form(shape, hints.DTYPES[result.value_type], is_sparse, threshold)
 
     if not request.file:
         return [Phase(result.name, known[result.name], [_of_subscripts(request, forms, result.sparse)])]
@@ -77,7 +78,7 @@ def phased(request: Request, forms: Sequence[Form], partitioned: Collection[str]
 
 
 def _for_worker(request: Request, text: str, sparse: bool) -> Request:
-    return request._replace(text=text, format="sparse" if sparse else "dense", gather=True)
+    return request._replace(text=text, format="sparse" if sparse else "dense", gather=True, threshold=None)
 
 
 def _of_subscripts(request: Request, forms: Sequence[Form], sparse: bool) -> Subnetwork:
@@ -106,6 +107,7 @@ def _fused(network: Network, partitioned: Collection[str]) -> set[str]:
         for ref in refs
         if uses[ref.tensor] == 1 and len(set(ref.indices)) == len(ref.indices)
         if ref.tensor not in partitioned or (len(network.producers[ref.tensor].terms) == 1 and not ref.divides)
+        if not network.tensors[ref.tensor].threshold
     }
 
 

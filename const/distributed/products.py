@@ -19,7 +19,7 @@ from distributed import get_worker
 from const import calls
 from const.distributed import tasks, tiles
 from const.distributed.phases import Leaf, Subnetwork
-from const.distributed.tiles import Box, Part, Rows, Tile
+from const.distributed.tiles import Box, Part, Rows, TensorTile
 from const.storage.sparse import Operand, Sparse
 
 _SMALL = 1 << 16  # bytes that cost less to send within a task than to cut down or to send apart
@@ -65,7 +65,7 @@ def partials(
         if leaf.tensor is None:
             return [(partial(_ones, box, leaf.form.dtype),)]
         if leaf.tensor in local:
-            tile: Tile | None = Tile(local[leaf.tensor], leaf.form.box)
+            tile: TensorTile | None = TensorTile(local[leaf.tensor], leaf.form.box)
             if tiles.weight(local[leaf.tensor]) > _SMALL:
                 tile = tiles.cut(tile, wanted(list(map(fetched, rows))))
             return [tasks.send(graph.client, tile, home) if tile and tiles.weight(tile) > _SMALL else tile]
@@ -135,8 +135,8 @@ def _wanted(
     return [found[index] for index in indices]
 
 
-def _ones(box: Box, dtype: np.dtype[Any]) -> Tile:
-    return Tile(np.ones(math.prod(map(len, box)), dtype), box)
+def _ones(box: Box, dtype: np.dtype[Any]) -> TensorTile:
+    return TensorTile(np.ones(math.prod(map(len, box)), dtype), box)
 
 
 def _compute(
@@ -147,9 +147,9 @@ def _compute(
     sharing: int,
     compact: bool,
     rows: Sequence[Sequence[Rows]],
-    pieces: Sequence[Sequence[Tile | None]],
+    pieces: Sequence[Sequence[TensorTile | None]],
     _served: object,
-) -> Tile | None:
+) -> TensorTile | None:
     """The worker plans and compiles for itself. `sharing` tasks divide its threads."""
     wanted = dict(zip(box, _wanted(box, owners, list(box), rows)))
     if not all(len(wanted[index]) for indices in owners for index in indices):
@@ -161,5 +161,5 @@ def _compute(
     value = calls.evaluate(product.request, operands, threads or max(1, get_worker().state.nthreads // sharing))
     kept = [wanted[index] for index in product.output]
     if isinstance(value, Sparse):
-        return tiles.compact(value.stored(), kept) if compact else Tile(value, kept)
-    return Tile(np.asarray(value), kept)
+        return tiles.compact(value.stored(), kept) if compact else TensorTile(value, kept)
+    return TensorTile(np.asarray(value), kept)

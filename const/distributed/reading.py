@@ -164,7 +164,7 @@ def _joined(shares: Sequence[Coo]) -> Coo:
     return Coo(shares[0].shape, tuple(coords), values)
 
 
-def _merge(*shares: Coo) -> tiles.Tile:
+def _merge(*shares: Coo) -> tiles.TensorTile:
     """Duplicates have met by now, so they add up."""
     coo = Sparse(checked(_joined(shares))).stored()
     return tiles.compact(coo, tuple(map(range, coo.shape)))

@@ -13,18 +13,18 @@ import numpy as np
 from const.distributed import tasks, tiles
 from const.distributed.partitioned import Partitioned, on_grid, parts
 from const.distributed.products import Partial
-from const.distributed.tiles import Box, Form, Tile
-from const.storage.sparse import Operand, Sparse
+from const.distributed.tiles import Box, Form, TensorTile
+from const.storage.sparse import Operand, Sparse, screened
 
 
 def gathered(graph: tasks.Graph, partials: Sequence[Partial], form: Form) -> Operand:
     tasks.finish(graph.client, futures := graph.submit([each.key for each in partials]))
 
-    def one_by_one() -> Iterator[Tile | None]:
+    def one_by_one() -> Iterator[TensorTile | None]:
         while futures:
             yield futures.pop(0).result()
 
-    return _without_leftovers(tiles.total(one_by_one(), form.box, form))
+    return _final(tiles.total(one_by_one(), form.box, form), form)
 
 
 def dask_array(graph: tasks.Graph, partials: Sequence[Partial], form: Form) -> Any:
@@ -43,7 +43,7 @@ def dask_array(graph: tasks.Graph, partials: Sequence[Partial], form: Form) -> A
 def partitioned(graph: tasks.Graph, partials: Sequence[Partial], form: Form) -> Partitioned:
     """Partial results that have no entry in common are the partitions already."""
     keys = [each.key for each in partials]
-    if any(tiles.meet(a.box, b.box) for a, b in combinations(partials, 2)):
+    if form.threshold or any(tiles.meet(a.box, b.box) for a, b in combinations(partials, 2)):
         keys = [
             graph.add("einsum", home, (partial(_partition, box, form), _pieces(graph, partials, box, home)))
             for box, home in _chunks(graph, partials, form)
@@ -96,12 +96,15 @@ def _layers(runs: Sequence[range]) -> int:
     return max(count, 1)
 
 
-def _partition(box: Box, form: Form, pieces: Sequence[Tile | None]) -> Tile:
-    total = _without_leftovers(tiles.total(pieces, box, form))
+def _partition(box: Box, form: Form, pieces: Sequence[TensorTile | None]) -> TensorTile:
+    total = _final(tiles.total(pieces, box, form), form)
     assert isinstance(total, Sparse)
     return tiles.compact(total.stored(), box)
 
 
-def _without_leftovers(total: Operand) -> Operand:
-    """A zero where partial results cancel is no entry."""
-    return Sparse(total.source, padded=True) if isinstance(total, Sparse) else total
+def _final(total: Operand, form: Form) -> Operand:
+    """A zero where partial results cancel is no entry, and nor is a sum below the threshold."""
+    if not isinstance(total, Sparse):
+        return total
+    summed = Sparse(total.source, padded=True)
+    return screened(summed, form.threshold) if form.threshold else summed

@@ -23,7 +23,7 @@ Box = tuple[range, ...]
 
 
 @dataclass(frozen=True, eq=False)
-class Tile:
+class TensorTile:
     data: Operand
     rows: Sequence[Rows]  # for each mode, the coordinates that its slices have in the whole
 
@@ -44,6 +44,7 @@ class Form(NamedTuple):
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
     sparse: bool
+    threshold: float | None = None  # the least magnitude of an entry, once all its terms are summed
 
     @property
     def box(self) -> Box:
@@ -66,17 +67,17 @@ def meet(a: Box, b: Box) -> bool:
     return all(map(overlap, a, b))
 
 
-def cut(tile: Tile | None, wanted: Sequence[Rows]) -> Tile | None:
+def cut(tile: TensorTile | None, wanted: Sequence[Rows]) -> TensorTile | None:
     """What lies within those rows, or None for nothing. A tile that loses no slice keeps its data, and stays packed."""
     if tile is None or not all(map(len, rows := list(map(common, tile.rows, wanted)))):
         return None
     places = list(map(_places, rows, tile.rows))
     if isinstance(tile.data, Sparse) and any(kept is not None for kept in places):
-        return Tile(Sparse(slices.renumbered(tile.data.stored(), places)), rows)
-    return Tile(slices.restricted(tile.data, places), rows)
+        return TensorTile(Sparse(slices.renumbered(tile.data.stored(), places)), rows)
+    return TensorTile(slices.restricted(tile.data, places), rows)
 
 
-def total(tiles: Iterable[Tile | None], rows: Sequence[Rows], form: Form) -> Operand:
+def total(tiles: Iterable[TensorTile | None], rows: Sequence[Rows], form: Form) -> Operand:
     """The sum of tiles that lie within `rows`. It adds them in order, so rounding does not depend on who ends first."""
     shape = tuple(map(len, rows))
     placed = ((tile.data, list(map(_places, tile.rows, rows))) for tile in tiles if tile)
@@ -96,7 +97,7 @@ def total(tiles: Iterable[Tile | None], rows: Sequence[Rows], form: Form) -> Ope
     return Sparse(checked(Coo(shape, tuple(coords), values)))
 
 
-def joined(tiles: Sequence[Tile | None], rows: Sequence[Rows], form: Form) -> Operand:
+def joined(tiles: Sequence[TensorTile | None], rows: Sequence[Rows], form: Form) -> Operand:
     """Like `total`, but a tile that covers all the rows by itself is not copied."""
     present = [tile for tile in tiles if tile]
     if len(present) == 1 and present[0].data.shape == tuple(map(len, rows)):
@@ -104,11 +105,11 @@ def joined(tiles: Sequence[Tile | None], rows: Sequence[Rows], form: Form) -> Op
     return total(present, rows, form)
 
 
-def compact(coo: Coo, rows: Sequence[Rows]) -> Tile:
+def compact(coo: Coo, rows: Sequence[Rows]) -> TensorTile:
     """A tile without empty slices, of entries that are numbered within `rows`."""
     occupied = slices.occupied(coo)
     kept = [at + own.start if isinstance(own, range) else own[at] for at, own in zip(occupied, rows)]
-    return Tile(Sparse(slices.renumbered(coo, occupied)), kept)
+    return TensorTile(Sparse(slices.renumbered(coo, occupied)), kept)
 
 
 def _places(some: Rows, rows: Rows) -> Array | None:
@@ -119,13 +120,13 @@ def _places(some: Rows, rows: Rows) -> Array | None:
     return listed - rows.start if isinstance(rows, range) else np.searchsorted(rows, listed)
 
 
-def weight(x: Tile | Operand | Coo) -> int:
+def weight(x: TensorTile | Operand | Coo) -> int:
     """About how many bytes. Dask weighs data to decide what to move, and would take a partition for a trifle."""
-    if isinstance(x, Tile):
+    if isinstance(x, TensorTile):
         return weight(x.data)
     if isinstance(x, np.ndarray):
         return x.nbytes
     return (x.stored_entries if isinstance(x, Sparse) else len(x.values)) * (8 + 4 * len(x.shape))
 
 
-sizeof.register((Tile, Sparse, Coo), weight)  # type: ignore[no-untyped-call]
+sizeof.register((TensorTile, Sparse, Coo), weight)  # type: ignore[no-untyped-call]
