@@ -26,6 +26,7 @@ SUITES = (
     "regret",
     "fields",
     "decompositions",
+    "models",
     "tables",
     "cluster",
 )

@@ -1,0 +1,168 @@
+"""Poisson CP, non-negative CP and completion beside their rivals and oracles, and where a Tucker sweep's time goes.
+
+All run on one thread, with their kernels compiled beforehand. Rows are named TABLE/TENSOR.
+"""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import string
+from collections.abc import Sequence
+from typing import Any
+from unittest import mock
+
+import numpy as np
+import scipy.sparse
+
+import const
+from benchmarks import report, synthetic
+from benchmarks.cases import Array, Sparse
+from benchmarks.decompositions import CP_RANK, STAND_INS, TUCKER_RANK, iteration, load, sptensor, start
+from benchmarks.timing import best, one_blas_thread, timed
+from const.decompositions import fitting, poisson, tucker
+
+RANK = 10
+PYTTB_ITERATIONS, MOST_ITERATIONS = 10, 200
+COUNTS = {"tiny": ((30, 20, 10), 3_000), "small": ((300, 200, 100), 50_000), "medium": ((3000, 2000, 500), 300_000)}
+WIDE = (15_000, 15_000, 10_000), 5_000_000, (64, 16, 64)  # a shape, entries, and ranks whose products are large
+
+Row = list[str]
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    options = report.parser(__doc__).parse_args(argv)
+    tables = {
+        "poisson": (
+            f"Poisson CP at rank {RANK}: ms to the log-likelihood of {PYTTB_ITERATIONS} iterations of pyttb",
+            ["entries", "log-likelihood", "pyttb", "ours", "our iterations", "speed-up"],
+            (beside_pyttb, "tiny", ["small", "medium"]),
+        ),
+        "nonnegative": (
+            f"CP at rank {CP_RANK}: ms an iteration",
+            ["unconstrained", "non-negative", "ratio"],
+            (nonnegative, "cube60", ["cube300", "small", *STAND_INS]),
+        ),
+        "tensorly": (
+            f"Non-negative CP at rank {RANK} beside TensorLy's HALS on a dense copy, until the fit settles",
+            ["our fit", "TensorLy's fit", "our ms", "TensorLy's ms"],
+            (beside_tensorly, "tiny", ["tiny", "cube60"]),
+        ),
+        "complete": (
+            "Completion of a planted rank-5 cube from 2% of its entries: relative error on the rest, over 5 tensors",
+            ["median", "worst", "below 1%", "median ms"],
+            (complete, "uniform60", ["uniform100", "normal100", "uniform200", "normal200"]),
+        ),
+        "sweep": (
+            "A Tucker sweep: ms",
+            ["ranks", "in einsum", "outside", "share outside"],
+            (sweep, "cube60", ["wide", *STAND_INS]),
+        ),
+    }
+    named = {
+        f"{kind}/{name}": (kind, name)
+        for kind, (_, _, (_, quick, names)) in tables.items()
+        for name in ([quick] if options.quick else names)
+    }
+    with one_blas_thread():
+        for kind, rows in itertools.groupby(report.selected(named, options.patterns).values(), lambda row: row[0]):
+            title, header, (measure, *_) = tables[kind]
+            report.table(title, ["tensor", *header], ([name, *measure(name)] for _, name in rows))
+
+
+def counts(name: str) -> Sparse:
+    """Events drawn from a mixture of components, each of which prefers a few slices of every mode."""
+    (shape, events), rng = COUNTS[name], np.random.default_rng(0)
+    sizes = rng.multinomial(events, rng.dirichlet([5] * RANK))
+    coords = [np.concatenate([rng.choice(n, size, p=rng.dirichlet([0.2] * n)) for size in sizes]) for n in shape]
+    t = scipy.sparse.coo_array((np.ones(events), tuple(np.unique(c, return_inverse=True)[1] for c in coords)))
+    t.sum_duplicates()
+    return t
+
+
+def beside_pyttb(name: str) -> Row:
+    """Both start from the same factors. Our time is that of a whole call on SciPy's array, packing included."""
+    import pyttb
+
+    t = counts(name)
+    init, converted = pyttb.ktensor(start(t.shape, [RANK] * t.ndim)), sptensor(t)
+    ours = functools.partial(const.cp_apr, t, RANK, tol=0, threads=1, init=init)
+
+    def likelihood(weights: Array, factors: Sequence[Array]) -> float:
+        model = np.prod([u[column] for u, column in zip(factors, t.coords)], axis=0) @ weights
+        return float(t.data @ np.log(model) - np.prod([u.sum(axis=0) for u in factors], axis=0) @ weights)
+
+    pyttb.cp_apr(converted, RANK, maxiters=1, maxinneriters=1, init=init, printitn=0)  # its first call loads libraries
+    rival, (theirs, *_) = timed(lambda: pyttb.cp_apr(converted, RANK, maxiters=PYTTB_ITERATIONS, init=init, printitn=0))
+    goal, found = likelihood(theirs.weights, theirs.factor_matrices), []
+    sweeps = poisson.sweeps(t, RANK, None, 1, init)
+    for each in itertools.islice(sweeps, MOST_ITERATIONS):
+        found.append(likelihood(*each.result([each.fit])))
+        if found[-1] >= goal:
+            seconds = best(lambda: ours(len(found)))
+            outcome = [report.ms(seconds), str(len(found)), report.times(rival / seconds)]
+            break
+    else:
+        outcome = ["", f"only {found[-1]:,.0f} after {len(found)}", ""]
+    return [f"{t.nnz:,}", f"{goal:,.0f}", report.ms(rival), *outcome]
+
+
+def nonnegative(name: str) -> Row:
+    T = const.Tensor(load(name))
+    runs = [functools.partial(const.cp_als, T, CP_RANK, tol=0, seed=0, threads=1, nonnegative=n) for n in (False, True)]
+    runs[0](1)
+    plain, constrained = iteration(*runs)
+    return [report.ms(plain), report.ms(constrained), report.times(constrained / plain)]
+
+
+def beside_tensorly(name: str) -> Row:
+    import tensorly.decomposition
+
+    t = counts(name) if name in COUNTS else load(name)
+    x, init = t.toarray(), start(t.shape, [RANK] * t.ndim)
+    const.cp_als(t, RANK, 1, threads=1)
+    seconds, ours = timed(lambda: const.cp_als(t, RANK, 1000, 1e-8, threads=1, init=init, nonnegative=True))
+    hals = tensorly.decomposition.non_negative_parafac_hals
+    rival, theirs = timed(lambda: hals(x, RANK, 1000, init=(None, init), tol=1e-8))
+    fits = [1 - np.linalg.norm(x - tensorly.cp_to_tensor(each)) / np.linalg.norm(x) for each in (ours, theirs)]
+    return [*(f"{fit:.6f}" for fit in fits), report.ms(seconds), report.ms(rival)]
+
+
+def complete(name: str) -> Row:
+    """With the default options. The name gives the distribution of the planted factors, and the cube's side."""
+    side, errors, seconds = int(name.lstrip(string.ascii_letters)), [], []
+    for seed in range(5):
+        rng = np.random.default_rng(seed)
+        planted = (rng.random if name.startswith("uniform") else rng.standard_normal)((3, side, 5))
+        x, known = np.einsum("ir,jr,kr->ijk", *planted, optimize=True), rng.random((side,) * 3) < 0.02
+        t = scipy.sparse.coo_array((x[known], known.nonzero()), shape=x.shape)
+        const.complete(t, 5, 1, threads=1)
+        spent, (weights, factors) = timed(functools.partial(const.complete, t, 5, seed=100 + seed, threads=1))
+        model = np.einsum("r,ir,jr,kr->ijk", weights, *factors, optimize=True)
+        errors.append(np.linalg.norm((model - x)[~known]) / np.linalg.norm(x[~known]))
+        seconds.append(spent)
+    below = f"{sum(error < 0.01 for error in errors)} of {len(errors)}"
+    return [f"{np.median(errors):.2%}", f"{max(errors):.2%}", below, report.ms(float(np.median(seconds)))]
+
+
+def sweep(name: str) -> Row:
+    """The second sweep, since the first one compiles and packs."""
+    t = synthetic.power_law(*WIDE[:2]) if name == "wide" else load(name)
+    ranks = WIDE[2] if name == "wide" else tuple(min(TUCKER_RANK, extent) for extent in t.shape)
+    inside = []
+
+    def einsum(*operands: Any, **options: Any) -> Any:
+        seconds, result = timed(lambda: const.einsum(*operands, **options))
+        inside.append(seconds)
+        return result
+
+    sweeps = tucker.sweeps(t, ranks, 0, 1, None)
+    fitting.run(sweeps, 1, 0, "Tucker")
+    with mock.patch.object(tucker, "einsum", einsum), one_blas_thread():
+        whole = timed(lambda: next(sweeps))[0]
+    outside = whole - sum(inside)
+    return [" x ".join(map(str, ranks)), report.ms(sum(inside)), report.ms(outside), f"{outside / whole:.0%}"]
+
+
+if __name__ == "__main__":
+    main()
