@@ -164,7 +164,7 @@ def test_leading_vectors_from_a_start_only_improve(shape, true_rank, monkeypatch
 def test_a_nonnegative_update_is_one_pass_of_hals(monkeypatch):
     monkeypatch.setattr(dense, "_WORTH_A_THREAD", 1)
     product, old, system = random((4000, 19), 1), abs(random((4000, 19), 0.5, 1)), np.cov(random((19, 40), 1))
-    system[4] = system[:, 4] = 0
+    system[4] = system[:, 4] = product[:, 4] = 0
     want = tensorly.solvers.nnls.hals_nnls(product.T, system, old.T.copy(), n_iter_max=1).T
     dense.update(product, system, old, 2)
     np.testing.assert_allclose(product, want, atol=1e-12)

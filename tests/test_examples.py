@@ -51,3 +51,9 @@ def test_shortest_paths_are_dijkstras():
 def test_the_relational_network_learns_from_the_graph():
     rows = run("relational_network.py")
     assert float(rows["features:"][0]) < 0.7 and float(rows["network:"][0]) > 0.9
+
+
+def test_flights_finds_a_hub_and_predicts_better_than_the_mean():
+    rows = run("flights.py")
+    assert rows["DL:"][0] == "ATL"
+    assert float(rows["model:"][0]) < float(rows["mean:"][0]) / 3

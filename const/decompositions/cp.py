@@ -76,7 +76,8 @@ def _step(nonnegative: bool, rescale: bool, team: Team, tensor: Sparse, factors:
             # From a start that is too large, the first step would clip most columns to zero.
             old = old * max(float(team.total(np.array(np.vdot(rows, old)))), 0) / np.prod(grams, axis=0).sum()
         system = math.prod((grams[m] for m in modes if m != n), start=np.ones((rank, rank)))
-        gram, inner = dense.update(rows, system, old, count(team.threads))
+        passes = 5 if math.isnan(last.inner) else 1  # a rough first step tends to end in a worse local optimum
+        gram, inner = dense.update(rows, system, old, count(team.threads), passes)
         factors[n], sums = team.spread(n, rows), team.total(np.append(gram, inner))
         grams[n] = sums[:-1].reshape(gram.shape)
     return Moments(grams, float(sums[-1]))

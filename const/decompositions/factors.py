@@ -21,7 +21,7 @@ T = TypeVar("T")
 
 _ALONE = Team()
 _BLOCK = 1 << 15  # numbers: a block of rows and its product stay in the second-level cache
-_PANEL = 8  # columns that a non-negative update takes one by one, between two matrix products
+_PANEL = 25  # columns that a non-negative update takes one by one, between two matrix products
 _WORTH_A_THREAD = 1 << 27  # multiplications: several milliseconds, which is how long OpenMP's threads spin
 _WORTH_ITERATING = 1 << 28  # multiplications in a Gram matrix, below which exact singular vectors are cheap
 
@@ -45,15 +45,16 @@ def gram(tall: Array, threads: int) -> Array:
     return total
 
 
-def update(product: Array, system: Array, old: Array | None, threads: int) -> tuple[Array, float]:
+def update(product: Array, system: Array, old: Array | None, threads: int, passes: int = 1) -> tuple[Array, float]:
     """Turns rows of an MTTKRP into the same rows of the new factor, in place and in one pass over memory.
 
     `system` is the elementwise product of the other factors' Gram matrices. Given the `old` rows of the factor, the new
-    ones are not negative. Returns their Gram matrix and their inner product with the MTTKRP. Rows do not depend on each
-    other, so any share of them may be updated anywhere, and the two results add up over the shares.
+    ones are not negative, and come from `passes` over the columns. Returns their Gram matrix and their inner product
+    with the MTTKRP. Rows do not depend on each other, so any share of them may be updated anywhere, and the two results
+    add up over the shares.
     """
-    solve = _least_squares(product, system) if old is None else _nonnegative(product, system, old)
-    step = max(_BLOCK // len(system), len(system))
+    solve = _least_squares(product, system) if old is None else _nonnegative(product, system, old, passes)
+    step = max(_BLOCK * (1 if old is None else 2) // len(system), len(system))  # HALS makes many calls for a block
 
     def share(rows: slice) -> tuple[Array, float]:
         gram, inner = np.zeros_like(system), 0.0
@@ -73,22 +74,23 @@ def _least_squares(product: Array, system: Array) -> Callable[[slice], Array]:
     return lambda rows: product[rows] @ square
 
 
-def _nonnegative(product: Array, system: Array, old: Array) -> Callable[[slice], Array]:
-    """One pass of HALS: each column in turn becomes the best that is not negative, given all the others."""
+def _nonnegative(product: Array, system: Array, old: Array, passes: int) -> Callable[[slice], Array]:
+    """HALS: in a pass, each column in turn becomes the best that is not negative, given all the others."""
     rank, diagonal = len(system), system.diagonal()
     # A component that is zero in another mode has no best column. It keeps its old one, so that it can come back.
-    scale = np.divide(1, diagonal, out=np.zeros(rank), where=diagonal > 0)[:, None]
-    later = np.diag(diagonal == 0) - np.triu(system, 1) * scale
-    earlier = np.eye(rank) - np.tril(system, -1) * scale
+    later, earlier = np.diag(diagonal == 0) - np.triu(system, 1), -np.tril(system, -1)
+    own = (np.eye(rank) + earlier) / np.where(diagonal > 0, diagonal, 1)[:, None]
 
     def solve(rows: slice) -> Array:
-        columns = later @ old[rows].T
-        columns += product[rows].T * scale
-        for first in range(0, rank, _PANEL):
-            panel = slice(first, first + _PANEL)
-            columns[panel] += earlier[panel, :first] @ columns[:first]
-            for k in range(rank)[panel]:
-                np.maximum(earlier[k, first : k + 1] @ columns[first : k + 1], 0, out=columns[k])
+        columns, zeros = old[rows].T, np.zeros(rows.stop - rows.start)
+        for _ in range(passes):
+            columns = later @ columns
+            columns += product[rows].T
+            for first in range(0, rank, _PANEL):
+                if first:
+                    columns[first : first + _PANEL] += earlier[first : first + _PANEL, :first] @ columns[:first]
+                for k in range(first, min(first + _PANEL, rank)):
+                    np.maximum(own[k, first : k + 1].dot(columns[first : k + 1]), zeros, out=columns[k])
         return np.ascontiguousarray(columns.T)
 
     return solve
