@@ -145,8 +145,13 @@ class Parallel(Located):
     body: Block
 
 
+@dataclass(frozen=True)
+class Poll(Located):
+    """Ends the kernel, with all that it holds freed, if its caller listens for Ctrl-C and that has come."""
+
+
 Nested: TypeAlias = For | If | Drain | Batch | Parallel
-Step: TypeAlias = Nested | Find | Insert | Append | Screen | Mirror | Clear | Compress | Update | Prefetch | Push
+Step: TypeAlias = Nested | Find | Insert | Append | Screen | Mirror | Clear | Compress | Update | Prefetch | Push | Poll
 Block: TypeAlias = tuple[Step, ...]
 
 
@@ -192,6 +197,10 @@ class LoopKernel(Configured):
         """The tensors that some step clears whole."""
         return {step.ref.tensor for step in walk(self.body) if isinstance(step, Clear) and not step.ref.indices}
 
+    @cached_property
+    def polls(self) -> bool:
+        return Poll() in walk(self.body)
+
     def levels(self, name: str) -> list[Dimension]:
         return [self.dimensions[Mode(name, mode)] for mode in self.tensors[name].modes]
 
@@ -227,6 +236,8 @@ def refs_of(step: Step) -> tuple[Ref, ...]:
             return a, b
         case Update(target, term):
             return (target, *(ref.plain for ref in term.factors))
+        case Poll():
+            return ()
 
 
 def refs_in(block: Iterable[Step]) -> list[Ref]:
@@ -279,5 +290,7 @@ def _head(step: Step) -> str:
             return f"batch {refs[0]} {'+=' if adds else '='}"
         case Push():
             return f"push {refs[0]} * {refs[1]}"
+        case Poll():
+            return "poll"
         case Parallel(_, merge, limit):
             return f"parallel {refs[0]} {merge}" + (f" limit {limit}" if limit is not None else "")

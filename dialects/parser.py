@@ -27,7 +27,7 @@ _TERMINALS = {
     "NAME": "a name", "WORD": "a name", "INT": "a whole number", "NUMBER": "a number", "_NL": "the end of the line",
     "SIGN": "'+', '-'", "_TENSOR": "'tensor'", "_MACHINE": "'machine'", "_CONJ": "'conj'",
     "_PATTERN": "'pattern'", "_SEMIRING": "'semiring'",
-    "_SCREEN": "'screen'", "_COMPUTES": "'computes'", "FRACTION": "a number",
+    "_POLL": "'poll'", "_SCREEN": "'screen'", "_COMPUTES": "'computes'", "FRACTION": "a number",
     "_DIALECT": "'dialect'", "$END": "the end of the file",
     "STRATEGY": "'vector', 'unroll', 'gallop', 'probe'", "MERGE": "'disjoint', 'sum', 'concatenate'",
 }  # fmt: skip
@@ -255,7 +255,7 @@ class _Builder:
         declared, constants, body = parts
         return loop.LoopKernel(declared, constants, body, computes, settings=settings)
 
-    forall, where, screen = cin.Forall, cin.Where, loop.Screen
+    forall, where, screen, poll = cin.Forall, cin.Where, loop.Screen, loop.Poll
     if_, drain, push, split = loop.If, loop.Drain, loop.Push, loop.Split
     find, insert, append, mirror, clear = loop.Find, loop.Insert, loop.Append, loop.Mirror, loop.Clear
 

@@ -28,6 +28,7 @@ LOOP_PASSES = (
     "gallop",
     "probe-fibers",
 )
+RUN_TIME_PASSES = ("widen-sums", "poll-signals")  # they change the C function's signature, so -O leaves them out
 
 
 @dataclass(frozen=True)

@@ -1,42 +1,62 @@
-"""The steps that run in NumPy add up in single precision at least as accurately as NumPy does."""
+"""In single precision a long sum stalls, unless it is taken in runs or in a wider type."""
 
 import numpy as np
 import pytest
 import scipy.sparse
+from oracle import dense
 
 import const
-from const.dialects.notation import Assign, Ref, Term
-from const.jit import dense
-from const.subscripts import explicit
+
+N = 2_000_003
+TENTH = np.float32(0.1)  # added in turn, N of them are off by 2%
 
 
+def operand(kind, shape, dtype):
+    array = np.full(shape, TENTH, dtype)
+    return {"d": np.asarray, "s": scipy.sparse.csr_array, "k": const.Tensor}[kind](array)
+
+
+@pytest.mark.parametrize("schedule", ["auto", "unfused"])
 @pytest.mark.parametrize(
-    ("subscripts", "shapes"),
+    ("subscripts", "kinds"),
     [
-        ("i,i", ["n", "n"]),
-        ("ij,j", ["2n", "n"]),
-        ("i,ij", ["n", "n2"]),
-        ("ij,ik", ["n2", "n3"]),
-        ("bij,i->bj", ["2n2", "n"]),
-        ("bi,bi->b", ["2n", "2n"]),
-        ("ij->j", ["n2"]),
-        ("ijj->j", ["n22"]),
+        ("n->", "d"),
+        ("n,n->", "dd"),
+        ("in,n->i", "dd"),
+        ("in,n->i", "sd"),
+        ("ni,n->i", "sd"),
+        ("ni->i", "d"),
+        ("ni->i", "s"),
+        ("ni->i", "k"),
+        ("in,nj->ij", "sd"),
+        ("in,nj->ij", "ss"),
+        ("ni,nj->ij", "dd"),
+        ("ni,nj->ij", "kd"),
+        ("ni,nj,n->ij", "ddk"),
     ],
 )
-@pytest.mark.parametrize("dtype", ["f4", "c8"])
-def test_long_dense_sums_in_single_precision(subscripts, shapes, dtype):
-    rng = np.random.default_rng(0)
-    operands = [rng.random([1_000_003 if n == "n" else int(n) for n in shape], "f4").astype(dtype) for shape in shapes]
-    inputs, output = explicit(subscripts, [x.shape for x in operands])
-    statement = Assign(Ref("R", output), (Term(tuple(map(Ref, "AB", inputs))),))
-    extents = {i: n for indices, x in zip(inputs, operands) for i, n in zip(indices, x.shape)}
-    got = dense.step(statement, extents, [range(x.ndim) for x in operands]).get(operands)
-    assert got.dtype == dtype
-    np.testing.assert_allclose(got, np.einsum(subscripts, *operands, dtype="c16"), rtol=5e-7)
+def test_a_long_sum_keeps_its_digits(subscripts, kinds, schedule):
+    terms = subscripts.partition("->")[0].split(",")
+    operands = [operand(kind, [N if i == "n" else 2 for i in term], "f4") for kind, term in zip(kinds, terms)]
+    result = const.einsum(subscripts, *operands, schedule=schedule)
+    assert result.dtype == np.float32
+    np.testing.assert_allclose(dense(result), N * float(TENTH) ** len(terms), rtol=1e-4)
 
 
-def test_a_long_sum_of_a_join_in_single_precision():
-    v = np.full(1000, 0.1, "f4")
-    row = scipy.sparse.coo_array(v[None])
-    got = const.einsum("ij,ij", row, row)
-    np.testing.assert_allclose(got, v.astype("f8") @ v.astype("f8"), rtol=2e-7)
+def test_one_long_row_among_many_short_ones():
+    rows = np.r_[np.zeros(N, int), np.arange(1, 100_000)]
+    A = scipy.sparse.csr_array((np.full(len(rows), TENTH, "c8"), (rows, np.arange(len(rows)) % N)))
+    result = const.einsum("ij,jk->ik", A, np.ones((N, 4), "c8"))
+    assert result.dtype == np.complex64
+    np.testing.assert_allclose(result[:2, 0], [N * float(TENTH), TENTH], rtol=1e-5)
+
+
+def test_a_row_of_ones_is_counted_past_two_to_the_24():
+    v = np.ones(17_000_000, "f4")
+    A = scipy.sparse.csr_array((v, np.arange(len(v), dtype="i4"), [0, len(v)]))
+    assert const.einsum("ij,j", A, v).tolist() == [len(v)]
+
+
+def test_many_duplicates_of_one_coordinate_add_up():
+    A = scipy.sparse.coo_array((np.full(N, TENTH), (np.zeros(N, "i4"), np.zeros(N, "i4"))), shape=(2, 2))
+    assert const.einsum("ij->", A) == pytest.approx(N * float(TENTH), rel=1e-6)

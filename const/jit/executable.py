@@ -23,6 +23,7 @@ from const.jit.kernels import DENSE_RESULT, CompiledKernel, laid_out
 from const.native import blas
 from const.native.threads import count
 from const.storage.arrays import Array
+from const.storage.formats import Packed
 from const.storage.memory import require, within_memory
 from const.storage.sparse import Operand, Sparse
 
@@ -150,7 +151,8 @@ class Executable:
         target = unit.statements[-1].target.tensor
         if kernel.is_dense:
             self._layouts[target] = kernel.format.layout
-        return self._add(partial(kernel, self.shapes[target]), [self._slots[name] for name in unit.reads])
+        slot = self._add(partial(kernel, self.shapes[target]), [self._slots[name] for name in unit.reads])
+        return slot if kernel.format.dtype == self.dtype else self._add(partial(_narrowed, self.dtype), [slot])
 
     def _add_statement(self, statement: Assign, reads: list[str]) -> int:
         extents = {i: n for ref in statement.refs for i, n in zip(ref.indices, self.shapes[ref.tensor])}
@@ -202,3 +204,12 @@ def _array(dtype: np.dtype[Any], layout: tuple[int, ...] | None, given: list[Any
     if layout is None:
         return laid_out(x, dtype).reshape(x.shape)
     return laid_out(x.transpose(layout), dtype).transpose(np.argsort(layout))
+
+
+def _narrowed(dtype: np.dtype[Any], given: list[Operand], threads: int) -> Operand:
+    """The result of a kernel that --widen-sums has made double."""
+    (x,) = given
+    if not isinstance(x, Sparse):
+        return x.astype(dtype)
+    assert isinstance(x.source, Packed)
+    return Sparse(x.packed(x.source.format._replace(dtype=dtype), threads), padded=True)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import ctypes
 import math
 import struct
+import threading
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -22,6 +23,7 @@ from const.storage.memory import allocate
 from const.storage.sparse import Operand, Sparse, in_blocks
 
 DENSE_RESULT = 'the dense result (format="sparse" stores only its entries)'
+_OUT_OF_MEMORY, _INTERRUPTED = 1, 3
 _free = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(("free", ctypes.CDLL(None)))
 
 
@@ -69,7 +71,7 @@ class CompiledKernel:
                 held.append(laid_out(operand if axes is None else operand.transpose(axes), format.dtype))
                 arguments.append(as_struct(*operand.shape, address(held[-1])))
         if out is not None and self._suits(out, shape, held):
-            self._check(self.function(self.result_struct(*shape, address(out)), *arguments, threads), shape)
+            self._run(shape, self.result_struct(*shape, address(out)), *arguments, threads)
             return out
         if self.is_dense:
             result = allocate(
@@ -77,10 +79,10 @@ class CompiledKernel:
                 self.format.dtype,
                 DENSE_RESULT,
             )
-            self._check(self.function(self.result_struct(*shape, address(result)), *arguments, threads), shape)
+            self._run(shape, self.result_struct(*shape, address(result)), *arguments, threads)
             return result if self.back is None else result.transpose(self.back)
         words = (ctypes.c_int64 * (3 * len(shape) + 1))()
-        self._check(self.function(words, *arguments, threads), shape)
+        self._run(shape, words, *arguments, threads)
         return Sparse(self._adopted(shape, words[len(shape) :]), padded=True)
 
     def _suits(self, out: Array, shape: tuple[int, ...], inputs: Sequence[Array]) -> bool:
@@ -89,8 +91,12 @@ class CompiledKernel:
         in_order = out.transpose(self.format.layout).flags.c_contiguous
         return in_order and not any(np.may_share_memory(out, array) for array in inputs)
 
-    def _check(self, status: int, shape: tuple[int, ...]) -> None:
-        assert status in (0, 1), "the shapes were checked before the call"
+    def _run(self, shape: tuple[int, ...], *arguments: object) -> None:
+        """Ctrl-C is for the main thread. Its handler runs as the kernel stops, and if that returns, we start again."""
+        listens = (threading.get_ident() == threading.main_thread().ident,) if self.source.polls else ()
+        while (status := self.function(*arguments, *listens)) == _INTERRUPTED:
+            pass
+        assert status in (0, _OUT_OF_MEMORY), "the shapes were checked before the call"
         if status:
             raise Error(f"out of memory: the result of shape {shape}, or a workspace for it, does not fit")
 

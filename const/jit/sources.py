@@ -32,6 +32,7 @@ class Source(NamedTuple):
     code: str
     inputs: tuple[Declaration, ...]  # as the C function takes them, each with its index type
     result: Declaration
+    polls: bool  # whether the function takes `listens`
 
 
 def network(text: str, file: str) -> Network:
@@ -85,14 +86,18 @@ def worth_fixing(network: Network, schedule: str) -> tuple[Mode, ...]:
 
 
 def source(network: Network, schedule: str, fixed: tuple[tuple[Mode, int], ...] = (), bare: bool = False) -> Source:
-    """The C of a network as one kernel, with the extents of some modes compiled in. `bare` is --emit-c's option."""
+    """The C of a network as one kernel, with the extents of some modes compiled in.
+
+    A bare kernel is for our own calls, which can adapt to the passes that change its function's signature.
+    """
 
     def build() -> Source:
         from const.passes import manager, pipelines
         from const.passes.planning.extents import with_extents
 
         exact = with_extents(_scheduled(network, schedule), fixed)
-        return emitted(manager.run(pipelines.whole("sched"), exact, _remark), bare)
+        passes = [*pipelines.whole("sched"), *map(manager.create, pipelines.RUN_TIME_PASSES if bare else ())]
+        return emitted(manager.run(passes, exact, _remark), bare)
 
     found: Source = _cached(repr(("source", str(network), schedule, fixed, bare)), build)
     return found
@@ -122,9 +127,8 @@ def emitted(kernel: LoopKernel, bare: bool = True) -> Source:
     from const.passes.emit_c.names import assembled_index_type, index_type
 
     inputs = tuple(replace(t, index=index_type(t)) for t in kernel.inputs)
-    return Source(
-        EmitC(bare=bare).run(kernel, print), inputs, replace(kernel.result, index=assembled_index_type(kernel))
-    )
+    result = replace(kernel.result, index=assembled_index_type(kernel))
+    return Source(EmitC(bare=bare).run(kernel, print), inputs, result, kernel.polls)
 
 
 def _cached(key: str, build: Callable[[], object]) -> Any:

@@ -47,7 +47,7 @@ class Range:
 class CTensor:
     tensor: Declaration
     stem: str
-    kind: str  # input, dense, scalar, register, compressed, marked, hashed, or a table of positions
+    kind: str  # input, dense, scalar, register, compressed, marked, hashed, batch, or a table of positions
     ranges: list[Range]  # by level
     strides: list[str]  # the room that each level takes
     live: bool  # whether a flag records that it has been written to

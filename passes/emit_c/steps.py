@@ -46,7 +46,7 @@ class MatrixProduct:
 
     @property
     def length(self) -> int:
-        """Saved rows live on the stack."""
+        """As many as keep the saved rows in the cache."""
         saved = max((side.cells for side in (self.rows, self.columns) if side.saved), default=1)
         return min(max(BATCH_CELLS // saved, BATCH_ROWS[0]), BATCH_ROWS[-1])
 
@@ -58,9 +58,9 @@ class Emitter:
     owners: dict[str, Assign]
     batches: list[MatrixProduct] = field(default_factory=list)
     labels: list[str] = field(default_factory=list)
-    tables: list[CTensor] = field(default_factory=list)  # those of this thread
+    scratch: list[CTensor] = field(default_factory=list)  # the tables and batches of this thread
     scope: Scope = field(default_factory=Scope)
-    failure: str = "out_of_memory"  # the label that cleans up
+    failure: str = "clean_up"  # the label that cleans up
     batch: MatrixProduct | None = None
     marked: Assign | None = None  # the statement that a comment further out has named
 
@@ -71,7 +71,7 @@ class Emitter:
         body = self.block(self.kernel.body)
         regions = (step for step in ir.walk(self.kernel.body) if isinstance(step, ir.Parallel))
         private = {array.stem for region in regions for array in self.private(region)}
-        owned = [a for a in self.c.arrays.values() if a.kind != "input" and a.stem not in private] + self.tables
+        owned = [a for a in self.c.arrays.values() if a.kind != "input" and a.stem not in private] + self.scratch
         return template("function.c.j2").render(c=self.c, body=body, owned=owned, words=words(body))
 
     def private(self, region: ir.Parallel) -> list[CTensor]:
@@ -142,6 +142,8 @@ class Emitter:
                 )
             case ir.Prefetch():
                 return self.prefetch(step)
+            case ir.Poll():
+                return self.render("poll", failure=failure)
             case ir.Batch():
                 return self.batched(step)
             case ir.Push(rows, columns):
@@ -150,8 +152,8 @@ class Emitter:
             case ir.Parallel(target):
                 split = next(inner for inner in ir.walk(step.body) if isinstance(inner, ir.For) and inner.split)
                 self.labels.append(label := fresh(f"{c.arrays[target.tensor].stem}_failed", self.labels))
-                region = replace(self, failure=label, tables=[])
-                body, private = region.body(step), self.private(step) + region.tables
+                region = replace(self, failure=label, scratch=[])
+                body, private = region.body(step), self.private(step) + region.scratch
                 return self.render(
                     "parallel", region=step, array=c.arrays[target.tensor], private=private, body=body,
                     outermost=step.body == (split,), label=label, failure=failure,
@@ -219,7 +221,7 @@ class Emitter:
         elif [loop.domain] == walked:
             code = self.render("fiber_loop", used=c.index(loop.index) in words(body), **context)
         elif loop.strategy == ir.PROBE:
-            self.tables.append(table := c.table(walked[0]))
+            self.scratch.append(table := c.table(walked[0]))
             code = self.render("probe", table=table, **context)
         elif loop.domain == Meet(tuple(walked)):
             code = self.render("intersection", gallop=loop.strategy == ir.GALLOP, **context)
@@ -301,4 +303,5 @@ class Emitter:
             f"{array.stem}_batch{len(self.batches) or ''}", array, address, side(push.rows), side(push.columns)
         )
         self.batches.append(batch)
+        self.scratch.append(replace(array, stem=batch.stem, kind="batch"))  # a thread's stack may be too small for it
         return self.render("batch", batch=batch, adds=step.adds, body=replace(self, batch=batch).body(step))
