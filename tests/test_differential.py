@@ -56,7 +56,8 @@ def check_network(rng, pinned):
     kernel = through(manager.parse_pipeline(f"solve-fusion{{objective={objective}}},lower-taco"), network)
     if rng.random() < 0.75:
         options = {"parallelize": f"least-work={pick(rng, [0, 0, 100])}"}
-        passes = [manager.create(name, options.get(name, "")) for name in pipelines.LOOP_PASSES]
+        names = [*pipelines.LOOP_PASSES, *["poll-signals"] * pick(rng, [0, 1])]
+        passes = [manager.create(name, options.get(name, "")) for name in names]
         kernel = through(passes if rng.random() < 0.85 else some(rng, passes, 6), kernel)
     assert list(dict.fromkeys(tensor.copy or tensor.name for tensor in kernel.inputs)) == arguments
     for threads in (1, pick(rng, [2, 3, 5])):

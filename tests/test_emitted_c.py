@@ -152,7 +152,8 @@ def has_openmp(compiler):
 def test_no_warnings(compiler, flags, tmp_path):
     if "-fopenmp" in flags and not has_openmp(compiler):
         pytest.skip(f"{compiler} has no OpenMP here")
-    for name, pipeline in itertools.product(KERNELS, ["optimize"] if "-O2" in flags else ["optimize", "lower-taco"]):
+    pipelines = ["optimize"] if "-O2" in flags else ["optimize,poll-signals", "lower-taco"]
+    for name, pipeline in itertools.product(KERNELS, pipelines):
         (tmp_path / f"{name} {pipeline}.c").write_text(emitted(kernel(name, pipeline)))
     run(compiler, "-std=c99", *STRICT, *flags.split(), "-c", *sorted(tmp_path.glob("*.c")), cwd=tmp_path)
 

@@ -57,7 +57,14 @@ def test_a_batch_of_long_rows_runs_on_a_small_stack():
         rng = np.random.default_rng(0)
         T = rng.random((80, 60, 70)) * (rng.random((80, 60, 70)) < 0.1)
         B, C = rng.random((60, 300)), rng.random((70, 300))
-        kernel = const.compile("ijk,jy,kz->iyz", threads=4)
+        network = '''
+            tensor T : sparse(?, ?, ?)
+            tensor B : dense(?, 300)
+            tensor C : dense(?, 300)
+            W(i,j,z) = T(i,j,k) * C(k,z) loops(i,j,k,z)
+            R(i,y,z) = W(i,j,z) * B(j,y) loops(i,j,y,z)
+        '''
+        kernel = const.compile(network, threads=4, format="dense")
         got = kernel(const.Tensor(T), B, C)
         want = np.einsum("ijk,jy,kz->iyz", T, B, C, optimize=True)
         print("_batch_multiply" in kernel.c_source, np.allclose(got, want))

@@ -18,7 +18,7 @@ PARTIAL_SUMS = 8  # at least, in the lanes of a vector or the runs of a batch
 
 @dataclass(frozen=True)
 class WidenSums(LoopPass):
-    """Make a single-precision kernel double, operands and all, if the hints say that one of its sums would stall."""
+    """Make a single-precision kernel double, operands and all, if the hints say that a sum in it would stall."""
 
     name = "widen-sums"
 
