@@ -217,6 +217,30 @@ def test_open_files():
     assert_example(io.BytesIO(pd.DataFrame(COLUMNS).to_parquet()))
 
 
+@pytest.mark.parametrize("name", ["ratings", "ratings.parquet"])
+@pytest.mark.parametrize("in_paths", [["zip"], ["user", "hour"], ["rating"]])
+def test_keys_in_the_paths_of_a_parquet_folder_keep_their_spelling(tmp_path, name, in_paths):
+    pd.DataFrame(COLUMNS).to_parquet(tmp_path / name, partition_cols=in_paths)
+    assert_example(tmp_path / name)
+
+
+def test_parts_whose_types_differ_lose_nothing(tmp_path):
+    pq.write_table(pa.table({"k": np.float32([1]), "v": [1], "note": [7]}), tmp_path / "0.parquet")
+    pq.write_table(pa.table({"k": [2.0**24, 2.0**24 + 1], "v": [0.1, 2], "note": ["a", "b"]}), tmp_path / "1.parquet")
+    tensor, labels = from_table(tmp_path, ["k"], "v")
+    assert (labels["k"].tolist(), tensor.to_numpy().tolist()) == ([1, 2**24, 2**24 + 1], [1, 0.1, 2])
+
+
+def test_parquet_that_is_compressed_damaged_or_absent(tmp_path):
+    with pytest.raises(Error, match="holds no Parquet files"):
+        from_table(tmp_path, MODES)
+    whole = pd.DataFrame(COLUMNS).to_parquet(compression=None)
+    assert_example(file(tmp_path, gzip.compress(whole)))
+    for sound, damaged in [("ë".encode(), b"\xff\xff"), (b"user", b"us\xffr")]:
+        with pytest.raises(Error, match="cannot read"):
+            from_table(file(tmp_path, whole.replace(sound, damaged)), MODES)
+
+
 SPELLINGS = {
     "bom": "\ufeff" + CSV,
     "utf-16": CSV.encode("utf-16"),

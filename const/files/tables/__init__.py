@@ -80,17 +80,21 @@ def _opened(source: Any, modes: Sequence[Hashable], values: Hashable | None) -> 
         raise Error(f"expected {kinds}, not a value of type {type(source).__name__}")
     if not find_spec("pyarrow"):
         raise Error("this table needs pyarrow, which comes with: pip install 'const-compiler[tables]'")
-    from const.files.tables import arrow, delimited
+    from const.files.tables import arrow, delimited, parquet
 
     if not is_file:
         return arrow.selected(source, modes, values)
     path = streams.checked_source(source)
-    return (arrow.read_parquet if _is_parquet(path) else delimited.read)(path, modes, values)
+    return (parquet.read if _is_parquet(path) else delimited.read)(path, modes, values)
 
 
 def _is_parquet(path: streams.Source) -> bool:
-    """Spark and others write a folder of parts under the name of one file."""
+    """Spark and others write a folder of parts, often under the name of one file."""
     if isinstance(path, Path) and streams.extension(path) in streams.PARQUET and os.path.exists(path):
+        return True
+    if isinstance(path, Path) and os.path.isdir(path):
+        if not any(part.suffix.lower() in streams.PARQUET for part in path.rglob("*")):
+            raise Error(f"cannot read {path}: the folder holds no Parquet files")
         return True
     return streams.is_parquet(streams.head(path))
 

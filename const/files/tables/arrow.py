@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from const.dialects.diagnostics import Error
-from const.files.streams import Source
 from const.files.tables.columns import BadColumn, Keys, Table, close_integers, in_order, occurring, position, renumbered
 from const.libraries.classes import derives
 from const.storage.arrays import Array
@@ -20,7 +18,7 @@ from const.storage.arrays import Array
 def selected(source: Any, modes: Sequence[Hashable], values: Hashable | None) -> Table:
     wanted = [*modes, *[values] * (values is not None)]
     if derives(type(source), "polars", "DataFrame", "LazyFrame"):
-        return _table(_from_polars(source, wanted), len(modes))
+        return table(_from_polars(source, wanted), len(modes))
     if isinstance(source, Mapping):
         names, columns = list(source), list(source.values())
     else:
@@ -32,7 +30,7 @@ def selected(source: Any, modes: Sequence[Hashable], values: Hashable | None) ->
     columns = [_from_sequence(columns[position(name, names)], name) for name in wanted]
     if len(set(map(len, columns))) > 1:
         raise Error(f"the columns {wanted} differ in length: {list(map(len, columns))}")
-    return _table(columns, len(modes))
+    return table(columns, len(modes))
 
 
 def _from_sequence(column: Any, name: Hashable) -> Any:
@@ -58,24 +56,7 @@ def _from_polars(frame: Any, wanted: Sequence[Hashable]) -> list[Any]:
     return [pa.chunked_array([column.to_arrow()]) for column in columns]
 
 
-def read_parquet(path: Source, modes: Sequence[Hashable], values: Hashable | None) -> Table:
-    import pyarrow.dataset
-
-    wanted = [*modes, *[values] * (values is not None)]
-    try:
-        if isinstance(path, Path):
-            parts = pyarrow.dataset.dataset(path.absolute(), format="parquet", partitioning="hive")
-            names = parts.schema.names
-        else:
-            parts = pyarrow.dataset.ParquetFileFormat().make_fragment(pa.py_buffer(path.data))
-            names = parts.physical_schema.names
-        table = parts.to_table(columns=[names[position(name, names, str(path))] for name in wanted])
-    except (pa.ArrowException, OSError) as error:
-        raise Error(f"cannot read {path}: {error}") from None
-    return _table(table.columns, len(modes), f"{path}: ")
-
-
-def _table(columns: Sequence[Any], order: int, prefix: str = "") -> Table:
+def table(columns: Sequence[Any], order: int, prefix: str = "") -> Table:
     values = columns[order] if len(columns) > order else None
     return Table(columns[:order], values, keys, numbers, lambda name, fault: Error(prefix + fault.message(name)))
 

@@ -56,8 +56,8 @@ def read(path: Source, modes: Sequence[Hashable], values: Hashable | None) -> Ta
         at = next((at for at, _ in islice(_records(sheet), fault.row, None)), None)
         return Error(f"column {name!r}, row {(fault.row or 0) + 1} below the names: {fault.cause}", at)
 
-    numbers = partial(_numbers, separator=sheet.separator)
-    return Table(columns[: len(modes)], None if values is None else columns[-1], _keys, numbers, error)
+    read_values = partial(numbers, separator=sheet.separator)
+    return Table(columns[: len(modes)], None if values is None else columns[-1], keys, read_values, error)
 
 
 def _utf8(path: Source) -> tuple[bytes, bool]:
@@ -188,12 +188,12 @@ def _trimmed(text: Any) -> Any:
     return pc.if_else(pc.equal(text, ""), None, text)
 
 
-def _keys(column: Any) -> Keys:
+def keys(column: Any) -> Keys:
     codes, spellings = arrow.encoded(column)
     text = arrow.keys(pa.chunked_array([_trimmed(spellings)]))
-    if (numbers := _as_numbers(text.labels)) is None:
+    if (parsed := _as_numbers(text.labels)) is None:
         return Keys(renumbered(codes, text.codes), text.labels)
-    labels, ranks = np.unique(numbers, return_inverse=True)
+    labels, ranks = np.unique(parsed, return_inverse=True)
     return Keys(renumbered(codes, renumbered(text.codes, ranks)), labels)
 
 
@@ -212,7 +212,7 @@ def _as_numbers(labels: Array) -> Array | None:
     return None
 
 
-def _numbers(column: Any, separator: str) -> Array:
+def numbers(column: Any, separator: str) -> Array:
     """int64 if all are integers, and else float64. They are spelt as in a file of coordinates."""
     if separator != ";" and not pc.any(pc.match_substring(column, "x", ignore_case=True)).as_py():  # Arrow takes 0x1F
         for kind in (pa.int64(), pa.float64()):
