@@ -8,6 +8,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 import pyarrow as pa
 import pyarrow.dataset
@@ -52,12 +53,14 @@ def _folder(path: Path, wanted: Sequence[Hashable]) -> tuple[Any, list[str], lis
     Arrow would take each column's type from the first part, and 01234 for 1234. Either can merge keys that differ.
     """
     opened = partial(pyarrow.dataset.dataset, path.absolute(), format="parquet")
-    found = opened(partitioning="hive")
+    found = opened()
     if not found.files:
         raise Error(f"cannot read {path}: the folder holds no Parquet files")
     schemas = [part.physical_schema for part in found.get_fragments()]
     in_files = dict.fromkeys(name for schema in schemas for name in schema.names)
-    in_paths = [name for name in found.schema.names if name not in in_files]
+    steps = (step for file in found.files for step in Path(file).relative_to(path.absolute()).parent.parts)
+    named = dict.fromkeys(unquote(step.partition("=")[0]) for step in steps if "=" in step)
+    in_paths = [name for name in named if name not in in_files]  # Polars keeps them in the files too
     # A column that is not wanted may differ between the parts in any way.
     schemas = [pa.schema([field for field in schema if field.name in wanted]) for schema in schemas]
     as_text = pa.schema(dict.fromkeys(in_paths, pa.string()))
