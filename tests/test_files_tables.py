@@ -4,6 +4,7 @@ import datetime as dt
 import gzip
 import io
 import uuid
+import zipfile
 from decimal import Decimal
 from zoneinfo import ZoneInfo
 
@@ -224,6 +225,11 @@ def test_keys_in_the_paths_of_a_parquet_folder_keep_their_spelling(tmp_path, nam
     assert_example(tmp_path / name)
 
 
+def test_a_parquet_folder_of_polars(tmp_path):
+    pl.DataFrame(COLUMNS).write_parquet(tmp_path / "ratings", partition_by=["hour", "zip"])
+    assert_example(tmp_path / "ratings")
+
+
 def test_parts_whose_types_differ_lose_nothing(tmp_path):
     pq.write_table(pa.table({"k": np.float32([1]), "v": [1], "note": [7]}), tmp_path / "0.parquet")
     pq.write_table(pa.table({"k": [2.0**24, 2.0**24 + 1], "v": [0.1, 2], "note": ["a", "b"]}), tmp_path / "1.parquet")
@@ -241,6 +247,13 @@ def test_parquet_that_is_compressed_damaged_or_absent(tmp_path):
             from_table(file(tmp_path, whole.replace(sound, damaged)), MODES)
 
 
+def zipped(*names):
+    with zipfile.ZipFile(stream := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+        for name in names:
+            archive.writestr(zipfile.ZipInfo(name), CSV)
+    return stream.getvalue()
+
+
 SPELLINGS = {
     "bom": "\ufeff" + CSV,
     "utf-16": CSV.encode("utf-16"),
@@ -256,6 +269,8 @@ SPELLINGS = {
     "blanks": pd.DataFrame(COLUMNS).to_csv(sep=" ", index=False),
     "quoted": pd.DataFrame(COLUMNS).to_csv(quoting=1, decimal=","),
     "padded": CSV.replace(",", " , ").replace('"a ,  b" ', '"a, b"'),
+    "blanks before quotes": pd.DataFrame(COLUMNS).to_csv(quoting=1).replace('","', '", "'),
+    "zip": zipped("ratings.csv", "__MACOSX/._ratings.csv"),
     "title": 'Ratings by user, "2024\n\n' + CSV,
     "commented names": "# " + CSV,
     "blank rows": CSV.replace("\n", "\n,,,\n \n\n"),
@@ -299,13 +314,31 @@ def test_keys_of_a_csv_are_numbers_only_if_no_spelling_is_lost(tmp_path, keys):
         ("k,v,v\na,1,2\n", "2 columns named 'v'"),
         ("K;V\na;1\n", "no column 'k'; it has 'K', 'V'; did you mean 'K'"),
         ("\n", "is empty"),
-        (b"PK\3\4\0", "binary file"),
+        (b"ARROW1\0\0", "binary file"),
+        (b"PK\3\4\0", "zip archive is damaged"),
+        pytest.param(zipped("a.csv", "b.csv"), "holds 2 files", id="two files"),
+        pytest.param(zipped("[Content_Types].xml", "xl/workbook.xml"), "is a spreadsheet", id="xlsx"),
+        ('k,v\n"a,1\nb,2\n"c",3\n', ":2:1: .*never closed"),
+        ('k,v,note\na,1,5" nails\nb,2,"x\nc,3,y\nd,4,"z"\n', ":3:1: .*never closed"),
+        ("ключ,v\na,1\n".encode("cp1251"), "no column 'k'.*read as Windows-1252"),
         (b"PAR1\x15\0", "cannot read"),
     ],
 )
 def test_a_bad_file(tmp_path, content, message):
     with pytest.raises(Error, match=message):
         from_table(file(tmp_path, content), ["k"], "v")
+
+
+@pytest.mark.parametrize("names", ["k,v", "\ufeffk,v", "k, v", '\ufeff"k","v"', "# k,v", "k,v\r"])
+@pytest.mark.parametrize("modes", [["k"], ["k", "v"]])
+def test_the_names_of_joined_files_do_not_become_keys(tmp_path, names, modes):
+    with pytest.raises(Error, match=r":3:1: .*names are repeated"):
+        from_table(file(tmp_path, f"{names}\na,1\n" * 2), modes)
+
+
+def test_a_key_is_the_same_with_a_blank_before_its_quote(tmp_path):
+    tensor, labels = from_table(file(tmp_path, 'v,k\n1, "a ""b"", c"\n2,"a ""b"", c"\n4,"x, ""y"""\n'), ["k"], "v")
+    assert (labels["k"].tolist(), tensor.to_numpy().tolist()) == (['a "b", c', 'x, "y"'], [3, 4])
 
 
 @pytest.mark.parametrize(

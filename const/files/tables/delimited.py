@@ -7,9 +7,10 @@ import csv
 import io
 import re
 import unicodedata
+import zipfile
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import closing, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 from itertools import islice
 from typing import Any
@@ -45,12 +46,16 @@ class Sheet:
 
 def read(path: Source, modes: Sequence[Hashable], values: Hashable | None) -> Table:
     wanted = [*modes, *[values] * (values is not None)]
-    text, guessed = _utf8(path)
-    sheet = _sheet(path, text, wanted)
-    columns = _columns(sheet, [position(name, sheet.names, str(path)) for name in wanted])
+    text, guessed = _utf8(_unzipped(path))
+    guess = f"{path} is not UTF-8, so it is read as Windows-1252; for another encoding, pass open(path, encoding=...)"
+    sheet = _unpadded(_sheet(path, text, wanted))
+    try:
+        positions = [position(name, sheet.names, str(path)) for name in wanted]
+    except Error as absent:
+        raise Error(f"{absent}. {guess}") if guessed and not "".join(sheet.names).isascii() else absent from None
+    columns = _columns(sheet, positions)
     if guessed and not all(pc.all(pc.string_is_ascii(column), min_count=0).as_py() for column in columns[: len(modes)]):
-        advice = "for another encoding, pass open(path, encoding=...)"
-        warn(f"{path} is not UTF-8, so it is read as Windows-1252; {advice}")
+        warn(guess)
 
     def error(name: Hashable, fault: BadColumn) -> Error:
         at = next((at for at, _ in islice(_records(sheet), fault.row, None)), None)
@@ -58,6 +63,23 @@ def read(path: Source, modes: Sequence[Hashable], values: Hashable | None) -> Ta
 
     read_values = partial(numbers, separator=sheet.separator)
     return Table(columns[: len(modes)], None if values is None else columns[-1], keys, read_values, error)
+
+
+def _unzipped(path: Source) -> Source:
+    """The one file in a zip archive, as pandas writes it. An archive from macOS has a folder of notes besides."""
+    if not streams.head(path).startswith(b"PK\3\4"):
+        return path
+    with streams.reading(path) as stream:
+        try:
+            with zipfile.ZipFile(stream) as archive:
+                names = [name for name in archive.namelist() if not re.search(r"^__MACOSX/|/$", name)]
+                if len(names) == 1:
+                    return streams.Contents(str(path), archive.read(names[0]))
+        except (zipfile.BadZipFile, RuntimeError, ValueError) as error:
+            raise Error(f"cannot read {path}: the zip archive is damaged or encrypted ({error})") from None
+    if "[Content_Types].xml" in names or "mimetype" in names:
+        raise Error(f"cannot read {path}: it is a spreadsheet; save it as CSV, or pass pandas.read_excel(path)")
+    raise Error(f"cannot read {path}: the zip archive holds {len(names)} files; unpack the table first")
 
 
 def _utf8(path: Source) -> tuple[bytes, bool]:
@@ -111,6 +133,19 @@ def _sheet(path: Source, text: bytes, wanted: Sequence[Hashable]) -> Sheet:
     return max(candidates, key=fit)
 
 
+def _quoted(sheet: Sheet, padding: bytes = b"") -> re.Pattern[bytes]:
+    """Matches the quoted part at the start of a field. A quote anywhere else is plain text, as in 5" nails."""
+    return re.compile(rb'(?<![^\n%s])%s("[^"]*(?:""[^"]*)*")' % (sheet.separator.encode(), padding))
+
+
+def _unpadded(sheet: Sheet) -> Sheet:
+    """Without blanks before an opening quote, after which Arrow would take the quote for text."""
+    if sheet.separator == " " or sheet.text.find(b' "', sheet.start) < 0:
+        return sheet
+    rows = _quoted(sheet, b" *").sub(rb"\1", sheet.text[sheet.start :])
+    return replace(sheet, text=sheet.text[: sheet.start] + rows)
+
+
 def _records(sheet: Sheet) -> Iterator[tuple[Location, list[str]]]:
     """The rows that are not blank, each with its line. This is slow, and serves to find the place of a fault."""
     stream = io.BytesIO(sheet.text)
@@ -131,12 +166,21 @@ def _columns(sheet: Sheet, positions: Sequence[int]) -> list[Any]:
     if pc.any(_are_blank(columns[:1])).as_py():
         filled = pc.invert(_are_blank(_parsed(sheet, width, range(width))))
         columns = [column.filter(filled) for column in columns]
-    names = [pc.equal(column, sheet.names[n]) for column, n in zip(columns[:2], positions)]
-    if len(names) > 1 and pc.any(pc.and_(*names)).as_py():
-        for at, fields in _records(sheet):
-            if fields == sheet.names:
-                raise Error("the column names are repeated here, as when files are joined; remove this line", at)
+    _check_names_once(sheet)
     return columns
+
+
+def _check_names_once(sheet: Sheet) -> None:
+    """Joined files repeat the names, which would become keys. With only one column, a key may well be its name."""
+    names = [name for name in sheet.names if name]
+    if len(names) < 2 or sheet.text.find(max(names, key=len).encode(), sheet.start) < 0:
+        return
+    between = "(?:{})*".format("|".join(map(re.escape, {*_BLANKS, sheet.separator, *'"#%'})))
+    line = re.compile(between.join(["\n", *map(re.escape, names), "\n"]).encode())
+    if line.search(sheet.text, sheet.start - 1):
+        for at, fields in _records(sheet):
+            if [name for field in fields if (name := field.lstrip("#% ").strip('"'))] == names:
+                raise Error("the column names are repeated here, as when files are joined; remove this line", at)
 
 
 def _are_blank(columns: Sequence[Any]) -> Any:
@@ -164,7 +208,21 @@ def _parsed(sheet: Sheet, width: int, positions: Sequence[int]) -> list[Any]:
         raise _damage(sheet, width) or Error(f"cannot read {sheet.path}: {error}") from None
     if not table.num_rows or table.column(0)[-1].as_py() != "\0":
         raise _damage(sheet, width) or Error(f"cannot read {sheet.path}: a quote is never closed")
+    if sheet.text.find(b'"', sheet.start) >= 0:
+        lines, *empty = (sheet.text.count(mark, sheet.start) for mark in (b"\n", b"\n\n", b"\n\r\n"))
+        if lines - sum(empty) >= table.num_rows:  # so some row may take several lines
+            _check_quotes(sheet)
     return list(table[:-1].columns)
+
+
+def _check_quotes(sheet: Sheet) -> None:
+    """A quote that is left open ends at a later opening one, and the rows between would vanish into one field."""
+    ending = re.compile(rb"[ \t\r\x1a]*[\n%s]" % sheet.separator.encode())
+    for field in _quoted(sheet).finditer(sheet.text, sheet.start):
+        if b"\n" in field[1] and not ending.match(sheet.text, field.end()):
+            line, start = sheet.text.count(b"\n", 0, field.start()) + 1, sheet.text.rfind(b"\n", 0, field.start()) + 1
+            text = sheet.text[start : sheet.text.index(b"\n", start)].decode().rstrip()
+            raise Error("a quote in this row is never closed", Location(str(sheet.path), line, 1, text))
 
 
 def _damage(sheet: Sheet, width: int) -> Error | None:
@@ -183,8 +241,7 @@ def _trimmed(text: Any) -> Any:
     """With one spelling for each accent, no blanks around it, and null if nothing is left."""
     if not pc.all(pc.string_is_ascii(text), min_count=0).as_py():
         text = pa.array([unicodedata.normalize("NFC", each) for each in text.to_pylist()], text.type)
-    # Arrow keeps quotes that follow a blank.
-    text = pc.utf8_trim(pc.replace_substring_regex(text, r'^ +"(.*)" *$', r"\1"), _BLANKS)
+    text = pc.utf8_trim(text, _BLANKS)
     return pc.if_else(pc.equal(text, ""), None, text)
 
 
