@@ -185,6 +185,7 @@ def test_what_is_declared_settles_an_ambiguous_table(file):
         ("3.5,2,1\n4,1,2\n1,1,1\n2,2,2\n5,3,1\n", True),
         ("1,1,0.5\n1,2,0.5\n2,-1,0.5\n2,2,0.5\n3,1,0.5\n", True),
         ("age,height,weight\n30,170,61.5\n41,182,80\n", False),
+        ("2020,2021,2022\n1.5,2.0,3.5\n4.5,5.5,6.5\n", True),
     ],
 )
 def test_a_table_with_two_likely_readings_warns_until_one_is_chosen(file, recwarn, content, dense):

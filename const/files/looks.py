@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
+from itertools import pairwise
 
 import numpy as np
 
@@ -96,6 +97,9 @@ def _doubt_of_dense(rows: list[list[str]], names: list[str]) -> str:
     numbers = np.array([list(map(number, row)) for row in rows])
     whole = [tables.is_whole(column) for column in numbers.T]
     many = len(rows) >= _ROWS_THAT_TELL
+    if not names and _are_numbered(rows):
+        doubt = f"'{' '.join(rows[0])}' is read as the first row of a matrix, but may be the names of its columns"
+        return f"{doubt}; for names, put # before them; {_FOR_A_MATRIX}"
     one_with_fractions = whole.count(False) == 1 and 3 <= len(whole) <= tables.MAX_COLUMNS
     named_so = names and (one_with_fractions or tables.names_tell_of_keys(names, whole))
     if named_so or (many and tables.looks_like_keys(list(numbers.T))):
@@ -106,6 +110,14 @@ def _doubt_of_dense(rows: list[list[str]], names: list[str]) -> str:
     else:
         return ""
     return f"these rows are read as a dense matrix, but may be a list of entries; {advice}; {_FOR_A_MATRIX}"
+
+
+def _are_numbered(rows: list[list[str]]) -> bool:
+    """Whether the first row rises and is alone in being spelt as integers, as the years above a pivoted table are."""
+    first, *rest = rows
+    if len(first) < 2 or not rest or not all(map(str.isdigit, first)) or any(f.isdigit() for row in rest for f in row):
+        return False
+    return all(number(left) < number(right) for left, right in pairwise(first))
 
 
 def _doubt_of_coordinates(names: list[str]) -> str:
