@@ -269,7 +269,9 @@ def test_progress_only_on_a_terminal(terminal, monkeypatch):
         (X, 2, {"init": "svd"}, "init must"),
         (X, 2, {"init": start(X.shape, [3] * 3)}, r"must be \[\(9, 2\)"),
         (X, 2, {"init": [u * np.inf for u in start(X.shape, [2] * 3)]}, "not finite"),
+        (X, 2, {"init": [u * 1e120 for u in start(X.shape, [2] * 3)]}, "init is too large"),
         (X * 1j, 2, {}, "real values"),
+        (np.diag([0, 1, np.inf]), 2, {}, r"value inf at \(2, 2\)"),
         (np.where(X > 1, np.nan, X), 2, {}, "must be finite"),
         (X * 1e-200, 2, {}, "norm of 1e-100"),
         (X[:0], 2, {}, "extent 0"),
@@ -279,6 +281,12 @@ def test_progress_only_on_a_terminal(terminal, monkeypatch):
 def test_refusals(decompose, x, rank, options, message):
     with pytest.raises(const.Error, match=message):
         decompose(x, rank, **options)
+
+
+@pytest.mark.parametrize("decompose", [const.cp_als, const.complete])
+def test_a_rank_whose_gram_matrices_cannot_fit_is_refused(decompose):
+    with pytest.raises(const.Error, match=r"rank 1000000 needs .* of memory"):
+        decompose(X, 10**6)
 
 
 @pytest.mark.parametrize(("ranks", "message"), [((2, 2), "2 ranks"), ((2, 9, 2), "mode 1 is 9")])

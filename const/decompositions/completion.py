@@ -48,7 +48,8 @@ def complete(
 def sweeps(
     T: Any, rank: int, seed: Any, threads: int | None, init: Any, regularization: float = REGULARIZATION
 ) -> Iterator[fitting.Sweep[CP]]:
-    whole, rank, _ = fitting.local_operand(T, "complete"), fitting.positive(rank, "rank"), count(threads)
+    whole, _ = fitting.local_operand(T, "complete"), count(threads)
+    rank = fitting.cp_rank(rank, whole.ndim)
     ridge = max(fitting.at_least_zero(regularization, "regularization"), _LEAST_RIDGE)
     if math.isinf(ridge):
         raise Error("regularization must be finite")

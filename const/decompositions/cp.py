@@ -47,7 +47,8 @@ def cp_als(
 def sweeps(
     T: Any, rank: int, seed: Any, threads: int | None, init: Any, nonnegative: bool = False
 ) -> Iterator[fitting.Sweep[CP]]:
-    whole, rank, cores = fitting.operand(T), fitting.positive(rank, "rank"), count(threads)
+    whole, cores = fitting.operand(T), count(threads)
+    rank = fitting.cp_rank(rank, whole.ndim)
     given = fitting.given_cp(init, whole.shape, rank, nonnegative)
     tensor, rows, norm = fitting.compact(whole, [1] * whole.ndim, threads)
     factors = [u[kept] for u, kept in zip(given, rows)]

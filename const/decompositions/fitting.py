@@ -19,10 +19,21 @@ from const.remote import Remote, S, Step, Team
 from const.storage import slices
 from const.storage.arrays import Array
 from const.storage.formats import Coo
-from const.storage.memory import allocate
+from const.storage.memory import allocate, require
 from const.storage.sparse import Sparse
 
 R = TypeVar("R")
+
+
+class BadEntry(Error):
+    """An entry that a model cannot take. It keeps its coordinates, so that a tool can name it by its labels."""
+
+    def __init__(self, value: float, place: tuple[Any, ...], rule: str) -> None:
+        super().__init__(f"the tensor has the value {value:g} at ({', '.join(map(str, place))}), but {rule}")
+        self.value, self.place, self.rule = value, place, rule
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return BadEntry, (self.value, self.place, self.rule)
 
 
 class Sweep(NamedTuple, Generic[R]):
@@ -75,6 +86,8 @@ def compact(whole: Sparse | Remote, least: Sequence[int], threads: int | None) -
         tensor = Sparse(slices.renumbered(coo, rows))
     modes = range(whole.ndim)
     norm = math.sqrt(einsum(tensor, modes, tensor, modes, np.ones(()), [], [], threads=threads))  # in float64
+    if isinstance(whole, Sparse) and not math.isfinite(norm):
+        _check_finite(coo)
     if has_entries:
         _check_norm(norm)
     return Compact(tensor, rows, norm)
@@ -95,10 +108,22 @@ def steps(
 def compact_entries(coo: Coo) -> tuple[Coo, list[Array]]:
     """The entries in float64 without the slices that have none, and the coordinates that the other slices had."""
     rows, values = slices.occupied(coo), coo.values.astype(float, copy=False)
+    _check_finite(coo)
     if values.any():
         with np.errstate(over="ignore"):
             _check_norm(float(np.linalg.norm(values)))
     return slices.renumbered(Coo(coo.shape, coo.coords, values), rows), rows
+
+
+def check_entries(coo: Coo, wrong: Array, rule: str) -> None:
+    if wrong.any():
+        first = int(wrong.argmax())
+        raise BadEntry(float(coo.values[first]), tuple(int(column[first]) for column in coo.coords), rule)
+
+
+def _check_finite(coo: Coo) -> None:
+    rule = "its values must be finite; leave unknown entries out, and use the model 'complete'"
+    check_entries(coo, ~np.isfinite(coo.values), rule)
 
 
 def _check_norm(norm: float) -> None:
@@ -168,6 +193,14 @@ def positive(number: Any, name: str) -> int:
     return int(number)
 
 
+def cp_rank(rank: Any, order: int) -> int:
+    """The Gram matrices and the work space of their solver must fit, or the process could be killed."""
+    size = positive(rank, "rank")
+    if size > 1000:
+        require((order + 4) * 8 * size**2, "the Gram matrices", f"rank {size}")
+    return size
+
+
 def at_least_zero(number: Any, name: str) -> float:
     if not (isinstance(number, numbers.Real) and float(number) >= 0):
         raise Error(f"{name} must be a number that is at least 0, not {number!r}")
@@ -198,7 +231,14 @@ def given_factors(init: Any, shape: Sequence[int], ranks: Sequence[int]) -> list
     for mode, array in enumerate(arrays):
         if not np.isfinite(array).all():
             raise Error(f"init has a value that is not finite in the matrix of mode {mode}")
+    _check_scale(arrays)
     return arrays
+
+
+def _check_scale(arrays: Sequence[Array]) -> None:
+    """A step squares the product of any of them, which must not overflow."""
+    if sum(math.log10(max(float(array.max()), -float(array.min()), 1)) for array in arrays) > 140:
+        raise Error("init is too large: the largest entries of its arrays multiply to more than 1e140; scale it down")
 
 
 def given_cp(init: Any, shape: Sequence[int], rank: int, nonnegative: bool = False) -> list[Array]:
@@ -211,6 +251,7 @@ def given_cp(init: Any, shape: Sequence[int], rank: int, nonnegative: bool = Fal
         weights = np.asarray(weights)
         if weights.shape != (rank,) or weights.dtype.kind not in "iuf" or not np.isfinite(weights).all():
             raise Error(f"init must have {rank} finite real weights")
+        _check_scale([weights, *arrays])
         arrays[0] = arrays[0] * np.where(weights == 0, 1, weights)
     for mode, array in enumerate(arrays):
         if nonnegative and array.min() < 0:

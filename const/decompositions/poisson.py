@@ -13,7 +13,6 @@ import numpy as np
 from const import libraries
 from const.decompositions import fitting, networks
 from const.decompositions.results import CP
-from const.dialects.diagnostics import Error
 from const.native.threads import count
 from const.storage.arrays import Array
 from const.storage.sparse import Sparse
@@ -44,10 +43,8 @@ def sweeps(T: Any, rank: int, seed: Any, threads: int | None, init: Any) -> Iter
     whole, rank, _ = fitting.local_operand(T, "cp_apr"), fitting.positive(rank, "rank"), count(threads)
     modes = range(order := whole.ndim)
     given = fitting.given_cp(init, whole.shape, rank, nonnegative=True)
-    counts, rows = fitting.compact_entries(whole.entries())
-    if (counts.values < 0).any():
-        place = tuple(int(kept[column[counts.values.argmin()]]) for kept, column in zip(rows, counts.coords))
-        raise Error(f"the tensor has the value {counts.values.min():g} at {place}, but counts cannot be negative")
+    counts, rows = fitting.compact_entries(entries := whole.entries())
+    fitting.check_entries(entries, entries.values < 0, "counts cannot be negative")
     yield from fitting.if_all_zero(counts, whole.shape, rank)
 
     # The counts become shares of their total, so that nothing below depends on their scale.
