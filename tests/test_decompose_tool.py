@@ -10,6 +10,7 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
+import pandas as pd
 import pytest
 import tensorly
 
@@ -200,3 +201,44 @@ def test_a_damaged_result_is_refused(length):
     Path("out/model.npz").write_bytes(contents("out")["model.npz"][:length])
     with pytest.raises(const.Error, match="is damaged"):
         run(*TABLE, "--rank=2", "--resume", "-o", "out")
+
+
+@pytest.mark.parametrize("offset", [6, 8, 10])  # the version, the flag for encryption, and the compression
+def test_a_result_with_a_damaged_directory_is_refused(offset):
+    run(*TABLE, "--rank=2", "--iterations=1", "-o", "out")
+    data = bytearray(contents("out")["model.npz"])
+    data[data.index(b"PK\1\2") + offset] = 129
+    Path("out/model.npz").write_bytes(data)
+    with pytest.raises(const.Error, match="is damaged"):
+        run(*TABLE, "--rank=2", "--resume", "-o", "out")
+
+
+@pytest.mark.parametrize("change", [{"fits": [np.nan]}, {"fits": [[0.5]]}, {"fits": ["a"]}, {"factor_0": [1.0]}])
+def test_a_result_with_other_arrays_is_refused(change):
+    run(*TABLE, "--rank=2", "--iterations=1", "-o", "out")
+    with np.load("out/model.npz") as file:
+        arrays = dict(file) | change
+    np.savez("out/model.npz", **arrays)
+    with pytest.raises(const.Error, match="is damaged"):
+        run(*TABLE, "--rank=2", "--resume", "-o", "out")
+
+
+@pytest.mark.parametrize("model", decompose.MODELS)
+def test_a_bad_entry_is_named_as_its_file_names_it(model):
+    Path("a.tns").write_text("1 1 2\n4 3 nan\n")
+    with pytest.raises(const.Error, match=r"nan at \(mode_1=4, mode_2=3\)"):
+        run("a.tns", "--rank=1", "--model", model)
+
+
+def test_a_negative_count_is_named_by_its_labels():
+    Path("a.csv").write_text("shop,zip,n\neast,01234,2\nwest,99,-3\n")
+    with pytest.raises(const.Error, match=r"-3 at \(shop=west, zip=99\), but counts"):
+        run("a.csv", "--modes=shop,zip", "--values=n", "--rank=1", "--model=poisson")
+
+
+@pytest.mark.parametrize("times", [["2024-01-01", "2024-01-02"], ["2024-01-01T00:00:00", "2024-01-01T09:30:00"]])
+def test_times_are_spelt_without_idle_zeros(times, capsys):
+    pd.DataFrame({"day": pd.to_datetime(times), "who": "a"}).to_parquet("a.parquet")
+    run("a.parquet", "--modes=day,who", "--rank=1", "-o", "out")
+    assert table("out/day.csv")[1] == times
+    assert f" {times[1]} " in capsys.readouterr().out

@@ -86,7 +86,10 @@ def _main(argv: Sequence[str]) -> int:
         folder.prepare(Path(args.output), labels, args.file)
     options = {} if args.regularization is None else {"regularization": args.regularization}
     sweeps = MODELS[args.model](wrapped(data), rank, args.seed, args.threads, init, **options)
-    result = _fitted(args, sweeps, labels, fits)
+    try:
+        result = _fitted(args, sweeps, labels, fits)
+    except fitting.BadEntry as bad:
+        raise fitting.BadEntry(bad.value, reports.place(labels, bad.place), bad.rule) from None
     shape = " x ".join(map(str, data.shape))
     print(f"{args.model} of {shape} at rank {args.rank}: fit {result.fit:.6f} after iteration {len(fits)}")
     sys.stdout.writelines(f"{line}\n" for line in reports.summary(result, labels, args.top))

@@ -6,17 +6,17 @@ import hashlib
 import json
 import os
 import re
+import zlib
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, NamedTuple
-from zipfile import BadZipFile
 
 import numpy as np
 
 from const.decompositions.results import CP, Tucker
 from const.dialects.diagnostics import Error
-from const.files import streams
+from const.files import binary, streams
 from const.storage.arrays import Array
 from const.tools import reports
 
@@ -62,16 +62,15 @@ def write(folder: Path, model: str, result: CP | Tucker, labels: Mapping[str, Ar
 def read(folder: Path, model: str, ranks: Sequence[int], labels: Mapping[str, Array]) -> Earlier:
     """What an earlier run left, provided that it had the same model, ranks and labels."""
     path = folder / MODEL
-    try:
-        with open(path, "rb") as file, np.load(file) as stored:
-            its_model, its_labels = str(stored["model"]), str(stored["labels"])
-            factors = [stored[f"factor_{n}"] for n in range(sum(name.startswith("factor_") for name in stored))]
-            earlier = Earlier((stored["core" if "core" in stored else "weights"], factors), [*stored["fits"]])
-            its_ranks = [factor.shape[1] for factor in factors]
-    except FileNotFoundError:
-        raise Error(f"cannot resume: there is no {path}") from None
-    except (BadZipFile, EOFError, LookupError, TypeError, ValueError):
-        raise Error(f"cannot resume: {path} is damaged, or const-decompose did not write it") from None
+    if not path.exists():
+        raise Error(f"cannot resume: there is no {path}")
+    with streams.reading(path) as file:
+        try:
+            with np.load(file) as stored:
+                its_model, its_labels, earlier = str(stored["model"]), str(stored["labels"]), _earlier(stored)
+        except (*binary.COMPLAINTS, EOFError, OSError, zlib.error):
+            raise Error(f"cannot resume: {path} is damaged, or const-decompose did not write it") from None
+    its_ranks = [factor.shape[1] for factor in earlier.init[1]]
     if its_model != model:
         raise Error(f"cannot resume: {path} is of --model {its_model}, not {model}")
     if its_labels != _digest(labels):
@@ -80,6 +79,15 @@ def read(folder: Path, model: str, ranks: Sequence[int], labels: Mapping[str, Ar
         spelled = ",".join(map(str, its_ranks if len(set(its_ranks)) > 1 else its_ranks[:1]))
         raise Error(f"cannot resume: {path} is of --rank {spelled}")
     return earlier
+
+
+def _earlier(stored: Mapping[str, Array]) -> Earlier:
+    factors = [stored[f"factor_{n}"] for n in range(sum(name.startswith("factor_") for name in stored))]
+    first, fits = stored["core" if "core" in stored else "weights"], stored["fits"]
+    are_numbers = all(array.dtype.kind == "f" and np.isfinite(array).all() for array in (first, fits, *factors))
+    if not are_numbers or fits.ndim != 1 or {factor.ndim for factor in factors} != {2}:
+        raise ValueError("these are not the arrays of a result")
+    return Earlier((first, factors), [*fits])
 
 
 def _tables(modes: Iterable[str]) -> list[str]:

@@ -21,7 +21,7 @@ _FORMULA = re.compile(r"'*([\t\r\n]|\s*[-=+@－＝＋＠])")
 
 def table(mode: str, labels: Array, factor: Array) -> Iterator[bytes]:
     """The lines of a CSV file, in blocks. The numbers read back exactly."""
-    step = max(1, _VALUES_AT_ONCE // factor.shape[1])
+    labels, step = _spelt(labels), max(1, _VALUES_AT_ONCE // factor.shape[1])
 
     def block(start: int) -> bytes:
         part = slice(start, start + step)
@@ -30,6 +30,19 @@ def table(mode: str, labels: Array, factor: Array) -> Iterator[bytes]:
 
     yield b",".join([_cell(mode), *(b"component_%d" % (n + 1) for n in range(factor.shape[1]))]) + b"\n"
     yield from rows.in_parallel(block, range(0, len(factor), step))
+
+
+def _spelt(labels: Array) -> Array:
+    """Times without the digits that are zero in all of them, since pandas holds a date to the microsecond."""
+    if labels.dtype.kind != "M":
+        return labels
+    coarse = (labels.astype(f"datetime64[{unit}]") for unit in ("D", "s", "ms", "us"))
+    return next((times for times in coarse if (times == labels).all()), labels)
+
+
+def place(labels: Mapping[str, Array], coordinates: Sequence[int]) -> tuple[str, ...]:
+    """An entry by the labels that its file gives it."""
+    return tuple(_printable(f"{mode}={_spelt(keys)[n]}") for (mode, keys), n in zip(labels.items(), coordinates))
 
 
 def _cell(text: str) -> bytes:
@@ -42,10 +55,10 @@ def _cell(text: str) -> bytes:
 
 def summary(result: CP | Tucker, labels: Mapping[str, Array], top: int) -> Iterator[str]:
     """For each component, a line for each mode with the labels whose entries are largest in magnitude."""
-    names = list(map(_printable, labels))
+    names, spelt = list(map(_printable, labels)), list(map(_spelt, labels.values()))
     for n in range(max(factor.shape[1] for factor in result.factors) if top else 0):
         yield f"component {n + 1}" + (f", weight {result.weights[n]:.6g}" if isinstance(result, CP) else "")
-        for name, keys, factor in zip(names, labels.values(), result.factors):
+        for name, keys, factor in zip(names, spelt, result.factors):
             if n < factor.shape[1]:
                 found = (f"{_printable(str(keys[row]))} {factor[row, n]:.2g}" for row in _largest(factor[:, n], top))
                 yield f"  {name:{max(map(len, names))}}  {', '.join(found)}".rstrip()

@@ -20,7 +20,7 @@ from const.storage.formats import Coo, checked
 from const.storage.sparse import Sparse
 
 # What NumPy, SciPy and zipfile raise for contents that they cannot use.
-_COMPLAINTS = (
+COMPLAINTS = (
     ValueError,
     TypeError,
     LookupError,
@@ -38,7 +38,7 @@ def _refusing(path: Source) -> Iterator[None]:
         yield
     except Error:
         raise
-    except _COMPLAINTS as error:
+    except COMPLAINTS as error:
         pickled = "it holds Python objects, which are never unpickled; save numeric arrays"
         cause = pickled if "pickle" in str(error) else f"it is truncated or damaged ({error})"
         raise Error(f"cannot read {path}: {cause}") from None
