@@ -291,6 +291,7 @@ MARKET = "%%MatrixMarket matrix coordinate real general\n"
         ({"a.tns": "1 5 1.5\n"}, {"shape": (4, 4)}, "coordinate 5 of mode 1"),
         ({"a.tns": "1 1 1.5\n", "b.tns": "1 1 1 1.5\n"}, {}, "b.tns has 3 modes"),
         ({"a.mtx": "%%MatrixMarket matrix array real general\n1 1\n1\n"}, {}, "dense array"),
+        ({"a.csv": "shop,zip,day,n\nwest,01234,2024-01-02,1.5\n"}, {}, "from_table"),
         ({"a.tns": None}, {}, "cannot read"),
         ({}, {}, "no paths"),
         ({"a.tns": "1 1 1.5\n"}, {"mode": 2}, "mode must"),
@@ -303,6 +304,12 @@ def test_read_refuses(client, tmp_path, contents, options, message):
             (tmp_path / name).write_text(text)
     with pytest.raises(const.Error, match=message):
         const.distributed.read([tmp_path / name for name in contents], client, **options)
+
+
+def test_read_does_not_take_the_lines_of_an_open_file_for_paths(client, tmp_path):
+    (tmp_path / "a.tns").write_text("1 1 1.5\n")
+    with open(tmp_path / "a.tns") as file, pytest.raises(const.Error, match="expected the path of a file"):
+        const.distributed.read(file, client)
 
 
 def test_refusals(T):

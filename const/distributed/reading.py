@@ -60,7 +60,8 @@ def read(
     `base` and `shape` are as for `const.read`, and `partitions` and `mode` as for `scatter`.
     """
     homes, submit = tasks.placement(client, partitions), functools.partial(client.submit, pure=False)
-    listed = paths if isinstance(paths, Iterable) and not isinstance(paths, str | bytes) else [paths]
+    is_one = isinstance(paths, str | bytes) or streams.is_open(paths, "read")  # an open file would give its lines
+    listed: Iterable[Any] = paths if isinstance(paths, Iterable) and not is_one else [paths]
     if not (names := [files.checked_path(path).absolute() for path in listed]):
         raise Error("no paths were given")
     hints = files.checked_hints(base, shape)
@@ -127,6 +128,7 @@ def _settle(found: Sequence[File], surveys: Sequence[Sequence[Survey]]) -> tuple
 def _open(path: Path, hints: Hints) -> File:
     header = sniff(path, hints) if files.has_rows(path) else None
     if header and header.dense:
+        text.check_first_rows(header)  # a table of words passes for dense too, and its own message tells more
         raise _dense(path)
     # Whether a symmetric file lists an entry along with its mirror image shows only in the whole.
     divisible = streams.is_seekable_text(path) and header is not None and header.symmetry == "general"

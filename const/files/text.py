@@ -116,6 +116,11 @@ def read_range(header: Header, start: int, stop: int) -> tuple[tuple[Array, ...]
     return tuple(coords), values
 
 
+def check_first_rows(header: Header) -> None:
+    with closing(streams.blocks(header.path, header.start)) as blocks:
+        next(_pieces(header, blocks), None)
+
+
 def _read_all(header: Header) -> list[Array]:
     arrays = _gather(header, streams.blocks(header.path, header.start))
     found, per_row = len(arrays[-1]), header.columns.values // (1 + (header.dtype[0] == "c")) if header.dense else 1
