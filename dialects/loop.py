@@ -146,11 +146,20 @@ class Parallel(Located):
 
 
 @dataclass(frozen=True)
+class Window(Located):
+    """Runs the body once for each run of `size` coordinates. The loop over `index` within it visits only those."""
+
+    index: str
+    size: int
+    body: Block
+
+
+@dataclass(frozen=True)
 class Poll(Located):
     """Ends the kernel, with all that it holds freed, if its caller listens for Ctrl-C and that has come."""
 
 
-Nested: TypeAlias = For | If | Drain | Batch | Parallel
+Nested: TypeAlias = For | If | Drain | Batch | Parallel | Window
 Step: TypeAlias = Nested | Find | Insert | Append | Screen | Mirror | Clear | Compress | Update | Prefetch | Push | Poll
 Block: TypeAlias = tuple[Step, ...]
 
@@ -236,7 +245,7 @@ def refs_of(step: Step) -> tuple[Ref, ...]:
             return a, b
         case Update(target, term):
             return (target, *(ref.plain for ref in term.factors))
-        case Poll():
+        case Poll() | Window():
             return ()
 
 
@@ -251,7 +260,8 @@ def written(block: Iterable[Step]) -> set[str]:
 
 def pushes(block: Block) -> list[Push]:
     """Those that no batch within the block takes."""
-    inner = (push for step in block if isinstance(step, For | If | Drain | Parallel) for push in pushes(step.body))
+    nested = (step for step in block if isinstance(step, Nested) and not isinstance(step, Batch))
+    inner = (push for step in nested for push in pushes(step.body))
     return [*(step for step in block if isinstance(step, Push)), *inner]
 
 
@@ -290,6 +300,8 @@ def _head(step: Step) -> str:
             return f"batch {refs[0]} {'+=' if adds else '='}"
         case Push():
             return f"push {refs[0]} * {refs[1]}"
+        case Window(index, size):
+            return f"window {spelled(index)} of {size}"
         case Poll():
             return "poll"
         case Parallel(_, merge, limit):

@@ -122,6 +122,8 @@ class _Place:
                 self.push(step)
             case ir.Parallel():
                 self.parallel(step)
+            case ir.Window():
+                self.window(step)
 
     def value(self, ref: Ref) -> None:
         tensor, loop = declarations.lookup(ref, self.kernel.tensors), self.around[-1] if self.around else None
@@ -155,6 +157,26 @@ class _Place:
         apart = all(splits[0].index in ref.indices for ref in writes if ref.tensor == tensor.name)
         _require(apart or merge != ir.DISJOINT, f"each part would write the same cells of '{tensor.name}'", region)
 
+    def window(self, window: ir.Window) -> None:
+        _require(window.size, "a window must have a positive size", window)
+        _require(not any(isinstance(outer, ir.Window) for outer in self.around), "windows do not nest", window)
+        match [step for step in ir.walk(window.body) if isinstance(step, ir.For) and step.index == window.index]:
+            case [ir.For(index, Ref(name, (_, *_, last)), split=None)] if last == index:
+                if self.kernel.tensors[name] in self.kernel.inputs:
+                    return
+        cause = f"a window needs one loop over '{window.index}', which walks a fiber of an input below its root"
+        raise Error(cause, window.at)
+
+    def resumes(self, loop: ir.For) -> None:
+        """A fiber goes on from where the last window left it, so each window must come to it once."""
+        for n, outer in enumerate(self.around):
+            if isinstance(outer, ir.Window) and outer.index == loop.index:
+                (fiber,) = cursors(loop)
+                direct = all(isinstance(s, ir.For) and s.index in fiber.indices for s in self.around[n + 1 :])
+                _require(
+                    direct, f"only the loops that lead to {_text(fiber)} may stand between it and its window", loop
+                )
+
     def is_mirrored(self, ref: Ref) -> bool:
         return self.scope.mirror is not None and self.scope.mirror.target.tensor == ref.tensor
 
@@ -164,6 +186,7 @@ class _Place:
     def loop(self, loop: ir.For) -> None:
         self.unbound((loop.index,), loop)
         _require(loop.index in self.kernel.ranges, f"no reference has index '{loop.index}'", loop)
+        self.resumes(loop)
         walked = cursors(loop)
         for leaf in leaves(loop.domain):
             if leaf in walked:

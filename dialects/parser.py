@@ -26,7 +26,7 @@ _DIALECTS = ("tn", "sched", "cin", "loop")
 _TERMINALS = {
     "NAME": "a name", "WORD": "a name", "INT": "a whole number", "NUMBER": "a number", "_NL": "the end of the line",
     "SIGN": "'+', '-'", "_TENSOR": "'tensor'", "_MACHINE": "'machine'", "_CONJ": "'conj'",
-    "_PATTERN": "'pattern'", "_SEMIRING": "'semiring'",
+    "_PATTERN": "'pattern'", "_WINDOW": "'window'", "_SEMIRING": "'semiring'",
     "_POLL": "'poll'", "_SCREEN": "'screen'", "_COMPUTES": "'computes'", "FRACTION": "a number",
     "_DIALECT": "'dialect'", "$END": "the end of the file",
     "STRATEGY": "'vector', 'unroll', 'gallop', 'probe'", "MERGE": "'disjoint', 'sum', 'concatenate'",
@@ -284,6 +284,9 @@ class _Builder:
 
     def batch(self, target: Ref, adds: bool, body: loop.Block) -> loop.Batch:
         return loop.Batch(target, adds, body)
+
+    def window(self, index: str, size: Token, body: loop.Block) -> loop.Window:
+        return loop.Window(index, self._integer(size), body)
 
     def parallel(self, target: Ref, merge: Token, limit: Token | None, body: loop.Block) -> loop.Parallel:
         return loop.Parallel(target, str(merge), None if limit is None else self._integer(limit), body)

@@ -27,6 +27,7 @@ LOOP_PASSES = (
     "unroll-fibers",
     "gallop",
     "probe-fibers",
+    "window-fibers",
 )
 RUN_TIME_PASSES = ("widen-sums", "poll-signals")  # they change the C function's signature, so -O leaves them out
 

@@ -169,11 +169,11 @@ class Names:
     def share_cursor(self, ref: Ref, owner: Ref) -> None:
         self._positions[ref] = self.cursor(owner)
 
-    def table(self, fiber: Ref) -> CTensor:
-        """A new table from the coordinates of a fiber to their positions."""
+    def table(self, fiber: Ref, cells: str) -> CTensor:
+        """A new table of positions in the level of a fiber."""
         size, tensor = self.range(fiber.indices[-1]), self.arrays[fiber.tensor].tensor
         self._tables.append(stem := fresh(f"{self.cursor(fiber)}_table", self._tables))
-        return CTensor(tensor, stem, "table", [size], [str(size)], False)
+        return CTensor(tensor, stem, "table", [size], [cells], False)
 
     def position(self, ref: Ref) -> str:
         """That of the nearest fiber above it, and then arithmetic through the dense levels."""
@@ -201,6 +201,10 @@ class Names:
         """An element, conjugated where that makes a difference."""
         if ref.pattern:
             return "(value)1"
+        tensor, far = self.arrays[ref.tensor].tensor, self.math.ring.absent
+        if far and tensor.type in ("i32", "i64") and tensor.type != self.kernel.result.value_type:
+            extreme = f"INT{tensor.type[1:]}_{'MIN' if far < 0 else 'MAX'}"  # which stands for the infinity
+            return f"({self.element(ref)} == {extreme} ? ABSENT : (value){self.element(ref)})"
         if self.arrays[ref.tensor].kind == "scalar" and self.scalar_type(ref.tensor) != "value":
             return (
                 f"{'conjugate' if ref.conjugated and 'Complex' in self.value_type else '(value)'}({self.element(ref)})"

@@ -62,6 +62,7 @@ class Emitter:
     scope: Scope = field(default_factory=Scope)
     failure: str = "clean_up"  # the label that cleans up
     batch: MatrixProduct | None = None
+    window: ir.Window | None = None
     marked: Assign | None = None  # the statement that a comment further out has named
 
     def render(self, step: str, **context: object) -> str:
@@ -101,7 +102,7 @@ class Emitter:
                 return self.c.arrays[ref.tensor].kind == "scalar" and not self.c.arrays[ref.tensor].live
         return False
 
-    def body(self, step: ir.For | ir.If | ir.Drain | ir.Batch | ir.Parallel) -> str:
+    def body(self, step: ir.Nested) -> str:
         return replace(self, scope=self.scope.inside(step)).block(step.body)
 
     def step(self, step: ir.Step) -> str:
@@ -142,6 +143,9 @@ class Emitter:
                 )
             case ir.Prefetch():
                 return self.prefetch(step)
+            case ir.Window(index, size):
+                body = replace(self, window=step).body(step)
+                return self.render("window", stem=c.stems[index], extent=c.range(index), size=size, body=body)
             case ir.Poll():
                 return self.render("poll", failure=failure)
             case ir.Batch():
@@ -214,6 +218,10 @@ class Emitter:
         context = {"index": c.index(loop.index), "fibers": fibers, "body": body}
         if loop.domain == TRUE:
             code = self.render("dense_loop", first=first, last=last, **context)
+        elif self.window and self.window.index == loop.index:
+            array, above = c.arrays[walked[0].tensor], walked[0].prefix(-1)
+            self.scratch.append(table := c.table(walked[0], array.count(len(above.indices) - 1)))
+            code = self.render("resumed_loop", stem=stem, array=array, table=table, parent=c.position(above), **context)
         elif loop.strategy == ir.UNROLL:
             code = self.render(
                 "unrolled_loop", used=c.index(loop.index) in words(body), total=self.total(loop), **context
@@ -221,7 +229,7 @@ class Emitter:
         elif [loop.domain] == walked:
             code = self.render("fiber_loop", used=c.index(loop.index) in words(body), **context)
         elif loop.strategy == ir.PROBE:
-            self.scratch.append(table := c.table(walked[0]))
+            self.scratch.append(table := c.table(walked[0], last))
             code = self.render("probe", table=table, **context)
         elif loop.domain == Meet(tuple(walked)):
             code = self.render("intersection", gallop=loop.strategy == ir.GALLOP, **context)
