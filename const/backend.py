@@ -35,7 +35,7 @@ def transpose(a: Any, axes: Any = None) -> Any:
     """`numpy.transpose` for any operand of `einsum`. A sparse result is of the operand's library."""
     if isinstance(a, Tensor):
         return a.transpose(axes)
-    if isinstance(a, Remote):
+    if isinstance(a, Remote) or libraries.torch.owns(type(a)):
         return einsum(f"{letters(range(a.ndim))}->{letters(indexing.permutation(axes, a.ndim))}", a)
     data = libraries.adopt(a, "the tensor")
     if isinstance(data, Sparse):

@@ -14,7 +14,8 @@ import numpy as np
 
 from const import libraries, requests, subscripts
 from const.dialects.diagnostics import Error
-from const.jit import hints
+from const.dialects.semirings import Semiring
+from const.jit import hints, rings
 from const.jit.executable import Executable, Planned
 from const.jit.hints import Summary
 from const.remote import first_remote
@@ -59,15 +60,16 @@ def prepare(request: Request, given: Sequence[Any], kept: bool = True) -> Call:
     first: list[int] = []  # for each operand, the first place that the same object has
     seen: dict[int, int] = {}
     uses: dict[int, int] = {}  # how often the network names each sparse operand, by its first place
-    example, converts = None, False
+    example, converts, ring = None, False, requests.ring(request)
     for n, (x, (label, indices, named)) in enumerate(zip(given, parameters)):
         first.append(earlier := seen.setdefault(id(x), n))
         if earlier < n:
             operand, summary = operands[earlier], summaries[earlier]
         else:
-            operand = libraries.adopt(x, label, indices, request.dtype)
-            if isinstance(operand, Sparse) and operand.padded and requests.ring(request).absent:
-                operand = operand.converted("entries", lambda x: in_rows(x.entries()))  # its zeros are no entries
+            if ring.absent:
+                operand = _in_semiring(libraries.adopt(x, label, indices), ring, request.dtype)
+            else:
+                operand = libraries.adopt(x, label, indices, request.dtype)
             is_kept = kept and isinstance(x, _OURS)
             dtype = getattr(x, "dtype", None)
             summary = hints.summary(operand, dtype if isinstance(dtype, np.dtype) else operand.dtype, is_kept)
@@ -89,7 +91,17 @@ def prepare(request: Request, given: Sequence[Any], kept: bool = True) -> Call:
     except Error:
         _check_shapes(description, shapes)
         raise
-    return Call(executable or _check_shapes(description, shapes), operands, example)
+    executable = executable or _check_shapes(description, shapes)
+    if ring.absent:
+        operands = [rings.for_type(operand, ring, executable.dtype) for operand in operands]
+    return Call(executable, operands, example)
+
+
+def _in_semiring(operand: Operand, ring: Semiring, dtype: np.dtype[Any] | None) -> Operand:
+    """For one whose absent value is an infinity: without the zeros that are no entries, and in the type asked for."""
+    if isinstance(operand, Sparse) and operand.padded:
+        operand = operand.converted("entries", lambda x: in_rows(x.entries()))
+    return operand if dtype is None else libraries.adopt(rings.for_type(operand, ring, dtype), "an operand", (), dtype)
 
 
 def finish(call: Call, threads: int | None, out: Array | None = None) -> Any:

@@ -110,8 +110,11 @@ def _layout(order: Any, operands: Sequence[Any]) -> Any:
 def _for_out(request: Request, out: object) -> Request:
     if not request.gather:
         raise Error("out takes the result to the client, so it cannot go with gather=False")
-    if request.format == "sparse" or not isinstance(out, np.ndarray) or not out.flags.writeable:
-        raise Error("out must be a writable ndarray, and takes a dense result")
+    if not isinstance(out, np.ndarray) or not out.flags.writeable:
+        found = "read-only" if isinstance(out, np.ndarray) else f"of type {type(out).__name__}"
+        raise Error(f"out must be a writable ndarray, but is {found}")
+    if request.format == "sparse":
+        raise Error('out takes a dense result, so it cannot go with format="sparse"')
     return request._replace(format="dense", widen_to=out.dtype)
 
 

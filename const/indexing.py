@@ -56,9 +56,11 @@ def transpose(x: Sparse, axes: Any = None) -> Sparse:
     order, source = permutation(axes, x.ndim), x.source
     shape = tuple(source.shape[mode] for mode in order)
     if isinstance(source, Coo):
-        return Sparse(Coo(shape, tuple(source.coords[mode] for mode in order), source.values), x.padded)
+        return Sparse(
+            Coo(shape, tuple(source.coords[mode] for mode in order), source.values), x.padded, absent=x.absent
+        )
     format = source.format._replace(layout=tuple(map(order.index, source.format.layout)))
-    return Sparse(Packed(shape, format, source.pos, source.crd, source.values), x.padded)
+    return Sparse(Packed(shape, format, source.pos, source.crd, source.values), x.padded, absent=x.absent)
 
 
 @within_memory
@@ -74,7 +76,7 @@ def reshape(x: Sparse, wanted: Any) -> Sparse:
                 cells = cells * x.shape[mode] + coo.coords[mode].astype(cells.dtype)
             for mode in reversed(range(new.index(start), new.index(end))):
                 coords[mode][:], cells = cells % shape[mode], cells // shape[mode]
-    return Sparse(Coo(shape, tuple(coords), coo.values))
+    return Sparse(Coo(shape, tuple(coords), coo.values), absent=x.absent)
 
 
 def _resolved(wanted: Shape, old: Shape) -> Shape:
@@ -130,7 +132,9 @@ def index(x: Sparse, key: Any) -> Any:
         if not isinstance(item, int):
             shape.append(len(run))
             coords.append(place[keep].astype(index_type(len(run))))
-    return Sparse(Coo(tuple(shape), tuple(coords), values)) if shape else values.sum(dtype=x.dtype)
+    if shape:
+        return Sparse(Coo(tuple(shape), tuple(coords), values), absent=x.absent)
+    return values[0] if len(values) else x.dtype.type(x.absent)
 
 
 def _spelled_out(key: Any, order: int) -> list[int | slice | None]:

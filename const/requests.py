@@ -169,6 +169,8 @@ def network(request: Request, operands: Sequence[Summary], first: Sequence[int])
         raise Error(
             f"the semiring {found.settings.semiring} has no threshold: a small entry is not nearly an absent one"
         )
+    if threshold and not found.result.order:
+        raise Error("a threshold drops entries of a sparse result, but this one is a scalar")
     if threshold and not sparse:
         raise Error('a threshold drops entries of a sparse result, but this one is dense; ask for format="sparse"')
     return found, replace(found.result, sparse=sparse, type=TYPE_NAMES[dtype], threshold=threshold)

@@ -70,7 +70,8 @@ def _labels(term: str, text: str, start: int) -> Indices:
         if len(label := match[0]) == 1 and ord(label) < 192 and not (label.isalpha() and label.isidentifier()):
             at = start + match.start()
             place = f" at character {at + 1}" * (len(text) > 60)
-            raise Error(f"the subscripts {_excerpt(text, at)} hold {label!r}{place}, but an index must be a letter")
+            cause = f"the subscripts {_excerpt(text, at)} hold {label!r}{place}, but an index must be a letter"
+            raise Error(cause + "; statements go in a .tn file, or to const.compile" * ("=" in text))
         labels.append(label.strip(_FENCE))
     if labels.count(ELLIPSIS) > 1:
         raise Error(f"{_excerpt(term)} in the subscripts has more than one ellipsis")

@@ -51,6 +51,14 @@ def test_one_long_row_among_many_short_ones():
     np.testing.assert_allclose(result[:2, 0], [N * float(TENTH), TENTH], rtol=1e-5)
 
 
+def test_a_hub_with_a_small_share_of_the_entries():
+    lengths = np.r_[250_000, np.full(30_000, 100)]
+    columns = np.r_[np.arange(250_000), np.tile(np.arange(100), 30_000)]
+    A = scipy.sparse.csr_array((np.full(len(columns), TENTH), columns, np.r_[0, lengths.cumsum()]))
+    result = const.einsum("ij,jk->ik", A, np.ones((250_000, 8), "f4"))
+    np.testing.assert_allclose(result[:, 0], lengths * float(TENTH), rtol=1e-5)
+
+
 def test_a_row_of_ones_is_counted_past_two_to_the_24():
     v = np.ones(17_000_000, "f4")
     A = scipy.sparse.csr_array((v, np.arange(len(v), dtype="i4"), [0, len(v)]))

@@ -98,6 +98,38 @@ def test_a_stored_zero_is_an_entry(run):
     ]
 
 
+@pytest.mark.parametrize("run", [const.einsum, lambda s, *x, **o: const.compile(s, **o)(*x)], ids=["einsum", "compile"])
+@pytest.mark.parametrize("kind", [np.asarray, lambda d: const.Tensor((d, [np.arange(3)]))], ids=["dense", "sparse"])
+@pytest.mark.parametrize(("narrow", "wide"), [("i4", "i8"), ("i4", "f8"), ("i8", "f8")])
+def test_an_integer_infinity_stays_one_in_a_wider_type(run, kind, narrow, wide):
+    G = const.Tensor((np.array([1, 2], wide), ([0, 1], [1, 2])), shape=(3, 3))
+    d = kind(np.array([1, 2, np.iinfo(narrow).max], narrow))
+    far = np.inf if wide == "f8" else np.iinfo(wide).max
+    assert run("ij,j->i", G, d, semiring="min_plus", format="dense").tolist() == [3, far, far]
+
+
+@pytest.mark.parametrize(("given", "asked"), [(np.array([1, -(2**31)], "i4"), "f8"), (np.array([1, -np.inf]), "i4")])
+def test_an_infinity_stays_one_in_the_type_that_is_asked_for(given, asked):
+    got = const.einsum("i,i->i", given, np.ones(2, "i4"), semiring="max_plus", dtype=asked, casting="unsafe")
+    assert got.tolist() == [2, -np.inf if asked == "f8" else -(2**31)]
+
+
+def test_a_standalone_kernel_widens_an_integer_infinity():
+    text = (
+        "semiring min_plus\ntensor x : dense(?) type(i32)\ntensor y : dense(?)\ntensor R : dense(?)\nR(i) = x(i) * y(i)"
+    )
+    kernel = CompiledKernel(sources.source(parse(text), "auto"), {"x": 0, "y": 1})
+    assert kernel((2,), [np.array([1, 2**31 - 1], "i4"), np.ones(2)], 1).tolist() == [2, np.inf]
+
+
+def test_a_result_keeps_its_absent_value_when_its_entries_move():
+    G = const.Tensor(([0.0, 0.0, 5.0], ([0, 1, 0], [1, 2, 2])), shape=(3, 3))
+    P = const.einsum("ij,jk", G, G, semiring="min_plus")
+    assert (P[0, 0], P[0, 2]) == (np.inf, 0)
+    for move in (lambda x: x[0], lambda x: x[::-1, 1:], lambda x: x.T, lambda x: x.reshape(9)):
+        np.testing.assert_array_equal(move(P).to_numpy(), move(P.to_numpy()))
+
+
 def test_a_sum_that_cancels_leaves_no_entry():
     a = const.Tensor([[1.0, 1.0], [0.0, 2.0]])
     product = const.compile("ij,jk->ik")(a, const.Tensor([[1.0, 0.0], [-1.0, 0.0]]))

@@ -244,3 +244,12 @@ def test_no_gradient_is_lost_in_silence():
 def test_pytorch_is_not_imported_for_other_operands():
     code = "import sys, const; const.einsum('i,i', const.Tensor([1.0]), [2.0]); assert 'torch' not in sys.modules"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_a_transpose_keeps_the_gradient():
+    import opt_einsum
+
+    x = torch.randn(3, 3, dtype=torch.float64, requires_grad=True)
+    close(const.transpose(x), x.T)
+    got = opt_einsum.contract("ij,jk,kl->li", x, x, x, backend="const")
+    close(torch.autograd.grad(got[0, 1], x), torch.autograd.grad((x @ x @ x)[1, 0], x))

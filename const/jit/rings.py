@@ -9,6 +9,7 @@ import numpy as np
 
 from const.dialects.semirings import Semiring
 from const.storage.arrays import Array
+from const.storage.sparse import Operand, Sparse, without
 
 _UFUNCS: dict[str, np.ufunc] = {"plus": np.add, "times": np.multiply, "min": np.minimum, "max": np.maximum}
 
@@ -17,6 +18,23 @@ def absent(ring: Semiring, dtype: np.dtype[Any]) -> float:
     if ring.absent and dtype.kind == "i":
         return np.iinfo(dtype).max if ring.absent > 0 else np.iinfo(dtype).min
     return ring.absent
+
+
+def for_type(operand: Operand, ring: Semiring, dtype: np.dtype[Any]) -> Operand:
+    """An operand that is safe to convert to `dtype`, where a plain cast would make a number of an infinity."""
+    own = operand.dtype
+    if own == dtype or "i" not in (own.kind, dtype.kind) or not all(map(_has_infinity, (own, dtype))):
+        return operand
+    far = absent(ring, own)
+    if isinstance(operand, Sparse):
+        is_stored = (operand.source.values == far).any()
+        return operand.converted(("without", far), lambda x: without(x, far)) if is_stored else operand
+    with np.errstate(all="ignore"):
+        return np.where(operand == far, dtype.type(absent(ring, dtype)), operand.astype(dtype))
+
+
+def _has_infinity(dtype: np.dtype[Any]) -> bool:
+    return dtype.kind == "f" or (dtype.kind == "i" and dtype.itemsize >= 4)
 
 
 def addition(ring: Semiring) -> np.ufunc:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from typing import Any
 
 import numpy as np
@@ -22,13 +23,18 @@ def adopt(x: Any, name: str) -> Array:
         return x
     if derives(type(x), "numpy.ma", "MaskedArray"):
         raise Error(f"{name} is a masked array; say what its masked cells hold with .filled(0)")
+    if isinstance(x, str | os.PathLike):
+        raise Error(f"{name} is {str(x)[:60]!r}, not a tensor; const.read and const.from_table read files")
     tables.check_is_matrix(x, name)
     try:
         array = np.asarray(x)
     except (TypeError, ValueError, RuntimeError) as error:
+        if isinstance(x, tuple) and x and derives(type(x[0]), "const", "Tensor"):
+            raise Error(f"{name} is a tuple that starts with a Tensor; unpack it, and pass the Tensor") from None
         raise Error(f"{name} is not an array: {error}") from None
     if array.dtype == object and not array.shape:
-        raise Error(f"{name} is of type {type(x).__name__}, which is neither a numeric array nor a sparse tensor")
+        cause = f"{name} is of type {type(x).__name__}, which is neither a numeric array nor a sparse tensor"
+        raise Error(f"{cause}; {tables.FROM_TABLE}" if isinstance(x, dict) else cause)
     return array
 
 

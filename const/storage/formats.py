@@ -73,7 +73,8 @@ def checked(coo: Coo, name: str = "the tensor", indices: Sequence[str] = ()) -> 
                 raise Error(f"{name} has coordinates of type {column.dtype} in mode {mode}, but they must be integers")
             if (worst := _extreme(column, False)) < 0 or (worst := _extreme(column, True)) >= extent:
                 index = f" (index {indices[mode]})" if len(indices) == len(shape) else ""
-                raise Error(f"{name} has coordinate {worst} in mode {mode}{index}, outside its extent {extent}")
+                fault = f"outside its extent {extent}" if extent or worst >= 0 else "but none may be negative"
+                raise Error(f"{name} has coordinate {worst} in mode {mode}{index}, {fault}")
         coords[mode] = contiguous(column, column.dtype if column.dtype in (INT32, INT64) else index_type(extent))
     return Coo(shape, tuple(coords), contiguous(values, value_type(values.dtype)))
 

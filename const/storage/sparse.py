@@ -222,9 +222,8 @@ def sparse_copy(x: Sparse | Array) -> Sparse:
         return Sparse(Coo(source.shape, tuple(coords), source.values.copy()), x.padded, x.boolean, x.absent)
     index = index_type(len(source.values), *source.shape)
     pos, crd = (tuple(a if a is None else a.astype(index) for a in arrays) for arrays in (source.pos, source.crd))
-    return Sparse(
-        Packed(source.shape, source.format._replace(index=index), pos, crd, source.values.copy()), x.padded, x.boolean
-    )
+    copy = Packed(source.shape, source.format._replace(index=index), pos, crd, source.values.copy())
+    return Sparse(copy, x.padded, x.boolean, x.absent)
 
 
 @within_memory

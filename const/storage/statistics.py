@@ -18,6 +18,7 @@ from const.storage.formats import Coo, Packed, checked
 
 Modes = tuple[int, ...]
 _SAMPLE = 127  # entries that tell whether one slice has a good share of them all
+_STRIDE = 1 << 13  # at most, between sampled entries in single precision, where a hub's sum would stall
 _LARGE_SAMPLE = 8192  # entries among which those of one slice meet often enough to tell its skew
 _PATHS = 1 << 18  # of two steps, which tell how a matrix clusters
 _SLIGHT = 1024  # with fewer entries than this, no figure but their number would change a plan's time
@@ -68,13 +69,14 @@ def _fibers(source: Coo | Packed) -> tuple[tuple[Modes, int], ...]:
 
 
 def _heaviest(source: Coo | Packed) -> Modes | None:
-    """From evenly spaced entries. Only a slice with a good share of them all would unbalance the threads."""
+    """From evenly spaced entries. A slice matters if it would unbalance the threads, or is too long to add up."""
     nnz = len(source.values)
     if nnz < 1 << 16:
         return None
-    columns = _sample(source, np.arange(_SAMPLE) * nnz // _SAMPLE)
+    size = max(_SAMPLE, nnz // _STRIDE | 1) if source.values.dtype.char in "fF" else _SAMPLE
+    columns = _sample(source, np.arange(size) * nnz // size)
     counts = [max(Counter(column.tolist()).values()) for column in columns]
-    shares = tuple(count * nnz // _SAMPLE if count > _SAMPLE // 8 else 0 for count in counts)
+    shares = tuple(count * nnz // size if count > _SAMPLE // 8 else 0 for count in counts)
     return shares if any(shares) else None
 
 

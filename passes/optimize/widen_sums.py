@@ -62,7 +62,7 @@ def _terms(kernel: ir.LoopKernel, target: Ref, loops: tuple[ir.For, ...]) -> flo
         for ref in ir.refs_in(loops[:1])
         if (tensor := kernel.tensors[ref.tensor]).heaviest and summed & {*ref.indices}
         for mode, index in zip(tensor.modes, ref.indices)
-        if index in target.indices
+        if index not in summed
     ]
     cells = size(kernel.ranges[index] for index in indices - summed)
     return max([_turns(kernel, loops) / max(cells, 1), *heaviest])
