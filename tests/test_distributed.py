@@ -242,13 +242,14 @@ def test_only_the_needed_rows_travel_and_partitions_stay_packed(client, monkeypa
     def arrived():
         return sum(entry["total"] for w in workers for entry in w.transfer_incoming_log)
 
+    kernel = const.compile("ij,jr->ir")  # einsum would give so few entries to NumPy, and pack nothing
     sent, before = spy(monkeypatch, tasks, "send"), arrived()
-    assert list(const.einsum("ij,jr->ir", tensor, rows)[:, 0]) == [5, 7, 5, 19]
+    assert list(kernel(tensor, rows)[:, 0]) == [5, 7, 5, 19]
     moved = sum(tiles.weight(tile) for (_, tile, _), _ in sent) + arrived() - before
     assert moved == pytest.approx(4 * 8 * 5000, rel=0.05)
     before = packs()
     assert list(map(len, before)) == [1, 1]
-    assert list(const.einsum("ij,jr->ir", tensor, -rows)[:, 0]) == [-5, -7, -5, -19]
+    assert list(kernel(tensor, -rows)[:, 0]) == [-5, -7, -5, -19]
     assert packs() == before
 
 

@@ -53,6 +53,13 @@ KERNELS = {
         tensor R : sparse(?, 37) levels(compressed,compressed) workspace(dense)
         forall(i, forall(k, forall(j, R(i,j) += A(i,k) * B(k,j))))""",
     ),
+    "vector flush of singles": (
+        "ik,kj->ij",
+        """tensor A : sparse(?, ?) type(f32)
+        tensor B : dense(?, 83) type(f32)
+        tensor R : sparse(?, 83) type(f32) levels(compressed,compressed) workspace(dense)
+        forall(i, forall(k, forall(j, R(i,j) += A(i,k) * B(k,j))))""",
+    ),
     "summed copies": (
         "ki,kr->ir",
         """tensor A : sparse(?, ?) type(i32)
@@ -137,6 +144,7 @@ def test_the_kernels_use_every_support_template(monkeypatch):
     for name in KERNELS:
         emitted(kernel(name))
     in_a_semiring("min_plus", "f64")
+    emitted(kernel("marked", "optimize,poll-signals"))
     support = {f"support/{file.name}" for file in (files("const.passes") / "templates" / "support").iterdir()}
     assert support and not support - used
 
@@ -219,7 +227,7 @@ def operands(module, subscripts, size, rng):
     }
 
 
-@pytest.mark.parametrize("name", ["batched", "vector sum", "vector flush", "summed copies"])
+@pytest.mark.parametrize("name", ["batched", "vector sum", "vector flush", "vector flush of singles", "summed copies"])
 @pytest.mark.parametrize("width", WIDTHS)
 def test_every_vector_width_agrees(width, name, monkeypatch):
     if width not in instruction_sets(""):
@@ -243,7 +251,9 @@ def test_every_vector_width_agrees(width, name, monkeypatch):
     assert "_vec" in built[0]
 
 
-@pytest.mark.parametrize(("processor", "hint"), [("znver2", "t1"), ("skylake", "t0"), ("x86-64", "t0")])
+@pytest.mark.parametrize(
+    ("processor", "hint"), [("znver2 -mavx512f", "t1"), ("znver2", "t0"), ("skylake", "t0"), ("x86-64", "t0")]
+)
 @pytest.mark.parametrize("compiler", COMPILERS)
 def test_rows_are_prefetched_into_the_cache_that_suits_the_processor(compiler, processor, hint):
     spmm = """dialect cin
@@ -251,7 +261,7 @@ def test_rows_are_prefetched_into_the_cache_that_suits_the_processor(compiler, p
     tensor B : dense(~1000000, 32)
     tensor R : dense(?, 32)
     forall(i, forall(j, forall(r, R(i,r) += A(i,j) * B(j,r))))"""
-    flags = ["-O2", f"-march={processor}", "-S", "-o", "-", "-xc", "-"]
+    flags = ["-O2", *f"-march={processor}".split(), "-S", "-o", "-", "-xc", "-"]
     assembly = run(compiler, *STRICT, *flags, input=emitted(lowered(spmm)))
     assert set(re.findall(r"\sprefetch(t\d)\s", assembly)) == {hint}
 

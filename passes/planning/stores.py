@@ -52,7 +52,7 @@ def _assembled(sparsity: Sparsity, nest: Nest, indices: Order, storage: Storage)
     cost = nest.inside(fused) + keys * (costs.APPEND + block * costs.COPY)
     entries, size = keys * block, keys * (costs.ENTRY - costs.VALUE + block * costs.VALUE)
     if storage.levels[-1] == COMPRESSED and blocks_at < len(indices):
-        cost += keys * block * (costs.COMPRESS if sparsity.machine.vector == 64 else costs.COMPRESS_SCALAR)
+        cost += keys * block * _compressing(sparsity)
         entries = min(entries, sparsity.computed(nest.statement.target.tensor)[0].count(frozenset(indices)))
         size = entries * costs.ENTRY
     lives, held = max(nest.useful[fused], 1.0), block * costs.VALUE  # `held` is the size of the workspace
@@ -73,6 +73,12 @@ def _assembled(sparsity: Sparsity, nest: Nest, indices: Order, storage: Storage)
             cost += inserts * costs.HASH + keys * costs.SORT * math.log2(1 + keys_at_once)
     cost += _fresh(size) + _fresh(held) + _update(sparsity, nest, indices[born:], born, blocks_at - born, held)
     return Plan(nest, storage, cost, entries, size + held)
+
+
+def _compressing(sparsity: Sparsity) -> float:
+    result, ring = sparsity.network.result, sparsity.network.settings.ring
+    in_vectors = result.value_type in ("f32", "f64") and not result.threshold and not ring.absent
+    return costs.COMPRESS.get(sparsity.machine.vector if in_vectors else 0, costs.COMPRESS_SCALAR)
 
 
 def _clearing(cells: float) -> float:
