@@ -204,8 +204,7 @@ class _Place:
             _require(loop.domain == Meet(tuple(walked)) and walked, "only an intersection of fibers can gallop", loop)
         if loop.strategy == ir.PROBE:
             pair = len(walked) == 2 and loop.domain == Meet(tuple(walked)) and not loop.split
-            cause = "a probing loop intersects two whole fibers, the first of an input"
-            _require(pair and self.kernel.tensors[walked[0].tensor] in self.kernel.inputs, cause, loop)
+            _require(pair, "a probing loop intersects two whole fibers", loop)
         _require(not loop.split or self.region(), "a split loop needs a parallel region around it", loop)
         if loop.split and (by := loop.split.by):
             known = by.indices[-1:] == (loop.index,) and self.kernel.tensors[by.tensor] in self.kernel.inputs

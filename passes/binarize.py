@@ -16,6 +16,7 @@ from const.passes.planning.sparsity import Sparsity
 from const.passes.planning.splitting import along, along_path, substituted, with_private_sums, with_simple_sums
 
 SMALL = 7  # references. In a larger network, only the tree with the least arithmetic gets a schedule.
+BRIEF = 200_000.0  # nanoseconds. To beat a tree this fast would take thousands of calls to repay the search.
 
 
 @dataclass(frozen=True)
@@ -29,10 +30,10 @@ class Binarize(Pass):
         rivals = _rivals(network)
         chosen = {name: next(iter(risks)) for name, risks in rivals.items()}
         for name, risks in rivals.items():
-            if len(risks) > 1:
-                chosen[name] = min(
-                    risks, key=lambda way: risks[way] * _time(substituted(network, chosen | {name: way}))
-                )
+            least = math.inf
+            for way in risks if len(risks) > 1 else ():
+                if least > BRIEF and (time := risks[way] * _time(substituted(network, chosen | {name: way}))) < least:
+                    least, chosen[name] = time, way
         return substituted(network, chosen).with_inputs_of(module)
 
 

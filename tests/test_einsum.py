@@ -83,7 +83,7 @@ def test_one_object_may_broadcast_in_two_ways():
         (("...,...", A, B), "an axis under '...' has extent 4 in mode 0 of operand 1, but 3 in mode 0 of operand 0"),
         ((A, B), "a list of integers"),
         ((A,), "expected subscripts"),
-        (("ij,j", A, "x.tns"), "operand 1 is 'x.tns', not a tensor; const.read"),
+        (("ij,j", A, "x.tns"), "operand 1 is 'x.tns', but text is not supported; const.read"),
         (("ij,j", A, {"i": [1]}), "operand 1 is of type dict.*from_table"),
         (("ij,j", A, (const.Tensor(A), [])), "operand 1 is a tuple that starts with a Tensor"),
         (("R(i) = A(i,j)", A), "statements go in a .tn file"),

@@ -83,6 +83,19 @@ KERNELS = {
         tensor R : sparse(?, ~100) levels(compressed,compressed) workspace(dense,dense)
         forall(i, forall(j, forall(k, where(R(i,k) += W() * M(i,k), W() = A(i,j) * B(j,k)))))""",
     ),
+    "probed workspace": (
+        "ij,jk,lk,il->il",
+        """tensor A : sparse(?, ~100)
+        tensor B : sparse(~100, ~100)
+        tensor C : sparse(~100, ~100)
+        tensor M : sparse(?, ~100)
+        tensor W : sparse(~100) levels(compressed) workspace(marked)
+        tensor V : dense()
+        tensor R : dense(?, ~100)
+        forall(i, where(
+          forall(l, where(R(i,l) = V() * M(i,l), forall(k, V() += W(k) * C(l,k)))),
+          forall(j, forall(k, W(k) += A(i,j) * B(j,k)))))""",
+    ),
     "mirrored vector": (
         "i,i->i",
         """tensor a : sparse(?) index(i64)
@@ -175,6 +188,18 @@ def test_a_probe_gallops_through_a_hub(threads):
     a, b, mask = oracle.whole_numbers(rng, (3, 400, 400), fullness)
     got = oracle.run(module, {"A": a, "B": b, "M": mask}, (400, 400), threads)
     oracle.assert_matches(got, (a @ b) * mask)
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+def test_a_probe_forgets_what_a_workspace_held_before(threads):
+    """Each row of the workspace starts at position 0, and many have the length of the one before."""
+    module, rng = kernel("probed workspace"), np.random.default_rng(0)
+    assert "in W[k] & C[l,k] probe {" in str(module)
+    a, b = np.eye(300)[rng.permutation(300)], np.eye(300)[rng.permutation(300)] + np.eye(300)
+    a[::7] = oracle.whole_numbers(rng, a[::7].shape)
+    c, mask = oracle.whole_numbers(rng, (2, 300, 300), rng.choice([0, 0.02, 1], (2, 300, 1)))
+    got = oracle.run(module, {"A": a, "B": b, "C": c, "M": mask}, (300, 300), threads)
+    oracle.assert_matches(got, (a @ b @ c.T) * mask)
 
 
 @pytest.mark.parametrize("threads", [1, 3])

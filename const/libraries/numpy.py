@@ -24,7 +24,7 @@ def adopt(x: Any, name: str) -> Array:
     if derives(type(x), "numpy.ma", "MaskedArray"):
         raise Error(f"{name} is a masked array; say what its masked cells hold with .filled(0)")
     if isinstance(x, str | os.PathLike):
-        raise Error(f"{name} is {str(x)[:60]!r}, not a tensor; const.read and const.from_table read files")
+        raise Error(f"{name} is {str(x)[:60]!r}, but text is not supported; const.read reads a file")
     tables.check_is_matrix(x, name)
     try:
         array = np.asarray(x)

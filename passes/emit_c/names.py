@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from const.dialects.extents import Dimension
 from const.dialects.loop import Batch, LoopKernel, Push, Update, refs_of, tested, walk
@@ -171,7 +171,8 @@ class Names:
 
     def table(self, fiber: Ref, cells: str) -> CTensor:
         """A new table of positions in the level of a fiber."""
-        size, tensor = self.range(fiber.indices[-1]), self.arrays[fiber.tensor].tensor
+        size, array = self.range(fiber.indices[-1]), self.arrays[fiber.tensor]
+        tensor = array.tensor if array.kind == "input" else replace(array.tensor, index="i64")
         self._tables.append(stem := fresh(f"{self.cursor(fiber)}_table", self._tables))
         return CTensor(tensor, stem, "table", [size], [cells], False)
 

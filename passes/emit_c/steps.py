@@ -230,7 +230,7 @@ class Emitter:
             code = self.render("fiber_loop", used=c.index(loop.index) in words(body), **context)
         elif loop.strategy == ir.PROBE:
             self.scratch.append(table := c.table(walked[0], last))
-            code = self.render("probe", table=table, **context)
+            code = self.render("probe", table=table, array=c.arrays[walked[0].tensor], **context)
         elif loop.domain == Meet(tuple(walked)):
             code = self.render("intersection", gallop=loop.strategy == ir.GALLOP, **context)
         else:

@@ -7,9 +7,10 @@ from const.dialects.loop import For, LoopKernel, Prefetch, Step, refs_in
 from const.dialects.loop_scope import Scope, anchor, cursors
 from const.dialects.notation import COMPRESSED, VALUE_BYTES, Ref
 from const.passes.optimize.base import Edit, LoopPass, size
+from const.passes.planning.costs import LINE
 
 CACHED_BYTES = 768 << 10  # a tensor this small stays near the core
-FAR_BYTES = 4 << 20  # single values are worth a prefetch only from beyond this
+FAR_BYTES = 4 << 20  # single values, and rows shorter than a line, are worth a prefetch only from beyond this
 NEAREST, FARTHEST = 8, 64  # entries
 BYTES_AHEAD = 9600  # about what memory delivers in the time of one miss
 LONGEST_ROW = 2048  # in bytes. The hardware's prefetcher catches up with a longer one.
@@ -49,6 +50,8 @@ def _distance(kernel: LoopKernel, row: Ref) -> int:
         large = tensor.nnz is None or tensor.nnz * width > CACHED_BYTES
         return NEAREST if large and tensor.formats[n] == COMPRESSED else 0
     fixed = all(dimension in kernel.fixed for dimension in levels[n:])
-    if not fixed or size(levels[n:]) * width > LONGEST_ROW or size(levels[n - 1 :]) * width <= CACHED_BYTES:
+    length = size(levels[n:]) * width
+    near = CACHED_BYTES if length >= LINE else FAR_BYTES
+    if not fixed or length > LONGEST_ROW or size(levels[n - 1 :]) * width <= near:
         return 0
-    return max(NEAREST, min(FARTHEST, int(BYTES_AHEAD // (size(levels[n:]) * width))))
+    return max(NEAREST, min(FARTHEST, int(BYTES_AHEAD // length)))

@@ -3,7 +3,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 from const.dialects.conditions import Meet
-from const.dialects.loop import PROBE, For, LoopKernel, Step, rewrite
+from const.dialects.loop import PROBE, For, LoopKernel, Step, rewrite, written
 from const.dialects.loop_scope import Scope, cursors
 from const.dialects.notation import Ref
 from const.passes.optimize.base import Edit, LoopPass, size
@@ -25,7 +25,8 @@ class ProbeFibers(LoopPass):
         def probing(loop: Step) -> list[Step]:
             if isinstance(loop, For) and not loop.split and loop.strategy != PROBE and len(pair := cursors(loop)) == 2:
                 for held, other in (pair, pair[::-1]) if loop.domain == Meet(tuple(pair)) else ():
-                    if scope.indices >= {*held.indices[:-1]} and _has_table(edit.kernel, held):
+                    stays = scope.indices >= {*held.indices[:-1]} and held.tensor not in written(step.body)
+                    if stays and _has_table(edit.kernel, held):
                         return [replace(loop, domain=Meet((held, other)), strategy=PROBE)]
             return [loop]
 
@@ -33,5 +34,4 @@ class ProbeFibers(LoopPass):
 
 
 def _has_table(kernel: LoopKernel, fiber: Ref) -> bool:
-    tensor = kernel.tensors[fiber.tensor]
-    return tensor in kernel.inputs and size([kernel.ranges[fiber.indices[-1]]]) <= max(SMALL_TABLE, tensor.nnz or 0)
+    return size([kernel.ranges[fiber.indices[-1]]]) <= max(SMALL_TABLE, kernel.tensors[fiber.tensor].nnz or 0)

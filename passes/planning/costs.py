@@ -49,6 +49,7 @@ UNMARK = 2.5  # to find them again, once for each entry
 HASH = 8.0  # to find an entry in a hashed workspace
 SORT = 6.0  # for each comparison that puts those entries in order
 APPEND = 2.5  # to add an entry to a compressed tensor
+OPEN = 12.0  # to start a fiber of one: the branch for that is missed, and its level grows in steps
 DRAIN = 8.0  # to find out which entries a workspace has, however few
 FRESH_BYTE = 0.12  # for each byte of new memory, whose pages the system must fault in
 

@@ -30,7 +30,7 @@ COMPILATION = 500_000_000.0
 
 FULL = 0.5  # the share of its cells from which a sparse tensor is as good as dense
 THICK = 8  # rows, columns and terms, from which a product keeps BLAS's registers busy
-REUSED = 64  # multiplications for each cell of an intermediate, from which BLAS gains more than storing it costs
+REUSED = 32  # multiplications for each cell of an intermediate, from which BLAS gains more than storing it costs
 SCANNING = 16  # how much dearer than storing a cell it is for NumPy to make a sparse entry of it
 MOST_KERNELS = 6  # of different shapes in a large network, besides those that pay for themselves in one call
 FEW_STATEMENTS = 8  # up to these, fusion is trusted to get around an intermediate that memory cannot hold

@@ -55,6 +55,8 @@ def _assembled(sparsity: Sparsity, nest: Nest, indices: Order, storage: Storage)
         cost += keys * block * _compressing(sparsity)
         entries = min(entries, sparsity.computed(nest.statement.target.tensor)[0].count(frozenset(indices)))
         size = entries * costs.ENTRY
+    if (depth := storage.levels.count(COMPRESSED)) > 1:
+        cost += nest.support.count(frozenset(indices[: fused + depth - 1])) * costs.OPEN
     lives, held = max(nest.useful[fused], 1.0), block * costs.VALUE  # `held` is the size of the workspace
     entries, size = entries / lives, size / lives
     if blocks_at == born:
