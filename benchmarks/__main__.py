@@ -13,6 +13,7 @@ from benchmarks import report
 
 SUITES = (
     "race",
+    "limits",
     "threads",
     "schedules",
     "matrices",
