@@ -10,7 +10,8 @@ test: .venv/installed
 	PATH="$(CURDIR)/.venv/bin:$$PATH" pytest -q -n auto
 	PATH="$(CURDIR)/.venv/bin:$$PATH" lit -sv lit_tests
 
-# With the oldest release of each required dependency that pyproject.toml admits. TESTS may name some test files.
+# With the oldest release that pyproject.toml admits of each required dependency, and of pyarrow, whose newest
+# needs NumPy 2. TESTS may name some test files.
 test-floors: .venv-floors/installed
 	PATH="$(CURDIR)/.venv-floors/bin:$$PATH" pytest -q -n auto $(TESTS)
 
@@ -38,5 +39,6 @@ clean:
 .venv-floors/installed: pyproject.toml
 	$(PYTHON) -m venv .venv-floors
 	sed -n '/^dependencies = /,/^]/s/ *"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml > .venv-floors/floors.txt
+	sed -n 's/^tables = \["\(.*\)>=\(.*\)"]/\1==\2/p' pyproject.toml >> .venv-floors/floors.txt
 	.venv-floors/bin/pip install --quiet --constraint .venv-floors/floors.txt --editable '.[test]'
 	touch $@

@@ -105,6 +105,12 @@ def test_einsum(compiled, rng):
     oracle.assert_matches(oracle.dense(got), np.asarray(np.einsum(subscripts, *arrays)))
 
 
+def test_a_scaled_scalar_keeps_its_type_in_numpy():
+    text = "tensor R : dense(?) type(f32)\nR(i) = a(i) - 2 * b(j)"
+    request, ones = requests.checked(text, "<text>", "auto", "auto"), np.ones(2, "f4")
+    oracle.assert_matches(calls.evaluate(request, [ones, ones.copy()], 1), -3 * ones)
+
+
 @settings(random_cases, max_examples=3 * CASES)
 @seeded
 @given(generators)

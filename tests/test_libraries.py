@@ -155,7 +155,7 @@ def test_a_broken_indptr_is_refused(kind, place, value):
         (np.ma.masked_equal([1, 2], 1), "A is a masked array"),
         ([[1], [2, 3]], "A is not an array"),
         (None, "A is of type NoneType"),
-        ("text", "A: values of type <U4"),
+        ("text", "A is 'text', but text is not supported"),
         (np.array([1, None]), "A: values of type object"),
         (sparse.COO.from_numpy(np.ones(2), fill_value=1), "A has fill_value 1"),
         (sparse.COO.from_numpy(np.ones(2), fill_value=np.nan), "A has fill_value nan"),

@@ -73,7 +73,13 @@ def test_a_network_computes_as_it_was_written_and_as_it_was_dumped(name):
 
 @pytest.fixture(params=PROTOCOLS)
 def load(request):
-    return lambda name: pickle.loads((HERE / "pickles" / f"{name}.{request.param}.pickle").read_bytes())
+    def loaded(name):
+        data = (HERE / "pickles" / f"{name}.{request.param}.pickle").read_bytes()
+        if b"numpy._core" in data and np.__version__.startswith("1."):
+            pytest.skip("NumPy 1 cannot load the arrays that NumPy 2 has pickled")
+        return pickle.loads(data)
+
+    return loaded
 
 
 TENSORS = {

@@ -62,7 +62,13 @@ def _term(term: Term, factors: list[View], target: Names, extents: Mapping[str, 
         a, b = factors
         result = _product(_summed(a, target + b.axes), _summed(b, target + a.axes), target, extents)
     get, coefficient = result.get, term.coefficient
-    return result if coefficient == 1 else result._replace(get=lambda arrays: get(arrays) * coefficient)
+    return result if coefficient == 1 else result._replace(get=lambda arrays: _scaled(get(arrays), coefficient))
+
+
+def _scaled(array: Array, coefficient: float) -> Array:
+    """NumPy 1 would widen an array of order 0 that met a Python number."""
+    scaled: Array = array * array.dtype.type(coefficient)
+    return scaled
 
 
 def _summed(x: View, needed: Names) -> View:
@@ -94,7 +100,12 @@ def _spread(x: View, indices: Names) -> Callable[[Sequence[Array]], Array]:
 def _quotient(numerator: View, divisor: View) -> View:
     indices = tuple(dict.fromkeys(numerator.axes + divisor.axes))
     above, below = _spread(numerator, indices), _spread(divisor, indices)
-    return View(lambda arrays: np.where((x := above(arrays)) != 0, x / below(arrays), 0), indices, indices)
+
+    def get(arrays: Sequence[Array]) -> Array:
+        x = above(arrays)
+        return np.where(x != 0, x / below(arrays), x.dtype.type(0))
+
+    return View(get, indices, indices)
 
 
 def _product(a: View, b: View, target: Names, extents: Mapping[str, int]) -> View:
