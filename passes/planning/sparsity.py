@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import NamedTuple, TypeAlias
 
@@ -130,7 +130,9 @@ class Product(Support):
         cells = self.sparsity.join(self.filters, indices)
         if self.joined <= indices:
             return cells
-        terms = self.sparsity.join(self.filters, indices | self.joined)
+        terms = self.sparsity.join(self.filters, loops := indices | self.joined)
+        if len(loops) == 3:  # `square` tells how many triangles close, which a factor that is a product has forgotten
+            terms = max(terms, self.sparsity.join(tuple(dict.fromkeys(_factors(self.filters, loops))), loops))
         if self.locality and len(indices) == 2 and not any(indices <= known for _, known in self.filters):
             return min(occupied(cells, terms), terms / self.locality.paths_to_an_end)
         return occupied(cells, CLUSTERING * terms)
@@ -145,6 +147,15 @@ class Sum(Support):
 
     def _estimate(self, indices: IndexSet) -> float:
         return min(self.sparsity.cells(indices), sum(term.count(indices) for term in self.terms))
+
+
+def _factors(filters: Filters, indices: IndexSet) -> Iterator[Filter]:
+    """A product that is wanted over all of its indices is replaced by its factors, whose hints say more."""
+    for support, known in filters:
+        if isinstance(support, Product) and all(each <= known & indices for _, each in support.filters):
+            yield from _factors(support.filters, indices)
+        else:
+            yield support, known
 
 
 def _meeting(a: Hubs, b: Hubs) -> float:
