@@ -30,7 +30,7 @@ COMPILATION = 500_000_000.0
 
 FULL = 0.5  # the share of its cells from which a sparse tensor is as good as dense
 THICK = 8  # rows, columns and terms, from which a product keeps BLAS's registers busy
-REUSED = 32  # multiplications for each cell of an intermediate, from which BLAS gains more than storing it costs
+REUSED = 64  # multiplications for each cell of an intermediate, from which BLAS gains more than storing it costs
 SCANNING = 16  # how much dearer than storing a cell it is for NumPy to make a sparse entry of it
 MOST_KERNELS = 6  # of different shapes in a large network, besides those that pay for themselves in one call
 FEW_STATEMENTS = 8  # up to these, fusion is trusted to get around an intermediate that memory cannot hold
@@ -126,7 +126,9 @@ def _suits_blas(sparsity: Sparsity, statement: Assign, steps: dict[str, Step], a
         stored += SCANNING * sparsity.cells(
             statement.target.indices
         )  # a kernel finds its entries while they are at hand
-    return stored <= FEW_CELLS or sparsity.cells(statement.indices) >= REUSED * stored
+    # A kernel is as fast as BLAS only while the result that it adds to stays in the cache.
+    is_far = sparsity.cells(statement.target.indices) * costs.VALUE > sparsity.machine.cache
+    return stored <= FEW_CELLS or sparsity.cells(statement.indices) >= REUSED * stored / (2 if is_far else 1)
 
 
 def _is_thick(sparsity: Sparsity, statement: Assign) -> bool:
