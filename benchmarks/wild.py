@@ -45,7 +45,11 @@ def measure(name: str, quick: bool, files: Mapping[str, str], threads: int) -> d
     if not rivals:
         return None
     tolerance = 1e-4 if any(x.dtype == np.float32 for x in operands) else 1e-9
-    digests = {label: digest(rival.run()) for label, rival in rivals.items()}
+    try:
+        digests = {label: digest(rival.run()) for label, rival in rivals.items()}
+    except MemoryError:
+        report.progress(f"{name} is left out: a rival ran out of memory")
+        return None
     ours = partial(const.einsum, subscripts, *contest.kept(operands), threads=threads)
     if isolated.MEASURES_MEMORY:
         isolated.limit_memory(MEMORY)

@@ -21,7 +21,7 @@ from const.jit.hints import Summary
 from const.remote import first_remote
 from const.requests import Request
 from const.storage.arrays import Array
-from const.storage.sparse import Operand, Sparse, in_rows, screened, sparse_copy, without
+from const.storage.sparse import Operand, Sparse, from_array, in_rows, screened, without
 
 _OURS = (libraries.Handle, Sparse)
 
@@ -112,7 +112,7 @@ def finish(call: Call, threads: int | None, out: Array | None = None) -> Any:
         return array if array.shape else array[()]
     if call.executable.absent:
         return libraries.hand_back(without(result, call.executable.absent), call.example)
-    sparse = result if isinstance(result, Sparse) else sparse_copy(np.asarray(result))
+    sparse = result if isinstance(result, Sparse) else from_array(np.asarray(result))
     if declared.threshold and not (sparse is result and call.executable.ends_in_a_kernel):
         sparse = screened(sparse, declared.threshold)
     return libraries.hand_back(sparse, call.example)

@@ -1,5 +1,7 @@
 """Which calls are compiled, how many kernels they take, and networks of any size."""
 
+import pickle
+
 import numpy as np
 import opt_einsum
 import opt_einsum.testing
@@ -203,3 +205,17 @@ def test_out_is_written_in_place_unless_it_is_an_operand(monkeypatch):
 def test_a_long_sum_in_single_precision_does_not_stall():
     row = scipy.sparse.csr_array(np.r_[2.0**24, np.ones(100_000)].astype("f4")[None])
     assert const.compile("ij,j->i")(row, np.ones(100_001, "f4")).tolist() == [2**24 + 100_000]
+
+
+@pytest.mark.parametrize("kind", [const.Tensor, scipy.sparse.coo_array])
+@pytest.mark.parametrize("subscripts", ["kia,kjb->ijab", "kia,kjb->bjia", "kia,kja->ji"])
+def test_a_full_sparse_result_of_blas_is_a_tensor_like_any_other(subscripts, kind):
+    shape = (70, 150, 2) if subscripts.endswith("ji") else (70, 12, 14)
+    e = np.random.default_rng(0).integers(-1, 3, shape) * 1.0
+    e[:, 3] = 0
+    want, got = np.einsum(subscripts, e, e), const.einsum(subscripts, *[kind(e)] * 2)
+    assert "by(blas)" in const.compile(subscripts, *[kind(e)] * 2).explain()
+    assert got.nnz == len(got.data) == np.count_nonzero(want)
+    tensor = pickle.loads(pickle.dumps(const.Tensor(got)))
+    np.testing.assert_array_equal(tensor[1:].T.to_numpy(), want[1:].T)
+    np.testing.assert_array_equal(const.compile("...,...->...")(got, want).sum(), (want * want).sum())

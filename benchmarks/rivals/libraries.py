@@ -71,7 +71,7 @@ def duckdb(subscripts: str, *operands: Any) -> Rivals:
     """A full contraction of sparse operands, as one SQL join. It takes as many threads as OpenMP does."""
     if "DuckDB" in absent():
         return {}
-    from duckdb import connect
+    from duckdb import OutOfMemoryException, connect
 
     threads = os.environ.get("OMP_NUM_THREADS", "1")
     database = connect(config={"threads": threads, "memory_limit": "4GB", "temp_directory": ""})
@@ -91,4 +91,11 @@ def duckdb(subscripts: str, *operands: Any) -> Rivals:
     product = " * ".join(f"a{n}.v" for n in range(len(operands)))
     joined = ", ".join(f"{tables[id(x)]} a{n}" for n, x in enumerate(operands))
     query = f"select coalesce(sum({product}), 0) from {joined} where {' and '.join(equal)}"
-    return {"DuckDB": Rival(lambda: database.execute(query).fetchone()[0])}
+
+    def run() -> float:
+        try:
+            return database.execute(query).fetchone()[0]
+        except OutOfMemoryException:
+            raise MemoryError from None
+
+    return {"DuckDB": Rival(run)}

@@ -226,6 +226,17 @@ def sparse_copy(x: Sparse | Array) -> Sparse:
     return Sparse(copy, x.padded, x.boolean, x.absent)
 
 
+def from_array(x: Array) -> Sparse:
+    """Takes over a computed array. A large one stays as it lies, unless a list of its entries would be smaller."""
+    if x.ndim < 2 or x.size <= FEW or np.count_nonzero(x) * (x.itemsize + 4 * x.ndim) < x.nbytes:
+        return sparse_copy(x)
+    layout, index = tuple(sorted(range(x.ndim), key=lambda mode: -x.strides[mode])), index_type(x.size)
+    slices, below = x.shape[layout[0]], (None,) * (x.ndim - 1)
+    format = Format(layout, (COMPRESSED, *[DENSE] * len(below)), x.dtype, index)
+    pos, crd = np.array([0, slices], INT64), np.arange(slices, dtype=index)
+    return Sparse(Packed(x.shape, format, (pos, *below), (crd, *below), x.transpose(layout).ravel()), padded=True)
+
+
 @within_memory
 def in_blocks(mode: int, size: int, tensor: Sparse) -> Sparse:
     """With one more mode at the end: the block of `size` coordinates that an entry's coordinate in `mode` lies in."""
