@@ -2,8 +2,12 @@ import os
 import shutil
 import sys
 import tempfile
+from pathlib import Path
 
 sys.setrecursionlimit(20_000)  # as the pass manager will; Hypothesis warns if that happens during a test
+
+# Subprocesses import this checkout too. One that starts in tests/ would otherwise take tests/const for the package.
+os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(Path(__file__).parents[1]), os.environ.get("PYTHONPATH")]))
 
 
 def pytest_configure(config):

@@ -6,28 +6,12 @@ import dask.array as da
 import numpy as np
 import pytest
 import scipy.sparse
-from distributed import Client, LocalCluster, futures_of
+from clusters import B, C, X, cluster, gathered, lines, random, spy
+from distributed import Client, futures_of
 
 import const
 from const.distributed import products, tasks, tiles
 from const.distributed.partitioned import Partitioned
-
-
-def random(shape, density=0.3, seed=0):
-    rng = np.random.default_rng(seed)
-    return rng.standard_normal(shape) * (rng.random(shape) < density)
-
-
-X = random((12, 9, 9))
-X[3] = X[:, 4] = 0
-B, C = random((9, 3), 1, 1), random((9, 3), 1, 2)
-
-
-def cluster(workers, processes=False):
-    options = {"host": "127.0.0.1", "protocol": "tcp://", "scheduler_kwargs": {"dashboard": False}}
-    return LocalCluster(
-        n_workers=workers, threads_per_worker=1, processes=processes, dashboard_address="127.0.0.1:0", **options
-    )
 
 
 @pytest.fixture(scope="module")
@@ -41,30 +25,6 @@ def T(client):
     tensor = const.distributed.scatter(X, client)
     assert sorted(tensor.grid) == [1, 2, 2]
     return tensor
-
-
-def lines(x, base=1):
-    """In no order, so that every range of bytes holds entries of every partition."""
-    coords = np.random.default_rng(0).permutation(np.argwhere(x))
-    return [f"{' '.join(map(str, at + base))} {x[tuple(at)]}\n" for at in coords]
-
-
-def gathered(x):
-    if isinstance(x, Partitioned):
-        x = const.einsum("...->...", x)
-    return x.to_numpy() if isinstance(x, const.Tensor) else x.toarray() if scipy.sparse.issparse(x) else np.asarray(x)
-
-
-def spy(monkeypatch, owner, name):
-    """The arguments and the result of each call."""
-    calls, real = [], getattr(owner, name)
-
-    def recording(*args, **options):
-        calls.append((args, result := real(*args, **options)))
-        return result
-
-    monkeypatch.setattr(owner, name, recording)
-    return calls
 
 
 @pytest.mark.parametrize(

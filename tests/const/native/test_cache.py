@@ -1,4 +1,4 @@
-"""The cache, the compiler that fills it, and the thread count."""
+"""The cache, and the compiler that fills it."""
 
 import errno
 import os
@@ -8,12 +8,11 @@ import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 
-import numpy as np
 import platformdirs
 import pytest
 
 from const import Error
-from const.native import cache, threads, toolchain
+from const.native import cache, toolchain
 
 SOURCE = "int answer(void) { return 42; }"
 
@@ -190,20 +189,6 @@ def test_a_missing_or_broken_compiler_is_explained(home, monkeypatch, name, valu
 def test_a_compile_error_is_quoted(home):
     with pytest.raises(Error, match="undeclared_name"):
         toolchain.load("int f(void) { return undeclared_name; }")
-
-
-def test_thread_counts(monkeypatch):
-    assert [threads.count(n) for n in (1, 3, np.int64(2), 10**30)] == [1, 3, 2, threads.MOST]
-    monkeypatch.setattr(os, "sched_getaffinity", lambda pid: range(7), raising=False)
-    for setting, expected in {"5": 5, " 3,2": 3, "": 7, "0": 7, "-1": 7, "many": 7, "99999": threads.MOST}.items():
-        monkeypatch.setenv("OMP_NUM_THREADS", setting)
-        assert threads.count(None) == expected
-
-
-@pytest.mark.parametrize("value", [0, -1, 1.5, 2.0, "2", True, [2]])
-def test_bad_thread_counts(value):
-    with pytest.raises(Error, match="threads must be a positive integer"):
-        threads.count(value)
 
 
 def test_a_forked_child_hangs_neither_on_openmp_nor_on_a_build_lock():

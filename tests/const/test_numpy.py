@@ -46,5 +46,5 @@ def test_dtype_converts_types_that_are_otherwise_refused():
 
 
 def test_the_manual_lists_each_difference():
-    page = (Path(__file__).parents[1] / "docs" / "numpy.md").read_text()
+    page = (Path(__file__).parents[2] / "docs" / "numpy.md").read_text()
     assert [difference for difference in DIFFERENCES if f"| {difference} |" not in page] == []

@@ -5,7 +5,7 @@ import subprocess
 import numpy as np
 import oracle
 import pytest
-from test_emitted_c import COMPILERS, STRICT, emitted, kernel, lowered
+from sample_kernels import COMPILERS, STRICT, emitted, kernel, lowered
 
 
 @pytest.mark.parametrize("threads", [1, 3])

@@ -1,9 +1,7 @@
 """The kinds of fault that sparse compilers are known for: wrong numbers, runaway memory, and races."""
 
 import itertools
-import subprocess
 import sys
-import textwrap
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -12,6 +10,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from oracle import assert_matches, dense, whole_numbers
+from processes import script
 
 import const
 
@@ -27,12 +26,6 @@ def check(subscripts, *operands, **options):
     want = np.asarray(np.einsum(subscripts, *map(dense, operands), optimize=len(operands) > 2))
     assert_matches(dense(const.einsum(subscripts, *operands, **options)), want)
     return want
-
-
-def script(text):
-    done = subprocess.run([sys.executable, "-c", textwrap.dedent(text)], capture_output=True, text=True, timeout=120)
-    assert (done.returncode, done.stderr) == (0, "")
-    return done.stdout
 
 
 # Shapes of networks

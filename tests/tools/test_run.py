@@ -305,3 +305,22 @@ def test_ctrl_c_during_the_imports_is_quiet(tool, folder):
     (folder / tool).write_text(command(tool)[-1])
     done = subprocess.run([sys.executable, tool], capture_output=True)
     assert (done.returncode, done.stderr) == (-signal.SIGINT, b"")
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+def test_a_stopped_run_leaves_no_temporary_folder(tmp_path, number):
+    temporary, compiler, started = tmp_path / "tmp", tmp_path / "cc", tmp_path / "started"
+    temporary.mkdir()
+    compiler.write_text(f'#!/bin/sh\n: > "$TMPDIR/part.o"\n: > "{started}"\nexec sleep 60\n')
+    compiler.chmod(0o700)
+    (tmp_path / "a.tns").write_text("1 1 2.0\n2 2 3.0\n" * 100_000)
+    command = [sys.executable, "-c", "from const.tools import launch; launch.run()", "ij->i", "a.tns", "--explain"]
+    env = os.environ | {"TMPDIR": str(temporary), "CC": str(compiler)}
+    with subprocess.Popen(command, cwd=tmp_path, env=env, stdout=subprocess.PIPE, start_new_session=True) as tool:
+        while not started.exists():
+            assert tool.poll() is None
+            time.sleep(0.01)
+        assert list(temporary.iterdir())
+        os.killpg(tool.pid, number)
+        tool.communicate(timeout=60)
+    assert not list(temporary.iterdir())

@@ -7,8 +7,8 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 import scipy.sparse
+from clusters import B, C, X, cluster, gathered, lines, spy
 from distributed import Client
-from test_distributed import B, C, X, cluster, gathered, lines, spy
 
 import const
 from const.decompositions import cp, factors, fitting

@@ -1,15 +1,11 @@
 """The benchmarks' own logic: that they check results, and sum up times rightly. Nothing here asserts a speed."""
 
 import json
-import sys
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
-
-sys.path.insert(0, str(Path(__file__).parents[1]))
 
 import const
 from benchmarks import (

@@ -7,7 +7,7 @@ import sys
 import zipfile
 from pathlib import Path
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 PLACES = {"const": "const", "dialects": "const/dialects", "passes": "const/passes", "tools": "const/tools"}
 
 

@@ -7,7 +7,7 @@ import sys
 from collections import Counter
 from pathlib import Path
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 # From the bottom up. Each imports only from itself and from those before it.
 LAYERS = [
     *("dialects", "passes", "native", "storage", "jit", "libraries", "files"),
