@@ -1,4 +1,7 @@
-"""Runs the benchmark suites, each in a process of its own. Each also runs alone: python -m benchmarks.SUITE --help."""
+"""Runs benchmark suites, each in a process of its own. With no suite named, it runs them all.
+
+The arguments that follow the names go to each suite. `python -m benchmarks SUITE --help` describes those of one.
+"""
 
 from __future__ import annotations
 
@@ -6,10 +9,10 @@ import argparse
 import subprocess
 import sys
 from collections.abc import Sequence
-from importlib.util import find_spec
+from itertools import takewhile
 from time import perf_counter
 
-from benchmarks import report
+from benchmarks.harness import report
 
 SUITES = (
     "race",
@@ -31,22 +34,34 @@ SUITES = (
     "tables",
     "cluster",
 )
-_RUN = "import sys, benchmarks.{} as suite; sys.exit(suite.main(sys.argv[1:]))"
 
 
-def main(argv: Sequence[str] | None = None) -> None:
-    known = [suite for suite in SUITES if find_spec(f"benchmarks.{suite}")]
+def parsed(argv: Sequence[str]) -> tuple[list[str], list[str]]:
+    """The suites to run, and the arguments for each of them."""
+    if leading := list(takewhile(SUITES.__contains__, argv)):
+        return leading, list(argv[len(leading) :])
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
-    parser.add_argument("suites", nargs="*", metavar="SUITE", help=f"default: all of {', '.join(known)}")
-    parser.add_argument("--quick", action="store_true", help="a few small inputs: shows that it works, not how fast")
+    parser.add_argument("suites", nargs="*", metavar="SUITE", help=f"default: all of {', '.join(SUITES)}")
+    parser.add_argument("--quick", action="store_true", help=report.QUICK_HELP)
     options = parser.parse_intermixed_args(argv)
-    if unknown := set(options.suites) - set(known):
-        parser.error(f"there is no suite '{min(unknown)}'; there are {', '.join(known)}")
+    if unknown := set(options.suites) - set(SUITES):
+        parser.error(f"there is no suite '{min(unknown)}'; there are {', '.join(SUITES)}")
+    return options.suites or list(SUITES), ["--quick"] if options.quick else []
+
+
+def succeeds(suite: str, arguments: Sequence[str]) -> bool:
+    """Runs the suite in a new process, whose usage message names the command that the user typed."""
+    program = f"import sys; sys.argv[0] = 'python -m benchmarks {suite}'; import benchmarks.suites.{suite} as suite"
+    return subprocess.call([sys.executable, "-c", f"{program}; suite.main(sys.argv[1:])", *arguments]) == 0
+
+
+def main(argv: Sequence[str]) -> None:
+    suites, arguments = parsed(argv)
     failed = []
-    for suite in options.suites or known:
+    for suite in suites:
         report.note(f"## {suite}")
         start = perf_counter()
-        if subprocess.call([sys.executable, "-c", _RUN.format(suite), *["--quick"] * options.quick]):
+        if not succeeds(suite, arguments):
             failed.append(suite)
         report.progress(f"{suite} took {perf_counter() - start:.0f} s")
     if failed:
@@ -54,4 +69,4 @@ def main(argv: Sequence[str] | None = None) -> None:
 
 
 if __name__ == "__main__":
-    main()
+    main(sys.argv[1:])

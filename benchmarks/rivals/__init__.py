@@ -9,9 +9,9 @@ from functools import partial
 from importlib.util import find_spec
 from typing import NamedTuple
 
-from benchmarks import report
-from benchmarks.cases import Case
-from benchmarks.contest import Entry
+from benchmarks.harness import report
+from benchmarks.harness.cases import Case
+from benchmarks.harness.contest import Entry
 from benchmarks.rivals import by_hand, matricized, splatt, taco, toolboxes
 
 BY_HAND = "by-hand"  # no rival, but the code to match

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from benchmarks.cases import Array, Case, Sparse
-from benchmarks.contest import Entry
+from benchmarks.harness.cases import Array, Case, Sparse
+from benchmarks.harness.contest import Entry
 from benchmarks.rivals.native import build, csf, pointer
 
 ROOM = 1 << 27  # the most entries of a sparse result; pages that are never touched cost nothing

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import scipy.sparse as sp
 
-from benchmarks import timing
+from benchmarks.harness import timing
 
 MODULES = {"GraphBLAS": "graphblas", "MKL": "sparse_dot_mkl", "DuckDB": "duckdb", "opt_einsum": "opt_einsum"}
 

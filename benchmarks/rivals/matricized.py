@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from benchmarks.cases import Array, Case, Sparse
-from benchmarks.contest import Entry
+from benchmarks.harness.cases import Array, Case, Sparse
+from benchmarks.harness.contest import Entry
 from benchmarks.rivals.native import csf
 
 

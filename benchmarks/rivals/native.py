@@ -13,7 +13,7 @@ from typing import Any, Concatenate, NamedTuple, ParamSpec, TypeVar
 
 import numpy as np
 
-from benchmarks.cases import Array, Sparse
+from benchmarks.harness.cases import Array, Sparse
 
 P = ParamSpec("P")
 T = TypeVar("T")

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.cases import Array, Case, Sparse
-from benchmarks.contest import Entry
+from benchmarks.harness.cases import Array, Case, Sparse
+from benchmarks.harness.contest import Entry
 from benchmarks.rivals.native import libc, per_tensor, pointer
 
 NTHREADS, VERBOSITY, CSF_ALLOC = 0, 4, 6  # places in the array of options

@@ -17,8 +17,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from benchmarks.cases import Array, Case
-from benchmarks.contest import Entry
+from benchmarks.harness.cases import Array, Case
+from benchmarks.harness.contest import Entry
 from benchmarks.rivals.native import build, csf, libc
 
 PAPER_FLAGS = "-O3 -ffast-math"

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from benchmarks.cases import Case
-from benchmarks.contest import Entry
+from benchmarks.harness.cases import Case
+from benchmarks.harness.contest import Entry
 
 MOST = 1 << 24  # elements in an intermediate: a few seconds' worth
 MOST_STREAMED = 1 << 29  # pyttb's MTTKRP takes one column at a time, so only time limits it

@@ -1,6 +1,7 @@
 """The benchmarks' own logic: that they check results, and sum up times rightly. Nothing here asserts a speed."""
 
 import json
+import pkgutil
 from functools import partial
 
 import numpy as np
@@ -8,21 +9,13 @@ import pytest
 import scipy.sparse as sp
 
 import const
-from benchmarks import (
-    cases,
-    contest,
-    dropin,
-    fields,
-    graphs,
-    isolated,
-    jobs,
-    race,
-    regret,
-    synthetic,
-    timing,
-    wild,
-    workloads,
-)
+from benchmarks import __main__ as command
+from benchmarks import suites
+from benchmarks.data import graphs, synthetic, workloads
+from benchmarks.harness import cases, contest, isolated, timing
+from benchmarks.suites import dropin, fields, race, regret, wild
+from benchmarks.suites.dropin import programs
+from benchmarks.suites.wild import jobs
 
 
 @pytest.fixture(autouse=True)
@@ -34,6 +27,30 @@ def brief(monkeypatch):
 def tiny(tmp_path):
     const.write(path := tmp_path / "tiny.tns", const.Tensor(synthetic.uniform((5, 6, 7), 60)))
     return str(path)
+
+
+def test_every_suite_is_listed():
+    assert sorted(command.SUITES) == sorted(module.name for module in pkgutil.iter_modules(suites.__path__))
+
+
+@pytest.mark.parametrize(
+    ("line", "named", "arguments"),
+    [
+        ("", command.SUITES, ""),
+        ("--quick", command.SUITES, "--quick"),
+        ("--quick race ranks", ["race", "ranks"], "--quick"),
+        ("race ranks --quick", ["race", "ranks"], "--quick"),
+        ("race mine.tns /mine/ --chart mine.png", ["race"], "mine.tns /mine/ --chart mine.png"),
+    ],
+)
+def test_what_follows_the_names_of_suites_is_for_them(line, named, arguments):
+    assert command.parsed(line.split()) == (list(named), arguments.split())
+
+
+def test_an_unknown_suite_is_refused(capsys):
+    with pytest.raises(SystemExit):
+        command.main(["absent"])
+    assert "there is no suite 'absent'" in capsys.readouterr().err
 
 
 def test_the_race_takes_a_file_and_skips_absent_rivals(tiny, tmp_path, monkeypatch, capsys):
@@ -186,5 +203,5 @@ def test_dropin_runs_the_version_that_it_is_given_and_counts_its_compilations(tm
         "            subprocess.run([os.environ['CC'], '--version'], check=True)\n"
         "    return a @ x\n"
     )
-    outcomes = dropin.afresh("first_call", tmp_path, "tiny SpMV", processes=2)
+    outcomes = dropin.afresh(programs.first_call, tmp_path, "tiny SpMV", processes=2)
     assert [outcome.compilations for outcome in outcomes] == [5, 0]

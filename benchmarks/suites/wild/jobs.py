@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from benchmarks import graphs, workloads
-from benchmarks.cases import Sparse
-from benchmarks.graphs import csr
+from benchmarks.data import graphs, workloads
+from benchmarks.data.graphs import csr
+from benchmarks.data.synthetic import dense, uniform
+from benchmarks.harness.cases import Sparse
 from benchmarks.rivals.libraries import Rivals, blas, duckdb, graphblas, mkl, plain
-from benchmarks.synthetic import dense, uniform
 
 
 class Job(NamedTuple):

@@ -12,15 +12,16 @@ import os
 import shlex
 import subprocess
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from benchmarks import isolated, programs, report
+from benchmarks.harness import isolated, report
+from benchmarks.suites.dropin import programs
 
 RELEASE = "f456ce11abbb1b4858fd5eddf35d01715513c259"
-ROOT = Path(__file__).resolve().parents[1]
+ROOT = Path(__file__).resolve().parents[3]
 PACKAGE = ("const", "dialects", "passes", "tools")
 OURS, THEIRS = "today", "the release"
 
@@ -38,7 +39,7 @@ class Outcome(NamedTuple):
     compilations: int
 
 
-def afresh(program: str, root: Path | None, *arguments: object, processes: int = 1) -> list[Outcome]:
+def afresh(program: Callable[..., Any], root: Path | None, *arguments: object, processes: int = 1) -> list[Outcome]:
     """Runs a function of `programs` in one process after another. They share a cache, which starts empty."""
     with tempfile.TemporaryDirectory() as folder:
         log, compiler = Path(folder, "log"), Path(folder, "counting-cc")
@@ -48,7 +49,7 @@ def afresh(program: str, root: Path | None, *arguments: object, processes: int =
         outcomes = []
         for _ in range(processes):
             log.write_text("")
-            value = isolated.call(f"programs.{program}", root and str(root), *arguments, environment=settings)
+            value = isolated.call(program, root and str(root), *arguments, environment=settings)
             outcomes.append(Outcome(value, len(log.read_text())))
         return outcomes
 
@@ -60,7 +61,7 @@ def _first_calls(title: str, names: Sequence[str], versions: Versions) -> dict[s
     def rows() -> Iterator[list[object]]:
         for name in names:
             for version, root in versions.items():
-                empty, filled = afresh("first_call", root, name, processes=2)
+                empty, filled = afresh(programs.first_call, root, name, processes=2)
                 cold[version].append(empty.value)
                 yield [name, version, report.ms(empty.value), empty.compilations, report.ms(filled.value)]
 
@@ -84,7 +85,7 @@ def tiny(versions: Versions, quick: bool) -> Iterator[Target]:
 
 def batches(versions: Versions, quick: bool) -> Iterator[Target]:
     counts = {OURS: 4, THEIRS: 4} if quick else {OURS: 200, THEIRS: 40}  # the release compiles for nearly every batch
-    found = {version: afresh("mini_batches", root, counts[version])[0] for version, root in versions.items()}
+    found = {version: afresh(programs.mini_batches, root, counts[version])[0] for version, root in versions.items()}
     report.table(
         "Mini-batches of 700 to 900 rows, as CSR arrays, times dense weights",
         ["version", "batches", "compilations", "first pass, ms a batch", "later passes, ms a batch", "SciPy, ms"],
@@ -96,7 +97,7 @@ def batches(versions: Versions, quick: bool) -> Iterator[Target]:
 
 
 def warm(versions: Versions, quick: bool) -> Iterator[Target]:
-    found = {version: afresh("warm_calls", root)[0].value for version, root in versions.items()}
+    found = {version: afresh(programs.warm_calls, root)[0].value for version, root in versions.items()}
     report.table(
         "A warm call on tiny operands",
         ["network", "version", "SciPy operands, µs", "kept Tensors, µs"],
@@ -114,7 +115,7 @@ def ccsd(versions: Versions, quick: bool) -> Iterator[Target]:
         report.note("CCSD is skipped: PySCF is not installed.")
         return
     basis = "STO-3G" if quick else "cc-pVDZ"
-    found = {side: afresh("ccsd", root, basis)[0] for side, root in {**versions, "NumPy": None}.items()}
+    found = {side: afresh(programs.ccsd, root, basis)[0] for side, root in {**versions, "NumPy": None}.items()}
     ours, numpy = found[OURS].value, found["NumPy"].value
     for side, each in found.items():
         if not math.isclose(each.value[2], numpy[2], rel_tol=1e-8):
@@ -138,7 +139,7 @@ def _unpacked(folder: Path) -> Path | None:
     return folder
 
 
-def main(argv: Sequence[str] | None = None) -> None:
+def main(argv: Sequence[str]) -> None:
     parser = report.parser(__doc__)
     parser.add_argument("--release", type=Path, metavar="DIR", help=f"a checkout of commit {RELEASE[:7]}")
     options = parser.parse_args(argv)
@@ -165,7 +166,3 @@ def main(argv: Sequence[str] | None = None) -> None:
             for what, found, most in targets
         ),
     )
-
-
-if __name__ == "__main__":
-    main()

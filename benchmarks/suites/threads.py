@@ -11,9 +11,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from benchmarks import contest, report, synthetic, workloads
-from benchmarks.cases import Case, Sparse, weighted
-from benchmarks.synthetic import dense, power_law, uniform
+from benchmarks.data import synthetic, workloads
+from benchmarks.data.synthetic import dense, power_law, uniform
+from benchmarks.harness import contest, report
+from benchmarks.harness.cases import Case, Sparse, weighted
 
 SHORTEST = 0.02  # seconds; a reference workload that takes less on one thread is left out
 
@@ -65,7 +66,7 @@ def skewed(n: int) -> workloads.Workloads:
     }
 
 
-def main(argv: Sequence[str] | None = None) -> None:
+def main(argv: Sequence[str]) -> None:
     options = report.parser(__doc__).parse_args(argv)
     known = workloads.reference(options.quick) | skewed(100_000 if options.quick else 4_000_000)
     chosen = workloads.chosen(options.patterns, known)
@@ -106,7 +107,3 @@ def twice_at_once(entry: contest.Entry) -> contest.Entry:
             return other.result()
 
     return entry._replace(run=run)
-
-
-if __name__ == "__main__":
-    main()

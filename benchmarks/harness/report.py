@@ -12,11 +12,13 @@ from typing import TypeVar
 
 T = TypeVar("T")
 
+QUICK_HELP = "a few small inputs: shows that it works, not how fast"
+
 
 def parser(description: str | None) -> argparse.ArgumentParser:
     found = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
     found.add_argument("patterns", nargs="*", metavar="PATTERN", help="a regular expression that selects rows by name")
-    found.add_argument("--quick", action="store_true", help="a few small inputs: shows that it works, not how fast")
+    found.add_argument("--quick", action="store_true", help=QUICK_HELP)
     return found
 
 

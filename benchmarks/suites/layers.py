@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import const
-from benchmarks import report, timing
+from benchmarks.harness import report, timing
 
 if find_spec("torch"):
     import torch
@@ -140,7 +140,7 @@ def race(name: str, threads: int, quick: bool) -> tuple[float, float, str]:
     return seconds, *min(zip(others, ways))
 
 
-def main(argv: Sequence[str] | None = None) -> None:
+def main(argv: Sequence[str]) -> None:
     parser = report.parser(__doc__)
     parser.add_argument("--threads", type=int, choices=(1, 2), help="default: both")
     options = parser.parse_intermixed_args(argv)
@@ -161,7 +161,3 @@ def main(argv: Sequence[str] | None = None) -> None:
         ratios: list[float] = []
         report.table(f"Layers of graph networks, with threads={threads}", header, rows(threads, ratios))
         report.note(f"Against PyTorch: {report.summary(ratios)}.")
-
-
-if __name__ == "__main__":
-    main()

@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from benchmarks import contest, report
-from benchmarks.cases import Array, Case, Sparse, against
-from benchmarks.contest import Entry
-from benchmarks.synthetic import dense, power_law, stencil, uniform
+from benchmarks.data.synthetic import dense, power_law, stencil, uniform
+from benchmarks.harness import contest, report
+from benchmarks.harness.cases import Array, Case, Sparse, against
+from benchmarks.harness.contest import Entry
 
 RANK = 32
 Formulations = list[Callable[[], Any]]
@@ -73,7 +73,7 @@ def matrices(n: int) -> dict[str, Callable[[], Sparse]]:
     }
 
 
-def main(argv: Sequence[str] | None = None) -> None:
+def main(argv: Sequence[str]) -> None:
     options = report.parser(__doc__).parse_args(argv)
     n = 5_000 if options.quick else 200_000
     kernels = {"SpMV": (spmv, n), "SpMM": (spmm, n), "SpGEMM": (spgemm, n // 4), "SDDMM": (sddmm, n)}
@@ -105,7 +105,3 @@ def main(argv: Sequence[str] | None = None) -> None:
         ["product", "on a kept Tensor", "on CSR operands"],
         ([kernel, *map(report.summary, zip(*pairs))] for kernel, pairs in ratios.items()),
     )
-
-
-if __name__ == "__main__":
-    main()

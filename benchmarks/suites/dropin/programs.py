@@ -14,9 +14,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from benchmarks import timing, workloads
-from benchmarks.cases import Case, against_numpy
-from benchmarks.synthetic import dense, fibered, uniform
+from benchmarks.data import workloads
+from benchmarks.data.synthetic import dense, fibered, uniform
+from benchmarks.harness import timing
+from benchmarks.harness.cases import Case, against_numpy
 
 
 def _sampled(subscripts: str, sparse: int, extent: int = 48) -> Case:

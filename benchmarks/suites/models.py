@@ -16,10 +16,11 @@ import numpy as np
 import scipy.sparse
 
 import const
-from benchmarks import report, synthetic
-from benchmarks.cases import Array, Sparse
-from benchmarks.decompositions import CP_RANK, STAND_INS, TUCKER_RANK, iteration, load, sptensor, start
-from benchmarks.timing import best, one_blas_thread, timed
+from benchmarks.data import synthetic
+from benchmarks.harness import report
+from benchmarks.harness.cases import Array, Sparse
+from benchmarks.harness.timing import best, one_blas_thread, timed
+from benchmarks.suites.decompositions import CP_RANK, STAND_INS, TUCKER_RANK, iteration, load, sptensor, start
 from const.decompositions import fitting, poisson, tucker
 
 RANK = 10
@@ -30,7 +31,7 @@ WIDE = (15_000, 15_000, 10_000), 5_000_000, (64, 16, 64)  # a shape, entries, an
 Row = list[str]
 
 
-def main(argv: Sequence[str] | None = None) -> None:
+def main(argv: Sequence[str]) -> None:
     options = report.parser(__doc__).parse_args(argv)
     tables = {
         "poisson": (
@@ -162,7 +163,3 @@ def sweep(name: str) -> Row:
         whole = timed(lambda: next(sweeps))[0]
     outside = whole - sum(inside)
     return [" x ".join(map(str, ranks)), report.ms(sum(inside)), report.ms(outside), f"{outside / whole:.0%}"]
-
-
-if __name__ == "__main__":
-    main()

@@ -12,8 +12,8 @@ import subprocess
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from importlib import import_module
 from pathlib import Path
+from pkgutil import resolve_name
 from typing import Any, TypeVar
 
 T = TypeVar("T")
@@ -25,18 +25,19 @@ class OutOfTime(Exception):
     """The process overran its `time_limit`."""
 
 
-def call(function: str, *arguments: object, environment: Mapping[str, str] | None = None) -> Any:
-    """Calls "module.name" of this package in a new process, with BLAS on one thread. Values travel as JSON."""
+def call(function: Callable[..., Any], *arguments: object, environment: Mapping[str, str] | None = None) -> Any:
+    """Calls a module's function in a new process, with BLAS on one thread. Values travel as JSON."""
+    name = f"{function.__module__}:{function.__name__}"
     done = subprocess.run(
-        [sys.executable, "-m", "benchmarks.isolated", function, json.dumps(arguments)],
-        cwd=Path(__file__).parents[1],
+        [sys.executable, "-m", __name__, name, json.dumps(arguments)],
+        cwd=Path(__file__).parents[2],
         env={**os.environ, "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1", **(environment or {})},
         stdout=subprocess.PIPE,
     )
     if done.returncode == -signal.SIGALRM:
         raise OutOfTime
     if done.returncode:
-        raise SystemExit(f"error: {function}{arguments} ended with status {done.returncode}")
+        raise SystemExit(f"error: {name}{arguments} ended with status {done.returncode}")
     return json.loads(done.stdout.splitlines()[-1])
 
 
@@ -69,5 +70,5 @@ def _status(key: str) -> int:
 
 
 if __name__ == "__main__":
-    module, name = sys.argv[1].split(".")
-    print(json.dumps(getattr(import_module(f"benchmarks.{module}"), name)(*json.loads(sys.argv[2]))))
+    function, arguments = resolve_name(sys.argv[1]), json.loads(sys.argv[2])
+    print(json.dumps(function(*arguments)))

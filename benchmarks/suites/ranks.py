@@ -5,9 +5,11 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
 
-from benchmarks import contest, report, rivals, synthetic, workloads
-from benchmarks.cases import Sparse
-from benchmarks.contest import OURS
+from benchmarks import rivals
+from benchmarks.data import synthetic, workloads
+from benchmarks.harness import contest, report
+from benchmarks.harness.cases import Sparse
+from benchmarks.harness.contest import OURS
 
 RANKS = (8, 10, 33, 128)
 TENSORS = {  # the shape, and the entries in a fiber on average
@@ -18,7 +20,7 @@ TENSORS = {  # the shape, and the entries in a fiber on average
 }
 
 
-def main(argv: Sequence[str] | None = None) -> None:
+def main(argv: Sequence[str]) -> None:
     options = report.parser(__doc__).parse_args(argv)
     entries = 50_000 if options.quick else 2_000_000
     known = {
@@ -47,7 +49,3 @@ def main(argv: Sequence[str] | None = None) -> None:
     report.table("MTTKRP", ["tensor/rank/mode", "entries", "ours, ms", "SPLATT, ms", "speed-up"], rows())
     if ratios:
         report.table("Speed-ups", ["", "against SPLATT"], ([key, report.summary(each)] for key, each in ratios.items()))
-
-
-if __name__ == "__main__":
-    main()

@@ -16,10 +16,12 @@ import scipy.sparse
 from threadpoolctl import threadpool_limits
 
 import const
-from benchmarks import report, rivals, synthetic, workloads
-from benchmarks.cases import Array, Sparse
+from benchmarks import rivals
+from benchmarks.data import synthetic, workloads
+from benchmarks.harness import report
+from benchmarks.harness.cases import Array, Sparse
+from benchmarks.harness.timing import interleaved
 from benchmarks.rivals import splatt
-from benchmarks.timing import interleaved
 from const.native.threads import count
 
 CP_RANK, TUCKER_RANK = 50, 16
@@ -31,7 +33,7 @@ TOLERANCE, NITER = 1, 3  # places in SPLATT's array of options
 Row = list[str]
 
 
-def main(argv: Sequence[str] | None = None) -> None:
+def main(argv: Sequence[str]) -> None:
     options = report.parser(__doc__).parse_args(argv)
     tensors = ("cube60",) if options.quick else ("cube300", "small", *STAND_INS)
     tables = {
@@ -135,7 +137,3 @@ def tucker(t: Sparse) -> Iterator[Row]:
             )
         seconds = iteration(*runs, more=2)
     yield [*map(report.ms, seconds), *[""] * (3 - len(runs)), difference]
-
-
-if __name__ == "__main__":
-    main()

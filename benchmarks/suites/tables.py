@@ -13,7 +13,7 @@ import pandas as pd
 import scipy.sparse
 
 import const
-from benchmarks import report, timing
+from benchmarks.harness import report, timing
 
 MODES = {"user": 200_000, "item": 20_000, "day": 365}
 # Each makes this many distinct keys.
@@ -40,12 +40,8 @@ def row(name: str, rows: int) -> list[str]:
     return [name, report.ms(theirs), report.ms(ours), report.times(theirs / ours)]
 
 
-def main(argv: Sequence[str] | None = None) -> None:
+def main(argv: Sequence[str]) -> None:
     options = report.parser(__doc__).parse_args(argv)
     rows = 10_000 if options.quick else 10_000_000
     header = ["keys", "factorize and coo_array, ms", "from_table, ms", "speed-up"]
     report.table(f"{rows:,} rows", header, (row(name, rows) for name in report.selected(KEYS, options.patterns)))
-
-
-if __name__ == "__main__":
-    main()

@@ -11,8 +11,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from benchmarks.cases import Array, Sparse
-from benchmarks.synthetic import dense
+from benchmarks.data.synthetic import dense
+from benchmarks.harness.cases import Array, Sparse
 
 
 class Social(NamedTuple):

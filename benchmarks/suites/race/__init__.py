@@ -24,9 +24,11 @@ from importlib.util import find_spec
 from pathlib import Path
 from statistics import geometric_mean
 
-from benchmarks import contest, report, rivals, workloads
-from benchmarks.cases import Case
-from benchmarks.contest import OURS
+from benchmarks import rivals
+from benchmarks.data import workloads
+from benchmarks.harness import contest, report
+from benchmarks.harness.cases import Case
+from benchmarks.harness.contest import OURS
 from benchmarks.rivals import BY_HAND, RIVALS, Rival
 
 Times = dict[str, dict[str, float]]  # seconds, by workload and by contender
@@ -35,7 +37,7 @@ BEST = "best rival"
 BUDGET = 3.0  # seconds. First touching a large result's memory can take one, so a call of that length must be repeated.
 
 
-def main(argv: Sequence[str] | None = None) -> None:
+def main(argv: Sequence[str]) -> None:
     parser = report.parser(__doc__)
     parser.add_argument("--rivals", default=",".join(RIVALS), metavar="A,B", help="default: all that are present")
     parser.add_argument("--save", type=Path, metavar="FILE", help="write the times as JSON, after each workload")
@@ -73,7 +75,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     save(options.save, times)
     show(times)
     if options.chart:
-        from benchmarks import chart
+        from benchmarks.suites.race import chart
 
         chart.draw(by_family(times), options.chart)
 
@@ -141,7 +143,3 @@ def show(times: Times) -> None:
             mean, worst = geometric_mean(ratios.values()), min(ratios, key=ratios.__getitem__)
             rows.append([family, label, len(ratios), report.times(mean), report.times(ratios[worst]), worst])
     report.table("Speed-ups", ["family", "against", "workloads", "geomean", "worst", "on"], rows)
-
-
-if __name__ == "__main__":
-    main()

@@ -9,7 +9,7 @@ from statistics import geometric_mean
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
-from benchmarks import report
+from benchmarks.harness import report
 
 NAMES = {
     "by-hand": "hand-tuned C",

@@ -18,8 +18,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from benchmarks import report, synthetic
-from benchmarks.cases import Array, Case, Sparse, weighted
+from benchmarks.data import synthetic
+from benchmarks.harness import report
+from benchmarks.harness.cases import Array, Case, Sparse, weighted
 
 CACHE = Path(os.environ.get("CONST_WORKLOADS") or Path.home() / ".cache/const-workloads")
 CP_RANK, TUCKER_RANK = 50, 16

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from benchmarks.cases import Array, Sparse
+from benchmarks.harness.cases import Array, Sparse
 
 Shape = tuple[int, ...]
 

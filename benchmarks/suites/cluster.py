@@ -19,9 +19,10 @@ from distributed import Client, LocalCluster
 from tornado.iostream import IOStream
 
 import const
-from benchmarks import report, synthetic, workloads
-from benchmarks.cases import Array, Sparse
-from benchmarks.decompositions import CP_RANK
+from benchmarks.data import synthetic, workloads
+from benchmarks.harness import report
+from benchmarks.harness.cases import Array, Sparse
+from benchmarks.suites.decompositions import CP_RANK
 from const.decompositions import fitting
 from const.decompositions.cp import sweeps
 from const.distributed.routes import routes
@@ -37,7 +38,7 @@ SPEED = "tensor, grid, no cluster, 2 workers, speed-up, start and gather, MB thr
 TRAFFIC = "tensor, workers, grid, MB a worker, model, most MB, model, worst error, MB through the client"
 
 
-def main(argv: Sequence[str] | None = None) -> None:
+def main(argv: Sequence[str]) -> None:
     options = report.parser(__doc__).parse_args(argv)
     names = [f"speed/{name}" for name in TENSORS] + [f"traffic/{workers}" for workers in (4, 8, 16)]
     names = ["speed/small", "traffic/4"] if options.quick else names
@@ -156,7 +157,3 @@ def grid(spread: Any) -> str:
 
 def megabytes(*sizes: float) -> list[str]:
     return [report.figure(size / 1e6) for size in sizes]
-
-
-if __name__ == "__main__":
-    main()

@@ -15,8 +15,9 @@ import numpy as np
 import scipy.sparse as sp
 
 import const
-from benchmarks import contest, graphs, report, synthetic, timing
-from benchmarks.cases import Sparse
+from benchmarks.data import graphs, synthetic
+from benchmarks.harness import contest, report, timing
+from benchmarks.harness.cases import Sparse
 from benchmarks.rivals import libraries
 
 SEMIRINGS = {"min_plus": ["min_plus"], "or_and": ["lor_land", "any_pair"]}  # with GraphBLAS's names for each
@@ -93,7 +94,7 @@ def race(name: str, product: Product, threads: int, quick: bool) -> tuple[float,
     return seconds, *min(zip(others, rivals))
 
 
-def main(argv: Sequence[str] | None = None) -> None:
+def main(argv: Sequence[str]) -> None:
     parser = report.parser(__doc__)
     parser.add_argument("--threads", type=int, choices=(1, 2), help="default: both")
     options = parser.parse_intermixed_args(argv)
@@ -115,7 +116,3 @@ def main(argv: Sequence[str] | None = None) -> None:
         ratios: list[float] = []
         report.table(f"Products in semirings, with threads={threads}", header, rows(threads, ratios))
         report.note(f"Against GraphBLAS: {report.summary(ratios)}.")
-
-
-if __name__ == "__main__":
-    main()

@@ -12,11 +12,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from benchmarks import contest, report, synthetic
-from benchmarks.cases import Array, Sparse, against
-from benchmarks.contest import OURS, Entry
-from benchmarks.matrices import sampled_products
-from benchmarks.synthetic import dense, power_law, stencil, uniform
+from benchmarks.data import synthetic
+from benchmarks.data.synthetic import dense, power_law, stencil, uniform
+from benchmarks.harness import contest, report
+from benchmarks.harness.cases import Array, Sparse, against
+from benchmarks.harness.contest import OURS, Entry
+from benchmarks.suites.matrices import sampled_products
 
 
 class Network(NamedTuple):
@@ -197,7 +198,7 @@ NETWORKS = (
 )
 
 
-def main(argv: Sequence[str] | None = None) -> None:
+def main(argv: Sequence[str]) -> None:
     options = report.parser(__doc__).parse_args(argv)
     chosen = report.selected({make.__name__.replace("_", " "): make for make in NETWORKS}, options.patterns)
     ratios = []
@@ -215,7 +216,3 @@ def main(argv: Sequence[str] | None = None) -> None:
     header = ["network", "subscripts", "ours, ms", "SciPy or NumPy, ms", "the best formulation", "speed-up"]
     report.table("Networks from other fields", header, rows())
     report.note(f"Against the best formulation: {report.summary(ratios)}.")
-
-
-if __name__ == "__main__":
-    main()

@@ -9,8 +9,9 @@ import numpy as np
 import scipy.sparse as sp
 
 import const
-from benchmarks import contest, isolated, report, synthetic, timing, workloads
-from benchmarks.cases import Sparse
+from benchmarks.data import synthetic, workloads
+from benchmarks.harness import contest, isolated, report, timing
+from benchmarks.harness.cases import Sparse
 from const.dialects import parser
 from const.dialects.notation import COMPRESSED
 from const.passes import manager
@@ -77,7 +78,7 @@ def scaling(quick: bool) -> None:
     def rows() -> Iterator[list[str]]:
         found = []
         for entries in (base, 10 * base):
-            found.append(isolated.call("overheads.per_entry", entries))
+            found.append(isolated.call(per_entry, entries))
             yield [f"{entries:,}", *map(report.figure, found[-1])]
         yield ["ratio", *(report.times(large / small if small else None) for small, large in zip(*found))]
 
@@ -108,12 +109,8 @@ def _long_fibers(entries: int, length: int = 200) -> Sparse:
     return sp.coo_array((synthetic.dense(last.size), coords), shape=shape)
 
 
-def main(argv: Sequence[str] | None = None) -> None:
+def main(argv: Sequence[str]) -> None:
     options = report.parser(__doc__).parse_args(argv)
     parts = {part.__name__: part for part in (packing, chain, scaling)}
     for part in report.selected(parts, options.patterns).values():
         part(options.quick)
-
-
-if __name__ == "__main__":
-    main()

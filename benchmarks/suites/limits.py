@@ -14,8 +14,9 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks import contest, report, timing, workloads
-from benchmarks.cases import Case
+from benchmarks.data import workloads
+from benchmarks.harness import contest, report, timing
+from benchmarks.harness.cases import Case
 
 ENTRY = 12  # bytes of a value with its coordinate
 
@@ -47,7 +48,7 @@ def work(case: Case) -> tuple[int, int]:
     return min(trees)
 
 
-def main(argv: Sequence[str] | None = None) -> None:
+def main(argv: Sequence[str]) -> None:
     options = report.parser(__doc__).parse_args(argv)
     bandwidth, peak = machine(options.quick)
     report.note(f"One core reads {report.figure(bandwidth / 1e9)} GB/s, and does {report.figure(peak / 1e9)} Gflop/s.")
@@ -70,7 +71,3 @@ def main(argv: Sequence[str] | None = None) -> None:
         ["family", "geomean", "least", "most"],
         ([name, *(report.times(f(each)) for f in (geometric_mean, min, max))] for name, each in families.items()),
     )
-
-
-if __name__ == "__main__":
-    main()

@@ -16,9 +16,9 @@ from typing import NamedTuple
 import scipy.sparse as sp
 
 import const
-from benchmarks import contest, report, timing
-from benchmarks.cases import Case, against_numpy
-from benchmarks.synthetic import dense, fibered, power_law, stencil, uniform
+from benchmarks.data.synthetic import dense, fibered, power_law, stencil, uniform
+from benchmarks.harness import contest, report, timing
+from benchmarks.harness.cases import Case, against_numpy
 
 HOPELESS = 300  # a schedule that is estimated at this many times the least estimate is not run
 FINALISTS = 3
@@ -123,7 +123,7 @@ def measure(name: str, case: Case) -> tuple[list[object], float]:
     return [name, *counts, report.ms(ours), report.ms(final[winner]), report.times(regret), f"`{winner}`"], regret
 
 
-def main(argv: Sequence[str] | None = None) -> None:
+def main(argv: Sequence[str]) -> None:
     options = report.parser(__doc__).parse_args(argv)
     chosen = report.selected(NETWORKS, options.patterns or (["bilinear"] if options.quick else []))
     regrets = []
@@ -140,7 +140,3 @@ def main(argv: Sequence[str] | None = None) -> None:
     mean, worst = report.times(geometric_mean(regrets)), report.times(max(regrets))
     report.note(f"Regret: geomean {mean}, worst {worst}, of {len(regrets)}.")
     report.note(f"A schedule is not run if its estimate is over {HOPELESS} times the least.")
-
-
-if __name__ == "__main__":
-    main()

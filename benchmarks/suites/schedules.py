@@ -11,8 +11,9 @@ from collections.abc import Iterator, Sequence
 from functools import partial
 
 import const
-from benchmarks import contest, isolated, report, synthetic, timing, workloads
-from benchmarks.cases import Case, against_numpy
+from benchmarks.data import synthetic, workloads
+from benchmarks.harness import contest, isolated, report, timing
+from benchmarks.harness.cases import Case, against_numpy
 
 SCHEDULES = ("auto", "paper", "unfused", "nary")
 MEMORY = 6 << 30
@@ -62,7 +63,7 @@ def measure(name: str, files: list[str], quick: bool, schedule: str, seconds: fl
     return (once if once > 0.5 else min(once, timing.best(run, budget=0.5))), peak
 
 
-def main(argv: Sequence[str] | None = None) -> None:
+def main(argv: Sequence[str]) -> None:
     parser = report.parser(__doc__)
     parser.add_argument("--limit", type=float, default=5, metavar="SECONDS", help="on a call; default: %(default)s")
     options = parser.parse_intermixed_args(argv)
@@ -76,7 +77,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         auto = None
         for schedule in SCHEDULES:
             try:
-                found = isolated.call("schedules.measure", name, files, options.quick, schedule, options.limit)
+                found = isolated.call(measure, name, files, options.quick, schedule, options.limit)
             except isolated.OutOfTime:
                 yield from (f"over {options.limit * 1e3:.0f}", "")
                 continue
@@ -92,7 +93,3 @@ def main(argv: Sequence[str] | None = None) -> None:
     for schedule, each in ratios.items():
         if each:
             report.note(f"auto against {schedule}, where both finished: {report.summary(each)}.")
-
-
-if __name__ == "__main__":
-    main()

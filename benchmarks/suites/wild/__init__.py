@@ -19,8 +19,10 @@ import numpy as np
 import scipy.sparse as sp
 
 import const
-from benchmarks import contest, graphs, isolated, jobs, report, timing
+from benchmarks.data import graphs
+from benchmarks.harness import contest, isolated, report, timing
 from benchmarks.rivals import libraries
+from benchmarks.suites.wild import jobs
 
 SECONDS, MEMORY = 150, 8 << 30  # that our first call may take
 FAILED = 0.01  # the speed-up that a job without an answer counts as
@@ -73,12 +75,12 @@ def _in_a_process(name: str, quick: bool, files: Mapping[str, str], threads: int
         limits = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), str(threads))
         environment = limits | {"CONST_CACHE_DIR": cache}
         try:
-            return isolated.call("wild.measure", name, quick, files, threads, environment=environment)
+            return isolated.call(measure, name, quick, files, threads, environment=environment)
         except isolated.OutOfTime:
             return {"failure": f"no answer in {SECONDS} s"}
 
 
-def main(argv: Sequence[str] | None = None) -> None:
+def main(argv: Sequence[str]) -> None:
     parser = report.parser(__doc__)
     parser.add_argument("--threads", type=int, default=1, help="for every side (default: 1)")
     for kind in graphs.KINDS:
@@ -120,7 +122,3 @@ def main(argv: Sequence[str] | None = None) -> None:
     report.table(f"Networks from outside the paper, with threads={options.threads}", header, rows())
     summaries = ([family, report.summary(ratios)] for family, ratios in families.items())
     report.table("Speed-ups over the best rival", ["family", "speed-up"], summaries)
-
-
-if __name__ == "__main__":
-    main()

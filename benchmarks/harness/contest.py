@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import scipy.sparse as sp
 
 import const
-from benchmarks import timing
-from benchmarks.cases import Case
+from benchmarks.harness import timing
+from benchmarks.harness.cases import Case
 
 OURS = "ours"
 

@@ -10,9 +10,10 @@ import numpy as np
 import scipy.sparse as sp
 
 import const
-from benchmarks import graphs, report
-from benchmarks.cases import Sparse
-from benchmarks.synthetic import power_law, stencil, uniform
+from benchmarks.data import graphs
+from benchmarks.data.synthetic import power_law, stencil, uniform
+from benchmarks.harness import report
+from benchmarks.harness.cases import Sparse
 from const import calls, requests
 from const.dialects.tn import Network
 from const.passes.planning.sparsity import Sparsity
@@ -53,7 +54,7 @@ def ratios(matrix: Sparse) -> tuple[list[float], list[float]]:
     return informed, independent
 
 
-def main(argv: Sequence[str] | None = None) -> None:
+def main(argv: Sequence[str]) -> None:
     options = report.parser(__doc__).parse_args(argv)
     errors: tuple[list[float], list[float]] = [], []
 
@@ -70,7 +71,3 @@ def main(argv: Sequence[str] | None = None) -> None:
         report.note(
             f"{label}, the error is {report.times(geometric_mean(found))} (at worst {report.times(max(found))})."
         )
-
-
-if __name__ == "__main__":
-    main()

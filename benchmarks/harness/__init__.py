@@ -1,0 +1,1 @@
+"""What all suites use to check results, to measure time and memory, and to print tables."""
