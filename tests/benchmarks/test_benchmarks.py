@@ -192,6 +192,11 @@ def test_the_synthetic_graphs_have_hubs_and_triangles():
     assert len(set(vertices)) == 16 and all(clustered[vertices[u], vertices[v]] for u, v in edges)
 
 
+def test_dropin_refuses_a_version_that_it_cannot_find(tmp_path):
+    with pytest.raises(SystemExit, match="neither a checkout of CoNST nor a revision"):
+        dropin.main(["--against", str(tmp_path)])
+
+
 def test_dropin_runs_the_version_that_it_is_given_and_counts_its_compilations(tmp_path):
     (tmp_path / "const").mkdir()
     (tmp_path / "const" / "__init__.py").write_text(

@@ -1,7 +1,7 @@
-"""What einsum costs a new user, beside the first release and beside SciPy or NumPy, on one thread.
+"""What einsum costs a new user, beside SciPy or NumPy, on one thread.
 
 The parts are: first, tiny, batches, warm, ccsd. Every measurement has a fresh process and an empty kernel cache.
-The release is unpacked from the git history, and is left out where there is none, unless --release names a copy.
+With --against, another version of CoNST runs too, which shows what a change has gained or lost.
 """
 
 from __future__ import annotations
@@ -20,10 +20,9 @@ from typing import Any, NamedTuple
 from benchmarks.harness import isolated, report
 from benchmarks.suites.dropin import programs
 
-RELEASE = "f456ce11abbb1b4858fd5eddf35d01715513c259"
 ROOT = Path(__file__).resolve().parents[3]
 PACKAGE = ("const", "dialects", "passes", "tools")
-OURS, THEIRS = "today", "the release"
+OURS, THEIRS = "this version", "the other version"
 
 Versions = dict[str, Path]  # the folder of each
 
@@ -32,6 +31,10 @@ class Target(NamedTuple):
     what: str
     found: float
     most: float
+
+    def row(self) -> list[object]:
+        found = self.found if isinstance(self.found, int) else report.figure(self.found)
+        return [self.what, found, self.most, "met" if self.found <= self.most else "missed"]
 
 
 class Outcome(NamedTuple):
@@ -74,25 +77,25 @@ def first(versions: Versions, quick: bool) -> Iterator[Target]:
     cold = _first_calls("The import and a first call, on the paper's networks", names, versions)
     if THEIRS in cold:
         worst = max(ours / theirs for ours, theirs in zip(cold[OURS], cold[THEIRS]))
-        yield Target("a first call on a paper network over the release's, at worst", worst, 0.5)
+        yield Target("a first call on a paper network over the other version's, at worst", worst, 1)
 
 
 def tiny(versions: Versions, quick: bool) -> Iterator[Target]:
-    names = list(programs.TINY)[: 1 if quick else None]
+    names = ["tiny SpMV"] if quick else list(programs.TINY)
     cold = _first_calls("The import and a first call, on tiny operands", names, versions)
     yield Target("the import and a first call on tiny operands, at worst, ms", 1e3 * max(cold[OURS]), 50)
 
 
 def batches(versions: Versions, quick: bool) -> Iterator[Target]:
-    counts = {OURS: 4, THEIRS: 4} if quick else {OURS: 200, THEIRS: 40}  # the release compiles for nearly every batch
-    found = {version: afresh(programs.mini_batches, root, counts[version])[0] for version, root in versions.items()}
+    count = 4 if quick else 200
+    found = {version: afresh(programs.mini_batches, root, count)[0] for version, root in versions.items()}
     report.table(
         "Mini-batches of 700 to 900 rows, as CSR arrays, times dense weights",
         ["version", "batches", "compilations", "first pass, ms a batch", "later passes, ms a batch", "SciPy, ms"],
-        ([version, counts[version], each.compilations, *map(report.ms, each.value)] for version, each in found.items()),
+        ([version, count, each.compilations, *map(report.ms, each.value)] for version, each in found.items()),
     )
     _, later, scipy = found[OURS].value
-    yield Target(f"compilations for {counts[OURS]} mini-batches", found[OURS].compilations, 3)
+    yield Target(f"compilations for {count} mini-batches", found[OURS].compilations, 3)
     yield Target("a warm call on a mini-batch over SciPy's", later / scipy, 1)
 
 
@@ -129,40 +132,30 @@ def ccsd(versions: Versions, quick: bool) -> Iterator[Target]:
     yield Target("a later CCSD iteration over NumPy's", ours[1] / numpy[1], 1)
 
 
-def _unpacked(folder: Path) -> Path | None:
+def _checkout(version: str, spare_folder: Path) -> Path:
+    """The folder that `version` names, or else the spare one, into which that git revision is unpacked."""
+    if Path(version, "const", "__init__.py").is_file():
+        return Path(version).resolve()
     try:
-        archive = subprocess.run(["git", "archive", RELEASE, *PACKAGE], cwd=ROOT, capture_output=True, check=True)
-        subprocess.run(["tar", "-xf", "-"], cwd=folder, input=archive.stdout, check=True)
+        command = ["git", "archive", "--end-of-options", version, *PACKAGE]
+        archive = subprocess.run(command, cwd=ROOT, capture_output=True, check=True)
+        subprocess.run(["tar", "-xf", "-"], cwd=spare_folder, input=archive.stdout, check=True)
     except (OSError, subprocess.CalledProcessError):
-        report.note(f"The release is skipped: git does not have commit {RELEASE[:7]}, and --release names no copy.")
-        return None
-    return folder
+        raise SystemExit(f"error: '{version}' is neither a checkout of CoNST nor a revision that git has") from None
+    return spare_folder
 
 
 def main(argv: Sequence[str]) -> None:
     parser = report.parser(__doc__)
-    parser.add_argument("--release", type=Path, metavar="DIR", help=f"a checkout of commit {RELEASE[:7]}")
-    options = parser.parse_args(argv)
-    if options.release and not (options.release / "const" / "__init__.py").is_file():
-        parser.error(f"{options.release} is no checkout of CoNST")
+    parser.add_argument("--against", metavar="VERSION", help="the folder of another checkout, or a git revision")
+    options = parser.parse_intermixed_args(argv)
     parts = report.selected({part.__name__: part for part in (first, tiny, batches, warm, ccsd)}, options.patterns)
     with tempfile.TemporaryDirectory() as folder:
-        release = options.release or _unpacked(Path(folder))
-        versions = {OURS: ROOT} | ({THEIRS: release.resolve()} if release else {})
+        versions = {OURS: ROOT}
+        if options.against:
+            versions[THEIRS] = _checkout(options.against, Path(folder))
         for root in versions.values():
             for name in PACKAGE:  # as an installer would, so that no first call pays for Python's own compiler
                 compileall.compile_dir(root / name, quiet=2)
         targets = [target for part in parts.values() for target in part(versions, options.quick)]
-    report.table(
-        "Targets",
-        ["what", "found", "at most", "verdict"],
-        (
-            [
-                what,
-                found if isinstance(found, int) else report.figure(found),
-                most,
-                "met" if found <= most else "missed",
-            ]
-            for what, found, most in targets
-        ),
-    )
+    report.table("Targets", ["what", "found", "at most", "verdict"], (target.row() for target in targets))
