@@ -17,6 +17,12 @@ def dense(*shape: int, seed: int = 0) -> Array:
     return np.random.default_rng(seed).uniform(0.5, 1.5, shape)
 
 
+def initial_factors(shape: Shape, ranks: Sequence[int]) -> list[Array]:
+    """A matrix for each mode, from which every side of a decomposition starts."""
+    rng = np.random.default_rng(0)
+    return [rng.random(size) for size in zip(shape, ranks)]
+
+
 def at(coords: Sequence[Array], shape: Shape, rng: np.random.Generator) -> Sparse:
     """Random values at these coordinates, each once and sorted row-major."""
     flat = np.sort(np.ravel_multi_index(tuple(coords), shape))

@@ -37,6 +37,9 @@ class StandIn(NamedTuple):
     entries: int
     tucker_rank: int
 
+    def generate(self) -> Sparse:
+        return synthetic.fibered(self.shape, self.fibers, self.entries)
+
 
 STAND_INS = {
     "nell2": StandIn((12_092, 9_184, 28_818), 40_000, 8_000_000, 50),
@@ -45,17 +48,20 @@ STAND_INS = {
     "vast": StandIn((41_000, 11_374, 2), 6_500_000, 6_500_000, 50),
 }
 SMALL = StandIn((1_200, 1_100, 2_900), 10_000, 100_000, 16)
+CUBES = {"cube60": ((60,) * 3, 5_000), "cube300": ((300,) * 3, 100_000)}  # small enough for TensorLy to densify
 HELIUM = {"he25": (5, "6-311g"), "he100": (10, "cc-pvdz")}  # the side of a square lattice of atoms, and the basis
 
 
 def reference(quick: bool = False) -> Workloads:
-    """By name. Those on one tensor are neighbours, and share it when they are loaded in order."""
+    """The workloads by name. Those on one tensor are neighbours, and share it when they are loaded in order."""
     found: Workloads = {}
     for name, stand_in in ({"small": SMALL} if quick else STAND_INS).items():
         found |= _decompositions(name, partial(tensor, name), stand_in.shape, stand_in.tucker_rank)
     for name in ["he25"] if quick else HELIUM:
         if find_spec("pyscf") or (CACHE / f"{name}.npz").exists():
-            found |= {f"{kind.__name__.replace('_', '-')}/{name}": partial(_on, kind, name) for kind in _CHEMISTRY}
+            found |= {
+                f"{kind.__name__.replace('_', '-')}/{name}": partial(_on_helium, kind, name) for kind in _CHEMISTRY
+            }
         else:
             report.note(f"The workloads on {name} are skipped: PySCF is not installed.")
     return found
@@ -84,8 +90,15 @@ def chosen(arguments: Sequence[str], found: Workloads) -> Workloads:
 def tensor(name: str) -> Sparse:
     """A stand-in, as a coo_array that must not be changed. "small" is one for quick runs."""
     if name == "small":
-        return synthetic.fibered(*SMALL[:3])
-    return _cached(name, lambda: {"T": synthetic.fibered(*STAND_INS[name][:3])})["T"]
+        return SMALL.generate()
+    return _cached(name, lambda: {"T": STAND_INS[name].generate()})["T"]
+
+
+def without_empty_slices(name: str) -> Sparse:
+    """A stand-in or a cube, with the slices that hold entries numbered consecutively in each mode."""
+    t = synthetic.power_law(*CUBES[name]) if name in CUBES else tensor(name)
+    numbers = [np.cumsum(np.bincount(column) > 0) - 1 for column in t.coords]
+    return sp.coo_array((t.data, tuple(number[column] for number, column in zip(numbers, t.coords))))
 
 
 def repulsion(waters: int) -> Sparse:
@@ -156,15 +169,18 @@ def dlpno4(t: Tensors) -> Case:
 _CHEMISTRY = (dlpno3, dlpno3_masked, dlpno4)
 
 
-def _on(kind: Callable[[Tensors], Case], molecule: str) -> Case:
+def _on_helium(kind: Callable[[Tensors], Case], molecule: str) -> Case:
     return kind(_helium(molecule))
 
 
 def _factors(t: Sparse, mode: int, rank: int) -> dict[int, Array]:
+    """A matrix for each mode but this one."""
     return {m: synthetic.dense(extent, rank, seed=m) for m, extent in enumerate(t.shape) if m != mode}
 
 
 def _decompositions(name: str, load: Callable[[], Sparse], shape: tuple[int, ...], tucker_rank: int) -> Workloads:
+    """MTTKRP and TTMc along each mode whose result is not too large. The tensor is loaded when a case is made."""
+
     def case(kind: Callable[[Sparse, int, int], Case], mode: int, rank: int) -> Case:
         return kind(load(), mode, rank)
 
@@ -192,6 +208,7 @@ def _read(path: Path) -> Sparse:
 
 
 def _cached(name: str, build: Callable[[], Tensors]) -> Tensors:
+    """The tensors from their file in the cache, which `build` fills the first time."""
     path = CACHE / f"{name}.npz"
     if not path.exists():
         CACHE.mkdir(parents=True, exist_ok=True)

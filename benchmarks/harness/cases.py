@@ -56,6 +56,7 @@ class Case:
 
 
 def project(result: Any, vectors: Sequence[Array]) -> float:
+    """Contracts a dense or sparse result with one vector for each of its modes."""
     if not isinstance(result, np.ndarray | np.generic | float):
         return float(weighted(result.tocoo(), dict(enumerate(vectors))).sum())
     for vector in reversed(vectors):

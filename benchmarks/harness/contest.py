@@ -33,6 +33,7 @@ def compare(name: str, case: Case, sides: Mapping[str, Sequence[Entry]], budget:
 
 
 def checked(label: str, case: Case, entry: Entry) -> float:
+    """The seconds of one call. A wrong result ends the program."""
     seconds, result = timing.timed(entry.run)
     case.check(entry.fetch(result), label)
     return seconds

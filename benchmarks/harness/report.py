@@ -62,7 +62,7 @@ def times(ratio: float | None) -> str:
 
 
 def summary(ratios: Sequence[float]) -> str:
-    """Of speed-ups."""
+    """The geomean, the worst and the number of some speed-ups."""
     return f"geomean {times(geometric_mean(ratios))}, worst {times(min(ratios))}, of {len(ratios)}"
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
+from functools import partial
 from time import perf_counter
 from typing import Any, TypeVar
 
@@ -39,8 +40,22 @@ def interleaved(runs: Sequence[Run], rounds: int = 5, budget: float = 2.0) -> li
     return least
 
 
+def per_iteration(*runs: Callable[[int], object], more: int = 3) -> list[float]:
+    """The seconds of an iteration of each run, which takes the number of iterations as its argument.
+
+    The time is the difference between 1 and 1 + `more` iterations, which leaves out every side's set-up.
+    """
+    seconds = interleaved([partial(run, n) for run in runs for n in (1, 1 + more)], rounds=3, budget=3)
+    pairs = zip(seconds[::2], seconds[1::2])
+    # Where noise swamps the difference, the set-up stays in.
+    return [(long - short) / more if long > short else long / (1 + more) for short, long in pairs]
+
+
 def fairly(runs: Sequence[Run], threads: int, budget: float) -> list[float]:
-    """On several threads they do not take turns, since the idle threads of one library spin while the next one runs."""
+    """The seconds of the fastest call of each run.
+
+    On several threads they do not take turns, since the idle threads of one library spin while the next one runs.
+    """
     return interleaved(runs, budget=budget) if threads == 1 else [best(run, 15, budget) for run in runs]
 
 

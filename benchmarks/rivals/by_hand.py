@@ -36,11 +36,12 @@ def entries(kind: str, case: Case) -> list[Entry]:
 
 
 def _decomposition(kind: str, case: Case, step: int) -> Entry:
-    """With the result's mode outermost, and the other two in order or reversed."""
+    """The result's mode is outermost. The other two follow in order if `step` is 1, and reversed if it is -1."""
     (t, *factors), mode = case.operands, case.inputs[0].index(case.output[0])
     shape, rank = case.shape, case.shape[-1]
     kernel = getattr(_library(rank, rank), kind)
-    arguments = [_tree(t, mode, *[m for m in range(3) if m != mode][::step]), *map(pointer, factors[::step])]
+    others = [m for m in range(3) if m != mode]
+    arguments = [_tree(t, mode, *others[::step]), *map(pointer, factors[::step])]
 
     def run() -> Array:
         kernel(*arguments, pointer(result := np.empty(shape)))
@@ -50,7 +51,10 @@ def _decomposition(kind: str, case: Case, step: int) -> Entry:
 
 
 def _sparse(kernel: Any, arguments: list[Any], stored: tuple[int, ...], back: tuple[int, ...]) -> Entry:
-    """The result has a row for each coordinate of its outer modes."""
+    """The kernel writes a result of shape `stored`, with a row for each coordinate of its outer modes.
+
+    The transposition `back` puts its modes in the order of the subscripts.
+    """
     rows, room = math.prod(stored[:-1]), min(math.prod(stored) + 8, ROOM)
 
     def run() -> tuple[Array, ...]:

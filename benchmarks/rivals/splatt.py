@@ -1,4 +1,4 @@
-"""SPLATT's MTTKRP at its fastest: a CSF for each mode, and the result array reused. $SPLATT_LIB names the library."""
+"""SPLATT at its fastest: a CSF for each mode, and an MTTKRP's result reused. $SPLATT_LIB names the library."""
 
 from __future__ import annotations
 
@@ -10,12 +10,13 @@ from ctypes import c_uint64, c_void_p
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from benchmarks.harness.cases import Array, Case, Sparse
 from benchmarks.harness.contest import Entry
 from benchmarks.rivals.native import libc, per_tensor, pointer
 
-NTHREADS, VERBOSITY, CSF_ALLOC = 0, 4, 6  # places in the array of options
+NTHREADS, TOLERANCE, NITER, VERBOSITY, CSF_ALLOC = 0, 1, 3, 4, 6  # places in the array of options
 SILENT, ALL_MODES = 0, 2
 
 
@@ -38,6 +39,19 @@ def entries(kind: str, case: Case) -> list[Entry]:
         return result
 
     return [Entry(run, fetch)]
+
+
+def cp_als(t: Sparse, rank: int, threads: int, blas_threads: int, iterations: int) -> None:
+    """Runs exactly this many iterations, and discards the model."""
+    (library, _), (tree, _) = shared_library(), converted(t)
+    options, model = library.splatt_default_opts(), ctypes.create_string_buffer(1024)  # room for a splatt_kruskal
+    settings = {NTHREADS: threads, VERBOSITY: SILENT, CSF_ALLOC: ALL_MODES, TOLERANCE: 0, NITER: iterations}
+    for place, value in settings.items():
+        options[place] = value
+    with threadpool_limits(blas_threads, "blas"):
+        library.splatt_cpd_als(tree, c_uint64(rank), options, model)
+    library.splatt_free_kruskal(model)
+    library.splatt_free_opts(options)
 
 
 @functools.cache

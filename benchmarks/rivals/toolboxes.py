@@ -8,11 +8,17 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from benchmarks.harness.cases import Case
+from benchmarks.harness.cases import Case, Sparse
 from benchmarks.harness.contest import Entry
 
 MOST = 1 << 24  # elements in an intermediate: a few seconds' worth
 MOST_STREAMED = 1 << 29  # pyttb's MTTKRP takes one column at a time, so only time limits it
+
+
+def sptensor(t: Sparse) -> Any:
+    import pyttb
+
+    return pyttb.sptensor(np.transpose(t.coords), t.data[:, None], t.shape)
 
 
 def pyttb_entries(kind: str, case: Case) -> list[Entry]:

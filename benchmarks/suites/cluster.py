@@ -20,9 +20,9 @@ from tornado.iostream import IOStream
 
 import const
 from benchmarks.data import synthetic, workloads
+from benchmarks.data.workloads import CP_RANK
 from benchmarks.harness import report
 from benchmarks.harness.cases import Array, Sparse
-from benchmarks.suites.decompositions import CP_RANK
 from const.decompositions import fitting
 from const.decompositions.cp import sweeps
 from const.distributed.routes import routes
@@ -34,8 +34,28 @@ TENSORS = {
     "uniform": lambda: synthetic.uniform((5_000,) * 3, 20_000_000),
     **{name: functools.partial(workloads.tensor, name) for name in ("nell2", "vast", "nell1", "small")},
 }
-SPEED = "tensor, grid, no cluster, 2 workers, speed-up, start and gather, MB through the client, MB a worker, model"
-TRAFFIC = "tensor, workers, grid, MB a worker, model, most MB, model, worst error, MB through the client"
+SPEED_HEADER = [
+    "tensor",
+    "grid",
+    "no cluster",
+    "2 workers",
+    "speed-up",
+    "start and gather",
+    "MB through the client",
+    "MB a worker",
+    "model",
+]
+TRAFFIC_HEADER = [
+    "tensor",
+    "workers",
+    "grid",
+    "MB a worker",
+    "model",
+    "most MB",
+    "model",
+    "worst error",
+    "MB through the client",
+]
 
 
 def main(argv: Sequence[str]) -> None:
@@ -46,12 +66,11 @@ def main(argv: Sequence[str]) -> None:
     if tensors := [name for kind, name in rows if kind == "speed"]:
         with cluster(2) as client:
             measured = ([name, *speed(TENSORS[name](), client)] for name in tensors)
-            report.table(f"CP-ALS at rank {CP_RANK} on Dask: ms and MB an iteration", SPEED.split(", "), measured)
+            report.table(f"CP-ALS at rank {CP_RANK} on Dask: ms and MB an iteration", SPEED_HEADER, measured)
     if sizes := [int(name) for kind, name in rows if kind == "traffic"]:
         title = f"CP-ALS at rank {CP_RANK}: MB that a worker sends in an iteration"
-        report.table(
-            title, TRAFFIC.split(", "), sorted((row for n in sizes for row in traffic(n)), key=lambda row: row[0])
-        )
+        by_tensor = sorted((row for workers in sizes for row in traffic(workers)), key=lambda row: row[0])
+        report.table(title, TRAFFIC_HEADER, by_tensor)
 
 
 @contextmanager
@@ -65,8 +84,10 @@ def cluster(workers: int) -> Iterator[Any]:
 
 
 def speed(t: Sparse, client: Any) -> list[str]:
-    """The two take turns, and each keeps its best run."""
-    tensors = [T := const.Tensor(t), spread := const.distributed.scatter(T, client)]
+    """One core and the cluster take turns, and each keeps its best run."""
+    local = const.Tensor(t)
+    spread = const.distributed.scatter(local, client)
+    tensors = [local, spread]
     fits = [const.cp_als(x, CP_RANK, 1, seed=0, threads=1).fit for x in tensors]
     if not np.allclose(fits, fits[0], rtol=0, atol=1e-9):
         raise SystemExit(f"error: the fits differ: {fits}")
@@ -77,7 +98,7 @@ def speed(t: Sparse, client: Any) -> list[str]:
 
 
 def seconds(x: Any) -> tuple[float, float]:
-    """Of an iteration, as the mean time from the end of one to the end of the next, and of the rest of the call."""
+    """The mean time from the end of one iteration to the end of the next, and the time of the rest of the call."""
     ends, start = [], perf_counter()
     fitting.run(sweeps(x, CP_RANK, 0, 1, None), 1 + TIMED, 0, "", lambda _: ends.append(perf_counter()))
     each = (ends[-1] - ends[0]) / TIMED
@@ -141,7 +162,8 @@ def socket_bytes() -> Counter[str]:
 
         def counting(method: Any, direction: str) -> Any:
             def call(stream: IOStream, data: Any) -> Any:
-                IOStream.tally[direction] += (size := method(stream, data)) or 0
+                size = method(stream, data)
+                IOStream.tally[direction] += size or 0  # a read gives None if nothing has arrived
                 return size
 
             return call

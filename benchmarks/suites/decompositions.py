@@ -5,30 +5,26 @@ Every side gets the tensor without its empty slices. Rows are named splatt/TENSO
 
 from __future__ import annotations
 
-import ctypes
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 from threadpoolctl import threadpool_limits
 
 import const
 from benchmarks import rivals
-from benchmarks.data import synthetic, workloads
+from benchmarks.data import synthetic
+from benchmarks.data.workloads import CP_RANK, STAND_INS, TUCKER_RANK, without_empty_slices
 from benchmarks.harness import report
-from benchmarks.harness.cases import Array, Sparse
-from benchmarks.harness.timing import interleaved
+from benchmarks.harness.cases import Sparse
+from benchmarks.harness.timing import per_iteration
 from benchmarks.rivals import splatt
+from benchmarks.rivals.toolboxes import sptensor
 from const.native.threads import count
 
-CP_RANK, TUCKER_RANK = 50, 16
-STAND_INS = ("nell2", "flickr", "nell1", "vast")
-CUBES = {"cube60": ((60,) * 3, 5_000), "cube300": ((300,) * 3, 100_000)}  # small enough for TensorLy to densify
 LARGEST_DENSE = 1 << 27  # numbers, in a tensor or a product that a rival stores densely
-TOLERANCE, NITER = 1, 3  # places in SPLATT's array of options
 
 Row = list[str]
 
@@ -47,26 +43,8 @@ def main(argv: Sequence[str]) -> None:
             continue
         if kind == "splatt" and not rivals.present(["splatt"]):
             continue
-        measured = ([name, *row] for name in names for row in measure(load(name)))
+        measured = ([name, *row] for name in names for row in measure(without_empty_slices(name)))
         report.table(f"{title}: ms an iteration", ["tensor", *header], measured)
-
-
-def load(name: str) -> Sparse:
-    t = synthetic.power_law(*CUBES[name]) if name in CUBES else workloads.tensor(name)
-    return scipy.sparse.coo_array((t.data, tuple((np.cumsum(np.bincount(c) > 0) - 1)[c] for c in t.coords)))
-
-
-def iteration(*runs: Callable[[int], object], more: int = 3) -> list[float]:
-    """Seconds, from the difference between 1 and 1 + `more` iterations, which leaves out every side's set-up."""
-    seconds = interleaved([functools.partial(run, n) for run in runs for n in (1, 1 + more)], rounds=3, budget=3)
-    pairs = zip(seconds[::2], seconds[1::2])
-    # Where noise swamps the difference, the set-up stays in.
-    return [(long - short) / more if long > short else long / (1 + more) for short, long in pairs]
-
-
-def start(shape: Sequence[int], ranks: Sequence[int]) -> list[Array]:
-    rng = np.random.default_rng(0)
-    return [rng.random(size) for size in zip(shape, ranks)]
 
 
 def beside_splatt(t: Sparse) -> Iterator[Row]:
@@ -74,44 +52,27 @@ def beside_splatt(t: Sparse) -> Iterator[Row]:
     T = const.Tensor(t)
     for threads in sorted({1, count(None)}):
         ours = functools.partial(const.cp_als, T, CP_RANK, tol=0, seed=0, threads=threads)
-        ours(1)
-        theirs = [functools.partial(splatt_cp, t, threads, blas) for blas in {1, threads}]
-        theirs[0](0)
-        seconds, *rivals = iteration(ours, *theirs)
-        yield [str(threads), report.ms(seconds), report.ms(min(rivals)), report.times(min(rivals) / seconds)]
-
-
-def splatt_cp(t: Sparse, threads: int, blas_threads: int, iterations: int) -> None:
-    library, tree = splatt.shared_library()[0], splatt.converted(t)[0]
-    options, result = library.splatt_default_opts(), ctypes.create_string_buffer(1024)  # a splatt_kruskal
-    options[splatt.NTHREADS], options[splatt.VERBOSITY] = threads, splatt.SILENT
-    options[splatt.CSF_ALLOC], options[TOLERANCE], options[NITER] = splatt.ALL_MODES, 0, iterations
-    with threadpool_limits(blas_threads, "blas"):
-        library.splatt_cpd_als(tree, ctypes.c_uint64(CP_RANK), options, result)
-    library.splatt_free_kruskal(result)
-    library.splatt_free_opts(options)
-
-
-def sptensor(t: Sparse) -> Any:
-    import pyttb
-
-    return pyttb.sptensor(np.transpose(t.coords), t.data[:, None], t.shape)
+        ours(1)  # compiles and packs
+        theirs = [functools.partial(splatt.cp_als, t, CP_RANK, threads, blas) for blas in {1, threads}]
+        theirs[0](0)  # converts the tensor
+        seconds, *others = per_iteration(ours, *theirs)
+        yield [str(threads), report.ms(seconds), report.ms(min(others)), report.times(min(others) / seconds)]
 
 
 def beside_pyttb(t: Sparse) -> Iterator[Row]:
     import pyttb
 
-    init, converted = pyttb.ktensor(start(t.shape, [CP_RANK] * t.ndim)), sptensor(t)
+    init, converted = pyttb.ktensor(synthetic.initial_factors(t.shape, [CP_RANK] * t.ndim)), sptensor(t)
     ours = functools.partial(const.cp_als, const.Tensor(t), CP_RANK, tol=0, threads=1, init=init)
     fits = {}
 
     def theirs(n: int) -> None:
         fits[n] = pyttb.cp_als(converted, CP_RANK, stoptol=0, maxiters=n, init=init, printitn=0)[2]["fit"]
 
-    pyttb.cp_als(sptensor(load("cube60")), 1, maxiters=1, printitn=0)  # its first call loads libraries
+    pyttb.cp_als(sptensor(without_empty_slices("cube60")), 1, maxiters=1, printitn=0)  # its first call loads libraries
     fit = ours(2).fit
     with threadpool_limits(1, "blas"):
-        (seconds,), (rival,) = iteration(ours), iteration(theirs, more=1)
+        (seconds,), (rival,) = per_iteration(ours), per_iteration(theirs, more=1)
     yield [report.ms(seconds), report.ms(rival), report.times(rival / seconds), f"{abs(fit - fits[2]):.0e}"]
 
 
@@ -121,7 +82,7 @@ def tucker(t: Sparse) -> Iterator[Row]:
     import tensorly.decomposition
 
     ranks = [min(TUCKER_RANK, extent) for extent in t.shape]
-    init = [np.linalg.qr(matrix)[0] for matrix in start(t.shape, ranks)]
+    init = [np.linalg.qr(matrix)[0] for matrix in synthetic.initial_factors(t.shape, ranks)]
     ours = functools.partial(const.tucker, const.Tensor(t), ranks, tol=0, threads=1, init=init)
     runs: list[Callable[[int], Any]] = [ours]
     fit, difference = ours(2).fit, ""
@@ -135,5 +96,6 @@ def tucker(t: Sparse) -> Iterator[Row]:
             runs.append(
                 lambda n: tensorly.decomposition.tucker(dense, ranks, n_iter_max=n, init=(core, init[:]), tol=0)
             )
-        seconds = iteration(*runs, more=2)
-    yield [*map(report.ms, seconds), *[""] * (3 - len(runs)), difference]
+        seconds = per_iteration(*runs, more=2)
+    not_run = [""] * (3 - len(runs))
+    yield [*map(report.ms, seconds), *not_run, difference]

@@ -42,7 +42,7 @@ def estimated(network: Network) -> list[float]:
 
 
 def ratios(matrix: Sparse) -> tuple[list[float], list[float]]:
-    """Of estimate to truth: as the planner has them, and for independent operands."""
+    """The ratios of estimate to truth as the planner has them, and as they are if operands count as independent."""
     a = graphs.csr(matrix).sign()
     square, tensor = a @ a, const.Tensor(a)
     true = [square.sum(), square.nnz, max(square.multiply(a).sum(), 1)]
@@ -56,10 +56,11 @@ def ratios(matrix: Sparse) -> tuple[list[float], list[float]]:
 
 def main(argv: Sequence[str]) -> None:
     options = report.parser(__doc__).parse_args(argv)
+    patterns = options.patterns or (["stencil"] if options.quick else [])
     errors: tuple[list[float], list[float]] = [], []
 
     def rows() -> Iterator[list[str]]:
-        for name, make in report.selected(MATRICES, options.patterns or ["stencil"] * options.quick).items():
+        for name, make in report.selected(MATRICES, patterns).items():
             both = ratios(make())
             for found, each in zip(errors, both):
                 found += [max(ratio, 1 / ratio) for ratio in each]

@@ -17,7 +17,7 @@ from benchmarks.data.synthetic import dense, power_law, stencil, uniform
 from benchmarks.harness import contest, report
 from benchmarks.harness.cases import Array, Sparse, against
 from benchmarks.harness.contest import OURS, Entry
-from benchmarks.suites.matrices import sampled_products
+from benchmarks.rivals.sddmm import sampled_products
 
 
 class Network(NamedTuple):
@@ -57,7 +57,7 @@ def sparse_attention(n: int) -> Network:
     def attend(scores: Callable[[], Sparse]) -> Any:
         return scores() @ v
 
-    ways = zip(("gathers in pieces", "gathers at once", "row by row"), sampled_products(mask, q, k))
+    ways = sampled_products(mask, q, k).items()
     return Network("ij,id,jd,je->ie", [mask, q, k, v], {label: partial(attend, scores) for label, scores in ways})
 
 

@@ -22,14 +22,14 @@ ENTRY = 12  # bytes of a value with its coordinate
 
 
 def machine(quick: bool) -> tuple[float, float]:
-    """Bytes and flops a second."""
+    """The bytes that one core reads in a second, and the flops that it does."""
     vector, matrix = np.ones(1 << (20 if quick else 26)), np.ones((200 if quick else 2000,) * 2)
     with timing.one_blas_thread():
         read, multiplied = timing.interleaved([lambda: vector @ vector, lambda: matrix @ matrix])
     return vector.nbytes / read, 2 * len(matrix) ** 3 / multiplied
 
 
-def size(x: Any) -> int:
+def size_in_bytes(x: Any) -> int:
     return int(x.nbytes if isinstance(x, np.ndarray) else ENTRY * x.nnz)
 
 
@@ -38,13 +38,14 @@ def work(case: Case) -> tuple[int, int]:
     tensor, *factors = case.operands
     if len(factors) != 2 or not all(isinstance(factor, np.ndarray) for factor in factors):
         return 0, 0
-    (modes, *rows), output = (terms := case.subscripts.split("->"))[0].split(","), terms[1]
+    modes, *factor_indices = case.inputs
     rank, trees = factors[0].shape[1], []
-    for row in rows:
-        kept = [mode for mode, index in enumerate(modes) if index != row[0]]
+    for summed_first, _ in factor_indices:
+        kept = [mode for mode, index in enumerate(modes) if index != summed_first]
         places = np.ravel_multi_index([tensor.coords[m] for m in kept], [tensor.shape[m] for m in kept])
         fibers = 1 + np.count_nonzero(np.diff(np.sort(places)))
-        trees.append((2 * (tensor.nnz * rank + fibers * rank ** (len(output) - 1)), 8 * rank * (tensor.nnz + fibers)))
+        multiplications = tensor.nnz * rank + fibers * rank ** (len(case.output) - 1)
+        trees.append((2 * multiplications, 8 * rank * (tensor.nnz + fibers)))
     return min(trees)
 
 
@@ -56,11 +57,15 @@ def main(argv: Sequence[str]) -> None:
 
     def rows() -> Iterator[list[str]]:
         for name, make in workloads.chosen(options.patterns, workloads.reference(options.quick)).items():
-            run = contest.ours(case := make()).run
-            moved, (flops, gathered) = sum(map(size, [*case.operands, run()])), work(case)
+            case = make()
+            run = contest.ours(case).run
+            moved = sum(map(size_in_bytes, [*case.operands, run()]))
+            flops, gathered = work(case)
             seconds, bounds = timing.best(run), {"bytes": moved / bandwidth, "flops": flops / peak}
             binds = max(bounds, key=bounds.__getitem__)
-            families.setdefault(re.split("[^a-z]", name)[0], []).append(over := seconds / bounds[binds])
+            over = seconds / bounds[binds]
+            family = re.split("[^a-z]", name)[0]  # as "dlpno" of "dlpno3-masked/he25"
+            families.setdefault(family, []).append(over)
             rate = report.figure(gathered / seconds / 1e9) if gathered else ""
             yield [name, report.ms(seconds), report.ms(bounds[binds]), binds, report.times(over), rate]
 

@@ -6,17 +6,14 @@ CoNST runs twice: on a kept const.Tensor, and on the same CSR arrays that SciPy 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import cache, partial
-from itertools import pairwise
+from functools import cache
 from typing import Any
-
-import numpy as np
-import scipy.sparse as sp
 
 from benchmarks.data.synthetic import dense, power_law, stencil, uniform
 from benchmarks.harness import contest, report
-from benchmarks.harness.cases import Array, Case, Sparse, against
+from benchmarks.harness.cases import Case, Sparse, against
 from benchmarks.harness.contest import Entry
+from benchmarks.rivals.sddmm import sampled_products
 
 RANK = 32
 Formulations = list[Callable[[], Any]]
@@ -38,34 +35,12 @@ def spgemm(a: Sparse) -> tuple[Case, Formulations]:
 
 def sddmm(a: Sparse) -> tuple[Case, Formulations]:
     u, v = dense(a.shape[0], RANK), dense(a.shape[1], RANK, seed=1)
-    formulations = sampled_products(a, u, v)
+    formulations = list(sampled_products(a, u, v).values())
     return against(formulations[0], "ij,ir,jr->ij", a, u, v), formulations
 
 
-def sampled_products(a: Sparse, u: Array, v: Array) -> Formulations:
-    """Ways to compute a * (u @ v.T) for a CSR matrix: gather rows all at once or in pieces, or go row by row."""
-    rows = np.repeat(np.arange(a.shape[0]), np.diff(a.indptr))
-
-    def like_a(dots: Array) -> Sparse:
-        return sp.csr_array((a.data * dots, a.indices, a.indptr), shape=a.shape)
-
-    def gathered(step: int) -> Sparse:
-        dots = np.empty(a.nnz)
-        for part in (slice(start, start + step) for start in range(0, a.nnz, step)):
-            np.einsum("er,er->e", u.take(rows[part], axis=0), v.take(a.indices[part], axis=0), out=dots[part])
-        return like_a(dots)
-
-    def by_row() -> Sparse:
-        dots = np.empty(a.nnz)
-        for row, (start, end) in zip(u, pairwise(a.indptr.tolist())):
-            np.dot(v.take(a.indices[start:end], axis=0), row, out=dots[start:end])
-        return like_a(dots)
-
-    return [partial(gathered, 1 << 10), partial(gathered, a.nnz), by_row]
-
-
 def matrices(n: int) -> dict[str, Callable[[], Sparse]]:
-    """With about n rows."""
+    """A maker of each kind of matrix, with about n rows."""
     return {
         "uniform": lambda: uniform((n, n), 10 * n),
         "power-law": lambda: power_law((n, n), 10 * n),
@@ -94,9 +69,10 @@ def main(argv: Sequence[str]) -> None:
                 "a kept Tensor": [contest.ours(case)],
                 "CSR operands": [contest.ours(case, case.operands)],
             }
-            rival, kept, raw = seconds = contest.compare(name, case, sides, budget=0.5).values()
-            ratios.setdefault(kernel, []).append(pair := (rival / kept, rival / raw))
-            yield [name, a.shape[0], a.nnz, *map(report.ms, seconds), *map(report.times, pair)]
+            rival, kept, raw = contest.compare(name, case, sides, budget=0.5).values()
+            speedups = rival / kept, rival / raw
+            ratios.setdefault(kernel, []).append(speedups)
+            yield [name, a.shape[0], a.nnz, *map(report.ms, (rival, kept, raw)), *map(report.times, speedups)]
 
     header = ["product", "rows", "entries", "SciPy or NumPy, ms", "Tensor, ms", "CSR, ms", "Tensor", "CSR"]
     report.table(f"Matrix products, with {RANK} dense columns", header, rows())

@@ -8,8 +8,8 @@ from __future__ import annotations
 import functools
 import itertools
 import string
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 from unittest import mock
 
 import numpy as np
@@ -17,58 +17,41 @@ import scipy.sparse
 
 import const
 from benchmarks.data import synthetic
+from benchmarks.data.workloads import CP_RANK, STAND_INS, TUCKER_RANK, without_empty_slices
 from benchmarks.harness import report
 from benchmarks.harness.cases import Array, Sparse
-from benchmarks.harness.timing import best, one_blas_thread, timed
-from benchmarks.suites.decompositions import CP_RANK, STAND_INS, TUCKER_RANK, iteration, load, sptensor, start
+from benchmarks.harness.timing import best, one_blas_thread, per_iteration, timed
+from benchmarks.rivals.toolboxes import sptensor
 from const.decompositions import fitting, poisson, tucker
 
 RANK = 10
 PYTTB_ITERATIONS, MOST_ITERATIONS = 10, 200
 COUNTS = {"tiny": ((30, 20, 10), 3_000), "small": ((300, 200, 100), 50_000), "medium": ((3000, 2000, 500), 300_000)}
-WIDE = (15_000, 15_000, 10_000), 5_000_000, (64, 16, 64)  # a shape, entries, and ranks whose products are large
+WIDE_SHAPE, WIDE_ENTRIES = (15_000, 15_000, 10_000), 5_000_000
+WIDE_RANKS = 64, 16, 64  # their products are large
 
 Row = list[str]
 
 
+class Table(NamedTuple):
+    title: str
+    header: list[str]
+    measure: Callable[[str], Row]  # takes the name of a tensor
+    tensors: list[str]
+    quick_tensor: str
+
+
 def main(argv: Sequence[str]) -> None:
     options = report.parser(__doc__).parse_args(argv)
-    tables = {
-        "poisson": (
-            f"Poisson CP at rank {RANK}: ms to the log-likelihood of {PYTTB_ITERATIONS} iterations of pyttb",
-            ["entries", "log-likelihood", "pyttb", "ours", "our iterations", "speed-up"],
-            (beside_pyttb, "tiny", ["small", "medium"]),
-        ),
-        "nonnegative": (
-            f"CP at rank {CP_RANK}: ms an iteration",
-            ["unconstrained", "non-negative", "ratio"],
-            (nonnegative, "cube60", ["cube300", "small", *STAND_INS]),
-        ),
-        "tensorly": (
-            f"Non-negative CP at rank {RANK} beside TensorLy's HALS on a dense copy, until the fit settles",
-            ["our fit", "TensorLy's fit", "our ms", "TensorLy's ms"],
-            (beside_tensorly, "tiny", ["tiny", "cube60"]),
-        ),
-        "complete": (
-            "Completion of a planted rank-5 cube from 2% of its entries: relative error on the rest, over 5 tensors",
-            ["median", "worst", "below 1%", "median ms"],
-            (complete, "uniform60", ["uniform100", "normal100", "uniform200", "normal200"]),
-        ),
-        "sweep": (
-            "A Tucker sweep: ms",
-            ["ranks", "in einsum", "outside", "share outside"],
-            (sweep, "cube60", ["wide", *STAND_INS]),
-        ),
-    }
     named = {
         f"{kind}/{name}": (kind, name)
-        for kind, (_, _, (_, quick, names)) in tables.items()
-        for name in ([quick] if options.quick else names)
+        for kind, table in TABLES.items()
+        for name in ([table.quick_tensor] if options.quick else table.tensors)
     }
     with one_blas_thread():
         for kind, rows in itertools.groupby(report.selected(named, options.patterns).values(), lambda row: row[0]):
-            title, header, (measure, *_) = tables[kind]
-            report.table(title, ["tensor", *header], ([name, *measure(name)] for _, name in rows))
+            table = TABLES[kind]
+            report.table(table.title, ["tensor", *table.header], ([name, *table.measure(name)] for _, name in rows))
 
 
 def counts(name: str) -> Sparse:
@@ -86,7 +69,7 @@ def beside_pyttb(name: str) -> Row:
     import pyttb
 
     t = counts(name)
-    init, converted = pyttb.ktensor(start(t.shape, [RANK] * t.ndim)), sptensor(t)
+    init, converted = pyttb.ktensor(synthetic.initial_factors(t.shape, [RANK] * t.ndim)), sptensor(t)
     ours = functools.partial(const.cp_apr, t, RANK, tol=0, threads=1, init=init)
 
     def likelihood(weights: Array, factors: Sequence[Array]) -> float:
@@ -109,18 +92,18 @@ def beside_pyttb(name: str) -> Row:
 
 
 def nonnegative(name: str) -> Row:
-    T = const.Tensor(load(name))
+    T = const.Tensor(without_empty_slices(name))
     runs = [functools.partial(const.cp_als, T, CP_RANK, tol=0, seed=0, threads=1, nonnegative=n) for n in (False, True)]
-    runs[0](1)
-    plain, constrained = iteration(*runs)
+    runs[0](1)  # compiles and packs
+    plain, constrained = per_iteration(*runs)
     return [report.ms(plain), report.ms(constrained), report.times(constrained / plain)]
 
 
 def beside_tensorly(name: str) -> Row:
     import tensorly.decomposition
 
-    t = counts(name) if name in COUNTS else load(name)
-    x, init = t.toarray(), start(t.shape, [RANK] * t.ndim)
+    t = counts(name) if name in COUNTS else without_empty_slices(name)
+    x, init = t.toarray(), synthetic.initial_factors(t.shape, [RANK] * t.ndim)
     const.cp_als(t, RANK, 1, threads=1)
     seconds, ours = timed(lambda: const.cp_als(t, RANK, 1000, 1e-8, threads=1, init=init, nonnegative=True))
     hals = tensorly.decomposition.non_negative_parafac_hals
@@ -148,8 +131,8 @@ def complete(name: str) -> Row:
 
 def sweep(name: str) -> Row:
     """The second sweep, since the first one compiles and packs."""
-    t = synthetic.power_law(*WIDE[:2]) if name == "wide" else load(name)
-    ranks = WIDE[2] if name == "wide" else tuple(min(TUCKER_RANK, extent) for extent in t.shape)
+    t = synthetic.power_law(WIDE_SHAPE, WIDE_ENTRIES) if name == "wide" else without_empty_slices(name)
+    ranks = WIDE_RANKS if name == "wide" else tuple(min(TUCKER_RANK, extent) for extent in t.shape)
     inside = []
 
     def einsum(*operands: Any, **options: Any) -> Any:
@@ -163,3 +146,42 @@ def sweep(name: str) -> Row:
         whole = timed(lambda: next(sweeps))[0]
     outside = whole - sum(inside)
     return [" x ".join(map(str, ranks)), report.ms(sum(inside)), report.ms(outside), f"{outside / whole:.0%}"]
+
+
+TABLES = {
+    "poisson": Table(
+        f"Poisson CP at rank {RANK}: ms to the log-likelihood of {PYTTB_ITERATIONS} iterations of pyttb",
+        ["entries", "log-likelihood", "pyttb", "ours", "our iterations", "speed-up"],
+        beside_pyttb,
+        tensors=["small", "medium"],
+        quick_tensor="tiny",
+    ),
+    "nonnegative": Table(
+        f"CP at rank {CP_RANK}: ms an iteration",
+        ["unconstrained", "non-negative", "ratio"],
+        nonnegative,
+        tensors=["cube300", "small", *STAND_INS],
+        quick_tensor="cube60",
+    ),
+    "tensorly": Table(
+        f"Non-negative CP at rank {RANK} beside TensorLy's HALS on a dense copy, until the fit settles",
+        ["our fit", "TensorLy's fit", "our ms", "TensorLy's ms"],
+        beside_tensorly,
+        tensors=["tiny", "cube60"],
+        quick_tensor="tiny",
+    ),
+    "complete": Table(
+        "Completion of a planted rank-5 cube from 2% of its entries: relative error on the rest, over 5 tensors",
+        ["median", "worst", "below 1%", "median ms"],
+        complete,
+        tensors=["uniform100", "normal100", "uniform200", "normal200"],
+        quick_tensor="uniform60",
+    ),
+    "sweep": Table(
+        "A Tucker sweep: ms",
+        ["ranks", "in einsum", "outside", "share outside"],
+        sweep,
+        tensors=["wide", *STAND_INS],
+        quick_tensor="cube60",
+    ),
+}

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 import scipy.sparse as sp
@@ -25,7 +26,8 @@ def packing(quick: bool) -> None:
     format = Format((0, 1, 2), (COMPRESSED,) * 3, np.dtype(np.float64), np.dtype(np.int32))
 
     def pack(threads: int) -> const.Tensor:
-        (tensor := const.Tensor(shuffled))._data.packed(format, threads)
+        tensor = const.Tensor(shuffled)
+        tensor._data.packed(format, threads)
         return tensor
 
     for threads in (1, 2):
@@ -45,8 +47,9 @@ def packing(quick: bool) -> None:
 def chain(quick: bool) -> None:
     n = 4 if quick else 24
     factors = " * ".join(f"A{k}(i{k},i{k + 1})" for k in range(n + 1))
-    matrices = [f"W{k + 1}(i,k) = {f'W{k}' if k else 'A0'}(i,j) * A{k + 1}(j,k)" for k in range(n)]
-    train = [f"W{k + 1}(a,i,c) = {f'W{k}' if k else 'A0'}(a,j,b) * A{k + 1}(j,b,i,c)" for k in range(n)]
+    steps = list(enumerate(pairwise(["A0", *(f"W{k}" for k in range(1, n + 1))]), 1))
+    matrices = [f"{new}(i,k) = {old}(i,j) * A{k}(j,k)" for k, (old, new) in steps]
+    train = [f"{new}(a,i,c) = {old}(a,j,b) * A{k}(j,b,i,c)" for k, (old, new) in steps]
     texts = {
         "matrices": "\n".join(matrices),
         "order-4 cores": "\n".join(train),
@@ -88,7 +91,10 @@ def scaling(quick: bool) -> None:
 
 
 def per_entry(entries: int) -> list[float]:
-    """It runs in a process of its own."""
+    """The nanoseconds of a later call and of the first, then the peak bytes of the first and of a later one.
+
+    All are divided by the entries. It runs in a process of its own.
+    """
     case = workloads.mttkrp(_long_fibers(entries), 0)
     const.compile(case.subscripts, *contest.kept(case.operands), threads=1)
     run = partial(const.einsum, case.subscripts, *contest.kept(case.operands), threads=1)

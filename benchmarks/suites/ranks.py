@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import lru_cache
+from itertools import product
 
 from benchmarks import rivals
 from benchmarks.data import synthetic, workloads
@@ -11,7 +12,7 @@ from benchmarks.harness import contest, report
 from benchmarks.harness.cases import Sparse
 from benchmarks.harness.contest import OURS
 
-RANKS = (8, 10, 33, 128)
+RANKS_AT_ORDER_3, RANKS_AT_HIGHER_ORDERS = (8, 10, 33, 128), (16, 50)
 TENSORS = {  # the shape, and the entries in a fiber on average
     "order3-long": ((12_000, 9_000, 29_000), 100),
     "order3-short": ((100_000, 70_000, 300_000), 4),
@@ -20,14 +21,20 @@ TENSORS = {  # the shape, and the entries in a fiber on average
 }
 
 
+def ranks_and_modes(order: int, quick: bool) -> Iterable[tuple[int, int]]:
+    """A tensor is timed at each of its ranks, along its first mode and along its last."""
+    if quick:
+        return [(10, 0)]
+    return product(RANKS_AT_ORDER_3 if order == 3 else RANKS_AT_HIGHER_ORDERS, (0, order - 1))
+
+
 def main(argv: Sequence[str]) -> None:
     options = report.parser(__doc__).parse_args(argv)
     entries = 50_000 if options.quick else 2_000_000
     known = {
         f"{data}/rank{rank}/{mode}": (data, rank, mode)
         for data, (shape, _) in TENSORS.items()
-        for rank in ((10,) if options.quick else RANKS if len(shape) == 3 else (16, 50))
-        for mode in ((0,) if options.quick else (0, len(shape) - 1))
+        for rank, mode in ranks_and_modes(len(shape), options.quick)
     }
     chosen, present = report.selected(known, options.patterns), rivals.present(["splatt"])
     ratios: dict[str, list[float]] = {}
@@ -39,10 +46,12 @@ def main(argv: Sequence[str]) -> None:
 
     def rows() -> Iterator[list[object]]:
         for name, (data, rank, mode) in chosen.items():
-            case = workloads.mttkrp(t := tensor(data), mode, rank)
+            t = tensor(data)
+            case = workloads.mttkrp(t, mode, rank)
             sides = {OURS: [contest.ours(case)]} | {label: r.entries("mttkrp", case) for label, r in present.items()}
             seconds = contest.compare(name, case, sides, budget=0.5)
-            if ratio := seconds["splatt"] / seconds[OURS] if present else None:
+            ratio = seconds["splatt"] / seconds[OURS] if present else None
+            if ratio:
                 ratios.setdefault(f"rank {rank}" if t.ndim == 3 else f"order {t.ndim}", []).append(ratio)
             yield [name, t.nnz, report.ms(seconds[OURS]), report.ms(seconds.get("splatt")), report.times(ratio)]
 

@@ -81,11 +81,15 @@ def main(argv: Sequence[str]) -> None:
             except isolated.OutOfTime:
                 yield from (f"over {options.limit * 1e3:.0f}", "")
                 continue
-            yield from (report.ms(found[0]), f"{found[1] / 1e6:.1f}") if found else ("", f"over {MEMORY / 1e6:.0f}")
-            if found and schedule == "auto":
-                auto = found[0]
-            elif found and auto:
-                ratios[schedule].append(found[0] / auto)
+            if found is None:
+                yield from ("", f"over {MEMORY / 1e6:.0f}")
+                continue
+            seconds, peak = found
+            yield from (report.ms(seconds), f"{peak / 1e6:.1f}")
+            if schedule == "auto":
+                auto = seconds
+            elif auto:
+                ratios[schedule].append(seconds / auto)
 
     header = ["workload", *(f"{schedule}, {unit}" for schedule in SCHEDULES for unit in ("ms", "MB"))]
     names = workloads.chosen(options.patterns, known(options.quick))

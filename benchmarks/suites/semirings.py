@@ -35,13 +35,19 @@ class Product(NamedTuple):
     graph: str
 
     @property
+    def name(self) -> str:
+        return f"{self.semiring}/{self.factors}{'-masked' if self.masked else ''}/{self.graph}"
+
+    @property
     def subscripts(self) -> str:
         output = "i" + "ijkl"[self.factors]
-        return ",".join(["ij", "jk", "kl"][: self.factors] + [output] * self.masked) + f"->{output}"
+        factors, mask = ["ij", "jk", "kl"][: self.factors], [output] if self.masked else []
+        return f"{','.join(factors + mask)}->{output}"
 
     def operands(self, quick: bool) -> list[Sparse]:
         """The factors have one pattern and differ in their weights. A mask holds the multiplication's identity."""
-        pattern = graphs.csr(GRAPHS[self.graph]((40 if quick else 1) * (4 if self.factors == 3 else 1)))
+        shrink = (40 if quick else 1) * (4 if self.factors == 3 else 1)
+        pattern = graphs.csr(GRAPHS[self.graph](shrink))
         if self.semiring == "or_and":
             weights = np.ones((self.factors + self.masked, pattern.nnz), bool)
         else:
@@ -99,7 +105,7 @@ def main(argv: Sequence[str]) -> None:
     parser.add_argument("--threads", type=int, choices=(1, 2), help="default: both")
     options = parser.parse_intermixed_args(argv)
     every = itertools.product(SEMIRINGS, (2, 3), (False, True), ["clustered"] if options.quick else GRAPHS)
-    named = {f"{p.semiring}/{p.factors}{'-masked' * p.masked}/{p.graph}": p for p in itertools.starmap(Product, every)}
+    named = {product.name: product for product in itertools.starmap(Product, every)}
     chosen = report.selected(named, options.patterns)
     if "GraphBLAS" in libraries.absent():
         report.note("The semirings are skipped: GraphBLAS is not installed. It is in the `rivals` extra.")

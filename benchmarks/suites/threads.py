@@ -20,10 +20,11 @@ SHORTEST = 0.02  # seconds; a reference workload that takes less on one thread i
 
 
 def skewed(n: int) -> workloads.Workloads:
-    """With about n entries."""
+    """Workloads of about n entries that are hard to share between threads."""
     cube = (n // 200, n // 200, n // 100)
 
     def lopsided(*shape: int) -> Sparse:
+        """Nine in ten entries are moved to one slice."""
         t, rng = uniform(shape, n), np.random.default_rng(1)
         return synthetic.at([np.where(rng.random(t.nnz) < 0.9, 7, t.coords[0]), *t.coords[1:]], shape, rng)
 

@@ -42,7 +42,10 @@ def digest(result: Any) -> complex:
 
 
 def measure(name: str, quick: bool, files: Mapping[str, str], threads: int) -> dict[str, Any] | None:
-    """Seconds, and the best rival's label; or our refusal; or None without a rival. It has a process of its own."""
+    """The seconds of both sides with the best rival's label, or else our refusal. A job with no rival gives None.
+
+    It runs in a process of its own.
+    """
     subscripts, operands, rivals = jobs.JOBS[name](jobs.Inputs(quick, files))
     if not rivals:
         return None

@@ -122,12 +122,22 @@ def _sum_of_squares(matrix: Any) -> Any:
 
 
 def four_cycles(a: Sparse) -> Job:
-    rivals = plain(lambda: (w := (a @ a).data) @ w) | graphblas({"mxm": lambda g: _sum_of_squares((g @ g).new())}, a)
+    def from_wedges() -> Any:
+        wedges = (a @ a).data
+        return wedges @ wedges
+
+    rivals = plain(from_wedges) | graphblas({"mxm": lambda g: _sum_of_squares((g @ g).new())}, a)
     return Job("ij,jk,kl,li->", [a] * 4, rivals)
 
 
 def houses(a: Sparse) -> Job:
-    return Job("ij,jk,kl,li,im,jm->", [a] * 6, plain(lambda: ((((w := a @ a) * a) @ a) * w).sum()))
+    """A house is a cycle of four with a triangle on one of its edges."""
+
+    def from_wedges() -> Any:
+        wedges = a @ a
+        return (((wedges * a) @ a) * wedges).sum()
+
+    return Job("ij,jk,kl,li,im,jm->", [a] * 6, plain(from_wedges))
 
 
 def four_cliques(a: Sparse) -> Job:
@@ -255,7 +265,7 @@ def circuit(inputs: Inputs) -> Job:
             for q in on:
                 wires[q] = next(fresh)
             terms.append([wires[q] for q in on] + before)
-            operands.append(cnot if on[1:] else np.linalg.qr(rng.random((2, 2)) + 1j * rng.random((2, 2)))[0])
+            operands.append(cnot if len(on) == 2 else np.linalg.qr(rng.random((2, 2)) + 1j * rng.random((2, 2)))[0])
     return _against(blas, _spelled(terms, wires), operands)
 
 
@@ -263,6 +273,7 @@ Maker = Callable[[Inputs], Job]
 
 
 def _on(family: str, data: str, *makers: Callable[[Sparse], Job]) -> dict[str, Maker]:
+    """The jobs of these makers on the operand that `data` names."""
     return {f"{family}/{make.__name__}/{data}": lambda inputs, make=make: make(inputs.load(data)) for make in makers}
 
 
