@@ -9,6 +9,8 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 from typing import Any as _Any
 
+from const.tracing import untraced as _untraced
+
 if _TYPE_CHECKING:
     from const import distributed as distributed
     from const.backend import tensordot, transpose
@@ -63,10 +65,15 @@ _UNPICKLERS = {
 }
 
 
+@_untraced  # A name's first use may be in a function under torch.compile.
+def _module(name: str) -> _Any:
+    return _import_module(f"const.{name}")
+
+
 def _unpickle(kind: str, state: dict[str, _Any]) -> _Any:
     """Rebuilds an object from plain data: numbers, strings, tuples, lists and NumPy arrays."""
     module, name = _UNPICKLERS[kind]
-    return getattr(_import_module(f"const.{module}"), name)(**state)
+    return getattr(_module(module), name)(**state)
 
 
 def __dir__() -> list[str]:
@@ -77,10 +84,10 @@ if not _TYPE_CHECKING:  # a type checker would accept any name
 
     def __getattr__(name: str) -> object:
         if name == "distributed":
-            return _import_module("const.distributed")
+            return _module(name)
         if name not in _HOMES:
             raise AttributeError(f"module 'const' has no attribute '{name}'")
-        return globals().setdefault(name, getattr(_import_module(f"const.{_HOMES[name]}"), name))
+        return globals().setdefault(name, getattr(_module(_HOMES[name]), name))
 
     if "numpy" in _sys.modules:  # this is no tool but a program with arrays, whose first call should not wait
         __getattr__("einsum")

@@ -23,6 +23,7 @@ from const.storage.arrays import Array
 from const.storage.formats import Coo
 from const.storage.patterns import Listing, Pattern, Valued
 from const.storage.sparse import Operand, Sparse, sparse_copy
+from const.tracing import untraced
 
 
 class Argument(NamedTuple):
@@ -158,6 +159,7 @@ class Contract(torch.autograd.Function):  # type: ignore[misc]
         return _own(np.asarray(result), operands)
 
     @staticmethod
+    @untraced
     def backward(ctx: Any, incoming: Any) -> tuple[Any, ...]:
         job, saved = ctx.job, ctx.saved_tensors
         arguments, incoming = [*map(Argument, saved, job.forms)], incoming.to_dense()
@@ -202,6 +204,7 @@ class Gather(torch.autograd.Function):  # type: ignore[misc]
         return torch.from_numpy(values)
 
     @staticmethod
+    @untraced
     def backward(ctx: Any, incoming: Any) -> tuple[Any, ...]:
         return Scatter.apply(incoming, ctx.pattern, ctx.kind), None, None
 
@@ -215,5 +218,6 @@ class Scatter(torch.autograd.Function):  # type: ignore[misc]
         return tensors.assembled(pattern, tensors.array(values.contiguous()), kind)
 
     @staticmethod
+    @untraced
     def backward(ctx: Any, incoming: Any) -> tuple[Any, ...]:
         return Gather.apply(incoming, ctx.pattern, None), None, None

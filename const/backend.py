@@ -13,8 +13,10 @@ from const.dialects.diagnostics import Error
 from const.remote import Remote
 from const.storage.sparse import Sparse, sparse_copy
 from const.tensor import Tensor, wrapped
+from const.tracing import untraced
 
 
+@untraced
 def tensordot(a: Any, b: Any, axes: Any = 2) -> Any:
     """`numpy.tensordot` for any operands of `einsum`, whose rules give the kind of the result.
 
@@ -31,6 +33,7 @@ def tensordot(a: Any, b: Any, axes: Any = 2) -> Any:
     return einsum(f"{letters(first)},{letters(second)}->{letters(free)}", a, b)
 
 
+@untraced
 def transpose(a: Any, axes: Any = None) -> Any:
     """`numpy.transpose` for any operand of `einsum`. A sparse result is of the operand's library."""
     if isinstance(a, Tensor):

@@ -17,10 +17,12 @@ from const.storage.arrays import Array, computing_type, value_type
 from const.storage.sparse import Sparse
 from const.subscripts import from_interleaved
 from const.tensor import wrapped
+from const.tracing import untraced
 
 _ROUNDING: dict[str, Any] = {"safe": "same_kind"}
 
 
+@untraced
 def einsum(
     subscripts: Any,
     /,

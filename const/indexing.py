@@ -28,7 +28,7 @@ def integers(given: Any, what: str) -> tuple[int, ...]:
     """One integer, or a sequence of them."""
     try:
         return tuple(map(operator.index, given if np.iterable(given) else (given,)))
-    except TypeError:
+    except (TypeError, RuntimeError):  # The second is PyTorch's, for a tensor that has no values.
         raise Error(f"{what} must be an integer or a sequence of integers, not {given!r}") from None
 
 

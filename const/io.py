@@ -9,8 +9,10 @@ from typing import IO, Any
 from const import files
 from const.storage.arrays import Array
 from const.tensor import Tensor, wrapped
+from const.tracing import untraced
 
 
+@untraced
 def read(
     path: str | os.PathLike[str] | IO[Any],
     *,
@@ -28,6 +30,7 @@ def read(
     return found
 
 
+@untraced
 def write(path: str | os.PathLike[str] | IO[Any], tensor: object, *, format: str | None = None) -> None:
     """Writes any kind of operand, exactly. The file is replaced only once all of it is written.
 
@@ -36,6 +39,7 @@ def write(path: str | os.PathLike[str] | IO[Any], tensor: object, *, format: str
     files.save(path, tensor, format)
 
 
+@untraced
 def from_table(
     table: object, modes: Iterable[Hashable], values: Hashable | None = None
 ) -> tuple[Tensor, dict[Any, Array]]:

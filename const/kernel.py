@@ -15,10 +15,12 @@ from const.native.threads import count
 from const.remote import first_remote
 from const.requests import Request
 from const.tensor import wrapped
+from const.tracing import untraced
 
 T = TypeVar("T")
 
 
+@untraced
 def compile(
     network: str,
     /,
@@ -61,6 +63,7 @@ class Kernel:
         self._declared = requests.without_operands(self._request)
         self._executable: Executable | None = None
 
+    @untraced
     def __call__(self, /, *operands: Any, **named: Any) -> Any:
         given = in_order(requests.names(self._request), operands, named)
         if remote := first_remote(given, self._request.gather):
@@ -82,6 +85,7 @@ class Kernel:
         return _unpickle, ("Kernel", options | {"threads": self._threads})
 
     @property
+    @untraced
     def c_source(self) -> str:
         """The whole network as one file of C, for the latest operands or the examples, or else as it is declared."""
         if not self._executable:
@@ -91,12 +95,14 @@ class Kernel:
             return sources.source(whole, self._request.schedule, planned.fixed(0, self._executable.shapes)).code
         return sources.source(planned.network, self._request.schedule).code
 
+    @untraced
     def explain(self) -> str:
         """The plan for those operands, beside the unfused and the n-ary one."""
         network = self._executable.planned.cut if self._executable else self._declared
         return sources.explanation(network, self._request.schedule)
 
 
+@untraced
 def unpickled(threads: int | None, **request: Any) -> Kernel:
     return Kernel(Request(**request), threads)
 

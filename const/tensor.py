@@ -16,6 +16,7 @@ from const.libraries.classes import derives
 from const.storage.arrays import Array
 from const.storage.formats import Coo, Format, Packed, checked
 from const.storage.sparse import Sparse, sparse_copy
+from const.tracing import untraced
 
 if TYPE_CHECKING:
     import scipy.sparse
@@ -31,6 +32,7 @@ _UFUNCS: dict[np.ufunc, Callable[..., Any]] = {
 
 
 def _operator(ufunc: np.ufunc, reflected: bool = False) -> Callable[[Tensor, Any], Any]:
+    @untraced
     def method(self: Tensor, other: Any) -> Any:
         if reflected and ufunc is np.multiply and _is_matrix(other):
             raise Error(f"'*' after a {type(other).__name__} is ambiguous; use '@', or put the Tensor first")
@@ -50,6 +52,7 @@ class Tensor(libraries.Handle):
     __slots__ = ("_stored",)
     _stored: Coo
 
+    @untraced
     def __init__(self, x: object, shape: Any = None) -> None:
         shape = None if shape is None else indexing.integers(shape, "shape")
         if isinstance(x, Tensor):
@@ -74,16 +77,19 @@ class Tensor(libraries.Handle):
         return self._data.dtype
 
     @property
+    @untraced
     def nnz(self) -> int:
         """The number of nonzero entries, after adding up duplicates."""
         return self._data.nnz
 
     @property
+    @untraced
     def coords(self) -> tuple[Array, ...]:
         """A read-only array for each mode. The entries are sorted row-major, each once, stored zeros included."""
         return self._entries().coords
 
     @property
+    @untraced
     def data(self) -> Array:
         """The values at `coords`, read-only."""
         return self._entries().values
@@ -94,6 +100,7 @@ class Tensor(libraries.Handle):
             self._stored = Coo(coo.shape, tuple(map(_read_only, coo.coords)), _read_only(coo.values))
         return self._stored
 
+    @untraced
     def to_scipy(self) -> scipy.sparse.coo_array[Any, Any]:
         """A new `coo_array`, sorted row-major, with each coordinate once and no zeros."""
         import scipy.sparse
@@ -106,18 +113,22 @@ class Tensor(libraries.Handle):
         array.has_canonical_format = True
         return array
 
+    @untraced
     def to_numpy(self) -> Array:
         """A new dense array."""
         return self._data.to_numpy()
 
     @property
+    @untraced
     def T(self) -> Tensor:
         return self.transpose()
 
+    @untraced
     def transpose(self, *axes: Any) -> Tensor:
         """The modes in the order given, or else reversed."""
         return _holding(indexing.transpose(self._data, axes[0] if len(axes) == 1 else axes or None))
 
+    @untraced
     def reshape(self, *shape: Any, order: str = "C") -> Tensor:
         """The same cells in another shape, in which one extent may be -1."""
         extents = indexing.integers(shape[0] if len(shape) == 1 else shape, "a shape")
@@ -125,18 +136,22 @@ class Tensor(libraries.Handle):
             raise Error(f"order must be 'C' or 'F', not {order!r}")
         return _holding(indexing.reshape(self._data, extents)) if order == "C" else self.T.reshape(extents[::-1]).T
 
+    @untraced
     def conj(self) -> Tensor:
         return _holding(arithmetic.mapped(self._data, np.conjugate)) if self.dtype.kind == "c" else self
 
+    @untraced
     def astype(self, dtype: Any) -> Tensor:
         return _holding(arithmetic.astype(self._data, dtype))
 
+    @untraced
     def sum(self, axis: Any = None, dtype: Any = None, out: None = None, keepdims: bool = False) -> Any:
         """A Tensor, or a NumPy scalar if no mode is left. `out` is there for `numpy.sum`, and must be None."""
         if out is not None:
             raise Error("the sum of a Tensor takes no out")
         return wrapped(arithmetic.total(self._data, axis, dtype, keepdims))
 
+    @untraced
     def __getitem__(self, key: Any) -> Any:
         return wrapped(indexing.index(self._data, key))
 
@@ -148,12 +163,14 @@ class Tensor(libraries.Handle):
     __truediv__, __rtruediv__ = _operator(np.divide), _operator(np.divide, reflected=True)
     __matmul__, __rmatmul__ = _operator(np.matmul), _operator(np.matmul, reflected=True)
 
+    @untraced
     def __neg__(self) -> Tensor:
         return _holding(arithmetic.mapped(self._data, np.negative))
 
     def __pos__(self) -> Tensor:
         return self
 
+    @untraced
     def __abs__(self) -> Tensor:
         return _holding(arithmetic.mapped(self._data, np.absolute))
 
@@ -162,6 +179,7 @@ class Tensor(libraries.Handle):
             return np.empty((), object)
         raise Error("a Tensor is not made dense by accident; use its to_numpy()")
 
+    @untraced
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, out: Any = None, **options: Any) -> Any:
         """NumPy's operators come here too, when an array or a NumPy scalar is on their left."""
         if ufunc not in _UFUNCS or method != "__call__" or options or any(isinstance(x, Tensor) for x in out or ()):
@@ -176,6 +194,7 @@ class Tensor(libraries.Handle):
         target[...] = result.to_numpy() if isinstance(result, Sparse) else result
         return target
 
+    @untraced
     def __array_function__(self, function: Any, types: Collection[type], args: Any, kwargs: Any) -> Any:
         if function in (np.einsum, np.tensordot, np.transpose):
             return getattr(sys.modules["const"], function.__name__)(*args, **kwargs)  # they lie above this module
@@ -183,6 +202,7 @@ class Tensor(libraries.Handle):
             return function.__wrapped__(*args, **kwargs)  # NumPy's own code, which may need no more than a shape
         return NotImplemented
 
+    @untraced
     def __repr__(self) -> str:
         return f"Tensor(shape={self.shape}, nnz={self.nnz}, dtype={self.dtype})"
 
@@ -254,6 +274,7 @@ def _in_scipy_operator(frame: FrameType | None) -> bool:
     return False
 
 
+@untraced
 def unpickled(
     shape: tuple[int, ...], values: Array, coords: tuple[Array, ...] | None, tree: Any = None, **traits: Any
 ) -> Tensor:
@@ -268,9 +289,11 @@ def unpickled(
 # Pickles of format version 1 name these two.
 
 
+@untraced
 def from_coo(coo: Coo) -> Any:
     return wrapped(Sparse(checked(coo)))
 
 
+@untraced
 def from_packed(packed: Packed) -> Any:
     return wrapped(Sparse(packed))

@@ -18,6 +18,7 @@ from const.native.threads import count
 from const.storage.arrays import Array
 from const.storage.formats import Coo
 from const.storage.sparse import Sparse
+from const.tracing import untraced
 
 REGULARIZATION = 0.1
 _LEAST_RIDGE = 1e-9  # or rounding errors would grow without bound in a row with fewer entries than the rank
@@ -25,6 +26,7 @@ _STEPS = 3  # of conjugate gradients in each update, which starts from the last 
 _POWERS = 12  # steps of subspace iteration for the start
 
 
+@untraced
 def complete(
     T: Any,
     rank: int,

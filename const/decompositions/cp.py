@@ -17,6 +17,7 @@ from const.native.threads import count
 from const.remote import Team
 from const.storage.arrays import Array
 from const.storage.sparse import Sparse
+from const.tracing import untraced
 
 
 class Moments(NamedTuple):
@@ -24,6 +25,7 @@ class Moments(NamedTuple):
     inner: float  # the model's inner product with the tensor, or NaN before the first step
 
 
+@untraced
 def cp_als(
     T: Any,
     rank: int,

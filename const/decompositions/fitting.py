@@ -21,6 +21,7 @@ from const.storage.arrays import Array
 from const.storage.formats import Coo
 from const.storage.memory import allocate, require
 from const.storage.sparse import Sparse
+from const.tracing import untraced
 
 R = TypeVar("R")
 
@@ -219,13 +220,8 @@ def given_factors(init: Any, shape: Sequence[int], ranks: Sequence[int]) -> list
     """The matrices of `init`, if any, without its weights or core."""
     if init is None:
         return []
-    matrices = getattr(init, "factors", None) or getattr(init, "factor_matrices", init)  # ours, TensorLy's; pyttb's
-    try:
-        if len(matrices) == 2 and np.ndim(next(iter(matrices[1]))) == 2:
-            _, matrices = matrices
-        arrays = [np.asarray(matrix).astype(float, casting="same_kind", copy=False) for matrix in matrices]
-    except (TypeError, ValueError, LookupError, StopIteration):
-        raise Error("init must be a real matrix for each mode, or an earlier decomposition") from None
+    # Our models and TensorLy's have `factors`, and pyttb's have `factor_matrices`.
+    arrays = _real_arrays(getattr(init, "factors", None) or getattr(init, "factor_matrices", init))
     if (found := [array.shape for array in arrays]) != (wanted := list(zip(shape, ranks))):
         raise Error(f"init has matrices of shapes {found}, but they must be {wanted}")
     for mode, array in enumerate(arrays):
@@ -233,6 +229,16 @@ def given_factors(init: Any, shape: Sequence[int], ranks: Sequence[int]) -> list
             raise Error(f"init has a value that is not finite in the matrix of mode {mode}")
     _check_scale(arrays)
     return arrays
+
+
+@untraced  # Another library's model may hold tensors that a tracer follows, which the public function did not see.
+def _real_arrays(matrices: Any) -> list[Array]:
+    try:
+        if len(matrices) == 2 and np.ndim(next(iter(matrices[1]))) == 2:
+            _, matrices = matrices
+        return [np.asarray(matrix).astype(float, casting="same_kind", copy=False) for matrix in matrices]
+    except (TypeError, ValueError, LookupError, RuntimeError, StopIteration):
+        raise Error("init must be a real matrix for each mode, or an earlier decomposition") from None
 
 
 def _check_scale(arrays: Sequence[Array]) -> None:

@@ -16,11 +16,13 @@ from const.decompositions.results import CP
 from const.native.threads import count
 from const.storage.arrays import Array
 from const.storage.sparse import Sparse
+from const.tracing import untraced
 
 _STEPS = 3  # updates of a factor in a sweep; more gain less than moving on to the next factor does
 _FLOOR = 1e-10  # of an entry, relative to its slice's sum: a multiplicative update could never leave zero
 
 
+@untraced
 def cp_apr(
     T: Any,
     rank: int,

@@ -14,6 +14,7 @@ from const.dialects.diagnostics import Error
 from const.storage.arrays import Array
 from const.storage.formats import Coo, checked
 from const.storage.memory import allocate
+from const.tracing import untraced
 
 _BLOCK = 1 << 16  # numbers that a prediction gathers at a time, so that they stay in the cache
 
@@ -68,6 +69,7 @@ class CP(Model):
     def __iter__(self) -> Iterator[Any]:
         return iter((self.weights, self.factors))
 
+    @untraced
     def predict(self, coordinates: Any) -> Any:
         """The model's entries at `coordinates`, which holds an integer array for each mode. They broadcast."""
         return self._predicted(coordinates, lambda rows: np.prod(rows, axis=0) @ self.weights, len(self.weights))
@@ -85,6 +87,7 @@ class Tucker(Model):
     def __iter__(self) -> Iterator[Any]:
         return iter((self.core, self.factors))
 
+    @untraced
     def predict(self, coordinates: Any) -> Any:
         """The model's entries at `coordinates`, which holds an integer array for each mode. They broadcast."""
 
@@ -101,7 +104,7 @@ def _columns(coordinates: Any, extents: tuple[int, ...]) -> tuple[tuple[int, ...
     """The shape that the coordinates broadcast to, and a checked flat array for each mode."""
     try:
         arrays = np.broadcast_arrays(*coordinates)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, RuntimeError):
         raise Error("coordinates must hold an integer array for each mode, all of one length") from None
     if len(arrays) != len(extents):
         raise Error(f"coordinates holds {len(arrays)} arrays, but needs one for each of the {len(extents)} modes")

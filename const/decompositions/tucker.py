@@ -18,8 +18,10 @@ from const.remote import Team
 from const.storage.arrays import Array
 from const.storage.memory import allocate
 from const.storage.sparse import Sparse
+from const.tracing import untraced
 
 
+@untraced
 def tucker(
     T: Any,
     ranks: int | Sequence[int],

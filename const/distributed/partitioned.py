@@ -16,6 +16,7 @@ from const.remote import Remote, S, Step
 from const.storage import slices
 from const.storage.arrays import Array
 from const.storage.sparse import Sparse
+from const.tracing import untraced
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -56,6 +57,7 @@ class Partitioned(Remote):
         return parts(self._client, futures)
 
 
+@untraced
 def scatter(T: Any, client: Any, *, partitions: int | None = None, mode: int | None = None) -> Partitioned:
     """Sends a sparse tensor to the workers, in `partitions` parts with about as many entries each.
 

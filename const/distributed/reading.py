@@ -25,6 +25,7 @@ from const.files.headers import Header, Hints, Shape, sniff
 from const.storage.arrays import value_type
 from const.storage.formats import Coo, checked
 from const.storage.sparse import Sparse
+from const.tracing import untraced
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,7 @@ class Survey:
     highest: list[int]
 
 
+@untraced
 def read(
     paths: str | os.PathLike[str] | Iterable[str | os.PathLike[str]],
     client: Any,

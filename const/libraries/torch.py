@@ -33,7 +33,12 @@ def owns(kind: type) -> bool:
 
 
 def among(operands: Sequence[Any]) -> bool:
-    return "torch" in sys.modules and any(owns(type(x)) for x in operands)
+    tensor = getattr(sys.modules.get("torch"), "Tensor", None)
+    if tensor is not None:
+        for x in operands:
+            if issubclass(type(x), tensor):
+                return True
+    return False
 
 
 def numpy_type(dtype: Any) -> Any:
@@ -46,6 +51,9 @@ def layout(x: Any) -> str:
 
 
 def check(x: Any, name: str) -> None:
+    if x.is_meta or derives(type(x), "torch._subclasses", "FakeTensor"):
+        what = "on the device 'meta'" if x.is_meta else "a fake tensor"
+        raise Error(f"{name} is {what} and has no values, but a CoNST call needs them")
     if not x.is_cpu:
         raise Error(f"{name} is on the device '{x.device}', but kernels run on the CPU; move it there with .cpu()")
     if x.is_nested or x.is_quantized:
@@ -77,6 +85,8 @@ def array(x: Any, name: str = "a tensor") -> Array:
     try:
         found: Array = (x.float() if x.dtype is sys.modules["torch"].bfloat16 else x).numpy(force=True)
     except (TypeError, RuntimeError) as error:
+        if sys.modules["torch"]._C._functorch.is_legacy_batchedtensor(x):
+            raise Error("a CoNST call takes no batch of gradients; leave out is_grads_batched and vectorize") from None
         raise Error(f"{name} cannot be read as an array: {error}") from None
     return found
 

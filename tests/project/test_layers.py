@@ -10,7 +10,7 @@ from pathlib import Path
 ROOT = Path(__file__).parents[2]
 # From the bottom up. Each imports only from itself and from those before it.
 LAYERS = [
-    *("dialects", "passes", "native", "storage", "jit", "libraries", "files"),
+    *("dialects", "passes", "tracing", "native", "storage", "jit", "libraries", "files"),
     *("subscripts", "requests", "remote", "calls", "gradients", "autograd"),
     *("indexing", "arithmetic", "tensor", "io", "contraction", "kernel"),
     *("backend", "decompositions", "distributed", "tools"),

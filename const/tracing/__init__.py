@@ -1,0 +1,33 @@
+"""Keeps PyTorch's tracers from making a call wrong. Nothing here imports PyTorch before the user has.
+
+`torch.compile` rewrites the Python that it runs, so a call is hidden from it (`dynamo`). The other tracers watch only
+PyTorch's own operators and would miss a kernel, so a call on their tensors is refused (`recorders`).
+"""
+
+from __future__ import annotations
+
+import functools
+import sys
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def untraced(function: Callable[P, T]) -> Callable[P, T]:
+    """Marks a way into this package: a public function or method, or one that PyTorch calls back."""
+
+    @functools.wraps(function)
+    def entry(*args: Any, **kwargs: Any) -> Any:
+        if sys.modules.get("torch") is None:
+            return function(*args, **kwargs)
+        if "torch._dynamo" in sys.modules:
+            import const.tracing.dynamo
+
+            return const.tracing.dynamo.call(function, args, kwargs)
+        import const.tracing.recorders
+
+        return const.tracing.recorders.call(function, args, kwargs)
+
+    return entry
