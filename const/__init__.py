@@ -1,6 +1,6 @@
 """CoNST compiles a network of sparse tensor contractions into fused C kernels.
 
-The names in `__all__` are the public interface. Every module under this package is private, but for `distributed`.
+The names in `__all__` are the public interface, with `__version__`. Every module but `distributed` is private.
 Each name is imported when it is first used, so that `const-opt` starts without NumPy.
 """
 
@@ -23,6 +23,8 @@ if _TYPE_CHECKING:
     from const.io import from_table, read, write
     from const.kernel import compile
     from const.tensor import Tensor
+
+__version__ = "0.3.0"
 
 __all__ = [
     "Error",

@@ -9,6 +9,7 @@ import sys
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
+from const import __version__
 from const.dialects import limits
 from const.dialects.diagnostics import Error, Location, suggestion
 
@@ -19,7 +20,7 @@ class Parser(argparse.ArgumentParser):
             prog, allow_abbrev=False, add_help=False, formatter_class=argparse.RawDescriptionHelpFormatter, **options
         )
         self.add_argument("-h", "--help", action="help", help="show this help")
-        self.add_argument("--version", action=_Version, nargs=0, help="show the version")
+        self.add_argument("--version", action="version", version=f"{prog} {__version__}", help="show the version")
 
     def arguments(self, argv: Sequence[str]) -> argparse.Namespace:
         flags = [flag for action in self._actions for flag in action.option_strings]
@@ -30,17 +31,6 @@ class Parser(argparse.ArgumentParser):
 
     def error(self, message: str) -> NoReturn:
         raise Error(f"{message} (see {self.prog} --help)")
-
-
-class _Version(argparse.Action):
-    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> NoReturn:
-        from importlib.metadata import PackageNotFoundError, version
-
-        try:
-            print(parser.prog, version("const-compiler"))
-        except PackageNotFoundError:
-            print(parser.prog, "(not installed)")
-        parser.exit()
 
 
 def run(prog: str, main: Callable[[Sequence[str]], int]) -> int:

@@ -43,6 +43,8 @@ def test_the_wheel(tmp_path):
     places = output(sys.executable, "-c", "import const.passes as p, const.tools as t; print(p, t)", **away)
     assert places.count(str(site)) == 2
     assert output(site / "bin/const-run", "--version", **away) == f"const-run {wheel.name.split('-')[1]}\n"
+    stated = output(sys.executable, "-c", "import const; print(const.__version__)", **away)
+    assert wheel.name.split("-")[1] == stated.strip()
     summary = output(site / "bin/const-run", "mttkrp.tn", "T=t.tns", "B=b.txt", "C=c.txt", **away)
     assert summary.startswith("R: dense 3 x 4, float64, 12 nonzeros, sum 64.5,")
     assert "int kernel_compute(" in output(site / "bin/const-opt", "-O", "--emit-c", "mttkrp.tn", **away)

@@ -45,7 +45,7 @@ def imported(tree):
 
 def dependencies(tree):
     names = {name.removeprefix("const.") for name in imported(tree) if name.split(".")[0] == "const"}
-    return names - {"_unpickle"}
+    return names - {"_unpickle", "__version__"}
 
 
 def test_no_layer_imports_a_higher_one():

@@ -161,9 +161,9 @@ def test_the_network_may_come_through_a_pipe(network):
     assert done.stdout == "R: sparse 4 x 6, float64, 2 nonzeros, sum 7, norm 5\n"
 
 
-@pytest.mark.parametrize("tool", TOOLS)
+@pytest.mark.parametrize("tool", [*TOOLS, "const-decompose"])
 def test_help_and_version(tool):
-    for flag, start in (("--help", f"usage: {tool} "), ("--version", rf"{tool} (\d|\(not installed\))")):
+    for flag, start in (("--help", f"usage: {tool} "), ("--version", f"{tool} {re.escape(const.__version__)}\n$")):
         done = process(f"{tool} {flag}")
         assert (done.returncode, done.stderr) == (0, "")
         assert re.match(start, done.stdout)
