@@ -1,15 +1,37 @@
-"""What the first release was given when it wrote the files in this folder. Add to it, but change nothing."""
+"""The kinds of sample that a release is given, and what NumPy makes of them. Stored files depend on `array`."""
 
 import math
+import re
 from collections.abc import Callable
+from functools import reduce
+from importlib import import_module
 from typing import NamedTuple
 
 import numpy as np
 
-TYPES = ["float32", "float64", "complex64", "complex128", "int32", "int64"]
-DIALECTS = ["tn", "sched", "cin", "loop"]
+from release import COMMITS
+
+TYPES = {"f32": "float32", "f64": "float64", "c64": "complex64", "c128": "complex128", "i32": "int32", "i64": "int64"}
 PROTOCOLS = [2, 5]
-EXTENTS = {"i": 6, "j": 7, "k": 5, "n": 4, "r": 8, "y": 11, "z": 19}
+# The dialects in order, each with the flags that make its dump of the one before.
+STAGES = {"tn": "--binarize", "sched": "--solve-fusion=objective=time", "cin": "--build-cin", "loop": "--optimize"}
+EXTENTS = {"i": 6, "j": 7, "k": 5, "n": 4, "r": 8, "y": 11, "z": 19, "b": 37, "l": 150, "m": 333, "q": 520, "h": 4999}
+# Each has its addition, its multiplication, and the value of an absent entry.
+SEMIRINGS = {
+    "plus_times": (np.add, np.multiply, 0),
+    "min_plus": (np.minimum, np.add, np.inf),
+    "max_plus": (np.maximum, np.add, -np.inf),
+    "max_times": (np.maximum, np.multiply, 0),
+    "max_min": (np.maximum, np.minimum, -np.inf),
+    "min_max": (np.minimum, np.maximum, np.inf),
+    "or_and": (np.maximum, np.logical_and, 0),
+}
+
+
+def of_each_release(table, folder):
+    """One table of every release's samples. Its keys are their paths, such as "first/files/dense.npy"."""
+    tables = {release: getattr(import_module(f"release.{release}.samples"), table, {}) for release in COMMITS}
+    return {f"{release}/{folder}/{name}": each[name] for release, each in tables.items() for name in each}
 
 
 def array(indices, salt=0, dtype="float64"):
@@ -18,6 +40,31 @@ def array(indices, salt=0, dtype="float64"):
     noise = np.array([pow(3, 50 + n + 1000 * salt, 1_000_003) for n in range(math.prod(shape))]).reshape(shape)
     values = (noise % 7 - 2) * (noise % 11 < 5)
     return np.asarray(values * (1 + 2j) if np.dtype(dtype).kind == "c" else values).astype(dtype)
+
+
+def converted(values, dtype):
+    """In an integer type, the extreme values stand for the infinities."""
+    values = np.asarray(values)
+    if np.dtype(dtype).kind != "i" or values.dtype.kind != "f":
+        return values.astype(dtype)
+    whole = np.where(np.isinf(values), 0, values).astype(dtype)
+    whole[values == np.inf], whole[values == -np.inf] = np.iinfo(dtype).max, np.iinfo(dtype).min
+    return whole
+
+
+def contracted(subscripts, *operands, semiring="plus_times"):
+    """`numpy.einsum` in any semiring."""
+    if semiring == "plus_times":
+        return np.einsum(subscripts, *operands, optimize=True)
+    (add, multiply, absent), (*inputs, kept) = SEMIRINGS[semiring], re.split(",|->", subscripts)
+    order = "".join(dict.fromkeys(kept + "".join(inputs)))
+    aligned = [
+        np.einsum(f"{own}->{''.join(i for i in order if i in own)}", x)[
+            tuple(slice(None) if i in own else None for i in order)
+        ]
+        for own, x in zip(inputs, operands)
+    ]
+    return add.reduce(reduce(multiply, aligned).astype(float), tuple(range(len(kept), len(order))), initial=absent)
 
 
 class File(NamedTuple):
@@ -32,183 +79,40 @@ class File(NamedTuple):
         return cls(np.pad(values, (0, 1)) if indices else values + 1, sparse)
 
 
-FILES = {
-    **{f"{dtype}.tns": File.of("nn", dtype) for dtype in TYPES},
-    **{f"{dtype}.mtx": File.of("nn", dtype) for dtype in TYPES},
-    **{f"sparse.{extension}": File.of("nnn") for extension in ["tns.gz", "tns.bz2", "tns.xz", "ttx", "npz"]},
-    **{f"dense.{extension}": File.of("nk", sparse=False) for extension in ["mtx", "ttx", "npy", "npy.gz", "npz"]},
-    "matrix.npz": File.of("nk", "complex64"),
-    "scalar.tns": File.of(""),
-    "empty.tns": File(np.zeros((2, 3)), True),
-}
-
-
 class Network(NamedTuple):
     text: str
-    inputs: str  # such as "A:ij x:j", with the indices of EXTENTS
-    expected: str | Callable  # subscripts, or a function of the inputs
-    dtype: str = "float64"
-    objective: str = "time"
+    inputs: str  # such as "A:ij x:j", with the indices of EXTENTS. An exact extent in the text overrides theirs.
+    expected: str | Callable  # subscripts, or a function of the inputs' dense copies
+    dtype: str = "float64"  # of the result
+    passes: str = ""  # if there are any, the loops that they give are the only dump
+    stages: tuple[tuple[str, str], ...] = ()  # dialects, with flags that replace those of STAGES
+    patterns: str = ""  # the inputs whose dense copy is 1 at each entry, since the network reads only their pattern
+    nonzero: str = ""  # the inputs that must hold no zero
 
     @property
     def dialects(self):
-        """Those that the network passes through."""
-        return DIALECTS[DIALECTS.index(self.text.split()[1]) :] if self.text.startswith("dialect") else DIALECTS
+        """Those in which it is dumped."""
+        first = "loop" if self.passes else self.text.split()[1] if self.text.startswith("dialect") else "tn"
+        return [*STAGES][[*STAGES].index(first) :]
 
-    def operands(self):
-        inputs = (word.split(":") for word in self.inputs.split())
-        return {name: array(indices, salt, self.dtype) for salt, (name, indices) in enumerate(inputs)}
+    @property
+    def indices(self):
+        return dict(word.split(":") for word in self.inputs.split())
 
-    def result(self):
-        operands = self.operands().values()
-        return self.expected(*operands) if callable(self.expected) else np.einsum(self.expected, *operands)
+    @property
+    def semiring(self):
+        return next(iter(re.findall(r"(?m)^ *semiring (\w+)", self.text)), "plus_times")
 
+    @property
+    def absent(self):
+        return SEMIRINGS[self.semiring][2]
 
-# Those that are written in a lower dialect reach steps that the planner seldom chooses.
-NETWORKS = {
-    "hints": Network(
-        """// Every attribute of the language.
-        tensor T : sparse(~12000, ~9000, ?) nnz(7000000) fibers(0,1: 300000) heaviest(9000,0,0) stored(0,1,2) index(i64)
-        tensor B : dense(~9000, 8) layout(0,1)
-        tensor C : dense(?, 8) type(f64)
-        tensor R : dense(?, 8)
-        R(i,r) = T(i,j,k) * B(j,r) * C(k,r)""",
-        "T:ijk B:jr C:kr",
-        "ijk,jr,kr->ir",
-    ),
-    "pins": Network(
-        """tensor A : sparse(?, ?, ?) layout(2,1,0) levels(dense,compressed,compressed)
-        X(i,j,q,r) = A(i,p,q) * B(j,p,r) loops(r,j,q,p,i)
-        Y(i,j,k,r) = X(i,j,q,r) * C(k,q,r) loops(r,j,q,k,i)
-        R(i,j,k) = Y(i,j,k,r) * D(j,k,r) loops(r,j,k,i)""",
-        "A:inn B:jnr C:knr D:jkr",
-        "ipq,jpr,kqr,jkr->ijk",
-        objective="order",
-    ),
-    "spellings": Network(
-        """int[μ,j] += 2 * A[μ,k] * tensor[k,j] - I(j,μ) + 0.5 * bias(j)
-        s = D(n,n)
-        R(i,j) = -1e1 * int(i,j) * s()""",
-        "A:ik tensor:kj I:ji bias:j D:nn",
-        lambda a, t, i, bias, d: -10 * (2 * a @ t - i.T + 0.5 * bias) * np.trace(d),
-    ),
-    "copy": Network(
-        """tensor A : sparse(?, ?) type(i64)
-        tensor R : sparse(?, ?) type(i64)
-        R(i,j) = A(i,j) + A(j,i) loops(i,j)""",
-        "A:jj",
-        lambda a: a + a.T,
-        "int64",
-    ),
-    "gathered": Network(
-        """dialect cin
-        tensor A : sparse(~1000, ~1000000) nnz(10000000)
-        tensor x : dense(~1000000)
-        tensor R : dense(~1000)
-        forall(i, forall(j, R(i) += A(i,j) * x(j)))""",
-        "A:ij x:j",
-        "ij,j->i",
-    ),
-    "batched": Network(
-        """dialect cin
-        tensor T : sparse(?, ?, ?)
-        tensor B : dense(?, 11)
-        tensor C : dense(?, 19)
-        tensor W : dense(19)
-        tensor R : dense(?, 11, 19)
-        forall(i, forall(j, where(
-          forall(y, forall(z, R(i,y,z) += W(z) * B(j,y))),
-          forall(k, forall(z, W(z) += T(i,j,k) * C(k,z))))))""",
-        "T:ijk B:jy C:kz",
-        "ijk,jy,kz->iyz",
-    ),
-    "mirrored": Network(
-        """dialect cin
-        tensor M : sparse(?, ?) type(f32)
-        tensor A : dense(?, ?) type(f32)
-        tensor B : dense(?, ?) type(f32)
-        tensor W : dense()
-        tensor R : sparse(?, ?) type(f32) levels(compressed,compressed)
-        forall(i, forall(j, where(R(i,j) = W() * M(i,j), forall(k, W() += A(i,k) * B(j,k)))))""",
-        "M:ij A:iz B:jz",
-        "ij,ik,jk->ij",
-        "float32",
-    ),
-    "flushed": Network(
-        """dialect cin
-        tensor A : sparse(?, ?)
-        tensor B : dense(?, 19)
-        tensor R : sparse(?, 19) levels(compressed,compressed) workspace(dense)
-        forall(i, forall(k, forall(j, R(i,j) += A(i,k) * B(k,j))))""",
-        "A:ik B:kz",
-        "ik,kj->ij",
-    ),
-    "summed": Network(
-        """dialect cin
-        tensor A : sparse(~1000, ~1000) nnz(100000) type(i32)
-        tensor B : dense(?, 19) type(i32)
-        tensor R : dense(?, 19) type(i32)
-        forall(k, forall(i, forall(r, R(i,r) += A(k,i) * B(k,r))))""",
-        "A:ki B:kz",
-        "ki,kr->ir",
-        "int32",
-    ),
-    "marked": Network(
-        """dialect cin
-        tensor A : sparse(?, ?) type(c128)
-        tensor B : sparse(?, ?) type(c128) levels(compressed,compressed)
-        tensor R : sparse(?, ?) type(c128) levels(compressed,compressed) workspace(marked)
-        forall(i, forall(k, forall(j, R(i,j) += A(i,k) * B(k,j))))""",
-        "A:ik B:kj",
-        "ik,kj->ij",
-        "complex128",
-    ),
-    "hashed": Network(
-        """dialect cin
-        tensor A : sparse(?, ?) type(c64) levels(compressed,compressed)
-        tensor B : sparse(?, ?) type(c64) levels(compressed,compressed)
-        tensor R : sparse(?, ?) type(c64) levels(compressed,compressed) workspace(hashed,hashed)
-        forall(k, forall(i, forall(j, R(i,j) += A(k,i) * B(k,j))))""",
-        "A:ki B:kj",
-        "ki,kj->ij",
-        "complex64",
-    ),
-    "probed": Network(
-        """dialect cin
-        tensor A : sparse(?, ~100)
-        tensor B : sparse(~100, ~100)
-        tensor M : sparse(?, ~100)
-        tensor W : dense()
-        tensor R : sparse(?, ~100) levels(compressed,compressed) workspace(dense,dense)
-        forall(i, forall(j, forall(k, where(R(i,k) += W() * M(i,k), W() = A(i,j) * B(j,k)))))""",
-        "A:ij B:jk M:ik",
-        "ij,jk,ik->ik",
-    ),
-    "unrolled": Network(
-        """dialect cin
-        tensor A : sparse(~100000, ~1000) nnz(10000000)
-        tensor x : dense(~1000)
-        tensor R : dense()
-        forall(i, forall(j, R() += A(i,j) * x(j)))""",
-        "A:iz x:z",
-        "ij,j->",
-    ),
-    "conditions": Network(
-        """dialect loop
-        tensor a : sparse(?) levels(compressed)
-        tensor b : sparse(?) levels(compressed)
-        tensor c : sparse(?) levels(compressed)
-        tensor R : dense(?)
-        clear R[]
-        if * {
-          for i in a[i] & (b[i] | c[i]) {
-            R[i] = 3 * a[i]
-          }
-        }""",
-        "a:z b:z c:z",
-        lambda a, b, c: 3 * a * ((b != 0) | (c != 0)),
-    ),
-}
+    def result(self, copies):
+        with np.errstate(all="ignore"):
+            if callable(self.expected):
+                return converted(self.expected(*copies), self.dtype)
+            return converted(contracted(self.expected, *copies, semiring=self.semiring), self.dtype)
+
 
 # The operands of the pickled tensors, kernels and decompositions.
 T, B, C = array("ijk"), array("jr", 1), array("kr", 2)

@@ -4,10 +4,13 @@ import re
 
 import numpy as np
 import pytest
-from release.samples import MTTKRP, NETWORKS, B, C, T
-from release.user import HERE, assert_equal, computed_in_c, opt_each, run_c, tool
 
 import const
+from release import HERE
+from release.driver import assert_computes, run_c
+from release.first.samples import NETWORKS
+from release.samples import MTTKRP, B, C, T
+from release.user import assert_equal, opt_each, tool
 
 NETWORK, WANT = NETWORKS["hints"], np.einsum(MTTKRP, T, B, C)
 PRODUCT = "R(i,j) = A(i,k) * B(k,j)\n"
@@ -45,11 +48,12 @@ def test_every_pass_in_turn(tmp_path):
     (tmp_path / "in.tn").write_text(NETWORK.text)
     done = opt(*flags, "--print-ir-before-all", "--print-ir-after-all", "in.tn", "-o", "out.c", cwd=tmp_path)
     stages = dumps(done.stderr)
-    assert list(stages) == [f"{when} {name}" for name in passes for when in ("Before", "After")]
+    named = [title for title in stages if title.split()[1] in passes]  # a pass may bring lowerings with it
+    assert named == [f"{when} {name}" for name in passes for when in ("Before", "After")]
     assert "// workspace order: 1\n" in stages["After solve-fusion"]
-    loops = stages["Before emit-c"]
+    loops = stages[f"After {LOOP_PASSES[-1]}"]
     header = opt("--emit-c=header", "-", "-o", "-", text=loops).stdout
-    assert_equal(computed_in_c(tmp_path, loops, (tmp_path / "out.c").read_text(), header, NETWORK), WANT)
+    assert_computes(tmp_path, loops, (tmp_path / "out.c").read_text(), header, NETWORK)
 
 
 def test_the_objectives(tmp_path):
@@ -58,10 +62,10 @@ def test_the_objectives(tmp_path):
         ["--pass-pipeline=binarize,solve-fusion{objective=unfused},optimize,emit-c"],
         ["--pass-pipeline", "solve-fusion{objective=nary},emit-c"],
     ]
-    runs = [opt(*flags, "--mlir-print-ir-before=emit-c", text=NETWORK.text) for flags in pipelines]
-    modules = [dumps(done.stderr)["Before emit-c"] for done in runs]
+    runs = [opt(*flags, "--mlir-print-ir-before=lower-taco", text=NETWORK.text) for flags in pipelines]
+    modules = [dumps(done.stderr)["Before lower-taco"] for done in runs]
     for done, module, header in zip(runs, modules, opt_each(modules, "--emit-c=header")):
-        assert_equal(computed_in_c(tmp_path, module, done.stdout, header, NETWORK), WANT)
+        assert_computes(tmp_path, module, done.stdout, header, NETWORK)
 
 
 def test_emit_taco_and_chosen_dumps():

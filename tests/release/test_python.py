@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 import scipy.sparse
-from release.samples import FILES, MTTKRP, TYPES, B, C, T, array
-from release.user import assert_equal
 
 import const
+from release.first.samples import FILES
+from release.samples import MTTKRP, TYPES, B, C, T, array
+from release.user import assert_equal
 
 WANT = np.einsum(MTTKRP, T, B, C)
 M, N = array("ik"), array("kj", 1)
@@ -19,7 +20,7 @@ def test_the_names():
         const.einsum("ij,ij", M, N)
 
 
-@pytest.mark.parametrize("dtype", TYPES)
+@pytest.mark.parametrize("dtype", TYPES.values())
 def test_tensor(dtype):
     values = array("ijk", 0, dtype)
     tensor = const.Tensor(x=values)

@@ -1,14 +1,15 @@
-"""What the first release stored keeps opening: tensor files, dumps of each dialect, and pickles."""
+"""What the first release stored keeps opening: tensor files and pickles."""
 
 import pickle
-import re
 
 import numpy as np
 import pytest
-from release.samples import DIALECTS, FILES, MTTKRP, NETWORKS, PROTOCOLS, B, C, T, array
-from release.user import HERE, assert_equal, computed_in_c, opt_each
 
 import const
+from release import HERE
+from release.first.samples import FILES
+from release.samples import MTTKRP, PROTOCOLS, B, C, T, array
+from release.user import assert_equal
 
 # Files
 
@@ -16,56 +17,7 @@ import const
 @pytest.mark.parametrize("name", FILES)
 def test_a_file_reads_exactly(name):
     values, sparse = FILES[name]
-    assert_equal(const.read(HERE / "files" / name), values, const.Tensor if sparse else np.ndarray)
-
-
-# Dumps
-
-DUMPS = {
-    f"{name}.{dialect}": (HERE / "dumps" / f"{name}.{dialect}").read_text("utf-8")
-    for name, network in NETWORKS.items()
-    for dialect in network.dialects
-}
-SCHEDULED = [name for name in DUMPS if not name.endswith(".tn")]
-
-
-def printed(names, *flags):
-    return dict(zip(names, opt_each([DUMPS[name] for name in names], *flags)))
-
-
-def test_the_dumps_hold_every_word_of_the_dialects():
-    words = """for in if find insert append mirror clear drain compress prefetch ahead of batch push parallel extent
-    split by vector unroll gallop probe disjoint sum concatenate limit forall where loops sparse dense compressed fused
-    marked hashed register type index layout levels nnz fibers heaviest stored workspace copy f32 f64 c64 c128 i32 i64
-    """
-    assert {*words.split(), *DIALECTS[1:]} <= set(re.findall(r"\w+", "".join(DUMPS.values())))
-
-
-def test_dumps_print_back():
-    def lines(text):
-        return [line for line in text.splitlines() if line and not line.startswith("//")]
-
-    for name, text in printed(DUMPS).items():
-        assert lines(text) == lines(DUMPS[name]), name
-
-
-def test_dumps_compute(tmp_path):
-    """One test, so that no other worker runs const-opt on them again."""
-    sources, headers = printed(SCHEDULED, "--emit-c"), printed(SCHEDULED, "--emit-c=header")
-    for name in {source: name for name, source in sources.items()}.values():  # two stages may give the same C
-        network = NETWORKS[name.partition(".")[0]]
-        got = computed_in_c(tmp_path, DUMPS[name], sources[name], headers[name], network)
-        np.testing.assert_array_equal(got, network.result(), name)
-
-
-@pytest.mark.parametrize("name", [name for name, network in NETWORKS.items() if "tn" in network.dialects])
-def test_a_network_computes_as_it_was_written_and_as_it_was_dumped(name):
-    network = NETWORKS[name]
-    operands = {
-        key: x if f"{key} : dense" in network.text else const.Tensor(x) for key, x in network.operands().items()
-    }
-    for text in (network.text, DUMPS[f"{name}.tn"]):
-        assert_equal(const.compile(text)(**operands), network.result())
+    assert_equal(const.read(HERE / "first" / "files" / name), values, const.Tensor if sparse else np.ndarray)
 
 
 # Pickles
@@ -74,7 +26,7 @@ def test_a_network_computes_as_it_was_written_and_as_it_was_dumped(name):
 @pytest.fixture(params=PROTOCOLS)
 def load(request):
     def loaded(name):
-        data = (HERE / "pickles" / f"{name}.{request.param}.pickle").read_bytes()
+        data = (HERE / "first" / "pickles" / f"{name}.{request.param}.pickle").read_bytes()
         if b"numpy._core" in data and np.__version__.startswith("1."):
             pytest.skip("NumPy 1 cannot load the arrays that NumPy 2 has pickled")
         return pickle.loads(data)
