@@ -13,8 +13,7 @@ from const.tracing import untraced as _untraced
 
 if _TYPE_CHECKING:
     from const import distributed as distributed
-    from const.backend import tensordot, transpose
-    from const.contraction import einsum
+    from const.contraction import einsum, tensordot, transpose
     from const.decompositions.completion import complete
     from const.decompositions.cp import cp_als
     from const.decompositions.poisson import cp_apr
@@ -52,8 +51,8 @@ _HOMES = {
     "einsum": "contraction",
     "from_table": "io",
     "read": "io",
-    "tensordot": "backend",
-    "transpose": "backend",
+    "tensordot": "contraction",
+    "transpose": "contraction",
     "tucker": "decompositions.tucker",
     "write": "io",
 }

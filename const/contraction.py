@@ -1,25 +1,21 @@
-"""`const.einsum`: NumPy's way to ask for a product of tensors."""
+"""`const.einsum`, `const.tensordot` and `const.transpose`: NumPy's functions, which opt_einsum asks of a backend."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import reduce
 from typing import Any
 
 import numpy as np
 
-from const import calls, libraries, requests
+from const import dispatch, libraries, requests
 from const.dialects.diagnostics import Error
-from const.dialects.semirings import ARITHMETIC
-from const.remote import first_remote
-from const.requests import Request
-from const.storage.arrays import Array, computing_type, value_type
-from const.storage.sparse import Sparse
-from const.subscripts import from_interleaved
-from const.tensor import wrapped
+from const.operations import indexing
+from const.requests import keywords
+from const.requests.subscripts import from_interleaved, letters
+from const.storage.arrays import Array
+from const.storage.sparse import Sparse, sparse_copy
+from const.tensor import Tensor, wrapped
 from const.tracing import untraced
-
-_ROUNDING: dict[str, Any] = {"safe": "same_kind"}
 
 
 @untraced
@@ -59,99 +55,64 @@ def einsum(
     if not isinstance(subscripts, str):
         subscripts, given = from_interleaved((subscripts, *operands))
     request = requests.checked(subscripts, None, format, schedule)
-    if optimize is not None or threshold is not None or not gather:
-        request = requests.with_threshold(requests.with_path(request, optimize), threshold)._replace(
-            gather=bool(gather)
-        )
+    if optimize is not None:
+        request = requests.with_path(request, optimize)
+    if threshold is not None:
+        request = requests.with_threshold(request, threshold)
+    if not gather:
+        request = request._replace(gather=False)
     if semiring is not None:
         request = requests.with_semiring(request, semiring)
         if semiring == "or_and" and dtype is None:
             dtype, casting = bool, "unsafe"
-    in_torch = libraries.torch.among(given) and out is None and not first_remote(given, request.gather)
-    if out is None and dtype is None and order == "K" and casting == "safe" and not in_torch:
-        return wrapped(calls.evaluate(request, given, threads))
-    requests.check_choice("casting", casting, requests.CASTINGS)
-    layout = _layout(order, given)
-    if out is not None:
-        request = _for_out(request, out)
-    if (asked := _type(dtype, out, given)) is not None:
-        request = request._replace(dtype=asked, casting=casting)
-        given = [_converted(x, n, asked, casting) for n, x in enumerate(given)]
-        if asked.kind == "b" and request.semiring in (None, ARITHMETIC):
-            request = request._replace(semiring="or_and")
-        if requests.ring(request).absent and computing_type(asked) != asked:
-            raise Error(f"the semiring {request.semiring} needs a dtype that kernels compute in, which {asked} is not")
-    if in_torch:
-        from const import autograd
-
-        return autograd.in_order(autograd.evaluate(request, given, threads)[0], layout)
-    result = calls.evaluate(request, given, threads, out if type(out) is np.ndarray and asked is None else None)
-    if result is out:
-        return out
-    if asked is not None and result.dtype != asked:
-        result = _narrowed(result, asked)
-    if out is None:
-        return np.asarray(result, order=layout) if isinstance(result, np.ndarray) else wrapped(result)
-    # The default has always let a float64 result into a float32 array.
-    if out.shape != result.shape or not np.can_cast(result.dtype, out.dtype, _ROUNDING.get(casting, casting)):
-        raise Error(
-            f"out is {out.dtype} of shape {out.shape}, but the result is {result.dtype} of shape {result.shape}"
-        )
-    np.copyto(out, result, "unsafe")
-    return out
+    if out is not None or dtype is not None or order != "K" or casting != "safe":
+        order = keywords.layout(order, given)
+        request, given = keywords.applied(request, given, out, dtype, casting)
+    return wrapped(dispatch.evaluate(request, given, threads, out, order))
 
 
-def _layout(order: Any, operands: Sequence[Any]) -> Any:
-    letter = "K" if order is None else order.upper() if isinstance(order, str) else order
-    requests.check_choice("order", letter, ("C", "F", "A", "K"))
-    if letter != "A":
-        return letter
-    return "F" if all(isinstance(x, np.ndarray) and x.flags.f_contiguous for x in operands) else "C"
+@untraced
+def tensordot(a: Any, b: Any, axes: Any = 2) -> Any:
+    """`numpy.tensordot` for any operands of `einsum`, whose rules give the kind of the result.
+
+    axes: how many of the last modes of `a` to contract with the first of `b`, or a pair that lists the modes of each.
+    """
+    left, right = _shape(a, "operand 0"), _shape(b, "operand 1")
+    pairs = _pairs(axes, len(left), len(right))
+    for m, n in pairs:
+        if left[m] != right[n]:
+            raise Error(f"mode {m} of operand 0 has extent {left[m]}, but mode {n} of operand 1 has {right[n]}")
+    shared = {n: m for m, n in pairs}
+    first, second = range(len(left)), [shared.get(n, len(left) + n) for n in range(len(right))]
+    free = [index for index in (*first, *second) if index not in shared.values()]
+    return einsum(f"{letters(first)},{letters(second)}->{letters(free)}", a, b)
 
 
-def _for_out(request: Request, out: object) -> Request:
-    if not request.gather:
-        raise Error("out takes the result to the client, so it cannot go with gather=False")
-    if not isinstance(out, np.ndarray) or not out.flags.writeable:
-        found = "read-only" if isinstance(out, np.ndarray) else f"of type {type(out).__name__}"
-        raise Error(f"out must be a writable ndarray, but is {found}")
-    if request.format == "sparse":
-        raise Error('out takes a dense result, so it cannot go with format="sparse"')
-    return request._replace(format="dense", widen_to=out.dtype)
+@untraced
+def transpose(a: Any, axes: Any = None) -> Any:
+    """`numpy.transpose` for any operand of `einsum`. A sparse result is of the operand's library."""
+    if isinstance(a, Tensor):
+        return a.transpose(axes)
+    if dispatch.choose([a]) != "local":
+        return einsum(f"{letters(range(a.ndim))}->{letters(indexing.permutation(axes, a.ndim))}", a)
+    data = libraries.adopt(a, "the tensor")
+    if isinstance(data, Sparse):
+        return wrapped(libraries.hand_back(indexing.transpose(sparse_copy(data), axes), a))
+    return data.transpose(indexing.permutation(axes, data.ndim))
 
 
-def _type(dtype: Any, out: Array | None, operands: Sequence[Any]) -> np.dtype[Any] | None:
-    """The type that was asked for. No kernel computes in an unsigned or boolean type, so such an `out` asks for it."""
-    if dtype is None:
-        given = [x.dtype for x in operands if isinstance(getattr(x, "dtype", None), np.dtype)]
-        promoted = reduce(np.promote_types, given, out.dtype) if out is not None and out.dtype.kind in "bu" else None
-        return promoted if promoted is not None and promoted.kind in "bu" and len(given) == len(operands) else None
-    try:
-        asked: np.dtype[Any] = np.dtype(libraries.torch.numpy_type(dtype))
-    except (TypeError, ValueError):
-        raise Error(f"dtype must be a NumPy type such as float32, not {dtype!r}") from None
-    value_type(asked)
-    return asked
+def _shape(x: Any, name: str) -> tuple[int, ...]:
+    return tuple(x.shape) if hasattr(x, "shape") else libraries.adopt(x, name).shape
 
 
-def _converted(operand: Any, n: int, dtype: np.dtype[Any], casting: Any) -> Any:
-    """Objects and long doubles have no type to be held in but the one that was asked for."""
-    if not isinstance(operand, np.ndarray) or operand.dtype.char not in "OgG":
-        return operand
-    try:
-        return operand.astype(dtype, casting=casting)
-    except (TypeError, ValueError, OverflowError) as error:
-        raise Error(f"operand {n} cannot be converted to {dtype} with casting={casting!r}: {error}") from None
-
-
-def _narrowed(result: Any, dtype: np.dtype[Any]) -> Any:
-    """From the type that it was computed in. A Tensor holds only those types, so only its values are narrowed."""
-    with np.errstate(all="ignore"):
-        if isinstance(result, Sparse):
-            return libraries.adopt(result, "the result", (), dtype)
-        if not hasattr(result, "astype"):
-            raise Error(f"a result of type {type(result).__name__} cannot be converted to {dtype}")
-        narrow = result.astype(dtype)
-    if hasattr(narrow, "eliminate_zeros"):
-        narrow.eliminate_zeros()
-    return narrow
+def _pairs(axes: Any, left: int, right: int) -> list[tuple[int, int]]:
+    """The modes that are contracted with each other, for operands of orders `left` and `right`."""
+    if not np.iterable(axes):
+        (count,) = indexing.integers(axes, "axes")
+        if not 0 <= count <= min(left, right):
+            raise Error(f"cannot contract {count} modes of operands of orders {left} and {right}")
+        return [(left - count + n, n) for n in range(count)]
+    sides = [indexing.modes(side, order) for side, order in zip(axes, (left, right))]
+    if len(list(axes)) != 2 or len(sides[0]) != len(sides[1]):
+        raise Error(f"axes must be a count, or two equally long lists of modes, not {axes!r}")
+    return list(zip(sides[0], sides[1]))

@@ -2,22 +2,16 @@
 
 from __future__ import annotations
 
-import unicodedata
-from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import Any
 
-from const import _unpickle, calls, libraries, requests
-from const.dialects.diagnostics import Error, suggestion
-from const.dialects.notation import listed
+from const import _unpickle, dispatch, requests
+from const.dialects.diagnostics import Error
 from const.jit import sources
 from const.jit.executable import Executable
 from const.native.threads import count
-from const.remote import first_remote
-from const.requests import Request
+from const.requests import Request, networks
 from const.tensor import wrapped
 from const.tracing import untraced
-
-T = TypeVar("T")
 
 
 @untraced
@@ -43,14 +37,8 @@ def compile(
     request = requests.checked(network, "<network>" if is_text else None, format, schedule)
     request = requests.with_semiring(request, semiring)
     kernel = Kernel(requests.with_threshold(request, threshold)._replace(gather=bool(gather)), threads)
-    if examples and not first_remote(examples, gather):  # each worker plans for its own partitions
-        given = in_order(requests.names(kernel._request), examples, {})
-        if libraries.torch.among(given):
-            from const import autograd
-
-            kernel._executable = autograd.prepare(kernel._request, given)
-        else:
-            kernel._executable = calls.prepare(kernel._request, given).executable
+    if examples:
+        kernel._executable = dispatch.prepare(kernel._request, examples)
     return kernel
 
 
@@ -60,22 +48,17 @@ class Kernel:
     def __init__(self, request: Request, threads: int | None) -> None:
         # A request from an old pickle may lack the later fields.
         self._request, self._threads = Request(*request)._replace(always_compile=True), threads
-        self._declared = requests.without_operands(self._request)
+        self._declared = networks.without_operands(self._request)
         self._executable: Executable | None = None
 
     @untraced
     def __call__(self, /, *operands: Any, **named: Any) -> Any:
-        given = in_order(requests.names(self._request), operands, named)
-        if remote := first_remote(given, self._request.gather):
-            return wrapped(remote.contract(self._request, given, self._threads))
-        if libraries.torch.among(given):
-            from const import autograd
+        given = requests.in_order(requests.names(self._request), operands, named)
+        return wrapped(dispatch.evaluate(self._request, given, self._threads, on_plan=self._remember))
 
-            result, self._executable = autograd.evaluate(self._request, given, self._threads)
-            return result
-        call = calls.prepare(self._request, given)
-        self._executable = call.executable
-        return wrapped(calls.finish(call, self._threads))
+    def _remember(self, executable: Executable) -> None:
+        """`c_source` and `explain` show the latest plan."""
+        self._executable = executable
 
     def __reduce__(self) -> tuple[Any, ...]:
         options = {
@@ -105,18 +88,3 @@ class Kernel:
 @untraced
 def unpickled(threads: int | None, **request: Any) -> Kernel:
     return Kernel(Request(**request), threads)
-
-
-def in_order(names: Sequence[str], operands: Sequence[T], named: dict[str, T]) -> Sequence[T]:
-    if len(operands) > len(names):
-        raise Error(f"the network takes {len(names)} operands ({listed(names)}), but {len(operands)} were given")
-    spellings = {unicodedata.normalize("NFKC", name): name for name in names} if named else {}  # as Python reads them
-    named = {name if name in names else spellings.get(name, name): value for name, value in named.items()}
-    for name in named:
-        if name not in names:
-            raise Error(f"the network has no input '{name}'{suggestion(name, names) or f'; it has {listed(names)}'}")
-        if name in names[: len(operands)]:
-            raise Error(f"operand '{name}' is given twice")
-    if missing := [name for name in names[len(operands) :] if name not in named]:
-        raise Error(f"no operand is given for {listed(missing)}")
-    return [*operands, *(named[name] for name in names[len(operands) :])]

@@ -5,14 +5,13 @@ from __future__ import annotations
 import sys
 from collections.abc import Callable, Collection
 from functools import partial
-from types import FrameType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from const import _unpickle, arithmetic, indexing, libraries
+from const import _unpickle, libraries
 from const.dialects.diagnostics import Error
-from const.libraries.classes import derives
+from const.operations import arithmetic, indexing, operands
 from const.storage.arrays import Array
 from const.storage.formats import Coo, Format, Packed, checked
 from const.storage.sparse import Sparse, sparse_copy
@@ -34,10 +33,10 @@ _UFUNCS: dict[np.ufunc, Callable[..., Any]] = {
 def _operator(ufunc: np.ufunc, reflected: bool = False) -> Callable[[Tensor, Any], Any]:
     @untraced
     def method(self: Tensor, other: Any) -> Any:
-        if reflected and ufunc is np.multiply and _is_matrix(other):
+        if reflected and ufunc is np.multiply and operands.is_matrix(other):
             raise Error(f"'*' after a {type(other).__name__} is ambiguous; use '@', or put the Tensor first")
-        operands = self._data, _operand(other, self.dtype)
-        return wrapped(_UFUNCS[ufunc](*(reversed(operands) if reflected else operands)))
+        ours, theirs = self._data, operands.for_arithmetic(other, self.dtype)
+        return wrapped(_UFUNCS[ufunc](theirs, ours) if reflected else _UFUNCS[ufunc](ours, theirs))
 
     return method
 
@@ -58,7 +57,7 @@ class Tensor(libraries.Handle):
         if isinstance(x, Tensor):
             self._data = Sparse(x._data.source, x._data.padded, x._data.boolean, x._data.absent)
         else:
-            self._data = sparse_copy(_from_pair(x, shape) or libraries.adopt(x, "the tensor"))
+            self._data = sparse_copy(operands.from_pair(x, shape) or libraries.adopt(x, "the tensor"))
         if shape not in (None, self.shape):
             raise Error(
                 f"the tensor has shape {self.shape}, not {shape}; entries come as (values, (rows, columns, ...))"
@@ -175,7 +174,7 @@ class Tensor(libraries.Handle):
         return _holding(arithmetic.mapped(self._data, np.absolute))
 
     def __array__(self, *_: object, **__: object) -> Array:
-        if _in_scipy_operator(sys._getframe().f_back):
+        if operands.in_scipy_operator(sys._getframe().f_back):
             return np.empty((), object)
         raise Error("a Tensor is not made dense by accident; use its to_numpy()")
 
@@ -184,7 +183,7 @@ class Tensor(libraries.Handle):
         """NumPy's operators come here too, when an array or a NumPy scalar is on their left."""
         if ufunc not in _UFUNCS or method != "__call__" or options or any(isinstance(x, Tensor) for x in out or ()):
             raise Error(f"this use of numpy.{ufunc.__name__} needs a dense array; use the Tensor's to_numpy()")
-        result = _UFUNCS[ufunc](*(_operand(x, self.dtype) for x in inputs))
+        result = _UFUNCS[ufunc](*(operands.for_arithmetic(x, self.dtype) for x in inputs))
         if out is None:
             return wrapped(result)
         (target,) = out  # as in `array += tensor`
@@ -197,7 +196,8 @@ class Tensor(libraries.Handle):
     @untraced
     def __array_function__(self, function: Any, types: Collection[type], args: Any, kwargs: Any) -> Any:
         if function in (np.einsum, np.tensordot, np.transpose):
-            return getattr(sys.modules["const"], function.__name__)(*args, **kwargs)  # they lie above this module
+            # Ours return Tensors, so their module imports this one. They are reached as a user reaches them.
+            return getattr(sys.modules["const"], function.__name__)(*args, **kwargs)
         if hasattr(function, "__wrapped__") and all(issubclass(kind, Tensor | np.ndarray) for kind in types):
             return function.__wrapped__(*args, **kwargs)  # NumPy's own code, which may need no more than a shape
         return NotImplemented
@@ -227,51 +227,9 @@ def _holding(data: Sparse) -> Tensor:
     return tensor
 
 
-def _from_pair(x: object, shape: tuple[int, ...] | None) -> Sparse | None:
-    """The entries, if `x` is `(values, coordinates)`. Two rows of a matrix are not: their items are no sequences."""
-    if not (isinstance(x, tuple) and len(x) == 2 and np.iterable(x[0]) and np.iterable(x[1])):
-        return None
-    first_value, first_column = (next(iter(part), None) for part in x)
-    if np.iterable(first_value) or not (np.iterable(first_column) or shape == ()):
-        return None
-    values, *coords = (libraries.numpy.adopt(part, "a part of (values, coordinates)") for part in (x[0], *x[1]))
-    if shape is None:
-        if not all(column.size and column.dtype.kind in "iu" for column in coords):
-            raise Error("without a shape, (values, coordinates) needs at least one entry, and integer coordinates")
-        shape = tuple(max(int(column.max()) + 1, 0) for column in coords)
-    return Sparse(checked(Coo(shape, tuple(coords), values)))
-
-
 def _read_only(array: Array) -> Array:
     """Unlike a flag, a read-only buffer cannot be made writable again."""
     return np.frombuffer(array.data.toreadonly(), array.dtype)
-
-
-def _operand(x: Any, partner: np.dtype[Any]) -> Any:
-    """`x` as `arithmetic` takes it, to go with a tensor of type `partner`."""
-    if isinstance(x, Tensor):
-        return x._data
-    if isinstance(x, int | float | complex):
-        return x
-    data = libraries.adopt(x, "the other operand")
-    if not isinstance(data, Sparse):
-        return data
-    # The result may share the arrays, hence the copy. Narrow types were widened, but promote as what they were.
-    return arithmetic.astype(sparse_copy(data), np.promote_types(getattr(x, "dtype", data.dtype), partner))
-
-
-def _is_matrix(x: object) -> bool:
-    """Whether its own '*' is a matrix product."""
-    return isinstance(x, np.matrix) or derives(type(x), "scipy.sparse", "spmatrix")
-
-
-def _in_scipy_operator(frame: FrameType | None) -> bool:
-    """SciPy's '*', '/' and '@' leave the work to their right operand only if NumPy makes an opaque object of it."""
-    while frame and frame.f_globals.get("__name__", "").startswith("scipy.sparse._"):
-        if frame.f_code.co_name in ("__mul__", "__truediv__", "__matmul__"):
-            return True
-        frame = frame.f_back
-    return False
 
 
 @untraced

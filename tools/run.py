@@ -13,16 +13,15 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from const import calls, files, requests, subscripts
+from const import calls, files, requests
 from const.dialects.diagnostics import Error, suggestion
 from const.dialects.extents import Dimension, Mode
 from const.dialects.notation import listed
 from const.dialects.semirings import SEMIRINGS
 from const.dialects.tn import Network
 from const.jit import sources
-from const.kernel import in_order
 from const.native.threads import count
-from const.requests import Request
+from const.requests import Request, networks, subscripts
 from const.storage.sparse import Operand, Sparse
 from const.tools import common
 
@@ -75,7 +74,7 @@ def _main(argv: Sequence[str]) -> int:
         files.check_writable(args.output)
     request = requests.with_threshold(requests.with_semiring(_request(args), args.semiring), args.threshold)
     request = request._replace(always_compile=args.explain)
-    declared = requests.without_operands(request)
+    declared = networks.without_operands(request)
     if args.explain and not args.operands and not args.output:
         print(sources.explanation(declared, args.schedule), end="")
         return 0
@@ -145,7 +144,7 @@ def _option(flag: str, words: Sequence[str], names: Sequence[str], default_to: S
 
 def _load(request: Request, network: Network, args: argparse.Namespace) -> list[files.Loaded]:
     names = requests.names(request)
-    paths = in_order(names, *_by_name(args.operands))
+    paths = requests.in_order(names, *_by_name(args.operands))
     bases, shapes = _option("--base", args.base, names, names), _option("--shape", args.shape, names, names[:1])
     dense = {t.name: not t.sparse for t in network.declared}
     loaded: dict[object, files.Loaded] = {}
@@ -166,7 +165,7 @@ def _load(request: Request, network: Network, args: argparse.Namespace) -> list[
 
 def _fitted(request: Request, loaded: list[files.Loaded]) -> list[Operand]:
     """A file with no header lacks its trailing empty slices, so it takes a longer extent from whatever else has one."""
-    network = requests.without_operands(request, [each.tensor.ndim for each in loaded])
+    network = networks.without_operands(request, [each.tensor.ndim for each in loaded])
     modes = [
         [network.dimensions[Mode(name, mode)] for mode in range(network.tensors[name].order)]
         for name in requests.names(request)

@@ -14,7 +14,7 @@ from const.decompositions import factors as dense
 from const.decompositions import fitting
 from const.decompositions.results import CP
 from const.native.threads import count
-from const.remote import Team
+from const.remote.team import Team
 from const.storage.arrays import Array
 from const.storage.sparse import Sparse
 from const.tracing import untraced

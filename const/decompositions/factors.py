@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from const.native.threads import unbind
-from const.remote import Team
+from const.remote.team import Team
 from const.storage.arrays import Array
 
 T = TypeVar("T")

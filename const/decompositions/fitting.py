@@ -6,6 +6,7 @@ import math
 import numbers
 import sys
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -15,7 +16,8 @@ from const.contraction import einsum
 from const.decompositions.factors import serial_blas
 from const.decompositions.results import CP
 from const.dialects.diagnostics import Error
-from const.remote import Remote, S, Step, Team
+from const.remote import Remote
+from const.remote.team import S, Step, Team
 from const.storage import slices
 from const.storage.arrays import Array
 from const.storage.formats import Coo
@@ -99,11 +101,17 @@ def steps(
 ) -> Iterator[tuple[S, Callable[[], list[Array]]]]:
     """Repeats a step where the compact tensor is. After each, it gives the summary and a way to fetch the factors."""
     if isinstance(tensor, Remote):
-        yield from tensor.steps(rows, step, factors, summary, threads)
+        yield from tensor.steps(rows, partial(_on_a_worker, step), factors, summary, threads)
     else:
         while True:
             summary = step(Team(tensor.shape, threads), tensor, factors, summary)
             yield summary, factors[:].copy
+
+
+def _on_a_worker(step: Step[S], team: Team, tensor: Sparse, factors: list[Array], summary: S) -> S:
+    """The limit that `run` puts on BLAS holds only in the client's process."""
+    with serial_blas():
+        return step(team, tensor, factors, summary)
 
 
 def compact_entries(coo: Coo) -> tuple[Coo, list[Array]]:

@@ -14,7 +14,7 @@ from const.decompositions import fitting
 from const.decompositions.results import Tucker
 from const.dialects.diagnostics import Error
 from const.native.threads import count
-from const.remote import Team
+from const.remote.team import Team
 from const.storage.arrays import Array
 from const.storage.memory import allocate
 from const.storage.sparse import Sparse

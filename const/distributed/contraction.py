@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from distributed import default_client, futures_of
 
-from const import calls, libraries, requests
+from const import libraries, requests
 from const.dialects.diagnostics import Error
 from const.distributed import phases, products, results, tasks
 from const.distributed.partitioned import Partitioned
@@ -28,9 +28,7 @@ from const.storage.sparse import Sparse
 _OPTIONS = ("widen_to", "gather", "always_compile", "dtype", "casting", "path", "threshold", "semiring")
 
 
-def contract(request: Request, given: Sequence[Any], threads: int | None) -> Any:
-    if (client := _client(given)) is None:
-        return calls.evaluate(request._replace(gather=True), given, threads)
+def contract(client: Any, request: Request, given: Sequence[Any], threads: int | None) -> Any:
     count(threads)
     if not requests.ring(request).is_arithmetic:
         raise Error("a call on a cluster takes no semiring but plus_times, and no boolean dtype")
@@ -49,7 +47,7 @@ def contract(request: Request, given: Sequence[Any], threads: int | None) -> Any
     return result[()] if isinstance(result, np.ndarray) and not result.shape else result
 
 
-def _client(given: Sequence[Any]) -> Any:
+def client_of(given: Sequence[Any]) -> Any:
     """That of the operands, or the default one for Dask arrays that are yet to be computed, or None."""
     clients = {x._client for x in given if isinstance(x, Partitioned)}
     clients = clients or {future.client for x in given if is_dask_array(x) for future in futures_of(x)}  # type: ignore[no-untyped-call]

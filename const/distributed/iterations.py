@@ -16,12 +16,11 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from const.decompositions.factors import serial_blas
 from const.distributed import messages, tasks, tiles
 from const.distributed.routes import Route, routes
 from const.distributed.team import Peers, picked
 from const.distributed.tiles import Form, Part, TensorTile
-from const.remote import Step
+from const.remote.team import Step
 from const.storage.arrays import Array
 from const.storage.memory import allocate
 from const.storage.sparse import Sparse
@@ -188,8 +187,7 @@ def _iterate(
     threads = threads or max(1, channel.worker.state.nthreads // homes.count(homes[place]))
     team = Peers(shape, threads, member.routes, channel)
     factors = [team.spread(mode, rows) if first else rows for mode, rows in enumerate(member.factors)]
-    with serial_blas():
-        summary = step(team, tile.data, factors, member.summary)
+    summary = step(team, tile.data, factors, member.summary)
     return Member(member.routes, factors, summary)
 
 

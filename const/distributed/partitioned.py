@@ -12,7 +12,8 @@ import numpy as np
 from const import libraries
 from const.distributed import grid, iterations, tasks, tiles
 from const.distributed.tiles import Box, Part, Rows, TensorTile
-from const.remote import Remote, S, Step
+from const.remote import Remote
+from const.remote.team import S, Step
 from const.storage import slices
 from const.storage.arrays import Array
 from const.storage.sparse import Sparse

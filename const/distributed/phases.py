@@ -13,15 +13,15 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from const import requests, subscripts
+from const import requests
 from const.dialects.extents import Mode
 from const.dialects.notation import Assign, Declaration, Extent, Ref, Term, fresh
 from const.dialects.tn import Network
 from const.distributed.tiles import Form
 from const.jit import hints
-from const.requests import Request
+from const.requests import Request, networks, subscripts
+from const.requests.subscripts import Indices
 from const.storage.statistics import Statistics
-from const.subscripts import Indices
 
 _LETTERS = string.ascii_letters + "αβγδεζηθικλμ"  # as many as a statement may have indices
 
@@ -53,7 +53,7 @@ def phased(request: Request, forms: Sequence[Form], partitioned: Collection[str]
     """Checks the call, and settles the form of its result, by the rules of a local one. The last phase gives it."""
     unknown = Statistics(0, (), None, False, None)
     summaries = [hints.Summary(form.shape, form.dtype, unknown if form.sparse else None, None) for form in forms]
-    network, result = requests.network(request, summaries, range(len(forms)))
+    network, result = networks.for_operands(request, summaries, range(len(forms)))
     names = requests.names(request)
     labels = {name: requests.describe(request, n)[0] for n, name in enumerate(names)}
     sizes = hints.extents(network, dict(zip(names, summaries)), labels)

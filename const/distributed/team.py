@@ -11,7 +11,7 @@ import numpy as np
 from const.distributed.grid import prime_factors
 from const.distributed.messages import Channel
 from const.distributed.routes import Index, Route
-from const.remote import Team
+from const.remote.team import Team
 from const.storage.arrays import Array
 from const.storage.memory import allocate
 

@@ -12,6 +12,7 @@ from oracle import assert_matches, dense, whole_numbers
 
 import const
 from const import calls, requests
+from const.calls import plans
 from const.native import toolchain
 
 
@@ -20,7 +21,7 @@ def kernels(monkeypatch):
     """The distinct kernels that are loaded."""
     sources, load = set(), toolchain.load
     monkeypatch.setattr(toolchain, "load", lambda c: (sources.add(c) if "kernel_compute" in c else 0, load(c))[1])
-    calls._planned.cache_clear()
+    plans.planned.cache_clear()
     return sources
 
 

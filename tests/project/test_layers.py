@@ -2,18 +2,20 @@
 
 import ast
 import graphlib
+import re
 import subprocess
 import sys
 from collections import Counter
 from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
+FRONT_DOOR = ["tensor", "io", "contraction", "kernel"]
 # From the bottom up. Each imports only from itself and from those before it.
 LAYERS = [
     *("dialects", "passes", "tracing", "native", "storage", "jit", "libraries", "files"),
-    *("subscripts", "requests", "remote", "calls", "gradients", "autograd"),
-    *("indexing", "arithmetic", "tensor", "io", "contraction", "kernel"),
-    *("backend", "decompositions", "distributed", "tools"),
+    *("requests", "remote", "calls", "operations", "autograd", "distributed", "dispatch"),
+    *FRONT_DOOR,
+    *("decompositions", "tools"),
 ]
 
 
@@ -57,6 +59,23 @@ def test_no_layer_imports_a_higher_one():
 def test_there_is_no_import_cycle():
     graph = {name: dependencies(tree) for name, tree in MODULES.items()}
     assert set(graphlib.TopologicalSorter(graph).static_order()) == set(MODULES)
+
+
+def test_no_import_is_hidden_in_a_string():
+    """The two tests above would miss it. A Tensor answers `numpy.einsum` by looking up the public `const.einsum`."""
+    hidden = re.compile(r"(import_module\(|__import__\(|sys\.modules\[)f?'const\b")
+    within = {name: tree for name, tree in MODULES.items() if not name.startswith(("dialects", "passes", "tools"))}
+    assert {name for name, tree in within.items() if hidden.search(ast.unparse(tree))} == {"tensor"}
+
+
+def test_the_top_of_the_package_is_its_front_door():
+    assert {path.stem for path in (ROOT / "const").glob("*.py")} == {"__init__", *FRONT_DOOR}
+
+
+def test_only_dispatch_sends_a_call_to_pytorch_or_a_cluster():
+    for package in ("autograd", "distributed"):
+        users = {name for name, tree in MODULES.items() for other in dependencies(tree) if other.startswith(package)}
+        assert {name for name in users if not name.startswith(package)} == {"dispatch"}
 
 
 def test_passes_never_see_data():

@@ -1,16 +1,10 @@
-"""What einsum and the decompositions ask of a cluster, without importing Dask."""
+"""The processes that share a decomposition, and the step that each of them takes."""
 
 from __future__ import annotations
 
-import sys
-from collections.abc import Callable, Iterator, Sequence
-from importlib import import_module
-from typing import Any, TypeAlias, TypeVar
+from collections.abc import Callable, Sequence
+from typing import TypeAlias, TypeVar
 
-import numpy as np
-
-from const.libraries.classes import derives
-from const.requests import Request
 from const.storage.arrays import Array
 from const.storage.sparse import Sparse
 
@@ -57,47 +51,3 @@ class Team:
 # One pass over the modes. It puts new factors in the list without changing the old ones, and turns a summary, which is
 # small and the same for the whole team, into the next.
 Step: TypeAlias = Callable[[Team, Sparse, list[Array], S], S]
-
-
-class Remote:
-    """An operand whose entries lie on other machines. It is no ABC, since those make `isinstance` slow."""
-
-    shape: tuple[int, ...]
-    dtype: np.dtype[Any]
-
-    @property
-    def ndim(self) -> int:
-        return len(self.shape)
-
-    @property
-    def nnz(self) -> int:
-        raise NotImplementedError
-
-    @staticmethod
-    def contract(request: Request, operands: Sequence[Any], threads: int | None) -> Any:
-        """The result of a call on a cluster. A Dask array can lead here before anything has loaded that package."""
-        return import_module("const.distributed.contraction").contract(request, operands, threads)
-
-    def occupied(self) -> list[Array]:
-        """For each mode, the coordinates of its nonzero entries."""
-        raise NotImplementedError
-
-    def steps(
-        self, rows: Sequence[Array], step: Step[S], factors: list[Array], summary: S, threads: int | None
-    ) -> Iterator[tuple[S, Callable[[], list[Array]]]]:
-        """After each step, the summary and a way to fetch the factors. These have `rows`, occupied ones and more."""
-        raise NotImplementedError
-
-
-def is_dask_array(x: object) -> bool:
-    return "dask.array" in sys.modules and derives(type(x), "dask.array", "Array")
-
-
-def first_remote(operands: Sequence[Any], gather: bool = True) -> Remote | None:
-    """What takes a call to a cluster: a partitioned tensor, or a Dask array if the result is to stay there."""
-    for x in operands:
-        if isinstance(x, Remote):
-            return x
-    if not gather and "distributed" in sys.modules and any(map(is_dask_array, operands)):
-        return Remote()
-    return None

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import string
 from collections import Counter
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -15,8 +15,14 @@ from const.dialects.notation import fresh, fresh_names
 Indices = tuple[str, ...]
 ELLIPSIS = "..."
 _LETTERS = string.ascii_uppercase + string.ascii_lowercase  # what NumPy's labels 0 to 51 stand for
+_IDEOGRAPHS = 0x4E00  # where a long run of Unicode letters starts
 _FENCE = "\0"  # around a label of the interleaved form that is no single letter
 _BLANKS = dict.fromkeys(map(ord, string.whitespace + "\x85\xa0"))  # later blanks of Unicode are opt_einsum's symbols
+
+
+def letters(numbers: Iterable[int]) -> str:
+    """Subscripts for numbered indices."""
+    return "".join(string.ascii_letters[n] if n < len(string.ascii_letters) else chr(_IDEOGRAPHS + n) for n in numbers)
 
 
 def from_interleaved(arguments: Sequence[Any]) -> tuple[str, Sequence[Any]]:
@@ -69,9 +75,9 @@ def _labels(term: str, text: str, start: int) -> Indices:
     for match in re.finditer(rf"\.\.\.|{_FENCE}\w+{_FENCE}|.", term):
         if len(label := match[0]) == 1 and ord(label) < 192 and not (label.isalpha() and label.isidentifier()):
             at = start + match.start()
-            place = f" at character {at + 1}" * (len(text) > 60)
+            place = f" at character {at + 1}" if len(text) > 60 else ""
             cause = f"the subscripts {_excerpt(text, at)} hold {label!r}{place}, but an index must be a letter"
-            raise Error(cause + "; statements go in a .tn file, or to const.compile" * ("=" in text))
+            raise Error(f"{cause}; statements go in a .tn file, or to const.compile" if "=" in text else cause)
         labels.append(label.strip(_FENCE))
     if labels.count(ELLIPSIS) > 1:
         raise Error(f"{_excerpt(term)} in the subscripts has more than one ellipsis")
@@ -80,7 +86,8 @@ def _labels(term: str, text: str, start: int) -> Indices:
 
 def _excerpt(text: str, at: int = 0) -> str:
     start = max(at - 30, 0) if len(text) > 60 else 0
-    return "…" * (start > 0) + repr(text[start : start + 60].replace(_FENCE, " ")) + "…" * (len(text) > start + 60)
+    shown = repr(text[start : start + 60].replace(_FENCE, " "))
+    return ("…" if start else "") + shown + ("…" if len(text) > start + 60 else "")
 
 
 def explicit(subscripts: str, shapes: Sequence[Sequence[int]]) -> tuple[list[Indices], Indices]:

@@ -5,28 +5,22 @@ An operand is sparse data, an array, or a Python number, which takes the type of
 
 from __future__ import annotations
 
-import string
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import replace
 from itertools import zip_longest
 from typing import Any
 
 import numpy as np
 
-from const import calls, indexing, requests
+from const import calls, requests
 from const.dialects.diagnostics import Error
-from const.indexing import Shape
 from const.jit.hints import TYPE_NAMES
+from const.operations import indexing
+from const.operations.indexing import Shape
+from const.requests.subscripts import letters
 from const.storage.arrays import INT32, INT64, Array, contiguous, value_type
 from const.storage.memory import allocate, within_memory
 from const.storage.sparse import Sparse
-
-_IDEOGRAPHS = 0x4E00  # where a long run of Unicode letters starts
-
-
-def letters(numbers: Iterable[int]) -> str:
-    """Subscripts for numbered indices."""
-    return "".join(string.ascii_letters[n] if n < len(string.ascii_letters) else chr(_IDEOGRAPHS + n) for n in numbers)
 
 
 @within_memory
@@ -110,7 +104,8 @@ def matmul(a: Any, b: Any) -> Any:
     if left[-1] != (inner := right[-2:][0]):
         raise Error(f"'@' cannot multiply shapes {left} and {right}, since {left[-1]} is not {inner}")
     _broadcast_shape(left[:-2], right[:-2])
-    i, k = "i" * (len(left) > 1), "k" * (len(right) > 1)
+    i = "i" if len(left) > 1 else ""
+    k = "k" if len(right) > 1 else ""
     return _contracted(f"...{i}j,...j{k}->...{i}{k}", a, b)
 
 

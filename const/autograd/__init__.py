@@ -1,0 +1,104 @@
+"""A call on PyTorch tensors, which takes part in autograd. This package is imported only once an operand is one.
+
+Inside, a sparse tensor is a fixed pattern and a strided vector of values, so PyTorch sees only dense gradients.
+"""
+
+from __future__ import annotations
+
+import weakref
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from const import calls, libraries, requests
+from const.autograd import gradients, nodes
+from const.autograd.nodes import Argument, Contract, Contraction, Gather, Scatter
+from const.dialects.diagnostics import Error
+from const.jit.executable import Executable
+from const.libraries import torch as tensors
+from const.requests import Request
+from const.storage.patterns import Pattern, Valued
+from const.storage.sparse import Operand, Sparse, sparse_copy
+
+
+def prepare(request: Request, given: Sequence[Any]) -> Executable:
+    return calls.prepare(request, [argument.data() for argument in _arguments(request, given, False)]).executable
+
+
+def evaluate(request: Request, given: Sequence[Any], threads: int | None) -> tuple[Any, Executable]:
+    """The result as a PyTorch tensor, and what computed it."""
+    ours = [x for x in given if isinstance(x, torch.Tensor)]
+    recorded = torch.is_grad_enabled() and any(x.requires_grad for x in ours)
+    if recorded and not requests.ring(request).is_arithmetic:
+        raise Error("only sums of products have gradients; with another semiring, use .detach() or torch.no_grad()")
+    arguments, sparse = _arguments(request, given, recorded), [x for x in ours if x.layout != torch.strided]
+    job = nodes.contraction(request, arguments, torch.get_num_threads() if threads is None else threads, None, sparse)
+    executable = job.call.executable
+    if recorded and executable.result.sparse and executable.result.order and not executable.result.threshold:
+        job.pattern = _support(job)
+    result = Contract.apply(job, *[argument.tensor for argument in arguments])
+    if request.dtype is not None:
+        result = result.to(getattr(torch, request.dtype.name))
+    if job.pattern:
+        result = Scatter.apply(result, job.pattern, tensors.layout(sparse[0]) if sparse else tensors.COO)
+    return result, executable
+
+
+def in_order(x: Any, order: str) -> Any:
+    """A dense result in NumPy's order "C" or "F"."""
+    if order == "K" or x.layout != torch.strided:
+        return x
+    if order == "C":
+        return x.contiguous()
+    backwards = list(reversed(range(x.ndim)))
+    return x.permute(backwards).contiguous().permute(backwards)
+
+
+def _arguments(request: Request, given: Sequence[Any], recorded: bool) -> list[Argument]:
+    arguments = []
+    for n, x in enumerate(given):
+        name, indices = requests.describe(request, n)
+        if isinstance(x, torch.Tensor):
+            tensors.check(x, name)
+            if x.layout == torch.strided or not x.ndim:
+                arguments.append(Argument(x.to_dense()))
+            else:
+                listing = tensors.listing(x, name)
+                arguments.append(Argument(Gather.apply(x, listing.pattern, listing), listing.pattern))
+        elif recorded and not isinstance(x, libraries.Handle):  # a copy, since it may change before the backward pass
+            data = libraries.adopt(x, name, indices)
+            arguments.append(Argument(None, sparse_copy(data) if isinstance(data, Sparse) else data.copy("K")))
+        else:
+            arguments.append(Argument(None, x))
+    return arguments
+
+
+def _support(job: Contraction) -> Pattern:
+    """Where a sparse result may have entries. One that happens to be zero has a gradient all the same, so it stays."""
+    derived = gradients.support(job.request, job.call.executable.planned)
+    each = [_pattern(form, x) for form, x in zip(job.forms, job.call.operands)]
+    key = [weakref.ref(x) if isinstance(x, Pattern) else x for x in each]
+    memo = next((x.memo for x in each if isinstance(x, Pattern)), {})
+    if (known := memo.get(derived)) is None or known[0] != key:
+        ones = [_ones(x) if isinstance(x, Pattern) else np.ones(x, "f4") for x in each]
+        coo = calls.evaluate(derived.request, [ones[place] for place in derived.places], job.threads).entries()
+        memo[derived] = known = key, Pattern(coo.shape, coo.coords)
+    found: Pattern = known[1]
+    return found
+
+
+def _pattern(form: Any, x: Operand) -> Pattern | tuple[int, ...]:
+    """That of a sparse operand, or the shape of a dense one."""
+    if not isinstance(x, Sparse) or not x.shape:
+        return x.shape
+    if isinstance(form, Pattern):
+        return form
+    ones = x.converted("ones", lambda x: _ones(Pattern(x.shape, x.stored().coords)))
+    assert isinstance(ones, Valued)
+    return ones.pattern
+
+
+def _ones(pattern: Pattern) -> Valued:
+    return Valued(pattern, np.ones(pattern.size, "f4"))

@@ -1,0 +1,157 @@
+"""What a user asks for, as subscripts or as .tn text: the options, and the names of the operands.
+
+Pickles of format version 1 look for `Request` here.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+import numbers
+import operator
+import string
+import unicodedata
+from collections import Counter
+from collections.abc import Collection, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from const.dialects import limits
+from const.dialects.diagnostics import Error, suggestion
+from const.dialects.notation import listed
+from const.dialects.semirings import ARITHMETIC, SEMIRINGS, Semiring
+from const.dialects.tn import Network
+from const.jit import sources
+from const.requests import subscripts
+
+T = TypeVar("T")
+
+FORMATS = ("auto", "dense", "sparse")
+
+
+class Request(NamedTuple):
+    text: str
+    file: str | None  # None for subscripts
+    format: str
+    schedule: str
+    widen_to: np.dtype[Any] | None = None  # the type of `out`, which takes part in the promotion
+    gather: bool = True  # whether a result that a cluster computes comes to the client
+    always_compile: bool = False  # whether even a small problem gets a kernel
+    dtype: np.dtype[Any] | None = None  # what the operands are converted to
+    casting: str = "safe"  # the conversions that are allowed for that
+    path: tuple[tuple[int, ...], ...] | None = None  # the tree, as NumPy writes it
+    threshold: float | None = None
+    semiring: str | None = None  # by default the one that .tn text names
+
+
+class Parameter(NamedTuple):
+    """One operand's place in a request."""
+
+    label: str  # what messages call it
+    indices: Sequence[str]  # and its modes, if that is known before the operand is
+    uses: int = 1
+
+
+def checked(text: str, file: str | None, format: str, schedule: str) -> Request:
+    if format != "auto" or schedule != "auto":
+        check_choice("format", format, FORMATS)
+        check_choice("schedule", schedule, sources.OBJECTIVES)
+    return Request(text, file, format, schedule)
+
+
+def check_choice(key: str, value: object, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise Error(
+            f"{key} must be one of {listed(map(repr, choices))}, not {value!r}{suggestion(str(value), choices)}"
+        )
+
+
+def with_threshold(request: Request, threshold: Any) -> Request:
+    if threshold is None:
+        return request
+    if not isinstance(threshold, numbers.Real) or isinstance(threshold, bool) or not 0 <= float(threshold) < math.inf:
+        raise Error(f"threshold must be a finite number that is at least 0, not {threshold!r}")
+    return request._replace(threshold=float(threshold) or None)  # A threshold of 0 drops nothing.
+
+
+def with_semiring(request: Request, semiring: Any) -> Request:
+    if semiring is None:
+        return request
+    check_choice("semiring", semiring, SEMIRINGS)
+    if request.file and (named := parsed(request).settings.semiring) not in (ARITHMETIC, semiring):
+        raise Error(f"the network names the semiring {named}, but {semiring} was asked for")
+    return request._replace(semiring=semiring)
+
+
+def ring(request: Request) -> Semiring:
+    return parsed(request).settings.ring if request.file else SEMIRINGS[request.semiring or ARITHMETIC]
+
+
+def with_path(request: Request, optimize: Any) -> Request:
+    """Anything but a list or a tuple names a way to search, and ours is used instead."""
+    if not isinstance(optimize, list | tuple) or not optimize:
+        return request
+    has_heading = isinstance(optimize[0], str)
+    if has_heading and optimize[0] != "einsum_path":
+        return request
+    steps = optimize[1:] if has_heading else optimize
+    try:
+        path = tuple(tuple(map(operator.index, step)) for step in steps)
+    except TypeError:
+        raise Error(
+            "a path in optimize= lists a tuple of operand numbers for each step, as in [(1, 2), (0, 1)]"
+        ) from None
+    return request._replace(path=path)
+
+
+@functools.lru_cache(256)
+def parsed(request: Request) -> Network:
+    assert request.file
+    found = sources.network(request.text, request.file)
+    if request.semiring not in (None, found.settings.semiring):  # as a last line, it leaves the others their numbers
+        return sources.network(f"{request.text}\nsemiring {request.semiring}", request.file)
+    return found
+
+
+@functools.lru_cache(256)
+def names(request: Request) -> list[str]:
+    """Those of the operands, in order. Subscripts call them A, B, C and so on."""
+    if request.file:
+        return [tensor.name for tensor in parsed(request).inputs]
+    limits.check(count := request.text.count(",") + 1, limits.OPERANDS, "operands")
+    letters = string.ascii_uppercase.replace("R", "")
+    return [f"{letters[n % len(letters)]}{n // len(letters) or ''}" for n in range(count)]
+
+
+@functools.lru_cache(256)
+def parameters(request: Request) -> list[Parameter]:
+    if not request.file:
+        limits.check(request.text.count(",") + 1, limits.OPERANDS, "operands")
+        terms = subscripts.split(request.text)[0]
+        return [Parameter(f"operand {n}", () if subscripts.ELLIPSIS in term else term) for n, term in enumerate(terms)]
+    refs = parsed(request).refs
+    first, uses = {ref.tensor: ref.indices for ref in reversed(refs)}, Counter(ref.tensor for ref in refs)
+    return [Parameter(f"operand '{name}'", first[name], uses[name]) for name in names(request)]
+
+
+def describe(request: Request, n: int) -> tuple[str, Sequence[str]]:
+    """What messages call an operand, and its modes."""
+    known = parameters(request)
+    return known[n][:2] if n < len(known) else (f"operand {n}", ())
+
+
+def in_order(names: Sequence[str], operands: Sequence[T], named: dict[str, T]) -> Sequence[T]:
+    """The operands that are given by place and those that are given by name, as one list in the order of `names`."""
+    if len(operands) > len(names):
+        raise Error(f"the network takes {len(names)} operands ({listed(names)}), but {len(operands)} were given")
+    spellings = {unicodedata.normalize("NFKC", name): name for name in names} if named else {}  # as Python reads them
+    named = {name if name in names else spellings.get(name, name): value for name, value in named.items()}
+    for name in named:
+        if name not in names:
+            raise Error(f"the network has no input '{name}'{suggestion(name, names) or f'; it has {listed(names)}'}")
+        if name in names[: len(operands)]:
+            raise Error(f"operand '{name}' is given twice")
+    if missing := [name for name in names[len(operands) :] if name not in named]:
+        raise Error(f"no operand is given for {listed(missing)}")
+    return [*operands, *(named[name] for name in names[len(operands) :])]

@@ -1,0 +1,130 @@
+"""The network that a request comes to, for given operands or for none."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from const import requests
+from const.dialects.diagnostics import Error
+from const.dialects.expressions import Pieces
+from const.dialects.notation import Assign, Declaration, Ref, Term, fresh_names
+from const.dialects.semirings import ARITHMETIC
+from const.dialects.settings import Settings
+from const.dialects.tn import Network
+from const.jit import hints
+from const.jit.hints import DTYPES, TYPE_NAMES, Summary
+from const.requests import Request, subscripts
+from const.requests.subscripts import Indices
+from const.storage.arrays import INT32, INT64, computing_type, value_type
+
+
+def for_operands(request: Request, operands: Sequence[Summary], first: Sequence[int]) -> tuple[Network, Declaration]:
+    """The network, and the declaration of its result. Operand n is the same object as operand first[n]."""
+    dtypes = [operand.dtype for operand in operands]
+    if request.file:
+        found = requests.parsed(request)
+        sparse, dtype = found.result.sparse, _declared_type(found, dtypes)
+    else:
+        inputs, output = subscripts.explicit(request.text, [operand.shape for operand in operands])
+        names = requests.names(request)
+        found = _product([names[place] for place in first], inputs, output, request)
+        in_sparse = {i for indices, operand in zip(inputs, operands) if operand.statistics for i in indices}
+        sparse = all(operand.statistics for operand in operands) or len(in_sparse.intersection(output)) > 1
+        dtype = _promoted(dtypes if request.widen_to is None else [*dtypes, value_type(request.widen_to)])
+        if request.dtype is not None:
+            dtype = _asked_for(request.dtype, request.casting, operands)
+        elif dtype == INT32 and found.settings.ring.is_arithmetic and all(operand.boolean for operand in operands):
+            dtype = _counting_type(inputs, output, operands)
+    sparse = sparse and found.result.order > 0 if request.format == "auto" else request.format == "sparse"
+    if dtype.kind == "c" and not found.settings.ring.is_arithmetic:
+        raise Error(f"the semiring {found.settings.semiring} has no complex values")
+    threshold = request.threshold or found.result.threshold
+    if threshold:
+        _check_takes_threshold(found, sparse)
+    return found, replace(found.result, sparse=sparse, type=TYPE_NAMES[dtype], threshold=threshold)
+
+
+def _check_takes_threshold(network: Network, sparse: bool) -> None:
+    if not network.settings.ring.is_arithmetic:
+        semiring = network.settings.semiring
+        raise Error(f"the semiring {semiring} has no threshold: a small entry is not nearly an absent one")
+    if not network.result.order:
+        raise Error("a threshold drops entries of a sparse result, but this one is a scalar")
+    if not sparse:
+        raise Error('a threshold drops entries of a sparse result, but this one is dense; ask for format="sparse"')
+
+
+def _counting_type(inputs: Sequence[Indices], output: Indices, operands: Sequence[Summary]) -> np.dtype[Any]:
+    """A sum of products of booleans counts its terms, so the extents of the summed indices bound it."""
+    summed = {i: n for indices, x in zip(inputs, operands) for i, n in zip(indices, x.shape) if i not in output}
+    return INT32 if math.prod(map(hints.at_most, summed.values())) < 1 << 31 else INT64
+
+
+def _asked_for(dtype: np.dtype[Any], casting: Any, operands: Sequence[Summary]) -> np.dtype[Any]:
+    for n, operand in enumerate(operands):
+        if not np.can_cast(given := np.dtype(bool) if operand.boolean else operand.dtype, dtype, casting):
+            raise Error(f"operand {n} is {given}, which casting={casting!r} does not convert to {dtype}")
+    return computing_type(dtype)
+
+
+def _declared_type(network: Network, given: Sequence[np.dtype[Any]]) -> np.dtype[Any]:
+    dtype = DTYPES[network.result.type] if network.result.type else _promoted([DTYPES["f64"], *given])
+    for held, tensor in zip(given, network.inputs):
+        for wanted in (dtype, DTYPES[tensor.type]) if tensor.type else (dtype,):
+            if not np.can_cast(value_type(held), wanted, "same_kind"):
+                raise Error(f"operand '{tensor.name}' is {held}, which type({TYPE_NAMES[wanted]}) cannot hold")
+    return dtype
+
+
+def without_operands(request: Request, orders: Sequence[int] = ()) -> Network:
+    """Subscripts alone say no more than a .tn file without declarations. The operands' `orders` fill in each '...'."""
+    if request.file:
+        found = requests.parsed(request)
+    else:
+        orders = orders or [len(term) - (subscripts.ELLIPSIS in term) for term in subscripts.split(request.text)[0]]
+        found = _product(
+            requests.names(request), *subscripts.explicit(request.text, [(2,) * order for order in orders]), request
+        )
+    if request.format == "auto" and request.threshold is None:
+        return found
+    sparse = found.result.sparse if request.format == "auto" else request.format == "sparse"
+    inputs = (tensor for tensor in found.declared if tensor.name != found.result.name)
+    return replace(
+        found,
+        declared=(*inputs, replace(found.result, sparse=sparse, threshold=request.threshold or found.result.threshold)),
+    )
+
+
+def _product(tensors: Sequence[str], inputs: Sequence[Indices], output: Indices, request: Request) -> Network:
+    whole = Assign(Ref("R", output), (Term(tuple(map(Ref, tensors, inputs))),))
+    found = Network((), (whole,), settings=Settings(semiring=request.semiring or ARITHMETIC))
+    found.verify()
+    if not request.path:
+        return found
+    from const.passes.planning.splitting import along_path
+
+    pieces = along_path(_numbered(request.path, len(tensors)), Pieces(whole, fresh_names("W", found.tensors)))
+    return replace(found, statements=pieces).with_inputs_of(found)
+
+
+def _numbered(path: Sequence[Sequence[int]], operands: int) -> list[list[int]]:
+    """NumPy's steps count among the tensors that are left, and ours among all that there have been."""
+    left, steps = list(range(operands)), list[list[int]]()
+    for step in path:
+        if not step or len(set(step)) < len(step) or not all(0 <= n < len(left) for n in step):
+            raise Error(f"step {len(steps)} of the path is {step}, but must name some of the {len(left)} tensors left")
+        steps.append([left.pop(n) for n in sorted(step, reverse=True)])
+        left.append(operands + len(steps) - 1)
+    if len(left) > 1:
+        raise Error(f"the path leaves {len(left)} tensors, but must contract them all to one")
+    return steps
+
+
+def _promoted(dtypes: Sequence[np.dtype[Any]]) -> np.dtype[Any]:
+    return value_type(functools.reduce(np.promote_types, dtypes))
