@@ -17,8 +17,6 @@ from const.requests import Request, subscripts
 from const.storage.arrays import Array
 from const.storage.sparse import Operand, Sparse, from_array, in_rows, screened, without
 
-_OURS = (libraries.Handle, Sparse)
-
 
 class Call(NamedTuple):
     """A call that is ready to run."""
@@ -54,7 +52,7 @@ def prepare(request: Request, given: Sequence[Any], kept: bool = True) -> Call:
                 operand = _in_semiring(libraries.adopt(x, label, indices), ring, request.dtype)
             else:
                 operand = libraries.adopt(x, label, indices, request.dtype)
-            is_kept = kept and isinstance(x, _OURS)
+            is_kept = kept and isinstance(x, libraries.OURS)
             dtype = getattr(x, "dtype", None)
             summary = hints.summary(operand, dtype if isinstance(dtype, np.dtype) else operand.dtype, is_kept)
             if example is None and summary.statistics:
@@ -66,7 +64,7 @@ def prepare(request: Request, given: Sequence[Any], kept: bool = True) -> Call:
     if sum(uses.values()) > 1:
         for n, count in uses.items():
             # A close look costs a few passes over the entries, which takes a third use or a later call to repay.
-            thorough = count > 2 or (kept and isinstance(given[n], _OURS))
+            thorough = count > 2 or (kept and isinstance(given[n], libraries.OURS))
             summaries[n] = hints.with_structure(summaries[n], operands[n], thorough)
     shapes = tuple([operand.shape for operand in operands])
     executable = plans.executable(plans.Description(request, tuple(summaries), tuple(first), converts), shapes)

@@ -40,6 +40,7 @@ class Handle:
     _data: Sparse
 
 
+OURS = (Handle, Sparse)  # the kinds of operand that keep their packings from one call to the next
 _LIBRARIES: tuple[Library, ...] = (scipy, pydata, pyttb, torch, numpy)  # NumPy takes whatever the others leave
 
 
@@ -48,7 +49,7 @@ def adopt(x: Any, name: str, indices: Sequence[str] = (), dtype: np.dtype[Any] |
 
     Errors call it `name`, and its modes `indices`. With `dtype`, its values are first converted to that type.
     """
-    if isinstance(x, Handle | Sparse):
+    if isinstance(x, OURS):
         data = x if isinstance(x, Sparse) else x._data
         return data if dtype is None else _converted(data, dtype)
     kind: Any = type(x)

@@ -51,7 +51,7 @@ def layout(x: Any) -> str:
 
 
 def check(x: Any, name: str) -> None:
-    if x.is_meta or derives(type(x), "torch._subclasses", "FakeTensor"):
+    if x.is_meta or isinstance(x, sys.modules["torch._subclasses"].FakeTensor):
         what = "on the device 'meta'" if x.is_meta else "a fake tensor"
         raise Error(f"{name} is {what} and has no values, but a CoNST call needs them")
     if not x.is_cpu:

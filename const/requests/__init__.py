@@ -143,9 +143,11 @@ def describe(request: Request, n: int) -> tuple[str, Sequence[str]]:
 
 def in_order(names: Sequence[str], operands: Sequence[T], named: dict[str, T]) -> Sequence[T]:
     """The operands that are given by place and those that are given by name, as one list in the order of `names`."""
+    if len(operands) == len(names) and not named:
+        return operands
     if len(operands) > len(names):
         raise Error(f"the network takes {len(names)} operands ({listed(names)}), but {len(operands)} were given")
-    spellings = {unicodedata.normalize("NFKC", name): name for name in names} if named else {}  # as Python reads them
+    spellings = {unicodedata.normalize("NFKC", name): name for name in names}  # as Python reads them
     named = {name if name in names else spellings.get(name, name): value for name, value in named.items()}
     for name in named:
         if name not in names:
