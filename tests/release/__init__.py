@@ -11,3 +11,8 @@ COMMITS = {
     "first": "f456ce11abbb1b4858fd5eddf35d01715513c259",
     "second": "89fa0dacd8f115f5bffb0a24abe0e1ea0844bc37",
 }
+
+
+def since(release):
+    """It and every later one."""
+    return [*COMMITS][[*COMMITS].index(release) :]

@@ -7,12 +7,16 @@ Install the release's commit in an environment of its own. Then, in tests/, run 
 A later commit must never write them, since they stand for what users have stored. So this writes only what is missing.
 """
 
+import json
 import pickle
 import sys
+import tempfile
 from importlib import import_module
+from pathlib import Path
 
 import const
 from release import COMMITS, HERE
+from release.interface import described
 from release.samples import PROTOCOLS, STAGES
 from release.user import tool
 
@@ -32,6 +36,12 @@ def record_dumps(folder, name, network):
         text = path.read_text("utf-8")
 
 
+def record_folder(path, arguments, write_inputs):
+    with tempfile.TemporaryDirectory() as inputs:
+        write_inputs(Path(inputs))
+        tool("const-decompose", *arguments.split(), "--iterations=3", "--tol=0", "-o", path.resolve(), cwd=inputs)
+
+
 def record(release):
     samples, folder = import_module(f"release.{release}.samples"), HERE / release
     for name, (values, sparse) in samples.FILES.items():
@@ -43,6 +53,12 @@ def record(release):
         for protocol in PROTOCOLS:
             if missing(path := folder / "pickles" / f"{name}.{protocol}.pickle"):
                 path.write_bytes(pickle.dumps(value, protocol))
+    for name, arguments in getattr(samples, "FOLDERS", {}).items():
+        if missing(path := folder / "folders" / name):
+            record_folder(path, arguments, samples.write_inputs)
+    # This comes last since it imports Dask, which from then on puts tracebacks, and so paths, in pickled errors.
+    if missing(path := folder / "interface.json"):
+        path.write_text(json.dumps(described(samples.TOOLS), indent=2) + "\n")
 
 
 if __name__ == "__main__":

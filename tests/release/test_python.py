@@ -1,20 +1,20 @@
-"""Each public name and argument of the first release, used as a program written for it would."""
+"""Each public name and argument of each release, used as a program written for it would."""
+
+import io
 
 import numpy as np
 import pytest
 import scipy.sparse
 
 import const
-from release.first.samples import FILES
-from release.samples import MTTKRP, TYPES, B, C, T, array
+from release.samples import MTTKRP, SEMIRINGS, TYPES, B, C, T, array, contracted
 from release.user import assert_equal
 
 WANT = np.einsum(MTTKRP, T, B, C)
 M, N = array("ik"), array("kj", 1)
 
 
-def test_the_names():
-    assert {"Error", "Tensor", "compile", "cp_als", "einsum", "read", "tucker", "write"} <= set(const.__all__)
+def test_a_refusal():
     assert issubclass(const.Error, ValueError)
     with pytest.raises(const.Error):
         const.einsum("ij,ij", M, N)
@@ -31,11 +31,84 @@ def test_tensor(dtype):
     assert_equal(const.Tensor(tensor), values)
 
 
-@pytest.mark.parametrize("name", FILES)
-def test_write(name, tmp_path):
-    values, sparse = FILES[name]
-    const.write(path=tmp_path / name, tensor=const.Tensor(values) if sparse else values)
-    assert_equal(const.read(path=str(tmp_path / name)), values, const.Tensor if sparse else np.ndarray)
+def test_a_tensor_of_entries():
+    tensor = const.Tensor(([1.0, 0.0, 2.0, 4.0], ([2, 0, 0, 2], [1, 1, 0, 1])), shape=(4, 2))
+    assert (tensor.shape, tensor.nnz) == ((4, 2), 2)
+    assert [list(each) for each in (*tensor.coords, tensor.data)] == [[0, 0, 2], [0, 1, 1], [2, 0, 5]]
+    assert const.Tensor(([1.0], ([2], [1]))).shape == (3, 2)
+
+
+OTHER, DIVISOR = array("ik", 1), 2.0 ** array("k", 2)
+# Each takes two tensors or two arrays, and has the kind of its result.
+EXPRESSIONS = {
+    "sums": (lambda t, u: sum([t, u]) - u + -t + +u, const.Tensor),
+    "products": (lambda t, u: 2 * t * u * DIVISOR * 3, const.Tensor),
+    "an array on the left": (lambda t, u: DIVISOR * t, const.Tensor),
+    "sums with arrays": (lambda t, u: (t + OTHER) + (OTHER - u) + (OTHER + t) + (u - OTHER), np.ndarray),
+    "quotients": (lambda t, u: t / 2 / DIVISOR, const.Tensor),
+    "a sparse matrix product": (lambda t, u: t @ u.T, const.Tensor),
+    "dense matrix products": (lambda t, u: OTHER.T @ t @ N, np.ndarray),
+    "values": (lambda t, u: abs(t).astype("complex64") + (1j * u).conj(), const.Tensor),
+    "a sum over a mode": (lambda t, u: t.sum(axis=0, dtype="float32", out=None, keepdims=True), const.Tensor),
+    "a total": (lambda t, u: t.sum() + np.sum(u), np.float64),
+    "shapes": (
+        lambda t, u: t.reshape(2, -1, 5).transpose(2, 0, 1).reshape((10, 3), order="F").transpose(),
+        const.Tensor,
+    ),
+    "slices": (lambda t, u: t[1:, ::-2, None][..., 0][2], const.Tensor),
+    "a cell": (lambda t, u: t[-1, 2], np.float64),
+    "NumPy's functions": (lambda t, u: np.transpose(np.tensordot(t, np.einsum("ik->ki", u), 1)), const.Tensor),
+}
+
+
+@pytest.mark.parametrize("name", EXPRESSIONS)
+def test_an_expression(name):
+    expression, kind = EXPRESSIONS[name]
+    assert_equal(expression(const.Tensor(M), const.Tensor(OTHER)), expression(M, OTHER), kind)
+
+
+def test_a_quotient_of_tensors():
+    assert_equal(const.Tensor(M) / const.Tensor(2 * M), (M != 0) / 2, const.Tensor)
+
+
+def test_tensordot_and_transpose():
+    assert_equal(const.tensordot(a=const.Tensor(T), b=B, axes=([1], [0])), np.tensordot(T, B, ([1], [0])))
+    assert_equal(const.tensordot(const.Tensor(M), M), np.sum(M * M))
+    assert_equal(const.transpose(a=const.Tensor(T), axes=(1, 2, 0)), T.transpose(1, 2, 0), const.Tensor)
+
+
+def test_opt_einsum():
+    opt_einsum = pytest.importorskip("opt_einsum")
+    assert_equal(opt_einsum.contract("ik,kj", const.Tensor(M), const.Tensor(N), backend="const"), M @ N, const.Tensor)
+
+
+# Files and tables
+
+
+@pytest.mark.parametrize(("kind", "format"), [(io.StringIO, "tns"), (io.BytesIO, "npz")])
+def test_an_open_file_and_its_format(kind, format):
+    const.write(file := kind(), const.Tensor(T), format=format)
+    assert_equal(const.read(kind(file.getvalue()), format=format), T, const.Tensor)
+
+
+def test_rows_are_dense_on_request():
+    assert_equal(const.read(io.StringIO("1 2\n3 4\n"), format="dense"), np.array([[1.0, 2], [3, 4]]), np.ndarray)
+
+
+@pytest.mark.parametrize("kind", ["dict", "pandas", "polars", "arrow", "csv", "parquet"])
+def test_from_table(kind, tmp_path):
+    arrow, columns = pytest.importorskip("pyarrow"), {"shop": [*"baab"], "year": [10, 9, 10, 10], "sold": [1, 2, 3, 4]}
+    if kind in ("csv", "parquet"):
+        writer = getattr(pytest.importorskip(f"pyarrow.{kind}"), "write_csv" if kind == "csv" else "write_table")
+        writer(arrow.table(columns), table := tmp_path / f"sales.{kind}")
+    elif kind in ("pandas", "polars"):
+        table = pytest.importorskip(kind).DataFrame(columns)
+    else:
+        table = arrow.table(columns) if kind == "arrow" else columns
+    tensor, labels = const.from_table(table=table, modes=["shop", "year"], values="sold")
+    assert {name: list(keys) for name, keys in labels.items()} == {"shop": ["a", "b"], "year": [9, 10]}
+    assert tensor.to_numpy().tolist() == [[2, 3], [0, 5]]
+    assert_equal(const.from_table(table, ["year"])[0], np.array([1, 3]), const.Tensor)
 
 
 @pytest.mark.parametrize("extension", ["tns", "coo", "csv", "tsv", "txt", "dat", "sptensor"])
@@ -63,6 +136,27 @@ def test_read(extension, tmp_path):
 )
 def test_the_options_of_einsum(options, kind):
     assert_equal(const.einsum(MTTKRP, const.Tensor(T), B, C, **options), WANT, kind)
+
+
+def test_types_and_orders():
+    narrow = const.einsum(MTTKRP, const.Tensor(T), B, C, dtype="float32", casting="same_kind", order="F")
+    assert_equal(narrow, WANT.astype("float32"), np.ndarray)
+    assert narrow.flags.f_contiguous and const.einsum(MTTKRP, const.Tensor(T), B, C, order="C").flags.c_contiguous
+    with pytest.raises(const.Error):
+        const.einsum(MTTKRP, const.Tensor(T), B, C, dtype="float32", casting="safe")
+
+
+@pytest.mark.parametrize("semiring", SEMIRINGS)
+def test_a_semiring(semiring):
+    m, n = abs(M), abs(N)
+    want = contracted("ik,kj->ij", np.where(m, m, SEMIRINGS[semiring][2]), n, semiring=semiring)
+    got = const.einsum("ik,kj->ij", const.Tensor(m), n, semiring=semiring)
+    assert_equal(got, want.astype(bool) if semiring == "or_and" else want)
+
+
+def test_a_threshold():
+    got = const.einsum("ik,kj", const.Tensor(M), const.Tensor(N), threshold=4)
+    assert_equal(got, M @ N * (abs(M @ N) >= 4), const.Tensor)
 
 
 def test_out():
@@ -98,6 +192,15 @@ def test_pyttb():
     assert_equal(result.double(), M @ N)
 
 
+def test_torch():
+    torch = pytest.importorskip("torch")
+    dense = torch.tensor(N, requires_grad=True)
+    result = const.einsum("ik,kj", torch.tensor(M).to_sparse(), dense)
+    result.sum().backward()
+    assert_equal(result.detach().numpy(), M @ N)
+    assert_equal(dense.grad.numpy(), M.T @ np.ones_like(M @ N))
+
+
 def test_compile():
     tensor = const.Tensor(T)
     kernel = const.compile(MTTKRP, tensor, B, C, format="sparse", threads=2, schedule="unfused")
@@ -128,8 +231,20 @@ def test_a_decomposition(decompose, rank, model):
     np.testing.assert_allclose(np.einsum(model, first, *factors), LOW_RANK, atol=1e-4)
     assert result.fit == result.fits[-1] == pytest.approx(1, abs=1e-4)
     assert first is (result.weights if decompose is const.cp_als else result.core) and factors is result.factors
+    np.testing.assert_allclose(result.predict(coordinates=np.indices(T.shape)), LOW_RANK, atol=1e-4)
     for init in (result, factors):
         assert decompose(tensor, *rank.values(), 1, 0, None, 2, init=init).fits == [pytest.approx(1, abs=1e-4)]
+
+
+@pytest.mark.parametrize(
+    ("name", "options"), [("cp_als", {"nonnegative": True}), ("cp_apr", {}), ("complete", {"regularization": 1e-9})]
+)
+def test_another_kind_of_cp(name, options):
+    counts, decompose = np.einsum("i,j,k->ijk", *(1 + abs(array(index)) for index in "ijk")), getattr(const, name)
+    tensor = const.Tensor(counts)
+    result = decompose(T=tensor, rank=1, iterations=100, tol=1e-12, seed=0, threads=1, init=None, **options)
+    np.testing.assert_allclose(np.einsum("r,ir,jr,kr->ijk", result.weights, *result.factors), counts, rtol=1e-3)
+    assert decompose(tensor, 1, 1, 0, None, 2, init=result, **options).fits == [pytest.approx(1, abs=1e-3)]
 
 
 # Clusters
@@ -153,6 +268,14 @@ def test_scatter(client):
     spread = const.distributed.scatter(LOW_RANK, client)
     for decompose in (const.cp_als, const.tucker):
         assert decompose(spread, 2, iterations=1, init=FACTORS).fit == pytest.approx(1, abs=1e-6)
+
+
+def test_results_that_stay_on_the_workers(client):
+    spread = const.distributed.scatter(const.Tensor(T), client, partitions=2, mode=1)
+    assert spread.grid == (1, 2, 1)
+    partial = const.einsum("ijk,kr->ijr", spread, C, gather=False)
+    assert type(partial) is type(spread)
+    assert_equal(const.compile("ijr,jr->ir", format="dense", gather=False)(partial, B).compute(), WANT)
 
 
 def test_distributed_read(client, tmp_path):

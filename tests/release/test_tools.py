@@ -1,4 +1,7 @@
-"""Each flag of the first release's tools, and the C interface. A process costs time, so each takes many flags."""
+"""Each flag of each release's tools, and the C interface. A process costs time, so each takes many flags.
+
+The flags of const-decompose are used where its folders are resumed, in test_files.py.
+"""
 
 import re
 
@@ -9,7 +12,8 @@ import const
 from release import HERE
 from release.driver import assert_computes, run_c
 from release.first.samples import NETWORKS
-from release.samples import MTTKRP, B, C, T
+from release.samples import MTTKRP, B, C, T, array, contracted
+from release.second.samples import TOOLS
 from release.user import assert_equal, opt_each, tool
 
 NETWORK, WANT = NETWORKS["hints"], np.einsum(MTTKRP, T, B, C)
@@ -17,7 +21,7 @@ PRODUCT = "R(i,j) = A(i,k) * B(k,j)\n"
 LOOP_PASSES = [
     *("fix-extents", "mirror-pattern", "parallelize", "batch-fibers", "vectorize", "vectorize-flush"),
     *("keep-in-registers", "promote-accumulators", "write-once", "hoist-factors", "hoist-rows", "prefetch"),
-    *("unroll-fibers", "gallop", "probe-fibers"),
+    *("unroll-fibers", "gallop", "probe-fibers", "window-fibers", "widen-sums", "poll-signals"),
 ]
 
 
@@ -31,10 +35,8 @@ def dumps(stderr):
     return dict(zip(pieces[1::2], pieces[2::2]))
 
 
-@pytest.mark.parametrize("name", ["const-opt", "const-run"])
-def test_help_and_version(name):
-    assert name in tool(name, "-h").stdout
-    assert name in tool(name, "--help").stdout
+@pytest.mark.parametrize("name", TOOLS)
+def test_the_version(name):
     assert tool(name, "--version").stdout.startswith(name)
 
 
@@ -42,7 +44,8 @@ def test_help_and_version(name):
 
 
 def test_every_pass_in_turn(tmp_path):
-    passes = ["binarize", "check-binarization", "solve-fusion", "build-cin", "lower-taco", *LOOP_PASSES, "emit-c"]
+    passes = ["binarize", "cse", "check-binarization", "solve-fusion", "tile", "build-cin", "lower-taco"]
+    passes += [*LOOP_PASSES, "emit-c"]
     options = {"solve-fusion": "=objective=order max-order=2", "parallelize": "=least-work=1"}
     flags = [f"--{name}{options.get(name, '')}" for name in passes]
     (tmp_path / "in.tn").write_text(NETWORK.text)
@@ -82,6 +85,24 @@ def test_emit_dot_changes_and_timing():
     assert re.search(r"\d.*check-binarization", done.stderr)
 
 
+def test_a_gradient_and_its_partition():
+    declared = "".join(f"tensor {name} : sparse(4, 4) nnz(8)\n" for name in "AB")
+    flags = ["--differentiate=wrt=B", "--binarize", "--partition=always-compile", "--print-ir-after=differentiate"]
+    done = opt(*flags, text=declared + PRODUCT)
+    a, b, d = (array("nn", salt) for salt in range(3))
+    want = a.T @ d * (b != 0)
+    for text in (dumps(done.stderr)["After differentiate"], done.stdout):
+        assert_equal(const.compile(text)(A=const.Tensor(a), B=const.Tensor(b), dR=const.Tensor(d)), want)
+
+
+def test_an_outlined_kernel():
+    text = "W(i,j) = A(i,k) * B(k,j) by(first)\nR(i) = W(i,j) by(second)\n"
+    a, b = array("ik"), array("kj", 1)
+    declared = "tensor A : sparse(?, ?)\ntensor B : sparse(?, ?)\ntensor W : sparse(?, ?)\n"
+    outlined = opt("--outline=kernel=first", text=declared + text).stdout
+    assert_equal(const.compile(outlined)(const.Tensor(a), const.Tensor(b)), a @ b)
+
+
 def test_a_failure(tmp_path):
     flags = ["--check-binarization", "--print-ir-after-failure", "-o", tmp_path / "out"]
     done = opt(*flags, text="R(i) = A(i,j) * B(j,k) * x(k)", status=1)
@@ -103,6 +124,21 @@ def test_the_c_interface(tmp_path):
     printed = run_c(tmp_path, source, header, (HERE / "main.c").read_text(), ["-Wall", "-Werror"])
     want = np.array([[1, 0, 2], [0, 0, 7]]) @ np.array([[1, 4], [2, 5], [3, 6]])
     assert list(map(float, printed.split())) == list(want.flat)
+
+
+def test_a_bare_kernel_leaves_packing_to_its_caller(tmp_path):
+    text = "tensor a : sparse(?) levels(compressed)\ntensor R : dense()\nR = a(i)\n"
+    source, header = (opt(f"--emit-c={options}", text=text).stdout for options in ("bare", "bare header"))
+    main = """#include <stdio.h>
+    #include "kernel.h"
+    void kernel_pack_a(void) {}
+    void kernel_free_a(void) {}
+    int main(void) {
+      double sum;
+      const kernel_a a = {{9}, {(int32_t[]){0, 2}}, {(int32_t[]){3, 7}}, (double[]){2, 5}};
+      return kernel_compute(&(kernel_R){&sum}, &a, 1) || printf("%g", sum) < 0;
+    }"""
+    assert run_c(tmp_path, source, header, main) == b"7"
 
 
 # const-run
@@ -136,6 +172,14 @@ def run(tmp_path):
 def test_const_run(line, rows, kind, run, tmp_path):
     run(f"{line} -o r.npz")
     assert_equal(const.read(tmp_path / "r.npz"), np.pad(WANT, [rows, (0, 0)]), kind)
+
+
+def test_a_semiring_and_a_threshold(run, tmp_path):
+    run(f"{MTTKRP} t.tns.gz b.npy c.npy --semiring max_plus -o longest.npy")
+    want = contracted(MTTKRP, np.where(T, T, -np.inf), B, C, semiring="max_plus")
+    assert_equal(const.read(tmp_path / "longest.npy"), want)
+    run(f"{MTTKRP} t.tns.gz b.npy c.npy --format sparse --threshold 20 -o large.tns")
+    assert_equal(const.read(tmp_path / "large.tns"), WANT * (abs(WANT) >= 20), const.Tensor)
 
 
 def test_the_summary_and_the_plan(run):

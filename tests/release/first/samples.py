@@ -6,6 +6,8 @@ from release.samples import MTTKRP, TYPES, B, C, File, Network, T, array
 
 import const
 
+TOOLS = ["const-opt", "const-run"]
+
 FILES = {
     **{f"{dtype}.tns": File.of("nn", dtype) for dtype in TYPES.values()},
     **{f"{dtype}.mtx": File.of("nn", dtype) for dtype in TYPES.values()},
