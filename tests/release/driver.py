@@ -1,6 +1,10 @@
 """Builds a program around an emitted kernel, as docs/c.md describes, and compares what it computes with NumPy.
 
-`CC` names the compiler, and `CFLAGS` replaces the flags that choose the optimizations and the instruction set.
+`CC` names the compiler, and `CFLAGS` replaces the flags that choose the optimizations and the instruction set. By default
+nothing is optimized, which builds fastest. After a change to the generated C, try these too:
+
+    CFLAGS="-O2 -march=native -ffp-contract=fast" pytest tests/release/test_dumps.py -k loop
+    CFLAGS="-fwrapv -fsanitize=address,undefined -fno-sanitize-recover=all" pytest tests/release/test_dumps.py -k loop
 """
 
 import io
@@ -23,7 +27,7 @@ def run_c(folder, source, header, main, flags=(), data=b""):
     """Builds a program around a kernel, and returns what it prints."""
     for name, text in [("kernel.c", source), ("kernel.h", header), ("main.c", main)]:
         (folder / name).write_text(text, "utf-8")
-    compiler = shlex.split(f"{os.environ.get('CC') or 'cc'} {os.environ.get('CFLAGS', '-O1 -march=native')}")
+    compiler = shlex.split(f"{os.environ.get('CC') or 'cc'} {os.environ.get('CFLAGS', '-O0 -march=native')}")
     subprocess.run([*compiler, "-std=c99", *flags, "main.c", "kernel.c", "-lm", "-o", "main"], cwd=folder, check=True)
     environment = os.environ | {"OMP_WAIT_POLICY": "passive"}  # threads that spin starve each other on few cores
     return subprocess.run(

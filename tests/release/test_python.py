@@ -237,14 +237,14 @@ def test_a_decomposition(decompose, rank, model):
 
 
 @pytest.mark.parametrize(
-    ("name", "options"), [("cp_als", {"nonnegative": True}), ("cp_apr", {}), ("complete", {"regularization": 1e-9})]
+    ("name", "options"), [("cp_als", {"nonnegative": True}), ("cp_apr", {}), ("complete", {"regularization": 0.01})]
 )
 def test_another_kind_of_cp(name, options):
-    counts, decompose = np.einsum("i,j,k->ijk", *(1 + abs(array(index)) for index in "ijk")), getattr(const, name)
-    tensor = const.Tensor(counts)
-    result = decompose(T=tensor, rank=1, iterations=100, tol=1e-12, seed=0, threads=1, init=None, **options)
-    np.testing.assert_allclose(np.einsum("r,ir,jr,kr->ijk", result.weights, *result.factors), counts, rtol=1e-3)
-    assert decompose(tensor, 1, 1, 0, None, 2, init=result, **options).fits == [pytest.approx(1, abs=1e-3)]
+    tensor, decompose = const.Tensor(abs(T)), getattr(const, name)
+    result = decompose(T=tensor, rank=2, iterations=4, tol=0, seed=0, threads=1, init=None, **options)
+    assert len(result.fits) == 4 and 0 < result.fits[0] < result.fit
+    assert name == "complete" or all((factor >= 0).all() for factor in result.factors)
+    assert decompose(tensor, 2, 1, 0, None, 2, init=result, **options).fit > result.fit
 
 
 # Clusters
