@@ -1,7 +1,7 @@
 """Builds a program around an emitted kernel, as docs/c.md describes, and compares what it computes with NumPy.
 
-`CC` names the compiler, and `CFLAGS` replaces the flags that choose the optimizations and the instruction set. By default
-nothing is optimized, which builds fastest. After a change to the generated C, try these too:
+`CC` names the compiler, and `CFLAGS` replaces the flags that choose the optimizations and the instruction set.
+By default nothing is optimized, which builds fastest. After a change to the generated C, try these too:
 
     CFLAGS="-O2 -march=native -ffp-contract=fast" pytest tests/release/test_dumps.py -k loop
     CFLAGS="-fwrapv -fsanitize=address,undefined -fno-sanitize-recover=all" pytest tests/release/test_dumps.py -k loop
