@@ -14,8 +14,7 @@ import shlex
 import subprocess
 
 import numpy as np
-
-from release import HERE
+from release.releases import HERE
 from release.samples import EXTENTS, converted
 from release.trials import declarations, exact_extents, trial, trials
 

@@ -4,9 +4,10 @@ import inspect
 import re
 from functools import reduce
 
-import const
 from release.samples import MTTKRP, T
 from release.user import tool
+
+import const
 
 OPERATOR = re.compile(r"__(r?(add|sub|mul|truediv|matmul)|neg|pos|abs|getitem|call)__")
 

@@ -14,11 +14,12 @@ import tempfile
 from importlib import import_module
 from pathlib import Path
 
-import const
-from release import COMMITS, HERE
 from release.interface import described
+from release.releases import COMMITS, HERE
 from release.samples import PROTOCOLS, STAGES
 from release.user import tool
+
+import const
 
 
 def missing(path):

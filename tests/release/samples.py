@@ -8,8 +8,7 @@ from importlib import import_module
 from typing import NamedTuple
 
 import numpy as np
-
-from release import COMMITS
+from release.releases import COMMITS
 
 TYPES = {"f32": "float32", "f64": "float64", "c64": "complex64", "c128": "complex128", "i32": "int32", "i64": "int64"}
 PROTOCOLS = [2, 5]

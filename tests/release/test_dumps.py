@@ -4,13 +4,13 @@ import re
 from functools import cache
 
 import pytest
-
-import const
-from release import COMMITS, HERE
 from release.driver import assert_computes
+from release.releases import COMMITS, HERE
 from release.samples import EXTENTS, SEMIRINGS, STAGES, TYPES, of_each_release
 from release.trials import Declared, declarations, exact_extents, trial
 from release.user import assert_equal, opt_each
+
+import const
 
 NETWORKS = of_each_release("NETWORKS", "dumps")
 DUMPS = {

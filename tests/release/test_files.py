@@ -6,11 +6,11 @@ from importlib import import_module
 
 import numpy as np
 import pytest
-
-import const
-from release import HERE
+from release.releases import HERE
 from release.samples import of_each_release
 from release.user import assert_equal, tool
+
+import const
 
 FILES, FOLDERS = of_each_release("FILES", "files"), of_each_release("FOLDERS", "folders")
 

@@ -5,11 +5,11 @@ import re
 from functools import cache
 
 import pytest
+from release.interface import found, instances, parameters
+from release.releases import COMMITS, HERE
+from release.user import tool
 
 import const
-from release import COMMITS, HERE
-from release.interface import found, instances, parameters
-from release.user import tool
 
 RECORDED = {release: json.loads((HERE / release / "interface.json").read_text()) for release in COMMITS}
 

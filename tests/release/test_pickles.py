@@ -6,12 +6,12 @@ import pickle
 
 import numpy as np
 import pytest
-
-import const
-from release import COMMITS, HERE, since
+from release.releases import COMMITS, HERE, since
 from release.samples import MTTKRP, PROTOCOLS, B, C, T, array, contracted
 from release.second.samples import COUNTS, EDGES, FAR
 from release.user import assert_equal
+
+import const
 
 since_the_second = pytest.mark.parametrize("release", since("second"))
 

@@ -5,10 +5,10 @@ import io
 import numpy as np
 import pytest
 import scipy.sparse
-
-import const
 from release.samples import MTTKRP, SEMIRINGS, TYPES, B, C, T, array, contracted
 from release.user import assert_equal
+
+import const
 
 WANT = np.einsum(MTTKRP, T, B, C)
 M, N = array("ik"), array("kj", 1)

@@ -7,14 +7,14 @@ import re
 
 import numpy as np
 import pytest
-
-import const
-from release import HERE
 from release.driver import assert_computes, run_c
 from release.first.samples import NETWORKS
+from release.releases import HERE
 from release.samples import MTTKRP, B, C, T, array, contracted
 from release.second.samples import TOOLS
 from release.user import assert_equal, opt_each, tool
+
+import const
 
 NETWORK, WANT = NETWORKS["hints"], np.einsum(MTTKRP, T, B, C)
 PRODUCT = "R(i,j) = A(i,k) * B(k,j)\n"

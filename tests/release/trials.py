@@ -7,7 +7,6 @@ import re
 from typing import NamedTuple
 
 import numpy as np
-
 from release.samples import EXTENTS, TYPES
 
 VALUES = [-2, -1, 0, 1, 1, 2, 4]  # each but the zero divides exactly
