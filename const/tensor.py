@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable, Collection
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +12,7 @@ import numpy as np
 
 from const import _unpickle, libraries
 from const.dialects.diagnostics import Error
+from const.dialects.levels import every as every_level
 from const.operations import arithmetic, indexing, operands
 from const.storage.arrays import Array
 from const.storage.formats import Coo, Format, Packed, checked
@@ -213,7 +215,10 @@ class Tensor(libraries.Handle):
         if isinstance(source, Coo):
             return _unpickle, ("Tensor", state | {"coords": source.coords})
         layout, levels, _, index = source.format
-        return _unpickle, ("Tensor", state | {"tree": (layout, levels, index.str, source.pos, source.crd)})
+        return _unpickle, (
+            "Tensor",
+            state | {"tree": (layout, tuple(map(str, levels)), index.str, source.pos, source.crd)},
+        )
 
 
 def wrapped(x: Any) -> Any:
@@ -240,8 +245,13 @@ def unpickled(
     if coords is not None:
         return _holding(Sparse(checked(Coo(shape, coords, values)), **traits))
     layout, levels, index, pos, crd = tree
-    format = Format(layout, levels, values.dtype, np.dtype(index))
+    format = _with_levels(Format(layout, levels, values.dtype, np.dtype(index)))
     return _holding(Sparse(Packed(shape, format, pos, crd, values), **traits))
+
+
+def _with_levels(stored: Format) -> Format:
+    """A pickle has only the names of its level formats."""
+    return stored._replace(levels=tuple(every_level()[str(name)] for name in stored.levels))
 
 
 # Pickles of format version 1 name these two.
@@ -254,4 +264,4 @@ def from_coo(coo: Coo) -> Any:
 
 @untraced
 def from_packed(packed: Packed) -> Any:
-    return wrapped(Sparse(packed))
+    return wrapped(Sparse(replace(packed, format=_with_levels(packed.format))))

@@ -8,10 +8,10 @@ from functools import cached_property
 from textwrap import indent
 from typing import ClassVar, TypeAlias
 
-from const.dialects import declarations
+from const.dialects import declarations, levels
 from const.dialects.diagnostics import Error, Located
 from const.dialects.extents import Mode, dimensions
-from const.dialects.notation import COMPRESSED, DENSE, Assign, Declaration, Ref, listed, spelled, with_operands
+from const.dialects.notation import Assign, Declaration, Ref, listed, spelled, with_operands
 from const.dialects.settings import Configured
 
 
@@ -113,11 +113,11 @@ class Program(Configured):
     def verify(self) -> None:
         placed = list(assignments(self.body))
         refs = [ref for assign, _ in placed for ref in assign.refs]
-        declarations.verify(self.declared, refs, (DENSE, COMPRESSED))
+        declarations.verify(self.declared, refs, levels.of_operands())
         assigned: set[str] = set()
         for assign, loops in placed:
             self._verify_assignment(assign, loops, assigned)
-            declarations.verify_quotient(assign.terms)
+            declarations.verify_operators(assign.terms)
             assigned.add(assign.target.tensor)
         declarations.verify_types(
             [term for assign, _ in placed for term in assign.terms], self.tensors, self.result, self.settings

@@ -5,12 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
 
-from const.dialects.diagnostics import Error, suggestion
-from const.dialects.notation import COMPRESSED, DENSE, FUSED, TRACKED, Declaration, Ref, Term, listed
+from const.dialects.diagnostics import Error, Location, suggestion
+from const.dialects.levels import DENSE, FUSED, Level
+from const.dialects.notation import Declaration, Ref, Term, listed
+from const.dialects.operators import Operator
 from const.dialects.settings import Settings
 
 
-def verify(tensors: Sequence[Declaration], refs: Iterable[Ref], levels: Collection[str]) -> dict[str, Declaration]:
+def verify(tensors: Sequence[Declaration], refs: Iterable[Ref], levels: Collection[Level]) -> dict[str, Declaration]:
     """Returns the declarations by name. `levels` are the level formats that the dialect knows."""
     used = dict.fromkeys([ref.tensor for ref in refs] + [t.copy for t in tensors if t.copy])
     table: dict[str, Declaration] = {}
@@ -22,12 +24,12 @@ def verify(tensors: Sequence[Declaration], refs: Iterable[Ref], levels: Collecti
             raise Error(f"tensor '{t.name}' is declared but never used{hint}", t.at)
         if t.copy and (t.copy not in table or table[t.copy].shape != t.shape):
             raise Error(f"'{t.name}' must be a copy of an earlier tensor of the same shape", t.at)
-        _verify_attributes(t, levels)
+        verify_attributes(t, levels)
         table[t.name] = t
     return table
 
 
-def _verify_attributes(t: Declaration, known: Collection[str]) -> None:
+def verify_attributes(t: Declaration, known: Collection[Level]) -> None:
     modes = list(range(t.order))
     for key, layout in (("layout", t.layout), ("stored", t.stored)):
         if layout is not None and sorted(layout) != modes:
@@ -55,8 +57,8 @@ def _verify_attributes(t: Declaration, known: Collection[str]) -> None:
 
 def verify_assembled(t: Declaration) -> None:
     """A kernel builds a sparse tensor by appending, which fixes the order of its level formats."""
-    levels = [level for level in t.formats if level != FUSED]
-    depth = sum(level != DENSE for level in levels)
+    levels = [level for level in t.formats if level is not FUSED]
+    depth = sum(not level.full for level in levels)
     if DENSE in levels[:depth] or len(set(levels[:depth])) > 1:
         raise Error(f"'{t.name}' is computed, so it needs levels(...) of one sparse format, then dense ones", t.at)
     if t.threshold and DENSE in levels:
@@ -65,11 +67,11 @@ def verify_assembled(t: Declaration) -> None:
         raise Error(f"'{t.name}' is computed, so it cannot be {'a copy' if t.copy else 'in blocks'}", t.at)
     if t.workspace is None:
         return
-    tracked = [level for level in t.workspace if level in TRACKED]
+    tracked = [level for level in t.workspace if level.tracked]
     dense = len(t.workspace) - len(tracked)
     ordered = t.workspace == (*tracked[:1] * len(tracked), *[DENSE] * dense)
     suits = dense == len(levels) - depth or depth == len(levels)
-    if not (COMPRESSED in levels and ordered and suits and len(t.workspace) <= len(levels)):
+    if not (any(level.walked for level in levels) and ordered and suits and len(t.workspace) <= len(levels)):
         raise Error(f"workspace({listed(t.workspace, ',')}) cannot assemble levels({listed(levels, ',')})", t.at)
 
 
@@ -82,11 +84,16 @@ def lookup(ref: Ref, tensors: Mapping[str, Declaration], *, whole: bool = True) 
     return tensor
 
 
-def verify_quotient(terms: Sequence[Term]) -> None:
-    """The parser gives each quotient of the tn dialect a statement of its own, and no pass merges them again."""
+def verify_operators(terms: Sequence[Term]) -> None:
+    """The parser of tn gives each term that is no product a statement of its own, and no pass merges them again."""
     for term in terms:
-        if term.numerator != term.factors and (len(terms), len(term.factors), len(term.numerator)) != (1, 2, 1):
-            raise Error("in this dialect a quotient stands alone, as in Q(i) = X(i) / M(i)", term.factors[-1].at)
+        if not term.is_product and (len(terms) > 1 or len(term.factors) != term.operator.arity):
+            raise not_alone(term.operator, term.factors[-1].at)
+
+
+def not_alone(operator: Operator, at: Location | None) -> Error:
+    example = operator.spelled([f"{name}(i)" for name in "XMN"[: operator.arity]])
+    return Error(f"in this dialect {operator.described} stands alone, as in Q(i) = {example}", at)
 
 
 def verify_types(
@@ -101,8 +108,9 @@ def verify_types(
     for term in terms:
         if kind == 0 and not (term.coefficient == int(term.coefficient) and abs(term.coefficient) < 1 << 31):
             raise Error(f"the coefficient {term.coefficient} does not fit an integer result", term.factors[0].at)
-        if kind == 0 and term.is_quotient:
-            raise Error("a quotient does not fit an integer result", term.factors[-1].at)
+        if result.value_type[0] not in term.operator.kinds:
+            what = ("an integer", "a real", "a complex")[kind]
+            raise Error(f"{term.operator.described} does not fit {what} result", term.factors[-1].at)
         for ref in term.factors:
             tensor = tensors[ref.tensor]
             if tensor.type and "ifc".index(tensor.type[0]) > kind:
@@ -113,10 +121,10 @@ def verify_types(
 def _verify_semiring(terms: Iterable[Term], tensors: Iterable[Declaration], settings: Settings) -> None:
     lacks = f"the semiring {settings.semiring} has no"
     for term in terms:
-        if term.coefficient != 1 or term.is_quotient or any(ref.pattern for ref in term.factors):
+        if term.coefficient != 1 or not term.is_product or any(ref.pattern for ref in term.factors):
             raise Error(f"{lacks} numbers, subtraction, division or pattern(...)", term.factors[-1].at)
     for t in tensors:
-        if t.value_type.startswith("c"):
+        if t.is_complex:
             raise Error(f"{lacks} complex values, but '{t.name}' is {t.value_type}", t.at)
         if t.threshold:
             raise Error(f"{lacks} threshold, since a small entry is not nearly an absent one", t.at)
@@ -130,5 +138,5 @@ def verify_inputs(
         t = tensors[ref.tensor]
         if ref.pattern and t.name in computed:
             raise Error(f"pattern(...) takes an input, and '{t.name}' is computed", ref.at)
-        if settings.ring.absent and t.sparse and t.formats[-1:] == (DENSE,) and t.name not in computed:
+        if settings.ring.absent and t.sparse and t.depth < t.order and t.name not in computed:
             raise Error(f"in the semiring {settings.semiring} the last level of '{t.name}' must be compressed", t.at)

@@ -1,4 +1,4 @@
-"""Right sides as they are written, and how their parentheses and quotients become statements of their own.
+"""Right sides as they are written, and how their parentheses and operators become statements of their own.
 
 `R(i) = (A(i,j) + B(i,j)) * x(j)` reads as `W(i,j) = A(i,j) + B(i,j)` and then `R(i) = W(i,j) * x(j)`. An index that
 occurs only inside a pair of parentheses is summed there.
@@ -11,14 +11,23 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+from const.dialects.declarations import not_alone
 from const.dialects.diagnostics import Error, Location
 from const.dialects.notation import Assign, Ref, Term
+from const.dialects.operators import QUOTIENT, TIMES, Operator
 
 
 class Factor(NamedTuple):
-    operand: Ref | int | float | tuple[Written, ...]  # the last is a sum in parentheses
+    operand: Ref | int | float | Applied | list[Written]  # the last is a sum in parentheses
     conjugated: bool = False
-    divides: bool = False
+    operator: Operator = TIMES  # that stands between the factors before it and this one
+
+
+class Applied(NamedTuple):
+    """A function, each of whose arguments is read like a sum in parentheses."""
+
+    operator: Operator
+    arguments: tuple[Factor, ...]
 
 
 class Written(NamedTuple):
@@ -59,8 +68,14 @@ def references(terms: Iterable[Written]) -> Iterator[Ref]:
 
 
 def _references(factors: Iterable[Factor]) -> Iterator[Ref]:
-    for operand, _, _ in factors:
-        yield from references(operand) if isinstance(operand, tuple) else [operand] if isinstance(operand, Ref) else []
+    for factor in factors:
+        match factor.operand:
+            case Ref() as ref:
+                yield ref
+            case Applied(_, arguments):
+                yield from _references(arguments)
+            case list(terms):
+                yield from references(terms)
 
 
 def expanded(origin: Assign, written: Sequence[Written], names: Iterator[str]) -> tuple[Assign, ...]:
@@ -75,44 +90,69 @@ def expanded(origin: Assign, written: Sequence[Written], names: Iterator[str]) -
 
 def flat(written: Sequence[Written]) -> tuple[Term, ...]:
     """The right side of a dialect below tn, which has no way to name a new intermediate."""
-    return tuple(_term(term, [_plain(factor, term.at) for factor in term.factors]) for term in written)
+    return tuple(map(_flat, written))
 
 
-def _plain(factor: Factor, at: Location) -> Factor:
+def _flat(term: Written) -> Term:
+    tensors = _tensors(term)
+    operator = next((factor.operator for factor in tensors if factor.operator is not TIMES), TIMES)
+    if isinstance(applied := tensors[0].operand, Applied) and len(tensors) == 1 and not tensors[0].conjugated:
+        operator, tensors = applied.operator, list(applied.arguments)
+    return Term(tuple(_plain(factor, term.at) for factor in tensors), _coefficient(term), operator)
+
+
+def _plain(factor: Factor, at: Location) -> Ref:
     match factor.operand:
-        case (Written(False, (Factor(Ref() as ref, conjugated),)),):
-            return Factor(ref, conjugated != factor.conjugated, factor.divides)
-        case tuple():
-            raise Error("only the tn dialect has parentheses", at)
-    return factor
+        case Ref() as ref:
+            return _conjugated(ref, factor.conjugated)
+        case Applied(operator):
+            raise not_alone(operator, at)
+        case [Written(False, (Factor(Ref(), operator=operator) as inner,))] if operator is TIMES:
+            return _conjugated(_plain(inner, at), factor.conjugated)
+    raise Error("only the tn dialect has parentheses", at)
+
+
+def _conjugated(ref: Ref, flips: bool) -> Ref:
+    return replace(ref, conjugated=not ref.conjugated) if flips else ref
 
 
 def _sum(written: Sequence[Written], needed: set[str], pieces: Pieces) -> tuple[Term, ...]:
     """`needed` are the indices that occur outside it."""
-    terms = [_product(term, needed, pieces) for term in written]
+    terms = [replace(_product(_tensors(term), needed, pieces), coefficient=_coefficient(term)) for term in written]
     if len(terms) == 1:
         return tuple(terms)
-    return tuple(Term((_named([term], needed, pieces),)) if term.is_quotient else term for term in terms)
+    return tuple(term if term.is_product else Term((_named([term], needed, pieces),)) for term in terms)
 
 
-def _product(term: Written, needed: set[str], pieces: Pieces) -> Term:
-    numbers = [factor for factor in term.factors if isinstance(factor.operand, int | float)]
-    tensors = [factor for factor in term.factors if not isinstance(factor.operand, int | float)]
-    refs: list[Ref] = []
+def _product(factors: Sequence[Factor], needed: set[str], pieces: Pieces) -> Term:
+    """From the left. An operator other than `*` takes all that comes before it as one operand."""
+    match factors:
+        case [Factor(Applied(operator, arguments), False)]:
+            return Term(tuple(_operand(arguments, n, needed, pieces) for n in range(len(arguments))), 1, operator)
+    term = Term(())
+    for n, factor in enumerate(factors):
+        if not term.is_product or (factor.operator is not TIMES and len(term.factors) > 1):
+            term = Term((_named([term], _with_indices_of(factors[n:], needed), pieces),))
+        term = Term((*term.factors, _operand(factors, n, needed, pieces)), 1, factor.operator)
+    return term
 
-    def used(factors: Iterable[Factor]) -> set[str]:
-        return needed.union(*(ref.indices for ref in _references(factors)))
 
-    for n, (operand, conjugated, divides) in enumerate(tensors):
-        if refs and (refs[-1].divides or (divides and len(refs) > 1)):
-            refs = [_named([Term(tuple(refs))], used(tensors[n:]), pieces)]
-        if isinstance(operand, tuple):
-            outside = used(tensors[:n] + tensors[n + 1 :])
-            operand = _named(_sum(operand, outside, pieces), outside, pieces)
-        assert isinstance(operand, Ref)
-        conjugated ^= operand.conjugated
-        refs.append(replace(operand, conjugated=conjugated, divides=divides))
-    return _term(term, [*numbers, *(Factor(ref, ref.conjugated, ref.divides) for ref in refs)])
+def _operand(factors: Sequence[Factor], n: int, needed: set[str], pieces: Pieces) -> Ref:
+    """Factor n as a reference, to a new intermediate if need be."""
+    operand, conjugated, _ = factors[n]
+    if not isinstance(operand, Ref):
+        outside = _with_indices_of([*factors[:n], *factors[n + 1 :]], needed)
+        terms = (
+            _sum(operand, outside, pieces)
+            if isinstance(operand, list)
+            else [_product([Factor(operand)], outside, pieces)]
+        )
+        operand = _named(terms, outside, pieces)
+    return _conjugated(operand, conjugated)
+
+
+def _with_indices_of(factors: Iterable[Factor], indices: set[str]) -> set[str]:
+    return indices.union(*(ref.indices for ref in _references(factors)))
 
 
 def _named(terms: Sequence[Term], needed: set[str], pieces: Pieces) -> Ref:
@@ -122,18 +162,19 @@ def _named(terms: Sequence[Term], needed: set[str], pieces: Pieces) -> Ref:
     return pieces.intermediate((index for index in indices if index in needed), *terms)
 
 
-def _term(term: Written, factors: Sequence[Factor]) -> Term:
-    refs = tuple(
-        replace(x, conjugated=conjugated, divides=divides) if conjugated or divides else x
-        for x, conjugated, divides in factors
-        if isinstance(x, Ref)
-    )
-    above, below = (
-        [x for x, _, divides in factors if isinstance(x, int | float) and divides == side] for side in (False, True)
-    )
-    if not refs or refs[0].divides:
-        where = "before its '/'" if refs else "a number can only be a coefficient"
-        raise Error(f"a term needs a tensor{' ' if refs else ': '}{where}", term.at)
+def _tensors(term: Written) -> list[Factor]:
+    """The factors that are no numbers."""
+    tensors = [factor for factor in term.factors if not isinstance(factor.operand, int | float)]
+    if not tensors:
+        raise Error("a term needs a tensor: a number can only be a coefficient", term.at)
+    if tensors[0].operator is not TIMES:
+        raise Error(f"a term needs a tensor before its '{tensors[0].operator.symbol}'", term.at)
+    return tensors
+
+
+def _coefficient(term: Written) -> int | float:
+    numbers = [(x, operator) for x, _, operator in term.factors if isinstance(x, int | float)]
+    above, below = ([x for x, operator in numbers if operator is side] for side in (TIMES, QUOTIENT))
     if 0 in below:
         raise Error("division by zero", term.at)
     if not math.isfinite(math.prod(map(float, above)) * math.prod(1 / x for x in below)):
@@ -142,4 +183,4 @@ def _term(term: Written, factors: Sequence[Factor]) -> Term:
     for divisor in below:
         coefficient /= divisor
     whole = coefficient == int(coefficient) and abs(coefficient) < 1 << 53
-    return Term(refs, int(coefficient) if whole else float(coefficient))
+    return int(coefficient) if whole else float(coefficient)

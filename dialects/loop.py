@@ -18,7 +18,7 @@ from const.dialects.extents import Dimension, Mode, dimensions
 from const.dialects.notation import Assign, Declaration, Ref, Term, expression, listed, spelled
 from const.dialects.settings import Configured
 
-VECTOR, UNROLL, GALLOP, PROBE = "vector", "unroll", "gallop", "probe"
+VECTOR, UNROLL, GALLOP, PROBE = STRATEGIES = "vector", "unroll", "gallop", "probe"
 DISJOINT, SUM, CONCATENATE = "disjoint", "sum", "concatenate"
 
 
@@ -36,8 +36,11 @@ class For(Located):
     index: str
     domain: Condition
     body: Block
-    strategy: str | None = None
+    strategies: frozenset[str] = frozenset()  # what the passes have decided, and --lower-levels passes on
     split: Split | None = None
+
+    def using(self, strategy: str) -> For:
+        return replace(self, strategies=self.strategies | {strategy})
 
 
 @dataclass(frozen=True)
@@ -182,6 +185,16 @@ class LoopKernel(Configured):
     def result(self) -> Declaration:
         return self.declared[-1]
 
+    @property
+    def value_type(self) -> str:
+        """The type that it computes in."""
+        return self.result.value_type
+
+    @cached_property
+    def coordinate_type(self) -> str:
+        """That of the coordinates in every tensor that it computes. Their positions always have 64 bits."""
+        return max(tensor.index_type for tensor in self.declared)
+
     @cached_property
     def inputs(self) -> list[Declaration]:
         computed, used = written(self.body), {ref.tensor for ref in refs_in(self.body)}
@@ -205,6 +218,12 @@ class LoopKernel(Configured):
     def cleared(self) -> set[str]:
         """The tensors that some step clears whole."""
         return {step.ref.tensor for step in walk(self.body) if isinstance(step, Clear) and not step.ref.indices}
+
+    @cached_property
+    def tested(self) -> set[str]:
+        """The tensors W for which a condition `W[]` is asked."""
+        conditions = (step for step in walk(self.body) if isinstance(step, For | If))
+        return {ref.tensor for step in conditions for ref in refs_of(step) if not ref.indices}
 
     @cached_property
     def polls(self) -> bool:
@@ -265,12 +284,6 @@ def pushes(block: Block) -> list[Push]:
     return [*(step for step in block if isinstance(step, Push)), *inner]
 
 
-def tested(block: Iterable[Step]) -> set[str]:
-    """The tensors W for which a condition `W[]` is asked."""
-    conditions = (step for step in walk(block) if isinstance(step, For | If))
-    return {ref.tensor for step in conditions for ref in refs_of(step) if not ref.indices}
-
-
 def _block(block: Block) -> str:
     return "".join(
         f"{_head(step)} {{\n{indent(_block(step.body), '  ')}}}\n" if isinstance(step, Nested) else f"{_head(step)}\n"
@@ -281,9 +294,12 @@ def _block(block: Block) -> str:
 def _head(step: Step) -> str:
     refs = [ref.spelled("[]") for ref in refs_of(step)]
     match step:
-        case For(index, domain, _, strategy, split):
-            words = ["for", spelled(index), domain != TRUE and f"in {condition_text(domain)}", strategy]
-            return listed(filter(None, [*words, split and "split", split and split.by and f"by {refs[-1]}"]), " ")
+        case For(index, domain, _, strategies, split):
+            words = ["for", spelled(index)] + ([] if domain == TRUE else ["in", condition_text(domain)])
+            words += [strategy for strategy in STRATEGIES if strategy in strategies]
+            if split:
+                words.append(f"split by {refs[-1]}" if split.by else "split")
+            return listed(words, " ")
         case If(condition):
             return f"if {condition_text(condition)}"
         case Find() | Insert() | Append() | Screen() | Clear() | Drain():

@@ -1,12 +1,14 @@
-"""What is known at a place in a kernel. The lowering, the verifier and the C emitter all follow it the same way."""
+"""What is known at a place in a kernel. --lower-taco, the verifier and --lower-levels all follow it the same way."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
 from const.dialects.conditions import TRUE, Condition, implied, leaves
+from const.dialects.levels import REGISTER
 from const.dialects.loop import Append, Clear, Drain, Find, For, If, Insert, LoopKernel, Mirror, Screen, Step, Update
-from const.dialects.notation import COMPRESSED, DENSE, REGISTER, Declaration, Ref
+from const.dialects.notation import Declaration, Ref, Term
+from const.dialects.settings import Settings
 
 
 @dataclass(frozen=True)
@@ -50,8 +52,8 @@ def cursors(loop: For) -> list[Ref]:
 
 
 def anchor(tensor: Declaration, ref: Ref) -> Ref:
-    """The longest prefix of a reference that ends in a level that is not dense. The rest is arithmetic."""
-    sparse = [n + 1 for n, level in enumerate(tensor.formats[: len(ref.indices)]) if level not in (DENSE, REGISTER)]
+    """The longest prefix of a reference that ends in a level that is not full. The rest is arithmetic."""
+    sparse = [n + 1 for n, level in enumerate(tensor.formats[: len(ref.indices)]) if not level.full]
     return ref.prefix(max(sparse, default=0))
 
 
@@ -72,12 +74,21 @@ def can_mirror(kernel: LoopKernel, target: Ref, source: Ref) -> bool:
     """Whether the result's compressed levels can be copied from an input, less the empty slices of a dense root."""
     result, tensor, depth = kernel.result, kernel.tensors[source.tensor], len(target.indices)
     alike = target.tensor == result.name and target.indices == source.indices and 0 < depth == result.depth
-    return (
-        alike
-        and not result.threshold
-        and tensor in kernel.inputs
-        and {*tensor.formats[depth > 1 : depth]} == {COMPRESSED}
-    )
+    if not alike or result.threshold or tensor not in kernel.inputs:
+        return False
+    copied = tensor.formats[1:depth] if depth > 1 else tensor.formats[:1]  # a root above other levels may be dense
+    return bool(copied) and all(level.walked for level in copied)
+
+
+def computes_in_vectors(term: Term, index: str, result: Declaration) -> bool:
+    """Whether a term whose rows are contiguous can be computed for several coordinates of an index at once."""
+    has_pattern = any(ref.pattern and index in ref.indices for ref in term.factors)
+    return term.operator.vectorizes and not has_pattern and not result.is_complex
+
+
+def compresses_in_vectors(result: Declaration, settings: Settings) -> bool:
+    """Whether vector compares can tell which cells of a row are entries."""
+    return result.value_type in ("f32", "f64") and not result.threshold and not settings.ring.absent
 
 
 def is_vectorizable(kernel: LoopKernel, loop: For) -> bool:
@@ -88,5 +99,4 @@ def is_vectorizable(kernel: LoopKernel, loop: For) -> bool:
     rows = all(is_row(kernel, ref, (loop.index,)) for ref in targets + factors if loop.index in ref.indices)
     apart = {ref.tensor for ref in targets}.isdisjoint(ref.tensor for ref in factors)
     moves = all(loop.index in u.target.indices or (u.adds and loop.index in u.term.indices) for u in updates)
-    products = not any(ref.divides or (ref.pattern and loop.index in ref.indices) for ref in factors)
-    return rows and apart and moves and products and not kernel.result.value_type.startswith("c")
+    return rows and apart and moves and all(computes_in_vectors(u.term, loop.index, kernel.result) for u in updates)

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-from const.dialects import declarations
+from const.dialects import declarations, levels
 from const.dialects import loop as ir
-from const.dialects.conditions import Meet, leaves
+from const.dialects.conditions import TRUE, Meet, leaves
 from const.dialects.diagnostics import Error, Located
+from const.dialects.levels import FUSED, REGISTER
 from const.dialects.loop_scope import Scope, anchor, can_mirror, cursors, is_local, is_row, is_vectorizable
-from const.dialects.notation import COMPRESSED, DENSE, HASHED, MARKED, REGISTER, TRACKED, Ref
+from const.dialects.notation import Ref, listed
 
 MOST_FIXED = 4096  # cells in a register workspace, or in a row of a batch
 
@@ -21,7 +22,7 @@ def _require(holds: object, cause: str, node: Located) -> None:
 
 def verify(kernel: ir.LoopKernel) -> None:
     refs, computed = ir.refs_in(kernel.body), ir.written(kernel.body)
-    declarations.verify(kernel.declared, refs, (DENSE, COMPRESSED, MARKED, HASHED, REGISTER))
+    declarations.verify(kernel.declared, refs, [level for level in levels.every().values() if level is not FUSED])
     for ref in refs:
         declarations.lookup(ref, kernel.tensors, whole=False)
     _require(kernel.declared and kernel.result.name in computed, "the last tensor declared must be written", kernel)
@@ -34,7 +35,7 @@ def verify(kernel: ir.LoopKernel) -> None:
     inputs = {tensor.name for tensor in kernel.inputs}
     for tensor in kernel.declared:
         if tensor.name in inputs or tensor is kernel.result:
-            _require({*tensor.formats} <= {DENSE, COMPRESSED}, "only a workspace may have such levels", tensor)
+            _require(all(level.is_packed for level in tensor.formats), "only a workspace may have such levels", tensor)
         if REGISTER in tensor.formats:
             fixed = tensor.order == 1 and kernel.levels(tensor.name)[0] in kernel.fixed
             _require(fixed, "a register workspace has one mode, of fixed extent", tensor)
@@ -78,9 +79,10 @@ class _Place:
                 self.bound(ref)
                 _require(ref not in self.scope.positions, f"{_text(ref)} already has a position", ref)
             case ir.Insert(ref) | ir.Append(ref) | ir.Drain(ref):
-                tensor, kinds = tensors[ref.tensor], (COMPRESSED,) if isinstance(step, ir.Append) else TRACKED
+                walked = [level for level in levels.every().values() if level.walked]
+                tensor, kinds = tensors[ref.tensor], walked if isinstance(step, ir.Append) else levels.tracked()
                 suits = tensor.depth and tensor.formats[0] in kinds and len(ref.indices) == tensor.depth
-                _require(suits, f"{_text(ref)} must index exactly the {' or '.join(kinds)} levels of a tensor", ref)
+                _require(suits, f"{_text(ref)} must index exactly the {listed(kinds, ' or ')} levels of a tensor", ref)
                 _require(ref not in self.scope.positions, f"{_text(ref)} already has a position", ref)
                 if isinstance(step, ir.Drain):
                     self.unbound(ref.indices, ref)
@@ -98,20 +100,22 @@ class _Place:
             case ir.Clear(ref):
                 tensor = tensors[ref.tensor]
                 self.bound(ref)
-                _require(not {*tensor.formats} & {*TRACKED}, "a marked or hashed workspace is emptied by drain", ref)
-                _require(not ref.indices or {*tensor.formats} == {DENSE}, "only a dense tensor is cleared in part", ref)
+                is_drained = any(level.tracked for level in tensor.formats)
+                _require(not is_drained, f"a {listed(levels.tracked(), ' or ')} workspace is emptied by drain", ref)
+                in_memory = not tensor.depth and not is_local(kernel, tensor)
+                _require(not ref.indices or in_memory, "only a dense tensor is cleared in part", ref)
                 again = ref.tensor in self.scope.cleared and not ref.indices
                 _require(not again, f"'{ref.tensor}' is already cleared in this scope", ref)
             case ir.Compress(target, source, strategy):
                 rows = target.indices[-1:]
-                whole = declarations.lookup(target, tensors).formats == (COMPRESSED,) * len(target.indices)
+                whole = all(level.walked for level in declarations.lookup(target, tensors).formats)
                 _require(rows and whole, f"every level of '{target.tensor}' must be compressed", target)
                 self.bound(target.prefix(-1))
                 self.row(source, rows)
                 _require(tensors[source.tensor] not in kernel.inputs, "compress reads a workspace", source)
                 _require(strategy in (None, ir.VECTOR), f"only a loop can {strategy}", step)
             case ir.Update(target, term):
-                declarations.verify_quotient([term])
+                declarations.verify_operators([term])
                 for ref in (target, *term.factors):
                     self.value(ref)
             case ir.Prefetch(ref, _, cursor):
@@ -128,7 +132,7 @@ class _Place:
     def value(self, ref: Ref) -> None:
         tensor, loop = declarations.lookup(ref, self.kernel.tensors), self.around[-1] if self.around else None
         self.addressable(ref)
-        vector = isinstance(loop, ir.For) and loop.strategy == ir.VECTOR and ref.indices == (loop.index,)
+        vector = isinstance(loop, ir.For) and ir.VECTOR in loop.strategies and ref.indices == (loop.index,)
         cause = f"register workspace '{ref.tensor}' is used outside a vector loop over it"
         _require(vector or tensor.formats != (REGISTER,), cause, ref)
 
@@ -147,7 +151,7 @@ class _Place:
         _require(region.limit != 0, "the limit on threads must be positive", region)
         whole = not target.indices and tensor.name in ir.written(region.body) and not is_local(self.kernel, tensor)
         _require(whole, "a parallel region names a whole tensor that it writes to in memory", target)
-        suits = COMPRESSED in tensor.formats if merge == ir.CONCATENATE else not tensor.depth
+        suits = any(level.walked for level in tensor.formats) if merge == ir.CONCATENATE else not tensor.depth
         if self.is_mirrored(target):
             suits = merge == ir.DISJOINT
         _require(suits, f"the parts of '{tensor.name}' cannot be merged by {merge}", target)
@@ -193,16 +197,18 @@ class _Place:
                 self.level(leaf)
             else:
                 self.testable(leaf)
-        if loop.strategy == ir.VECTOR:
+        if ir.VECTOR in loop.strategies:
             _require(
                 is_vectorizable(self.kernel, loop), "a vector loop is dense, and only updates contiguous rows", loop
             )
-        if loop.strategy == ir.UNROLL:
-            simple = [loop.domain] == walked and all(isinstance(step, ir.Update) for step in loop.body)
-            _require(simple, "an unrolled loop walks one fiber, and only updates", loop)
-        if loop.strategy == ir.GALLOP:
+        if ir.UNROLL in loop.strategies:
+            counts = loop.domain == TRUE or [loop.domain] == walked or ir.PROBE in loop.strategies
+            _require(counts, "an unrolled loop is dense, walks one fiber, or probes", loop)
+            has_threads = any(isinstance(step, ir.Parallel) for step in ir.walk(loop.body))
+            _require(not has_threads, "an unrolled loop holds no parallel region", loop)
+        if ir.GALLOP in loop.strategies:
             _require(loop.domain == Meet(tuple(walked)) and walked, "only an intersection of fibers can gallop", loop)
-        if loop.strategy == ir.PROBE:
+        if ir.PROBE in loop.strategies:
             pair = len(walked) == 2 and loop.domain == Meet(tuple(walked)) and not loop.split
             _require(pair, "a probing loop intersects two whole fibers", loop)
         _require(not loop.split or self.region(), "a split loop needs a parallel region around it", loop)
@@ -214,7 +220,7 @@ class _Place:
     def batch(self, batch: ir.Batch) -> None:
         free = tuple(index for index in batch.target.indices if index not in self.scope.indices)
         self.row(batch.target, free)
-        real = not self.kernel.result.value_type.startswith("c")
+        real = not self.kernel.result.is_complex
         fixed = all(self.kernel.ranges[index] in self.kernel.fixed for index in free)
         _require(real and fixed and len(free) > 1, "a batch needs real values and a block of fixed extents", batch)
         _require(len(ir.pushes(batch.body)) == 1, "a batch takes one push", batch)
@@ -226,8 +232,9 @@ class _Place:
         self.bound(ref)
         moves = ref.indices[-1:] == cursor.indices[-1:] and not anchor(tensor, ref).indices
         _require(moves, f"{_text(ref)} must be dense, and end in the index of {_text(cursor)}", ref)
-        row = {*tensor.formats} == {DENSE} and all(each in kernel.fixed for each in kernel.levels(ref.tensor)[n:])
-        fiber = tensor.formats[n : n + 1] == (COMPRESSED,) and tensor in kernel.inputs
+        in_memory = not tensor.depth and not is_local(kernel, tensor)
+        row = in_memory and all(each in kernel.fixed for each in kernel.levels(ref.tensor)[n:])
+        fiber = n < tensor.order and tensor.formats[n].walked and tensor in kernel.inputs
         _require(row or fiber, f"{_text(ref)} must be a row of fixed size, or a fiber", ref)
 
     def unbound(self, indices: tuple[str, ...], node: Located) -> None:
@@ -250,7 +257,7 @@ class _Place:
     def level(self, ref: Ref) -> None:
         """A compressed level, under a fiber that has a position."""
         level = self.kernel.tensors[ref.tensor].formats[len(ref.indices) - 1] if ref.indices else None
-        _require(level == COMPRESSED, f"{_text(ref)} does not end in a compressed level", ref)
+        _require(level and level.walked, f"{_text(ref)} does not end in a compressed level", ref)
         _require(not self.is_mirrored(ref), f"'{ref.tensor}' is a mirror, so only its source is walked", ref)
         self.addressable(ref.prefix(-1), present=False)
 

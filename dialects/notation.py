@@ -8,12 +8,8 @@ from itertools import count
 from typing import NamedTuple
 
 from const.dialects.diagnostics import Located
-
-# Level formats. A fused level is a mode that the loops shared with the consumer stand in for.
-DENSE, COMPRESSED, FUSED = "dense", "compressed", "fused"
-# Workspace levels. Marked and hashed ones take coordinates in any order, and remember which they were given.
-MARKED, HASHED, REGISTER = "marked", "hashed", "register"
-TRACKED = (MARKED, HASHED)
+from const.dialects.levels import COMPRESSED, DENSE, Level
+from const.dialects.operators import TIMES, Operator
 
 # The two ways to compute a statement with no compiler: on dense arrays, and on lists of coordinates.
 BLAS, JOIN = "blas", "join"
@@ -69,8 +65,8 @@ class Declaration(Located):
     threshold: float | None = None  # a sparse result keeps only the entries of at least this magnitude
     stored: tuple[int, ...] | None = None  # the layout that costs no repacking
     layout: tuple[int, ...] | None = None  # the mode at each level, outermost first
-    levels: tuple[str, ...] | None = None
-    workspace: tuple[str, ...] | None = None  # the levels that the innermost modes are assembled in
+    levels: tuple[Level, ...] | None = None
+    workspace: tuple[Level, ...] | None = None  # the levels that the innermost modes are assembled in
     copy: str | None = None  # the input that this is a second layout of
 
     @property
@@ -82,11 +78,21 @@ class Declaration(Located):
         return self.type or "f64"
 
     @property
+    def is_complex(self) -> bool:
+        return self.value_type.startswith("c")
+
+    @property
+    def index_type(self) -> str:
+        """32 bits, unless the declaration says or implies that they will not do."""
+        known = [self.nnz or 0, *(extent.size or 0 for extent in self.shape if extent.exact)]
+        return self.index or ("i64" if max(known) >= 1 << 31 else "i32")
+
+    @property
     def modes(self) -> tuple[int, ...]:
         return tuple(range(self.order)) if self.layout is None else self.layout
 
     @property
-    def formats(self) -> tuple[str, ...]:
+    def formats(self) -> tuple[Level, ...]:
         """The format of each level. A sparse tensor is CSF under a dense root unless it says otherwise."""
         if self.levels is not None:
             return self.levels
@@ -97,7 +103,7 @@ class Declaration(Located):
     @property
     def depth(self) -> int:
         """How many levels it takes to tell whether an entry is present."""
-        return max((n + 1 for n, level in enumerate(self.formats) if level in (COMPRESSED, *TRACKED)), default=0)
+        return max((n + 1 for n, level in enumerate(self.formats) if not level.full), default=0)
 
     def __str__(self) -> str:
         words = [f"tensor {spelled(self.name)} : {'sparse' if self.sparse else 'dense'}({listed(self.shape)})"]
@@ -113,13 +119,12 @@ class Ref(Located):
     tensor: str
     indices: tuple[str, ...]
     conjugated: bool = field(default=False, kw_only=True)
-    divides: bool = field(default=False, kw_only=True)  # whether its term is divided by it, and not multiplied
     pattern: bool = field(default=False, kw_only=True)  # whether it stands for a 1 wherever the tensor has an entry
 
     @property
-    def uses(self) -> tuple[bool, bool, bool]:
+    def uses(self) -> tuple[bool, bool]:
         """What is done with the value."""
-        return self.conjugated, self.divides, self.pattern
+        return self.conjugated, self.pattern
 
     @property
     def plain(self) -> Ref:
@@ -140,21 +145,28 @@ class Ref(Located):
 
 @dataclass(frozen=True)
 class Term:
+    """An operator of some factors, times a number. A term that is no product is the whole of its statement."""
+
     factors: tuple[Ref, ...]
     coefficient: int | float = 1
+    operator: Operator = TIMES
 
     @property
     def indices(self) -> tuple[str, ...]:
         return indices_of(self.factors)
 
     @property
-    def numerator(self) -> tuple[Ref, ...]:
-        """The factors that must be present for the term to be."""
-        return tuple(ref for ref in self.factors if not ref.divides)
+    def is_product(self) -> bool:
+        return self.operator is TIMES
 
     @property
-    def is_quotient(self) -> bool:
-        return self.factors[-1].divides
+    def needed(self) -> tuple[Ref, ...]:
+        """The factors that must be present for the term to be."""
+        return self.factors if self.is_product else tuple(self.factors[n] for n in self.operator.keeps_zero)
+
+    def is_linear(self, n: int) -> bool:
+        """Whether it distributes over a sum in factor n."""
+        return self.is_product or n in self.operator.linear
 
 
 @dataclass(frozen=True)
@@ -190,7 +202,7 @@ def with_operands(statement: Assign, change: Callable[[Ref], Ref]) -> Assign:
         new = change(ref)
         return replace(ref, tensor=new.tensor, indices=new.indices) if any(ref.uses) else new
 
-    terms = tuple(Term(tuple(map(changed, term.factors)), term.coefficient) for term in statement.terms)
+    terms = tuple(replace(term, factors=tuple(map(changed, term.factors))) for term in statement.terms)
     return replace(statement, terms=terms)
 
 
@@ -242,6 +254,5 @@ def expression(terms: Sequence[Term], brackets: str = "()") -> str:
     for term in terms:
         scale = [] if abs(term.coefficient) == 1 else [repr(abs(term.coefficient))]
         sign = (" - " if text else "-") if term.coefficient < 0 else " + " if text else ""
-        text += sign + " * ".join(scale + [ref.spelled(brackets) for ref in term.numerator])
-        text += "".join(f" / {ref.spelled(brackets)}" for ref in term.factors if ref.divides)
+        text += sign + " * ".join([*scale, term.operator.spelled([ref.spelled(brackets) for ref in term.factors])])
     return text

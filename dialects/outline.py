@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 from const.dialects import limits
 from const.dialects.notation import BLAS, JOIN, Assign, Declaration, Extent, Ref, renamed, with_operands
 from const.dialects.tn import Network
+
+_HUGE = 1 << 30
 
 
 def units(network: Network) -> list[list[Assign]]:
@@ -27,10 +30,9 @@ def outlined(network: Network, statements: list[Assign]) -> tuple[Network, dict[
     coarse = len(network.statements) > limits.SEARCHED
 
     def declaration(t: Declaration) -> Declaration:
-        t = replace(
-            t, name=inner[t.name], type=t.type or network.result.type if t.name in network.producers else t.type
-        )
-        return _coarse(t) if coarse else t
+        if t.name in network.producers:  # what another step has computed has the type of the whole result
+            t = replace(t, type=t.type or network.result.type)
+        return replace(_coarse(t) if coarse else t, name=inner[t.name])
 
     def ref(outer: Ref) -> Ref:
         return Ref(inner[outer.tensor], outer.indices, at=outer.at)
@@ -46,12 +48,18 @@ def outlined(network: Network, statements: list[Assign]) -> tuple[Network, dict[
 
 def _coarse(t: Declaration) -> Declaration:
     """Only the orders of magnitude, so that the many steps of a large network come to a few kernels."""
+    shape = tuple(map(_coarse_extent, t.shape))
+    return Declaration(t.name, t.sparse, shape, t.type, t.index, t.nnz and _magnitude(t.nnz), layout=t.layout, at=t.at)
 
-    def magnitude(count: int) -> int:
-        return min(1 << -(-count.bit_length() // 6) * 6, 1 << 30)
 
-    shape = tuple(
-        e if e.size is None or (e.exact and e.size < 2) else Extent(max(magnitude(e.size), e.size >> 30 << 30))
-        for e in t.shape
-    )
-    return Declaration(t.name, t.sparse, shape, t.type, t.index, t.nnz and magnitude(t.nnz), layout=t.layout, at=t.at)
+def _coarse_extent(extent: Extent) -> Extent:
+    """An exact 0 or 1 changes what is computed, and a huge extent may need 64 bits, so those stay about as they are."""
+    size, exact = extent
+    if size is None or (exact and size < 2):
+        return extent
+    return Extent(size - size % _HUGE if size > _HUGE else _magnitude(size))
+
+
+def _magnitude(count: int) -> int:
+    """The next power of 64 above a count, up to a bound."""
+    return min(64 ** math.ceil(count.bit_length() / 6), _HUGE)

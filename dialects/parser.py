@@ -4,31 +4,26 @@ from __future__ import annotations
 
 import re
 import sys
-from collections.abc import Collection, Iterable
 from dataclasses import replace
 from functools import cache
 from importlib.resources import files
-from typing import Any, NamedTuple
 
-from lark import Lark, Token, Tree, UnexpectedCharacters, UnexpectedToken
+from lark import Lark, UnexpectedCharacters, UnexpectedToken
 
-from const.dialects import cin, conditions, limits, loop, sched, tn
-from const.dialects.diagnostics import Error, Located, Location, suggestion
-from const.dialects.expressions import Factor, Written, expanded, flat, references
-from const.dialects.modules import Module, verify
-from const.dialects.notation import VALUE_BYTES, Assign, Declaration, Extent, Ref, Term, fresh_names, listed
-from const.dialects.semirings import SEMIRINGS
-from const.dialects.settings import Machine, Settings
+from const.dialects import limits, operators
+from const.dialects.builder import Builder
+from const.dialects.diagnostics import Error, Location, suggestion
+from const.dialects.modules import DIALECTS, Module, verify
+from const.dialects.notation import listed
 
 _BLANK = re.compile(r"(?:\s|//[^\n]*+)*+")
 _HEADER = re.compile(_BLANK.pattern + r"dialect[ \t]+(\w+)")
-_DIALECTS = ("tn", "sched", "cin", "loop")
 _TERMINALS = {
     "NAME": "a name", "WORD": "a name", "INT": "a whole number", "NUMBER": "a number", "_NL": "the end of the line",
-    "SIGN": "'+', '-'", "_TENSOR": "'tensor'", "_MACHINE": "'machine'", "_CONJ": "'conj'",
+    "SIGN": "'+', '-'", "_TENSOR": "'tensor'", "_MACHINE": "'machine'", "NOTE": "'#'",
     "_PATTERN": "'pattern'", "_WINDOW": "'window'", "_SEMIRING": "'semiring'",
     "_POLL": "'poll'", "_SCREEN": "'screen'", "_COMPUTES": "'computes'", "FRACTION": "a number",
-    "_DIALECT": "'dialect'", "$END": "the end of the file",
+    "FUNCTION": listed(map(repr, operators.functions())), "_DIALECT": "'dialect'", "$END": "the end of the file",
     "STRATEGY": "'vector', 'unroll', 'gallop', 'probe'", "MERGE": "'disjoint', 'sum', 'concatenate'",
 }  # fmt: skip
 
@@ -37,18 +32,26 @@ _TERMINALS = {
 def _parser(dialect: str) -> Lark:
     grammars = files("const.dialects") / "grammars"
     text = "".join((grammars / f"{name}.lark").read_text("utf-8") for name in (dialect, "notation"))
-    return Lark(text, parser="lalr", propagate_positions=True)
+    return Lark(text.replace("%FUNCTIONS%", "|".join(operators.functions())), parser="lalr", propagate_positions=True)
+
+
+def _builder(dialect: str) -> type[Builder]:
+    if dialect != "imp":
+        return Builder
+    from const.dialects.imp.builder import ImpBuilder  # only a dump needs it
+
+    return ImpBuilder
 
 
 def parse(text: str, file: str = "<text>") -> Module:
     """Parses and verifies."""
     limits.check(len(text), limits.TEXT_BYTES, "characters", Location(file, 1, 1))
     text = text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
-    builder = _Builder(file, text.split("\n"))
-    dialect = "tn"
-    if (header := _HEADER.match(text)) and (dialect := header[1]) not in _DIALECTS:
+    dialect = header[1] if (header := _HEADER.match(text)) else "tn"
+    builder = _builder(dialect)(file, text.split("\n"))
+    if header and dialect not in DIALECTS:
         at = builder.location(text.count("\n", 0, header.end()) + 1, 1)
-        raise Error(f"unknown dialect '{dialect}'{suggestion(dialect, _DIALECTS)}", at)
+        raise Error(f"unknown dialect '{dialect}'{suggestion(dialect, DIALECTS)}", at)
     if dialect == "tn":
         _check_size(text, builder)
     parser = _parser(dialect)
@@ -66,14 +69,14 @@ def parse(text: str, file: str = "<text>") -> Module:
     return module
 
 
-def _check_size(text: str, builder: _Builder) -> None:
+def _check_size(text: str, builder: Builder) -> None:
     """A rough count, never too high, so that a network far past the limits is refused without being parsed."""
     sides = (line.partition("//")[0].partition("=") for line in builder.lines)
     statements = [(n, left, right) for n, (left, equals, right) in enumerate(sides, 1) if equals]
     if statements and len(text) > limits.OPERANDS:
         at = builder.location(statements[-1][0], 1)
         limits.check(len(statements), limits.STATEMENTS, "statements", at)
-        others = {"by", "conj", "loops", "pattern"}.union(
+        others = {"by", "loops", "pattern", *operators.functions()}.union(
             *(re.findall(r"^\W*(\w+)", left) for _, left, _ in statements)
         )
         used = (name for _, _, right in statements for name in re.findall(r"(?<!\w)(\w+)\s*[(\[]", right))
@@ -89,226 +92,3 @@ def _complaint(error: UnexpectedToken | UnexpectedCharacters, parser: Lark) -> s
         found = repr(error.char) + "; a comment starts with '//'" * (error.char in "#%")
     *some, last = sorted({_TERMINALS.get(name) or repr(parser.get_terminal(name).pattern.value) for name in expected})
     return f"expected {listed(some) + ' or ' if some else ''}{last}, found {found}"
-
-
-class _Statement(NamedTuple):
-    origin: Assign  # with no right side yet
-    terms: tuple[Written, ...]
-
-
-class _Setting(NamedTuple):
-    key: str
-    value: Any
-    at: Location
-
-
-def _factor(x: Any) -> Factor:
-    if isinstance(x, Token):
-        return Factor(int(x) if x.isdigit() and len(x) < 19 else float(x))
-    return x if isinstance(x, Factor) else Factor(x)
-
-
-def _once(given: Iterable[tuple[str, Any, Location]], known: Collection[str]) -> dict[str, Any]:
-    """Attributes or settings by name."""
-    found: dict[str, Any] = {}
-    for key, value, at in given:
-        if key in found or key not in known:
-            fault = "is given twice" if key in found else "has no meaning on this line"
-            raise Error(f"{key}{'(...)' * (key in _ATTRIBUTES)} {fault}", at)
-        found[key] = value
-    return found
-
-
-class _Builder:
-    """One method for each rule of the grammars. `at` is the place of the rule being built."""
-
-    def __init__(self, file: str, lines: list[str]) -> None:
-        self.file, self.lines, self.at = file, lines, Location(file, 1, 1)
-        self.arithmetic: Location | None = None  # the first term with a number or a minus sign
-
-    def location(self, line: int, column: int) -> Location:
-        line = min(max(line, 1), len(self.lines))
-        return Location(self.file, line, max(column, 1), self.lines[line - 1])
-
-    def build(self, root: Tree[Token]) -> Any:
-        built: dict[int, Any] = {}
-        heights: dict[int, int] = {}
-        for tree in root.iter_subtrees():  # children first, and without recursion
-            self.at = self.location(getattr(tree.meta, "line", 1), getattr(tree.meta, "column", 1))
-            heights[id(tree)] = 1 + max((heights.get(id(child), 0) for child in tree.children), default=0)
-            limits.check(heights[id(tree)], limits.NESTING, "levels of nesting", self.at)
-            children = [built.get(id(child), child) for child in tree.children]
-            node = getattr(self, tree.data)(*children)
-            built[id(tree)] = replace(node, at=self.at) if isinstance(node, Located) and not node.at else node
-        return built[id(root)]
-
-    def _tuple(self, *items: Any) -> tuple[Any, ...]:
-        return items
-
-    declarations = extents = names = terms = origins = constants = steps = _tuple
-
-    def _integer(self, digits: str) -> int:
-        if len(digits) > 30 or int(digits) > limits.EXTENT:
-            raise Error(f"{digits[:30]} is too large: the limit is 2^62", self.at)
-        return int(digits)
-
-    def _number(self, token: Token, key: str) -> float:
-        return float(token) if token.type == "FRACTION" or key == "threshold" else self._integer(token)
-
-    def name(self, token: Token) -> str:
-        if not (name := token.strip("`")).isidentifier():
-            raise Error(f"{name!r} is not an identifier", self.at)
-        return name
-
-    def exact(self, size: Token) -> Extent:
-        return Extent(self._integer(size), True)
-
-    def about(self, size: Token) -> Extent:
-        return Extent(self._integer(size))
-
-    def unknown(self) -> Extent:
-        return Extent()
-
-    def attribute(self, key: Token, *rest: Any) -> tuple[str, Any, Location]:
-        *values, count = (self._number(x, key) if isinstance(x, Token) else x for x in rest)
-        if key not in _ATTRIBUTES:
-            raise Error(f"unknown attribute '{key}'{suggestion(key, _ATTRIBUTES)}", self.at)
-        kind, single, usage = _ATTRIBUTES[key]
-        well_formed = all(isinstance(v, kind) for v in values) and (count is not None) == (key == "fibers")
-        if not well_formed or (single and len(values) != 1):
-            raise Error(f"expected {usage}", self.at)
-        choices = {"type": VALUE_BYTES, "index": ("i32", "i64")}.get(key)
-        if choices and values[0] not in choices:
-            raise Error(f"unknown {key} '{values[0]}': it is none of {listed(choices)}", self.at)
-        return str(key), (tuple(values), count) if key == "fibers" else values[0] if single else tuple(values), self.at
-
-    def declaration(self, name: str, kind: Token, shape: Any, *attributes: tuple[str, Any, Location]) -> Declaration:
-        if kind not in ("sparse", "dense"):
-            raise Error(
-                f"expected 'sparse' or 'dense', found '{kind}'", self.location(kind.line or 1, kind.column or 1)
-            )
-        fibers = tuple(value for key, value, _ in attributes if key == "fibers")
-        given = _once([each for each in attributes if each[0] != "fibers"], _ATTRIBUTES.keys() - Machine._fields)
-        return Declaration(name, kind == "sparse", shape or (), fibers=fibers, **given)
-
-    def ref(self, name: str, indices: tuple[str, ...] = ()) -> Ref:
-        return Ref(name, indices)
-
-    def term(self, sign: Token | None, *factors: Any) -> Written:
-        if sign == "-" or any(isinstance(_factor(each).operand, int | float) for each in factors):
-            self.arithmetic = self.arithmetic or self.at
-        return Written(sign == "-", tuple(map(_factor, factors)), self.at)
-
-    def divisor(self, factor: Any) -> Factor:
-        return _factor(factor)._replace(divides=True)
-
-    def pattern(self, ref: Ref) -> Ref:
-        return replace(ref, pattern=True)
-
-    def conjugate(self, terms: tuple[Written, ...]) -> Factor:
-        return Factor(terms, conjugated=True)
-
-    def assign(self, operator: Token) -> bool:
-        return str(operator) == "+="
-
-    def statement(self, target: Ref, _: bool, terms: tuple[Written, ...], loops: Any, by: str | None) -> _Statement:
-        return _Statement(Assign(target, (), loops, by=by, at=self.at), terms)
-
-    def machine(self, *attributes: tuple[str, Any, Location]) -> _Setting:
-        sizes = _once(attributes, Machine._fields)
-        if sizes.get("vector", 16) not in (16, 32, 64) or 0 in sizes.values():
-            raise Error("a machine's vectors have 16, 32 or 64 bytes, and its other sizes are positive", self.at)
-        return _Setting("machine", Machine(**sizes), self.at)
-
-    def semiring(self, name: Token) -> _Setting:
-        if name not in SEMIRINGS:
-            hint = suggestion(name, SEMIRINGS) or f"; it is none of {listed(SEMIRINGS)}"
-            raise Error(f"unknown semiring '{name}'{hint}", self.at)
-        return _Setting("semiring", str(name), self.at)
-
-    def settings(self, *lines: _Setting) -> Settings:
-        return Settings(**_once(lines, Settings._fields))
-
-    def network(self, *lines: _Setting | Declaration | _Statement) -> tn.Network:
-        declared = tuple(x for x in lines if isinstance(x, Declaration))
-        written = [x for x in lines if isinstance(x, _Statement)]
-        # Operands are passed in the order of the text, which is not the order in which parentheses are computed.
-        as_written = tn.Network(declared, tuple(replace(s, terms=(Term((*references(t),)),)) for s, t in written))
-        names = fresh_names("W", as_written.tensors)
-        statements = tuple(piece for origin, terms in written for piece in expanded(origin, terms, names))
-        settings = self.settings(*(x for x in lines if isinstance(x, _Setting)))
-        return tn.Network(declared, statements, settings=settings).with_inputs_of(as_written)
-
-    def scheduled(self, target: Ref, _: bool, terms: tuple[Written, ...], loops: tuple[str, ...] | None) -> Assign:
-        return Assign(target, flat(terms), loops)
-
-    def schedule(self, settings: Settings, declared: tuple[Declaration, ...], *statements: Assign) -> sched.Schedule:
-        return sched.Schedule(declared, statements, settings=settings)
-
-    def assignment(self, target: Ref, adds: bool, terms: tuple[Written, ...]) -> Assign:
-        return Assign(target, flat(terms), accumulates=adds)
-
-    def program(self, settings: Settings, *parts: Any) -> cin.Program:
-        return cin.Program(*parts, settings=settings)
-
-    def kernel(self, settings: Settings, computes: tuple[Assign, ...], *parts: Any) -> loop.LoopKernel:
-        declared, constants, body = parts
-        return loop.LoopKernel(declared, constants, body, computes, settings=settings)
-
-    forall, where, screen, poll = cin.Forall, cin.Where, loop.Screen, loop.Poll
-    if_, drain, push, split = loop.If, loop.Drain, loop.Push, loop.Split
-    find, insert, append, mirror, clear = loop.Find, loop.Insert, loop.Append, loop.Mirror, loop.Clear
-
-    def constant(self, index: str, size: Token) -> tuple[str, int]:
-        return index, self._integer(size)
-
-    def any(self, *parts: conditions.Condition) -> conditions.Condition:
-        return conditions.join(parts)
-
-    def all(self, *parts: conditions.Condition) -> conditions.Condition:
-        return conditions.meet(parts)
-
-    def for_(self, index: str, domain: Any, strategy: Token | None, split: Any, body: loop.Block) -> loop.For:
-        return loop.For(index, domain or conditions.TRUE, body, strategy and str(strategy), split)
-
-    def compress(self, target: Ref, source: Ref, strategy: Token | None) -> loop.Compress:
-        return loop.Compress(target, source, strategy and str(strategy))
-
-    def update(self, target: Ref, adds: bool, terms: tuple[Written, ...]) -> loop.Update:
-        if len(terms) > 1:
-            raise Error("an update takes one product", self.at)
-        return loop.Update(target, flat(terms)[0], adds)
-
-    def prefetch(self, ref: Ref, distance: Token, cursor: Ref) -> loop.Prefetch:
-        return loop.Prefetch(ref, self._integer(distance), cursor)
-
-    def batch(self, target: Ref, adds: bool, body: loop.Block) -> loop.Batch:
-        return loop.Batch(target, adds, body)
-
-    def window(self, index: str, size: Token, body: loop.Block) -> loop.Window:
-        return loop.Window(index, self._integer(size), body)
-
-    def parallel(self, target: Ref, merge: Token, limit: Token | None, body: loop.Block) -> loop.Parallel:
-        return loop.Parallel(target, str(merge), None if limit is None else self._integer(limit), body)
-
-
-# The type of its arguments, whether it takes just one, and how it is written.
-_ATTRIBUTES: dict[str, tuple[type, bool, str]] = {
-    "type": (str, True, "one type, as in type(f32)"),
-    "index": (str, True, "one type, as in index(i64)"),
-    "nnz": (int, True, "one count, as in nnz(1000)"),
-    "fibers": (int, False, "modes and a count, as in fibers(0,1: 1000)"),
-    "heaviest": (int, False, "a count for each mode, as in heaviest(900,20)"),
-    "skew": (int, False, "a factor for each mode, as in skew(20,1)"),
-    "square": (int, False, "three counts, as in square(9000,4000,500)"),
-    "symmetric": (int, False, "two mode numbers, as in symmetric(0,1)"),
-    **{key: (int, True, f"a number of bytes, as in {key}({n})") for key, n in Machine()._asdict().items()},
-    "threshold": (float, True, "one magnitude, as in threshold(1e-8)"),
-    "calls": (int, True, "one count, as in calls(1)"),
-    "blocks": (int, False, "a mode and a size, as in blocks(2,800)"),
-    "stored": (int, False, "mode numbers, as in stored(1,0)"),
-    "layout": (int, False, "mode numbers, as in layout(1,0)"),
-    "levels": (str, False, "level formats, as in levels(dense,compressed)"),
-    "workspace": (str, False, "level formats, as in workspace(marked,dense)"),
-    "copy": (str, True, "one tensor, as in copy(A)"),
-}

@@ -11,10 +11,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar
 
-from const.dialects import declarations
+from const.dialects import declarations, levels
 from const.dialects.diagnostics import Error
 from const.dialects.extents import Dimension, Mode, dimensions
-from const.dialects.notation import COMPRESSED, DENSE, FUSED, Assign, Ref, listed
+from const.dialects.levels import FUSED
+from const.dialects.notation import Assign, Ref, listed
 from const.dialects.tn import Statements
 
 
@@ -59,7 +60,7 @@ class Schedule(Statements):
         return f"dialect sched\n// workspace order: {self.workspace_order}\n{self.text()}"
 
     def verify(self) -> None:
-        self.verify_statements((DENSE, COMPRESSED, FUSED))
+        self.verify_statements((*levels.of_operands(), FUSED))
         declared = {tensor.name: tensor for tensor in self.declared}
         for statement in self.statements:
             if statement.loops is None:

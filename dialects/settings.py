@@ -30,9 +30,8 @@ class Settings(NamedTuple):
 
     def __str__(self) -> str:
         """A line for each setting that is not the default."""
-        return f"semiring {self.semiring}\n" * (self.semiring != ARITHMETIC) + f"{self.machine}\n" * (
-            self.machine != Machine()
-        )
+        semiring = "" if self.semiring == ARITHMETIC else f"semiring {self.semiring}\n"
+        return semiring if self.machine == Machine() else f"{semiring}{self.machine}\n"
 
 
 @dataclass(frozen=True)

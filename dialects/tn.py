@@ -7,10 +7,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar
 
-from const.dialects import declarations, limits
+from const.dialects import declarations, levels, limits
 from const.dialects.diagnostics import Error, suggestion
 from const.dialects.extents import Dimension, Mode, dimensions
-from const.dialects.notation import COMPRESSED, DENSE, Assign, Declaration, Extent, Ref, listed
+from const.dialects.levels import Level
+from const.dialects.notation import Assign, Declaration, Extent, Ref, listed
 from const.dialects.settings import Configured
 
 
@@ -71,13 +72,13 @@ class Statements(Configured):
         blocks = (self.declared, self.statements)
         return str(self.settings) + "\n".join(listed(block, "\n") + "\n" for block in blocks if block)
 
-    def verify_statements(self, levels: tuple[str, ...]) -> None:
+    def verify_statements(self, known: tuple[Level, ...]) -> None:
         if not self.statements:
             raise Error("expected a statement, such as R(i,j) = A(i,k) * B(k,j)", self.at)
         last = self.statements[-1].at
         limits.check(len(self.statements), limits.STATEMENTS, "statements", last)
         limits.check(sum(ref.tensor not in self.producers for ref in self.refs), limits.OPERANDS, "operands", last)
-        declarations.verify(list(self.declared), self.refs, levels)
+        declarations.verify(list(self.declared), self.refs, known)
         assigned: set[str] = set()
         for statement in self.statements:
             self._verify_statement(statement, assigned)
@@ -100,7 +101,7 @@ class Statements(Configured):
                 limits.check(len(ref.indices), limits.ORDER, f"modes in '{ref.tensor}'", ref.at)
             declarations.lookup(ref, self.tensors)
         limits.check(len(statement.indices), limits.INDICES, "indices in one statement", statement.at)
-        declarations.verify_quotient(statement.terms)
+        declarations.verify_operators(statement.terms)
         if target.tensor in assigned:
             raise Error(f"'{target.tensor}' is assigned twice; write the sum in one statement", target.at)
         for ref in statement.operands:
@@ -124,7 +125,7 @@ class Network(Statements):
         return self.text()
 
     def verify(self) -> None:
-        self.verify_statements((DENSE, COMPRESSED))
+        self.verify_statements(levels.of_operands())
         for tensor in self.declared:
             if tensor.copy or tensor.workspace is not None:
                 raise Error("copy(...) and workspace(...) belong to a schedule, which --solve-fusion makes", tensor.at)

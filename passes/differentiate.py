@@ -1,7 +1,7 @@
 """tn to tn: reverse-mode differentiation.
 
-A product is linear in each factor, so the gradient of one is the product of the others with the gradient of the result.
-Complex gradients follow PyTorch's convention, in which those other factors are conjugated.
+Each operator gives its own derivative: that of a product by one factor is the product of the others. Complex gradients
+follow PyTorch's convention, in which the derivative is taken at the conjugates of the operands.
 """
 
 from __future__ import annotations
@@ -13,6 +13,7 @@ from typing import NamedTuple
 from const.dialects.diagnostics import Error, suggestion
 from const.dialects.extents import Mode
 from const.dialects.notation import Assign, Declaration, Ref, Term, fresh, listed
+from const.dialects.operators import Operator
 from const.dialects.tn import Network
 from const.passes.manager import Pass, Remark
 from const.passes.planning.repeats import without_unread
@@ -48,7 +49,7 @@ class Gradient(NamedTuple):
 class _Backward:
     def __init__(self, forward: Network, wrt: str) -> None:
         self.forward, self.wrt, self.taken = forward, wrt, set(forward.tensors)
-        self.is_complex = forward.result.value_type.startswith("c")
+        self.is_complex = forward.result.is_complex
         self.statements = [replace(statement, by=None) for statement in forward.statements]
         self.varying = {wrt}  # the tensors that depend on it
         for name, statement in forward.producers.items():
@@ -127,12 +128,12 @@ class _Backward:
 
     def _product(self, term: Term, n: int, own: Ref) -> Term:
         """The gradient of a term's factor n, before it is summed over the indices that the factor lacks."""
-        others = [self._conjugate(ref) for ref in term.factors[:n] + term.factors[n + 1 :]]
-        if not term.is_quotient:
-            return Term((own, *others), term.coefficient)
-        divisor, whole = self._conjugate(term.factors[1]), Ref("Q", term.indices, at=own.at)
-        if n == 0:
-            return Term((self._assign(whole, Term((own, divisor))).at(whole),), term.coefficient)
-        for _ in range(2):  # the derivative of x / m by m is -x / m / m, which is zero wherever x is
-            others = [self._assign(whole, Term((others[0], divisor))).at(whole)]
-        return Term((own, others[0]), -term.coefficient)
+        whole = Ref("Q", term.indices, at=own.at)
+
+        def apply(operator: Operator, *operands: Ref) -> Ref:
+            return self._assign(whole, Term(operands, 1, operator)).at(whole)
+
+        if not (found := term.operator.derivative(n, [*map(self._conjugate, term.factors)], own, apply)):
+            raise Error(f"{term.operator.described} has no derivative", term.factors[n].at)
+        scale, factors = found
+        return Term(tuple(factors), scale * term.coefficient)

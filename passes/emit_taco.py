@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 from const.dialects import cin
 from const.dialects.diagnostics import Error
-from const.dialects.notation import DENSE, Declaration, indices_of
+from const.dialects.levels import DENSE, Level
+from const.dialects.notation import Declaration, indices_of
 from const.passes.manager import Pass, Remark
 from const.passes.templating import stems, template, variable
 
@@ -21,7 +22,9 @@ class EmitTaco(Pass):
 
     def run(self, module: cin.Program, remark: Remark) -> str:
         refs = [ref for assign, _ in module.placed.values() for ref in assign.refs]
-        if odd := next((ref for ref in refs if ref != ref.plain), None):
+        terms = (term for assign, _ in module.placed.values() for term in assign.terms)
+        applied = [term.factors[-1] for term in terms if not term.is_product]
+        if odd := next((ref for ref in refs if ref != ref.plain or ref in applied), None):
             raise Error("TACO has no conjugates, patterns, or quotients at a numerator's entries", odd.at)
         if module.result.threshold or not module.settings.ring.is_arithmetic:
             raise Error("TACO has no thresholds, and no semiring but plus_times", module.result.at)
@@ -36,7 +39,7 @@ class EmitTaco(Pass):
         )
 
 
-def _levels(program: cin.Program, tensor: Declaration) -> tuple[str, ...]:
+def _levels(program: cin.Program, tensor: Declaration) -> tuple[Level, ...]:
     """TACO's workspaces are dense. Its sparse results are silently wrong unless the outermost loops follow them."""
     if tensor.name not in program.placed:
         return tensor.formats

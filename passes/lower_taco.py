@@ -14,6 +14,7 @@ from functools import partial
 from const.dialects import cin
 from const.dialects.conditions import TRUE, Condition, given, join, leaves, meet
 from const.dialects.diagnostics import Error
+from const.dialects.levels.hashed import HASHED
 from const.dialects.loop import (
     Append,
     Block,
@@ -30,7 +31,7 @@ from const.dialects.loop import (
     Update,
 )
 from const.dialects.loop_scope import Scope, anchor
-from const.dialects.notation import COMPRESSED, DENSE, HASHED, Assign, Declaration, Ref, Term, fresh, leading, listed
+from const.dialects.notation import Assign, Declaration, Ref, Term, fresh, leading, listed
 from const.passes.manager import Pass, Remark
 
 
@@ -84,9 +85,9 @@ class _Lowering:
             raise Error(f"with workspace({listed(levels, ',')}), {needed}", assign.at)
         if not levels and scope + outer == len(loops) and len(assign.terms) == 1:
             return None  # each entry is computed at once, and in order
-        sparse, shape = set(levels) - {DENSE}, tuple(tensor.shape[mode] for mode in tensor.modes[outer:])
+        sparse, shape = any(level.tracked for level in levels), tuple(tensor.shape[m] for m in tensor.modes[outer:])
         name = fresh(f"{tensor.name}w", self.tensors)
-        self.tensors[name] = Declaration(name, bool(sparse), shape, levels=levels if sparse else None, at=tensor.at)
+        self.tensors[name] = Declaration(name, sparse, shape, levels=levels if sparse else None, at=tensor.at)
         return Assembly(target, Ref(name, target.indices[outer:], at=target.at), scope + outer)
 
     # Where a statement can be nonzero
@@ -95,7 +96,7 @@ class _Lowering:
         inside: dict[str, Condition] = {}
         consumed: set[str] = set()
         for assign, _ in cin.assignments(statement):
-            terms = (meet(inside.get(ref.tensor) or present(ref) for ref in term.numerator) for term in assign.terms)
+            terms = (meet(inside.get(ref.tensor) or present(ref) for ref in term.needed) for term in assign.terms)
             inside[assign.target.tensor] = join(terms)
             consumed.update(ref.tensor for ref in assign.operands)
         return join(condition for name, condition in inside.items() if name not in consumed)
@@ -115,7 +116,7 @@ class _Lowering:
         steps: list[Step] = []
         for ref in (self._reached(ref, scope) for a in assigns for ref in a.operands if ref.tensor not in inside):
             for n, level in enumerate(self.tensors[ref.tensor].formats[: len(ref.indices)]):
-                if level == COMPRESSED and ref.prefix(n + 1) not in scope.positions:
+                if level.walked and ref.prefix(n + 1) not in scope.positions:
                     steps.append(Find(ref.prefix(n + 1), at=ref.at))
                     scope = scope.after(steps[-1])
         needed = given(self._support(statement, lambda ref: self._present(self._reached(ref, scope))), scope.facts)
@@ -165,10 +166,10 @@ class _Lowering:
 
     def _assign(self, assign: Assign, scope: Scope) -> Block:
         target, at = assign.target, assign.at
-        divisor = assign.terms[0].factors[-1]
-        fiber = anchor(self.tensors[divisor.tensor], divisor)
-        if divisor.divides and fiber.indices and fiber not in scope.facts:
-            return self._by_absent(assign, fiber, scope)
+        for ref in assign.terms[0].factors:
+            fiber = anchor(self.tensors[ref.tensor], ref)
+            if ref not in assign.terms[0].needed and fiber.indices and fiber not in scope.facts:
+                return self._with_absent(assign, ref, fiber, scope)
         if target.tensor in self.assemblies:
             target = self.assemblies[target.tensor].workspace
         elif self.tensors[target.tensor].depth:
@@ -177,19 +178,18 @@ class _Lowering:
         steps: list[Step] = [Insert(target.prefix(depth), at=at)] if depth else []
         for term in assign.terms:
             update = Update(target, term, at=at)
-            needed = given(meet(map(self._present, term.numerator)), scope.facts)
+            needed = given(meet(map(self._present, term.needed)), scope.facts)
             steps.append(update if needed == TRUE else If(needed, (update,), at=at))
         return tuple(steps)
 
-    def _by_absent(self, quotient: Assign, fiber: Ref, scope: Scope) -> Block:
-        """A divisor that may be absent is read into a scalar, where it is then a zero."""
-        (term,), at = quotient.terms, quotient.at
-        numerator, divisor = term.factors
-        value = Ref(fresh(f"{divisor.tensor}value", self.tensors), (), at=at)
+    def _with_absent(self, assign: Assign, operand: Ref, fiber: Ref, scope: Scope) -> Block:
+        """An operand that may be absent where its term is not, as a divisor may, is read into a scalar that is zero."""
+        (term,), at = assign.terms, assign.at
+        value = Ref(fresh(f"{operand.tensor}value", self.tensors), (), at=at)
         self.tensors[value.tensor] = Declaration(value.tensor, False, (), at=at)
-        read = Update(value, Term((replace(divisor, divides=False),)), adds=False, at=at)
-        divided = replace(quotient, terms=(replace(term, factors=(numerator, replace(value, divides=True))),))
-        return Clear(value, at=at), If(fiber, (read,), at=at), *self._assign(divided, scope)
+        read = Update(value, Term((operand,)), adds=False, at=at)
+        term = replace(term, factors=tuple(value if ref == operand else ref for ref in term.factors))
+        return Clear(value, at=at), If(fiber, (read,), at=at), *self._assign(replace(assign, terms=(term,)), scope)
 
     def _flushed(self, assembly: Assembly, producer: Block) -> Block:
         """Runs the producer, and moves what it left in the workspace to the end of the target."""
@@ -216,7 +216,8 @@ class _Lowering:
     def _turns(self, loop: For) -> bool:
         """Whether a loop is sure to turn. A fiber under a compressed level is never empty."""
         if isinstance(fiber := loop.domain, Ref):
-            return self.tensors[fiber.tensor].formats[: len(fiber.indices)][-2:] == (COMPRESSED, COMPRESSED)
+            levels = self.tensors[fiber.tensor].formats[: len(fiber.indices)]
+            return len(levels) > 1 and levels[-2].walked and levels[-1].walked
         return loop.domain == TRUE and not self.has_empty_range
 
     def _fills(self, block: Block, name: str) -> bool:

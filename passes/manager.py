@@ -12,10 +12,9 @@ from typing import Any, ClassVar
 
 from const.dialects import limits
 from const.dialects.diagnostics import Error, suggestion
-from const.dialects.modules import verify
+from const.dialects.modules import DIALECTS, verify
 from const.dialects.notation import listed
 
-DIALECTS = ("tn", "sched", "cin", "loop")
 Remark = Callable[[str], None]
 
 
@@ -26,6 +25,7 @@ class Pass:
     name: ClassVar[str]
     source: ClassVar[str]  # the dialect that it reads
     target: ClassVar[str]
+    needs: ClassVar[tuple[type[Pass], ...]] = ()  # the passes on that dialect that must have run before it
 
     def run(self, module: Any, remark: Remark) -> Any:
         raise NotImplementedError
@@ -41,7 +41,7 @@ def registry() -> dict[str, type[Pass]]:
     import pkgutil
 
     found = []
-    for package in ("const.passes", "const.passes.optimize"):
+    for package in ("const.passes", "const.passes.optimize", "const.passes.rewrites"):
         for each in pkgutil.iter_modules(import_module(package).__path__):
             names = vars(import_module(f"{package}.{each.name}")).values()
             found += [
@@ -92,7 +92,7 @@ def parse_pipeline(text: str) -> list[Pass]:
 
 
 def completed(passes: Iterable[Pass], dialect: str) -> Iterator[Pass]:
-    """The passes, each after the lowerings that its input still needs."""
+    """The passes, each after the lowerings and rewrites that its input still needs."""
     for wanted in (each for pipeline in passes for each in pipeline.expand()):
         if dialect not in DIALECTS or DIALECTS.index(dialect) > DIALECTS.index(wanted.source):
             raise Error(f"--{wanted.name} reads the {wanted.source} dialect, but its input is already {dialect}")
@@ -100,6 +100,7 @@ def completed(passes: Iterable[Pass], dialect: str) -> Iterator[Pass]:
             following = DIALECTS[DIALECTS.index(dialect) + 1]
             yield next(p() for p in registry().values() if (p.source, p.target) == (dialect, following))
             dialect = following
+        yield from (needed() for needed in wanted.needs)
         yield wanted
         dialect = wanted.target
 
@@ -107,7 +108,7 @@ def completed(passes: Iterable[Pass], dialect: str) -> Iterator[Pass]:
 def apply(each: Pass, module: Any, remark: Remark) -> Any:
     sys.setrecursionlimit(max(sys.getrecursionlimit(), limits.RECURSION))
     result = each.run(module, remark)
-    if each.target in DIALECTS and result != module:
+    if each.target in DIALECTS and result is not module and result != module:
         verify(result)
     return result
 

@@ -10,7 +10,8 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 
-from const.dialects.notation import COMPRESSED, DENSE, FUSED, Assign, Declaration, Extent, Ref, fresh, with_operands
+from const.dialects.levels import COMPRESSED, DENSE, FUSED
+from const.dialects.notation import Assign, Declaration, Extent, Ref, fresh, with_operands
 from const.dialects.sched import Schedule
 from const.passes.manager import Pass, Remark
 from const.passes.planning.tiles import Tiling, best_tiling, route_to_result

@@ -3,6 +3,7 @@
 import numpy as np
 
 import const
+from const.dialects.operators import QUOTIENT
 from const.jit import sources
 from const.jit.hints import DTYPES
 from const.jit.kernels import CompiledKernel
@@ -21,7 +22,7 @@ def evaluate(network, arrays):
         for term in statement.terms:
             factors = [values[ref.tensor].conj() if ref.conjugated else values[ref.tensor] for ref in term.factors]
             labels = [[number[i] for i in ref.indices] for ref in term.factors]
-            if term.is_quotient:
+            if term.operator is QUOTIENT:
                 factors, labels = [quotient(factors, labels)], [sorted({*labels[0], *labels[1]})]
             arguments = [x for pair in zip(factors, labels) for x in pair]
             product = np.einsum(*arguments, [number[index] for index in kept if index in term.indices])

@@ -12,6 +12,7 @@ from dataclasses import fields
 from pathlib import Path
 
 from const.dialects.diagnostics import Error, Location
+from const.dialects.modules import DIALECTS
 from const.dialects.parser import parse
 from const.passes import manager, pipelines
 from const.tools import common, expectations
@@ -144,9 +145,7 @@ def _compile(
         if args.print_ir_after_all or (only_some and not args.print_ir_after)
         else args.print_ir_after
     )
-    stops_early = any(
-        wanted and wanted.target not in manager.DIALECTS and wanted.source != "loop" for wanted in requested
-    )
+    stops_early = any(wanted and wanted.target not in DIALECTS and wanted.source == "cin" for wanted in requested)
     for wanted in requested:
         whole = pipelines.planning(dialect) if stops_early else pipelines.whole(dialect)
         for each in manager.completed([wanted] if wanted else whole, dialect):

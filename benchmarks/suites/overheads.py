@@ -14,7 +14,7 @@ from benchmarks.data import synthetic, workloads
 from benchmarks.harness import contest, isolated, report, timing
 from benchmarks.harness.cases import Sparse
 from const.dialects import parser
-from const.dialects.notation import COMPRESSED
+from const.dialects.levels import COMPRESSED
 from const.passes import manager
 from const.storage.formats import Format
 

@@ -41,7 +41,7 @@ class Contraction:
     """One call, ready to run."""
 
     request: Request
-    call: calls.Call
+    call: calls.Prepared
     forms: list[Any]
     threads: int
     pattern: Pattern | None  # of a sparse result. If it is not known, the run finds it.

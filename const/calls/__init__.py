@@ -18,7 +18,7 @@ from const.storage.arrays import Array
 from const.storage.sparse import Operand, Sparse, from_array, in_rows, screened, without
 
 
-class Call(NamedTuple):
+class Prepared(NamedTuple):
     """A call that is ready to run."""
 
     executable: Executable
@@ -31,7 +31,7 @@ def evaluate(request: Request, given: Sequence[Any], threads: int | None) -> Any
     return finish(prepare(request, given), threads)
 
 
-def prepare(request: Request, given: Sequence[Any], kept: bool = True) -> Call:
+def prepare(request: Request, given: Sequence[Any], kept: bool = True) -> Prepared:
     """Adopts, describes, plans and builds. Without `kept`, even a Tensor is taken to be for this call alone."""
     parameters = requests.parameters(request)
     if len(given) != len(parameters):
@@ -70,7 +70,7 @@ def prepare(request: Request, given: Sequence[Any], kept: bool = True) -> Call:
     executable = plans.executable(plans.Description(request, tuple(summaries), tuple(first), converts), shapes)
     if ring.absent:
         operands = [rings.for_type(operand, ring, executable.dtype) for operand in operands]
-    return Call(executable, operands, example)
+    return Prepared(executable, operands, example)
 
 
 def _in_semiring(operand: Operand, ring: Semiring, dtype: np.dtype[Any] | None) -> Operand:
@@ -80,7 +80,7 @@ def _in_semiring(operand: Operand, ring: Semiring, dtype: np.dtype[Any] | None) 
     return operand if dtype is None else libraries.adopt(rings.for_type(operand, ring, dtype), "an operand", (), dtype)
 
 
-def finish(call: Call, threads: int | None, out: Array | None = None) -> Any:
+def finish(call: Prepared, threads: int | None, out: Array | None = None) -> Any:
     """Runs, and hands back. A kernel writes in `out` where it can, which spares the page faults of a new result."""
     result, declared = call.executable(call.operands, threads, out), call.executable.result
     if not declared.sparse:

@@ -100,13 +100,19 @@ def _dependents(network: Network, inputs: Collection[str]) -> set[str]:
 
 def _fused(network: Network, partitioned: Collection[str]) -> set[str]:
     """The intermediates that each worker can compute for itself, as far as its own tiles need them."""
-    refs = [ref for s in network.statements for ref in s.operands if ref.tensor in network.producers]
-    uses = Counter(ref.tensor for ref in refs)
+    terms = (term for statement in network.statements for term in statement.terms)
+    reads = [
+        (ref, term.is_linear(n))
+        for term in terms
+        for n, ref in enumerate(term.factors)
+        if ref.tensor in network.producers
+    ]
+    uses = Counter(ref.tensor for ref, _ in reads)
     return {
         ref.tensor
-        for ref in refs
+        for ref, is_linear in reads
         if uses[ref.tensor] == 1 and len(set(ref.indices)) == len(ref.indices)
-        if ref.tensor not in partitioned or (len(network.producers[ref.tensor].terms) == 1 and not ref.divides)
+        if ref.tensor not in partitioned or (len(network.producers[ref.tensor].terms) == 1 and is_linear)
         if not network.tensors[ref.tensor].threshold
     }
 
@@ -137,8 +143,8 @@ def _of_term(
         for each in statement.terms:
             names = {index: str(next(numbers)) for index in each.indices} | dict(zip(statement.target.indices, outer))
             factors = (
-                operand(ref, tuple(map(names.__getitem__, ref.indices)), linear and not ref.divides)
-                for ref in each.factors
+                operand(ref, tuple(map(names.__getitem__, ref.indices)), linear and each.is_linear(n))
+                for n, ref in enumerate(each.factors)
             )
             terms.append(replace(each, factors=tuple(factors)))
         statements.append(replace(statement, terms=tuple(terms)))

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from const.dialects.notation import Assign, Ref, Term
+from const.dialects.operators import Operator
 from const.storage.arrays import Array, widest
 
 Names = tuple[str, ...]
@@ -54,10 +55,10 @@ def _operand(ref: Ref, place: int, layout: Sequence[int]) -> View:
 
 
 def _term(term: Term, factors: list[View], target: Names, extents: Mapping[str, int]) -> View:
-    if len(factors) == 1:
+    if not term.is_product:
+        result = _summed(_applied(term.operator, [_summed(factor, factor.axes) for factor in factors]), target)
+    elif len(factors) == 1:
         result = _summed(factors[0], target)
-    elif term.is_quotient:
-        result = _summed(_quotient(*(_summed(factor, factor.axes) for factor in factors)), target)
     else:
         a, b = factors
         result = _product(_summed(a, target + b.axes), _summed(b, target + a.axes), target, extents)
@@ -97,13 +98,13 @@ def _spread(x: View, indices: Names) -> Callable[[Sequence[Array]], Array]:
     return lambda arrays: np.asarray(get(arrays)).transpose(axes)[where]
 
 
-def _quotient(numerator: View, divisor: View) -> View:
-    indices = tuple(dict.fromkeys(numerator.axes + divisor.axes))
-    above, below = _spread(numerator, indices), _spread(divisor, indices)
+def _applied(operator: Operator, operands: Sequence[View]) -> View:
+    indices = tuple(dict.fromkeys(index for operand in operands for index in operand.axes))
+    spread = [_spread(operand, indices) for operand in operands]
 
     def get(arrays: Sequence[Array]) -> Array:
-        x = above(arrays)
-        return np.where(x != 0, x / below(arrays), x.dtype.type(0))
+        values = [each(arrays) for each in spread]
+        return np.asarray(operator.numpy(np, values[0].dtype.type(0))(*values))
 
     return View(get, indices, indices)
 

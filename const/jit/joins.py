@@ -32,13 +32,14 @@ Multiply = Callable[[Array, Array], Array]
 def step(
     statement: Assign, extents: Mapping[str, int], dtype: np.dtype[Any], ring: Semiring, last: bool
 ) -> Callable[..., Coo | Sparse]:
-    """Every term must have every index of the target, and none may be a quotient.
+    """Every term must have every index of the target, and be a product.
 
     With `last`, something other than a join reads the result, which is therefore sorted and wrapped.
     """
     target, terms = statement.target.indices, statement.terms
     shape, repeats = tuple(extents[i] for i in target), len(terms) > 1 or len(statement.indices) > len(target)
-    coefficient, add, multiply = terms[0].coefficient, rings.addition(ring), rings.multiplication(ring, dtype)
+    coefficient, absent = terms[0].coefficient, dtype.type(rings.absent(ring, dtype))
+    add, multiply = ring.addition.numpy(np, absent), ring.multiplication.numpy(np, absent)
     compute = _sum(statement, dtype) if len(terms) > 1 else _product(terms[0].factors, target, extents, dtype, multiply)
 
     def run(operands: Sequence[Any], threads: int) -> Coo | Sparse:
@@ -46,7 +47,7 @@ def step(
         coords = [columns[index] for index in target]
         if coefficient != 1 and len(terms) == 1:
             values = values * coefficient
-        if ring.multiplication == "and":
+        if ring.multiplication.truth_valued:
             values = multiply(values, values)
         if repeats or last:
             order = (numbers := keys(coords, shape, len(values))).argsort(kind="stable")

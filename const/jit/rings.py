@@ -1,17 +1,13 @@
-"""A semiring's operations and its absent value, in NumPy."""
+"""A semiring's absent value in each type of NumPy."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from const.dialects.semirings import Semiring
-from const.storage.arrays import Array
 from const.storage.sparse import Operand, Sparse, without
-
-_UFUNCS: dict[str, np.ufunc] = {"plus": np.add, "times": np.multiply, "min": np.minimum, "max": np.maximum}
 
 
 def absent(ring: Semiring, dtype: np.dtype[Any]) -> float:
@@ -35,16 +31,3 @@ def for_type(operand: Operand, ring: Semiring, dtype: np.dtype[Any]) -> Operand:
 
 def _has_infinity(dtype: np.dtype[Any]) -> bool:
     return dtype.kind == "f" or (dtype.kind == "i" and dtype.itemsize >= 4)
-
-
-def addition(ring: Semiring) -> np.ufunc:
-    return _UFUNCS[ring.addition]
-
-
-def multiplication(ring: Semiring, dtype: np.dtype[Any]) -> Callable[[Array, Array], Array]:
-    if ring.multiplication == "and":
-        return lambda a, b: np.logical_and(a, b).astype(dtype)
-    if ring.multiplication == "plus" and dtype.kind == "i":
-        far = absent(ring, dtype)
-        return lambda a, b: np.where((a == far) | (b == far), far, a + b)
-    return _UFUNCS[ring.multiplication]

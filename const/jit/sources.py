@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from const import dialects
 from const.dialects import limits
+from const.dialects.catalogue import Catalogued, named
 from const.dialects.diagnostics import Error, Location
 from const.dialects.extents import Mode
 from const.dialects.notation import Assign, Declaration, Extent, Ref, Term
@@ -123,12 +124,13 @@ def explanation(network: Network, schedule: str) -> str:
 
 
 def emitted(kernel: LoopKernel, bare: bool = True) -> Source:
+    from const.passes import manager
     from const.passes.emit_c import EmitC
-    from const.passes.emit_c.names import assembled_index_type, index_type
+    from const.passes.lower_levels import LowerLevels
 
-    inputs = tuple(replace(t, index=index_type(t)) for t in kernel.inputs)
-    result = replace(kernel.result, index=assembled_index_type(kernel))
-    return Source(EmitC(bare=bare).run(kernel, print), inputs, result, kernel.polls)
+    lowered = manager.run([LowerLevels()], kernel, _remark)
+    inputs, code = tuple(each.tensor for each in lowered.inputs), manager.run([EmitC(bare=bare)], lowered, _remark)
+    return Source(code, inputs, lowered.result.tensor, kernel.polls)
 
 
 def _cached(key: str, build: Callable[[], object]) -> Any:
@@ -159,10 +161,12 @@ def _compiler_version() -> str:
 _KINDS: dict[str, Callable[..., object]] = {
     kind.__name__: kind
     for kind in (Assign, Declaration, Extent, Location, Machine, Mode, Network, Ref, Settings, Source, Term)
-}
+} | {"Catalogued": named}
 
 
 def _encoded(value: Any) -> object:
+    if isinstance(value, Catalogued):
+        return {"": "Catalogued", "package": value.package, "name": value.name}
     if type(value).__name__ in _KINDS:
         names: Sequence[str] = getattr(value, "_fields", None) or [field.name for field in dataclasses.fields(value)]
         return {"": type(value).__name__} | {name: _encoded(getattr(value, name)) for name in names}
@@ -180,7 +184,7 @@ def _load_compiler() -> None:
     from const.passes import manager, templating
 
     manager.registry()
-    for name in ("kernel", "function", "interface", "signatures", "storage", "summary", "support/basics"):
+    for name in ("kernel", "imp", "interface", "signatures", "summary", "support/basics", "support/cells"):
         templating.template(f"{name}.c.j2")
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from const.dialects.diagnostics import Error
-from const.dialects.notation import COMPRESSED, DENSE
+from const.dialects.levels import COMPRESSED, DENSE
 from const.libraries.classes import derives
 from const.storage import packing, survey
 from const.storage.arrays import INT32, INT64, Array, contiguous, index_type, is_held_exactly, value_type

@@ -13,7 +13,7 @@ from weakref import WeakKeyDictionary, WeakValueDictionary
 import numpy as np
 
 from const.dialects.diagnostics import Error
-from const.dialects.notation import COMPRESSED, DENSE
+from const.dialects.levels import COMPRESSED, DENSE
 from const.libraries.classes import derives
 from const.storage.arrays import INT64, Array, address
 from const.storage.formats import Coo, Format, checked

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from const.dialects.diagnostics import Error
-from const.dialects.notation import COMPRESSED
+from const.dialects.levels import COMPRESSED
 from const.storage.arrays import INT64, Array, index_type
 from const.storage.formats import Coo, Format, Packed
 from const.storage.memory import allocate, within_memory

@@ -10,12 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from const.dialects.diagnostics import Error
+from const.dialects.levels import Level
 from const.storage.arrays import INT32, INT64, Array, address, contiguous, index_type, value_type
 
 
 class Format(NamedTuple):
     layout: tuple[int, ...]  # the mode stored at each level, outermost first
-    levels: tuple[str, ...]  # each DENSE or COMPRESSED
+    levels: tuple[Level, ...]  # each dense or compressed
     dtype: np.dtype[Any]
     index: np.dtype[Any]  # type: ignore[assignment]  # of pos and crd; hides tuple.index
 

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 
 from const.dialects.diagnostics import Error
-from const.dialects.notation import COMPRESSED, DENSE
 from const.native import toolchain
 from const.native.threads import count
 from const.storage.arrays import INT32, INT64, Array, address, contiguous, index_type, widest
@@ -67,7 +66,7 @@ def convert(packed: Packed, format: Format) -> Packed:
     """The tensor in another format of the same layout, with no sort. Shares the arrays that need no change."""
     if format.levels == packed.format.levels:
         return _typed(packed.shape, format, packed.pos, packed.crd, packed.values)
-    keep = packed.values != 0 if packed.format.levels[-1] == DENSE else None
+    keep = packed.values != 0 if packed.format.levels[-1].full else None
     return _assemble(packed.shape, format, *_prune(_tree(packed), packed.values, keep))
 
 
@@ -210,7 +209,7 @@ def _assemble(shape: tuple[int, ...], format: Format, tree: list[Level], values:
     all_crd = all_pos.copy()
     size, places = 1, None  # a level's positions, and those of the tree's nodes among them if these are not all
     for level, (pos, crd) in enumerate(tree):
-        if format.levels[level] == COMPRESSED:
+        if format.levels[level].walked:
             if places is not None:
                 lengths = _spread(np.diff(pos), places + 1, size + 1)
                 pos = np.cumsum(lengths, out=lengths)

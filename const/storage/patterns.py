@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from const.dialects.notation import COMPRESSED
+from const.dialects.levels import COMPRESSED
 from const.storage.arrays import INT64, Array, contiguous, index_type, value_type
 from const.storage.columns import keys
 from const.storage.formats import Coo, Format, Packed
@@ -34,7 +34,7 @@ class Pattern:
     def values_of(self, tensor: Sparse) -> Array:
         """What a tensor holds at these coordinates."""
         source = tensor.source
-        if isinstance(source, Packed) and len(source.values) == self.size and source.format.levels[-1] == COMPRESSED:
+        if isinstance(source, Packed) and len(source.values) == self.size and source.format.levels[-1].walked:
             tree, order = self._order(source.format, None)
             pairs: Any = zip((*tree.pos, *tree.crd), (*source.pos, *source.crd))
             if all(ours is None or np.array_equal(ours, theirs) for ours, theirs in pairs):

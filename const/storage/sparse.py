@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from const.dialects.notation import COMPRESSED, DENSE
+from const.dialects.levels import COMPRESSED, DENSE
 from const.storage import packing, survey
 from const.storage.arrays import INT32, INT64, Array, contiguous, index_type, value_type
 from const.storage.columns import FEW, keys
@@ -102,7 +102,7 @@ class Sparse:
             values = self._in_any_layout().values
             return Coo((), (), values[values != 0])
         tree = self._in_layout(tuple(range(self.ndim)), None)
-        if tree.format.levels[-1] == DENSE:
+        if tree.format.levels[-1].full:
             return _nonzero(packing.unpack(tree))
         return packing.unpack(packing.without_zeros(tree))
 

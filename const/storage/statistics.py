@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from const.dialects.notation import COMPRESSED, DENSE
+from const.dialects.levels import COMPRESSED, DENSE
 from const.storage import packing, survey
 from const.storage.arrays import INT64, Array, index_type
 from const.storage.columns import starts

@@ -8,9 +8,10 @@ from dataclasses import dataclass, replace
 
 from const.dialects.conditions import TRUE
 from const.dialects.extents import Dimension
+from const.dialects.levels import REGISTER
 from const.dialects.loop import Block, For, LoopKernel, Nested, Parallel, Step, Update, refs_in, walk, written
 from const.dialects.loop_scope import Scope, anchor
-from const.dialects.notation import REGISTER, VALUE_BYTES, Declaration, Ref, fresh
+from const.dialects.notation import VALUE_BYTES, Declaration, Ref, fresh
 from const.passes.manager import Pass, Remark
 
 REGISTER_BYTES = 2048  # all 32 registers of AVX-512. What does not fit spills, and is no worse off than in memory.

@@ -27,8 +27,9 @@ def _push(kernel: LoopKernel, block: tuple[str, ...], update: Update) -> Push | 
     if (
         len(term.factors) != 2
         or term.coefficient != 1
-        or any(ref.divides or ref.pattern for ref in term.factors)
-        or kernel.result.value_type.startswith("c")
+        or not term.is_product
+        or any(ref.pattern for ref in term.factors)
+        or kernel.result.is_complex
     ):
         return None
     if not all(kernel.ranges[index] in kernel.fixed for index in block):

@@ -1,9 +1,9 @@
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from const.dialects.conditions import Meet
-from const.dialects.loop import GALLOP, For, Step
+from const.dialects.loop import GALLOP, PROBE, For, Step
 from const.dialects.loop_scope import Scope, cursors
 from const.passes.optimize.base import Edit, LoopPass
 
@@ -15,6 +15,11 @@ class Gallop(LoopPass):
     name = "gallop"
 
     def step(self, edit: Edit, step: Step, scope: Scope) -> list[Step]:
-        if isinstance(step, For) and not step.strategy and cursors(step) and step.domain == Meet(tuple(cursors(step))):
-            return [replace(step, strategy=GALLOP)]
+        if (
+            isinstance(step, For)
+            and PROBE not in step.strategies
+            and cursors(step)
+            and step.domain == Meet(tuple(cursors(step)))
+        ):
+            return [step.using(GALLOP)]
         return [step]

@@ -17,7 +17,7 @@ class HoistFactors(LoopPass):
     def step(self, edit: Edit, step: Step, scope: Scope) -> list[Step]:
         if (
             not isinstance(step, For)
-            or step.strategy == VECTOR
+            or VECTOR in step.strategies
             or not all(isinstance(s, Update | Insert) for s in step.body)
         ):
             return [step]
@@ -25,7 +25,7 @@ class HoistFactors(LoopPass):
         before: list[Step] = []
         body = list(step.body)
         for n, update in enumerate(body):
-            if isinstance(update, Update) and not update.term.is_quotient:
+            if isinstance(update, Update) and update.term.is_product:
                 fixed = tuple(ref for ref in update.term.factors if is_invariant(edit, ref, step, scope))
                 if len(fixed) > 1 or any(not is_local(edit.kernel, tensors[ref.tensor]) for ref in fixed):
                     scale, at = edit.local(fixed[0], "scale"), update.at

@@ -30,12 +30,12 @@ class HoistRows(LoopPass):
                 return ref
             row, at = edit.local(ref, "row", (index,)), ref.at
             load = Update(row, Term((ref.plain,)), adds=False, at=at)
-            before.extend([Clear(row.prefix(0), at=at), For(index, TRUE, (load,), VECTOR, at=at)])
+            before.extend([Clear(row.prefix(0), at=at), For(index, TRUE, (load,), at=at).using(VECTOR)])
             return row
 
         def reading_registers(inner: Step) -> Step:
             match inner:
-                case For(index, _, (Update(_, term) as update,), strategy) if strategy == VECTOR:
+                case For(index, _, (Update(_, term) as update,), strategies) if VECTOR in strategies:
                     if fits_registers(kernel, kernel.ranges[index], REGISTER_BYTES // 2):  # the rest are for sums
                         factors = tuple(held(ref, index) for ref in term.factors)
                         return replace(inner, body=(replace(update, term=replace(term, factors=factors)),))

@@ -2,8 +2,9 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
+from const.dialects.levels import DENSE, REGISTER
 from const.dialects.loop import VECTOR, Clear, Compress, For, If, LoopKernel, Parallel, Push, refs_in, refs_of, walk
-from const.dialects.notation import DENSE, REGISTER, Declaration, Ref
+from const.dialects.notation import Declaration, Ref
 from const.passes.manager import Remark
 from const.passes.optimize.base import LoopPass, fits_registers
 
@@ -27,7 +28,7 @@ def _suits(kernel: LoopKernel, tensor: Declaration) -> bool:
     for step in walk(kernel.body):
         if isinstance(step, Parallel) and step.target == whole:
             return False
-        if isinstance(step, For) and step.strategy == VECTOR:
+        if isinstance(step, For) and VECTOR in step.strategies:
             fine += refs_in(step.body).count(Ref(tensor.name, (step.index,)))
         elif isinstance(step, Push | Compress):
             fine += sum(ref.tensor == tensor.name for ref in refs_of(step))

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from const.dialects.conditions import TRUE
 from const.dialects.loop import Append, Block, Clear, Compress, For, LoopKernel, Mirror, refs_of, rewrite, walk
 from const.dialects.loop_scope import can_mirror
-from const.dialects.notation import DENSE, Ref
+from const.dialects.notation import Ref
 from const.passes.manager import Remark
 from const.passes.optimize.base import LoopPass, substitute
 
@@ -17,10 +17,8 @@ class MirrorPattern(LoopPass):
     name = "mirror-pattern"
 
     def run(self, module: LoopKernel, remark: Remark) -> LoopKernel:
-        result, shaping = (
-            module.result,
-            (step for step in walk(module.body) if isinstance(step, Clear | Append | Compress)),
-        )
+        result = module.result
+        shaping = (step for step in walk(module.body) if isinstance(step, Clear | Append | Compress))
         match [step for step in shaping if refs_of(step)[0].tensor == result.name]:
             case [Clear() as clear, Append(target) as append] if clear in module.body:
                 loops = _around(append, module.body)
@@ -43,5 +41,5 @@ def _around(append: Append, block: Block) -> list[For]:
 def _walk(kernel: LoopKernel, loops: list[For], source: Ref) -> bool:
     """Whether the loops visit every entry of the source, and nothing else."""
     levels = kernel.tensors[source.tensor].formats
-    wanted = [(i, TRUE if levels[n] == DENSE else source.prefix(n + 1)) for n, i in enumerate(source.indices)]
+    wanted = [(i, TRUE if levels[n].full else source.prefix(n + 1)) for n, i in enumerate(source.indices)]
     return [(loop.index, loop.domain) for loop in loops] == wanted

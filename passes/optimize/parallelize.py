@@ -100,7 +100,7 @@ def _around(step: ir.Step, target: str, scope: Scope) -> list[tuple[ir.For, Scop
     nest = dense_nest(step)
     if not isinstance(step, ir.Nested) or (nest and (scope.indices or len(nest[0]) == 1)):
         return []
-    if isinstance(step, ir.For) and step.strategy == ir.VECTOR:
+    if isinstance(step, ir.For) and ir.VECTOR in step.strategies:
         return []
     writers = [inner for inner in step.body if target in ir.written([inner])]
     deeper = _around(writers[0], target, scope.inside(step)) if len(writers) == 1 else []

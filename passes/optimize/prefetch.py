@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from const.dialects.loop import For, LoopKernel, Prefetch, Step, refs_in
 from const.dialects.loop_scope import Scope, anchor, cursors
-from const.dialects.notation import COMPRESSED, VALUE_BYTES, Ref
+from const.dialects.notation import VALUE_BYTES, Ref
 from const.passes.optimize.base import Edit, LoopPass, size
 from const.passes.planning.costs import LINE
 
@@ -48,7 +48,7 @@ def _distance(kernel: LoopKernel, row: Ref) -> int:
         return FARTHEST if n == 1 and FAR_BYTES < size(levels) * width < math.inf else 0
     if tensor.depth:
         large = tensor.nnz is None or tensor.nnz * width > CACHED_BYTES
-        return NEAREST if large and tensor.formats[n] == COMPRESSED else 0
+        return NEAREST if large and tensor.formats[n].walked else 0
     fixed = all(dimension in kernel.fixed for dimension in levels[n:])
     length = size(levels[n:]) * width
     near = CACHED_BYTES if length >= LINE else FAR_BYTES

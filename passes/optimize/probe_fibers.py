@@ -3,7 +3,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 from const.dialects.conditions import Meet
-from const.dialects.loop import PROBE, For, LoopKernel, Step, rewrite, written
+from const.dialects.loop import GALLOP, PROBE, For, LoopKernel, Step, rewrite, written
 from const.dialects.loop_scope import Scope, cursors
 from const.dialects.notation import Ref
 from const.passes.optimize.base import Edit, LoopPass, size
@@ -23,11 +23,17 @@ class ProbeFibers(LoopPass):
             return [step]
 
         def probing(loop: Step) -> list[Step]:
-            if isinstance(loop, For) and not loop.split and loop.strategy != PROBE and len(pair := cursors(loop)) == 2:
+            if (
+                isinstance(loop, For)
+                and not loop.split
+                and PROBE not in loop.strategies
+                and len(pair := cursors(loop)) == 2
+            ):
                 for held, other in (pair, pair[::-1]) if loop.domain == Meet(tuple(pair)) else ():
                     stays = scope.indices >= {*held.indices[:-1]} and held.tensor not in written(step.body)
                     if stays and _has_table(edit.kernel, held):
-                        return [replace(loop, domain=Meet((held, other)), strategy=PROBE)]
+                        strategies = loop.strategies - {GALLOP} | {PROBE}  # a probe has its own way to skip ahead
+                        return [replace(loop, domain=Meet((held, other)), strategies=strategies)]
             return [loop]
 
         return [replace(step, body=rewrite(step.body, probing))]

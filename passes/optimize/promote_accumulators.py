@@ -2,7 +2,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-from const.dialects.loop import VECTOR, Clear, For, If, Step, Update, rewrite, tested
+from const.dialects.loop import VECTOR, Clear, For, If, Step, Update, rewrite
 from const.dialects.loop_scope import Scope, is_local
 from const.dialects.notation import Term
 from const.passes.optimize.base import Edit, LoopPass, fits_registers, reductions, substitute
@@ -23,7 +23,7 @@ class PromoteAccumulators(LoopPass):
             if target.tensor in edit.added or is_local(kernel, kernel.tensors[target.tensor]):
                 continue
             if isinstance(nest, For) and not (
-                nest.strategy == VECTOR and fits_registers(kernel, kernel.ranges[row[0]])
+                VECTOR in nest.strategies and fits_registers(kernel, kernel.ranges[row[0]])
             ):
                 continue
             total = edit.local(target, "sum", row)
@@ -31,5 +31,5 @@ class PromoteAccumulators(LoopPass):
             store: Step = Update(target, Term((total,)), at=at)
             store = replace(nest, body=(store,)) if isinstance(nest, For) else store
             before.append(Clear(total.prefix(0), at=at))
-            after.append(If(total.prefix(0), (store,), at=at) if target.tensor in tested(kernel.body) else store)
+            after.append(If(total.prefix(0), (store,), at=at) if target.tensor in kernel.tested else store)
         return [*before, step, *after]

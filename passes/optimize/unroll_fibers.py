@@ -1,6 +1,6 @@
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from const.dialects.loop import UNROLL, For, Step, Update
 from const.dialects.loop_scope import Scope, cursors
@@ -23,4 +23,4 @@ class UnrollFibers(LoopPass):
             or not all(isinstance(s, Update) for s in step.body)
         ):
             return [step]
-        return [replace(step, strategy=UNROLL) if turns(edit.kernel, step.index, step.domain) >= LONG else step]
+        return [step.using(UNROLL) if turns(edit.kernel, step.index, step.domain) >= LONG else step]

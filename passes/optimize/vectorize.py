@@ -1,6 +1,6 @@
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from const.dialects.loop import VECTOR, For, Step
 from const.dialects.loop_scope import Scope, is_vectorizable
@@ -14,6 +14,4 @@ class Vectorize(LoopPass):
     name = "vectorize"
 
     def step(self, edit: Edit, step: Step, scope: Scope) -> list[Step]:
-        return [
-            replace(step, strategy=VECTOR) if isinstance(step, For) and is_vectorizable(edit.kernel, step) else step
-        ]
+        return [step.using(VECTOR) if isinstance(step, For) and is_vectorizable(edit.kernel, step) else step]

@@ -41,7 +41,7 @@ def _sums(kernel: ir.LoopKernel, block: ir.Block, loops: tuple[ir.For, ...]) -> 
             yield from _sums(kernel, step.body, (*loops, step) if isinstance(step, ir.For) else loops)
         elif isinstance(step, ir.Update) and step.adds:
             tensor = kernel.tensors[step.target.tensor]
-            if loops and loops[-1].strategy == ir.VECTOR and loops[-1].index not in step.target.indices:
+            if loops and ir.VECTOR in loops[-1].strategies and loops[-1].index not in step.target.indices:
                 yield _turns(kernel, loops[-1:]) / PARTIAL_SUMS
             if tensor.order or not is_local(kernel, tensor):  # a scalar variable has double precision as it is
                 yield _terms(kernel, step.target, loops)

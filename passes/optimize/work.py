@@ -6,7 +6,7 @@ import math
 
 from const.dialects.conditions import TRUE, Condition, Meet
 from const.dialects.loop import Block, For, LoopKernel, Nested
-from const.dialects.notation import DENSE, Declaration, Ref
+from const.dialects.notation import Declaration, Ref
 from const.passes.optimize.base import size
 
 SPARSE_TURN = 3  # what a turn of a compressed loop costs, in dense multiplications
@@ -40,6 +40,6 @@ def turns(kernel: LoopKernel, index: str, domain: Condition) -> float:
 
 def _fibers(kernel: LoopKernel, tensor: Declaration, depth: int) -> float:
     cells, hints = size(kernel.levels(tensor.name)[:depth]), {frozenset(modes): n for modes, n in tensor.fibers}
-    if {*tensor.formats[:depth]} <= {DENSE} and cells < math.inf:
+    if all(level.full for level in tensor.formats[:depth]) and cells < math.inf:
         return cells
     return hints.get(frozenset(tensor.modes[:depth]), min(tensor.nnz or 0, cells))

@@ -3,7 +3,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 from const.dialects.conditions import TRUE
-from const.dialects.loop import DISJOINT, Batch, Block, Clear, For, LoopKernel, Parallel, Step, Update, refs_in, tested
+from const.dialects.loop import DISJOINT, Batch, Block, Clear, For, LoopKernel, Parallel, Step, Update, refs_in
 from const.dialects.loop_scope import Scope, is_local
 from const.dialects.notation import Ref
 from const.passes.optimize.base import Edit, LoopPass
@@ -25,7 +25,7 @@ class WriteOnce(LoopPass):
 
 def _is_movable(kernel: LoopKernel, ref: Ref) -> bool:
     tensor = kernel.tensors[ref.tensor]
-    return not (tensor.depth or is_local(kernel, tensor) or ref.tensor in tested(kernel.body))
+    return not (tensor.depth or is_local(kernel, tensor) or ref.tensor in kernel.tested)
 
 
 def _sunk(kernel: LoopKernel, cleared: Ref, block: Block, scope: Scope) -> Block | None:

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from const.dialects import cin
-from const.dialects.notation import BLAS, DENSE, FUSED, JOIN, Declaration, listed
+from const.dialects.levels import FUSED
+from const.dialects.notation import BLAS, JOIN, Declaration, listed
 from const.dialects.outline import outlined, units
 from const.dialects.tn import Network
 from const.passes import manager
@@ -75,9 +76,7 @@ def _levels(tensor: Declaration, indices: tuple[str, ...]) -> str:
 def _role(tensor: Declaration, plan: Plan | None, is_result: bool) -> str:
     if not plan:
         return f"copy of {tensor.copy}" if tensor.copy else "input"
-    through = (
-        f", through a {tensor.workspace[0]} workspace" if tensor.workspace and tensor.workspace[0] != DENSE else ""
-    )
+    through = f", through a {tensor.workspace[0]} workspace" if tensor.workspace and tensor.workspace[0].tracked else ""
     return f"{'result' if is_result else 'workspace'}, about {_amount(plan.bytes, 'B')}{through}"
 
 

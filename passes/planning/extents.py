@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 from const.dialects.extents import Mode
-from const.dialects.notation import COMPRESSED, Assign, Declaration, Extent
+from const.dialects.notation import Assign, Declaration, Extent
 from const.dialects.sched import Schedule
 from const.passes.planning.sparsity import LARGEST_FIXED
 
@@ -27,7 +27,7 @@ def worth_fixing(schedule: Schedule) -> tuple[Mode, ...]:
 def _innermost(schedule: Schedule, statement: Assign) -> Iterator[str]:
     """The innermost loop if it is dense, and the dense loops around it that make one block of a tensor with it."""
     loops, refs = statement.loops or (), [schedule.stored(ref) for ref in statement.refs]
-    walked = {i for r in refs[1:] for i, f in zip(r.indices, schedule.tensors[r.tensor].formats) if f == COMPRESSED}
+    walked = {i for r in refs[1:] for i, f in zip(r.indices, schedule.tensors[r.tensor].formats) if f.walked}
     for depth in reversed(range(len(loops))):
         in_a_block = depth > 0 and refs[0].indices[depth - len(loops) :] == loops[depth:]
         if loops[depth] in walked or not (in_a_block or depth == len(loops) - 1):

@@ -61,9 +61,9 @@ def flattened(network: Network) -> Network:
     network = with_global_names(network)
 
     def merges(producer: Assign, consumer: Assign, ref: Ref) -> bool:
-        """A quotient and a conjugate are not linear, and a square would need its summed indices twice over."""
+        """Only products merge. A conjugate is not linear, and a square would need its summed indices twice over."""
         once = [each for each in consumer.operands if each.tensor == ref.tensor] == [ref]
-        return once and len(producer.terms) == 1 and not any(s.terms[0].is_quotient for s in (producer, consumer))
+        return once and len(producer.terms) == 1 and all(s.terms[0].is_product for s in (producer, consumer))
 
     products = {name for name, use in network.consumers.items() if merges(network.producers[name], *use)}
 
@@ -75,7 +75,7 @@ def flattened(network: Network) -> Network:
         coefficient = term.coefficient
         for part in parts:
             coefficient *= part.coefficient
-        return Term(tuple(ref for part in parts for ref in part.factors), coefficient)
+        return Term(tuple(ref for part in parts for ref in part.factors), coefficient, term.operator)
 
     kept = (s for s in network.statements if s.target.tensor not in products)
     statements = tuple(replace(s, terms=tuple(map(expanded, s.terms)), loops=None) for s in kept)

@@ -8,7 +8,8 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 
-from const.dialects.notation import COMPRESSED, DENSE, Declaration, Ref, leading
+from const.dialects.levels import COMPRESSED, DENSE
+from const.dialects.notation import Declaration, Ref, leading
 from const.passes.planning import costs
 from const.passes.planning.nests import Order, Storage
 from const.passes.planning.sparsity import Sparsity

@@ -10,7 +10,8 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from const.dialects.notation import DENSE, FUSED, Assign, Ref
+from const.dialects.levels import FUSED, Level
+from const.dialects.notation import Assign, Ref
 from const.passes.planning import costs
 from const.passes.planning.costs import Footprint
 from const.passes.planning.sparsity import Filters, IndexSet, Sparsity, Support
@@ -22,8 +23,8 @@ class Storage(NamedTuple):
     """How a tensor is stored, in the terms of its declaration."""
 
     layout: tuple[int, ...]
-    levels: tuple[str, ...]
-    workspace: tuple[str, ...] | None = None
+    levels: tuple[Level, ...]
+    workspace: tuple[Level, ...] | None = None
 
     @property
     def fused(self) -> int:
@@ -122,7 +123,7 @@ def read(
         fibers: tuple[float, ...] = ()
         while reached < len(indices) and indices[reached] in order[:depth]:
             reached += 1
-            if storage.levels[reached - 1] != DENSE:
+            if not storage.levels[reached - 1].full:
                 known = frozenset(indices[:reached])
                 fibers = (support.count(known) / support.count(known - {order[depth - 1]}),)
         filters = ((support, known),) if known else ()
@@ -147,7 +148,7 @@ def dense_lines(sparsity: Sparsity, nest: Nest, innermost: str, last: int) -> fl
 def nest(sparsity: Sparsity, statement: Assign, order: Order, reads: tuple[Read, ...]) -> Nest:
     """Counts the turns of each loop from the outside in, and charges the loops and the reads."""
     n, is_sum = len(order), len(statement.terms) > 1
-    restricting = {ref.plain for term in statement.terms for ref in term.numerator}
+    restricting = {ref.plain for term in statement.terms for ref in term.needed}
     restrictions, turns, useful, loops = [Restriction()], [1.0], [1.0], [0.0]
     for depth in range(1, n + 1):
         bound, each = frozenset(order[:depth]), [r.restrictions[depth] for r in reads if r.ref in restricting]
@@ -160,7 +161,7 @@ def nest(sparsity: Sparsity, statement: Assign, order: Order, reads: tuple[Read,
         loops.append(costs.iteration(useful[-1], turns[-1], fibers))
         useful.append(turns[-1] if left == visited else min(turns[-1], sparsity.join(left, bound)))
     vector = n > 0 and not restrictions[n].fibers and all(_streams(r, order) for r in reads)
-    lanes = costs.lanes(sparsity.machine) if vector and not statement.terms[0].is_quotient else 1
+    lanes = costs.lanes(sparsity.machine) if vector and statement.terms[0].operator.vectorizes else 1
     support = sparsity.product(restrictions[n].useful)
     result = Nest(statement, order, reads, restrictions, turns, useful, loops, [0.0] * (n + 1), lanes, support)
     for r in reads:
@@ -173,7 +174,7 @@ def _streams(r: Read, order: Order) -> bool:
     if order[-1] not in r.ref.indices:
         return True
     return (
-        r.storage.levels[-1] == DENSE
+        r.storage.levels[-1].full
         and r.ref.indices.index(order[-1]) == r.storage.layout[-1]
         and (r.ref.indices.count(order[-1]) == 1)
     )
@@ -191,7 +192,7 @@ def _charge(sparsity: Sparsity, nest: Nest, r: Read) -> None:
             nest.work[fused] += nest.useful[fused] * costs.STALL
     if r.footprint.bytes[0] > costs.FIRST_CACHE:
         last = r.footprint.last
-        if r.storage.levels[-1] == DENSE:
+        if r.storage.levels[-1].full:
             least, lines = 1.0, dense_lines(sparsity, nest, r.ref.indices[r.storage.layout[-1]], last)
         else:
             length = max(r.restrictions[last].fibers, default=1.0)

@@ -56,7 +56,7 @@ def _groups(statement: Assign, indices: list[str], sparse: set[str], apart: bool
 
 def _rough_cost(sparsity: Sparsity, statement: Assign, order: Order) -> float:
     """Nanoseconds for starting the loops and for the arithmetic, with no regard to memory."""
-    filters = tuple(sparsity.of(ref) for ref in statement.operands if not ref.divides)
+    filters = tuple(sparsity.of(ref) for term in statement.terms for ref in term.needed)
     turns = [sparsity.join(filters, frozenset(order[:depth])) for depth in range(len(order) + 1)]
     starts = [costs.FIBER if index in sparsity.sparse_indices else costs.DENSE_LOOP for index in order]
     each = (

@@ -12,6 +12,7 @@ from itertools import product
 from typing import NamedTuple
 
 from const.dialects.notation import Assign, Ref, with_operands
+from const.dialects.operators import TIMES, Operator
 from const.dialects.tn import Network
 from const.passes.planning.forest import with_global_names
 from const.passes.planning.sparsity import Sparsity
@@ -42,10 +43,9 @@ class Numbering:
             if name in pinned or statement.loops is not None or len(statement.operands) > 2:
                 self.computed[name] = Value(self._number(name), (statement.target.indices,))
             else:
-                coefficients = tuple(term.coefficient for term in statement.terms)
-                self.computed[name] = self.of_step(
-                    [*map(self.of, statement.operands)], statement.target.indices, coefficients
-                )
+                operands, coefficients = [*map(self.of, statement.operands)], [t.coefficient for t in statement.terms]
+                operator = statement.terms[0].operator
+                self.computed[name] = self.of_step(operands, statement.target.indices, tuple(coefficients), operator)
 
     def of(self, ref: Ref) -> Value:
         if ref.tensor in self.computed:
@@ -60,18 +60,22 @@ class Numbering:
         return Value(number if ref == ref.plain else self._number((number, ref.uses)), spellings)
 
     def of_step(
-        self, operands: Sequence[Value], kept: Collection[str], coefficients: tuple[float, ...] = (1,)
+        self,
+        operands: Sequence[Value],
+        kept: Collection[str],
+        coefficients: tuple[float, ...] = (1,),
+        operator: Operator = TIMES,
     ) -> Value:
-        """That of one product, or with a coefficient for each operand of a sum. It is named by its least spelling."""
+        """That of one term, or with a coefficient for each operand of a sum. It is named by its least spelling."""
         found: dict[tuple[object, ...], dict[tuple[str, ...], None]] = {}
-        for ordered in (operands, operands[::-1]) if len(coefficients) == 1 else (operands,):
+        for ordered in (operands, operands[::-1]) if len(coefficients) == 1 and operator.reduces else (operands,):
             for spellings in product(*(value.spellings for value in ordered)):
                 place = {index: n for n, index in enumerate(dict.fromkeys(sum(spellings, ())))}
                 refs = tuple((v.number, *map(place.__getitem__, each)) for v, each in zip(ordered, spellings))
                 indices = tuple(index for index in place if index in kept)
                 found.setdefault((refs, tuple(map(place.__getitem__, indices))), {})[indices] = None
         least = min(found)
-        return Value(self._number((coefficients, least)), tuple(found[least])[:MOST_SPELLINGS])
+        return Value(self._number((operator, coefficients, least)), tuple(found[least])[:MOST_SPELLINGS])
 
     def _number(self, key: Hashable) -> int:
         return self._numbers.setdefault(key, len(self._numbers))

@@ -78,7 +78,7 @@ def _step(sparsity: Sparsity, statement: Assign) -> Step:
     if statement.loops is not None or any(sparsity.hints[index].size is None for index in statement.indices):
         return Step(JOIN, math.inf, False)  # a pin is for a kernel, and unknown extents may be of any size
     broadcasts = any(not {*target.indices} <= {*term.indices} for term in statement.terms)
-    can_join = not broadcasts and not statement.terms[0].is_quotient
+    can_join = not broadcasts and statement.terms[0].is_product
     if sparsity.has_empty_range:  # a dense sum of nothing would be a zero, which a NaN could then meet
         return Step(JOIN, 0.0 if can_join else math.inf, False)
     entries = {ref: sparsity.size(ref) for ref in statement.operands}
@@ -133,7 +133,11 @@ def _suits_blas(sparsity: Sparsity, statement: Assign, steps: dict[str, Step], a
 
 def _is_thick(sparsity: Sparsity, statement: Assign) -> bool:
     """Whether it is a large matrix product, or a batch of them."""
-    if len(statement.terms[0].numerator) != 2 or sparsity.network.result.value_type[0] == "i":
+    if (
+        len(statement.terms[0].factors) != 2
+        or not statement.terms[0].is_product
+        or sparsity.network.result.value_type[0] == "i"
+    ):
         return False
     kept, a, b = (set(ref.indices) for ref in statement.refs)
     sides = [sparsity.cells(indices) for indices in (kept - b, kept - a, (a & b) - kept)]

@@ -195,7 +195,7 @@ class Sparsity:
         products = 0.0
         for term in statement.terms:
             count, bound = 1.0, set[str]()
-            for n, ref in enumerate(term.numerator):
+            for n, ref in enumerate(term.needed):
                 own = self.size(ref)
                 count = matches(count, own, self.cells(bound.intersection(ref.indices))) if n else own
                 bound.update(ref.indices)
@@ -277,7 +277,7 @@ class Sparsity:
         """Where the right side of a tensor's statement has entries."""
         if name not in self._computed_filters:
             statement = self.network.producers[name]
-            terms = tuple(tuple(dict.fromkeys(map(self.of, term.numerator))) for term in statement.terms)
+            terms = tuple(tuple(dict.fromkeys(map(self.of, term.needed))) for term in statement.terms)
             known = [frozenset().union(*(indices for _, indices in term)) for term in terms]
             support = self.product(terms[0]) if len(terms) == 1 else self.sum(terms)
             restricted = frozenset().union(*known) if all(known) else frozenset()
@@ -306,11 +306,11 @@ class Sparsity:
     def unmasked(self, name: str) -> float:
         """The share of those that is left if it is fused into its consumers, whose other operands are masks to it."""
         statement, masks = self.network.producers[name], list[Filter]()
-        own = tuple(dict.fromkeys(self.of(ref) for term in statement.terms for ref in term.numerator))
+        own = tuple(dict.fromkeys(self.of(ref) for term in statement.terms for ref in term.needed))
         while name in self.network.consumers and not self.is_large:
             consumer = self.network.consumers[name][0]
             if len(consumer.terms) == 1:
-                masks += [self.of(ref) for ref in consumer.terms[0].numerator if ref.tensor != name]
+                masks += [self.of(ref) for ref in consumer.terms[0].needed if ref.tensor != name]
             name = consumer.target.tensor
         loops = frozenset(statement.indices)
         return min(1.0, self.join((*own, *masks), loops) / self.join(own, loops))

@@ -73,7 +73,11 @@ def _in_pairs(pieces: Pieces) -> tuple[Assign, ...]:
 def with_private_sums(network: Network) -> Network:
     """Afterwards an index that only one factor has is summed before that factor meets another."""
     names = fresh_names("W", network.tensors)
-    products = {name: s for name, s in network.producers.items() if s.loops is None and len(s.terms[0].numerator) > 1}
+    products = {
+        name: s
+        for name, s in network.producers.items()
+        if s.loops is None and s.terms[0].is_product and len(s.terms[0].factors) > 1
+    }
     return substituted(network, {name: _summed_first(network, Pieces(s, names)) for name, s in products.items()})
 
 

@@ -9,7 +9,8 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 
-from const.dialects.notation import COMPRESSED, DENSE, FUSED, HASHED, MARKED, leading
+from const.dialects.levels import COMPRESSED, DENSE, FUSED, Level, tracked
+from const.dialects.notation import leading
 from const.passes.planning import costs, formats
 from const.passes.planning.nests import Nest, Order, Plan, Storage, dense_footprint, dense_lines
 from const.passes.planning.sparsity import Sparsity
@@ -37,11 +38,19 @@ def plans(sparsity: Sparsity, nest: Nest, indices: Order, fused: int, dense: int
         if born < sparse - 1 and formats.has_room(sparsity, indices[born:], False):
             shapes.append((born, born))
     for born, blocks_at in shapes:
-        marks = formats.has_room(sparsity, indices[born:], marked=True)
-        cached = sparsity.cells(indices[born:]) * costs.VALUE <= costs.caches(sparsity.machine)[1].capacity
-        for kind in [DENSE] if blocks_at == born else [MARKED] * marks + [HASHED] * (not marks or not cached):
+        for kind in [DENSE] if blocks_at == born else _trackers(sparsity, indices[born:]):
             workspace = (kind,) * (blocks_at - born) + (DENSE,) * (len(indices) - blocks_at)
             yield _assembled(sparsity, nest, indices, Storage(layout, levels, workspace))
+
+
+def _trackers(sparsity: Sparsity, indices: Order) -> list[Level]:
+    """The tracked formats that are worth costing for a workspace over these indices.
+
+    One with room for every coordinate needs that room. Where that even fits the cache, no other can beat it.
+    """
+    has_room = formats.has_room(sparsity, indices, marked=True)
+    is_cached = has_room and sparsity.cells(indices) * costs.VALUE <= costs.caches(sparsity.machine)[1].capacity
+    return [level for level in tracked() if (has_room if level.is_roomy else not is_cached)]
 
 
 def _assembled(sparsity: Sparsity, nest: Nest, indices: Order, storage: Storage) -> Plan:
@@ -51,11 +60,11 @@ def _assembled(sparsity: Sparsity, nest: Nest, indices: Order, storage: Storage)
     keys, block = nest.support.count(frozenset(indices[:blocks_at])), sparsity.cells(indices[blocks_at:])
     cost = nest.inside(fused) + keys * (costs.APPEND + block * costs.COPY)
     entries, size = keys * block, keys * (costs.ENTRY - costs.VALUE + block * costs.VALUE)
-    if storage.levels[-1] == COMPRESSED and blocks_at < len(indices):
+    if storage.levels[-1].walked and blocks_at < len(indices):
         cost += keys * block * _compressing(sparsity)
         entries = min(entries, sparsity.computed(nest.statement.target.tensor)[0].count(frozenset(indices)))
         size = entries * costs.ENTRY
-    if (depth := storage.levels.count(COMPRESSED)) > 1:
+    if (depth := sum(level.walked for level in storage.levels)) > 1:
         cost += nest.support.count(frozenset(indices[: fused + depth - 1])) * costs.OPEN
     lives, held = max(nest.useful[fused], 1.0), block * costs.VALUE  # `held` is the size of the workspace
     entries, size = entries / lives, size / lives
@@ -67,12 +76,8 @@ def _assembled(sparsity: Sparsity, nest: Nest, indices: Order, storage: Storage)
         inserts = nest.useful[max(*unsure, *(nest.order.index(i) + 1 for i in indices[born:blocks_at]), 0)]
         keys_at_once = max(keys / max(nest.useful[born], 1.0), 1.0)
         cost += nest.turns[born] * costs.DRAIN + keys * block * costs.CLEAR
-        if workspace[0] == MARKED:
-            held *= sparsity.cells(indices[born:blocks_at])
-            cost += inserts * costs.MARK + keys * costs.UNMARK
-        else:
-            held = keys_at_once * (held + 32)  # a key, and two slots of the table
-            cost += inserts * costs.HASH + keys * costs.SORT * math.log2(1 + keys_at_once)
+        held = workspace[0].bytes(sparsity.cells(indices[born:blocks_at]), keys_at_once, held)
+        cost += workspace[0].nanoseconds(inserts, keys, keys_at_once)
     cost += _fresh(size) + _fresh(held) + _update(sparsity, nest, indices[born:], born, blocks_at - born, held)
     return Plan(nest, storage, cost, entries, size + held)
 

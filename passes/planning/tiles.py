@@ -10,7 +10,7 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from const.dialects.notation import COMPRESSED, VALUE_BYTES, Assign, Ref
+from const.dialects.notation import VALUE_BYTES, Assign, Ref
 from const.dialects.sched import Schedule
 from const.dialects.tn import Network
 from const.passes.planning import costs
@@ -59,7 +59,7 @@ def _is_free(schedule: Schedule, ref: Ref) -> bool:
         and not is_copied
         and tensor.nnz is not None
         and not (tensor.stored or tensor.calls)
-        and {*tensor.formats[1:]} == {COMPRESSED}
+        and all(level.walked for level in tensor.formats[1:])
     )
 
 
@@ -69,7 +69,7 @@ def route_to_result(schedule: Schedule, name: str) -> list[Assign]:
     while name != schedule.result.name:
         uses = [s for s in schedule.statements for ref in s.operands if ref.tensor == name]
         statement, is_stored = uses[0], bool(route) and not schedule.fused(name)
-        if len(uses) > 1 or len(statement.terms) > 1 or statement.terms[0].is_quotient or is_stored:
+        if len(uses) > 1 or len(statement.terms) > 1 or not statement.terms[0].is_product or is_stored:
             return []
         route.append(statement)
         name = statement.target.tensor

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from const import Error
-from const.dialects.notation import COMPRESSED, DENSE
+from const.dialects.levels import COMPRESSED, DENSE
 from const.storage import packing
 from const.storage.arrays import INT32, INT64
 from const.storage.formats import Coo, Format, Packed

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 import sparse
 
 from const import Error
-from const.dialects.notation import COMPRESSED, DENSE
+from const.dialects.levels import COMPRESSED, DENSE
 from const.libraries import adopt, hand_back
 from const.storage.arrays import INT32, INT64
 from const.storage.formats import Coo, Format, Packed

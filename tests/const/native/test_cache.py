@@ -196,10 +196,11 @@ def test_a_forked_child_hangs_neither_on_openmp_nor_on_a_build_lock():
 import multiprocessing, os, threading, numpy as np
 from const.native import threads, toolchain
 from const.libraries import kept
+from const.dialects.levels import COMPRESSED
 from const.storage import Format
 
 def work(_):
-    format = Format((1, 0), ("compressed",) * 2, np.dtype("f8"), np.dtype("i4"))
+    format = Format((1, 0), (COMPRESSED,) * 2, np.dtype("f8"), np.dtype("i4"))
     return threads.count(2), len(kept(np.ones((400, 400))).packed(format, 2).values)
 
 def build(source):

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from const import Error
-from const.dialects.notation import COMPRESSED, DENSE
+from const.dialects.levels import COMPRESSED, DENSE
 from const.native import machine
 from const.storage import packing, survey
 from const.storage.arrays import INT32, INT64, index_type, value_type, widest

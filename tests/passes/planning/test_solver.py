@@ -17,6 +17,7 @@ import pytest
 from strategies import pick, some
 
 import const
+from const.dialects.levels import FUSED
 from const.dialects.parser import parse
 from const.passes import manager
 from const.passes.planning import constraints
@@ -171,7 +172,7 @@ def checked_order(tree, schedule):
             assert not tensor.depth or follows(nests[name], tree.modes[ref.tensor], tensor.modes)
     assert tuple(nests) in statement_orders(tree)
     assert {name: schedule.tensors[name].modes for name in tree.layouts} == tree.layouts
-    depths = {name: schedule.tensors[name].formats.count("fused") for name in nests}
+    depths = {name: schedule.tensors[name].formats.count(FUSED) for name in nests}
     assert fuses(tree, nests, depths)
     order = max(1, *(len(tree.modes[name]) - depths[name] for name in nests if tree.consumer(name)))
     assert f"// workspace order: {order}\n" in str(schedule)

@@ -1,0 +1,145 @@
+"""What the compiler asks of a level format.
+
+A tensor is a tree with a level for each mode. A node of the tree is a *position* in its level, and the positions under
+one parent are a *fiber*. A format answers with code in the imp dialect, and has only those methods that it is
+capable of, as in TACO.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from const.dialects.catalogue import Catalogued
+from const.dialects.imp import Block
+from const.dialects.imp.expressions import ONE, Expression, Variable, chained
+from const.dialects.imp.libraries import CLibrary
+
+
+class Stored(NamedTuple):
+    """One tensor of a kernel. The names of its variables start with its stem."""
+
+    stem: str
+    variable: Variable  # the argument that it is, if it is an operand
+    strides: tuple[Expression, ...]  # for each level, its extent, or more if its rows are padded
+    depth: int  # the levels down to its last that is not full
+    index_type: str  # of its coordinates
+    is_input: bool
+
+    def named(self, suffix: str) -> Variable:
+        return Variable(f"{self.stem}_{suffix}")
+
+    def cells(self, start: int = 0, stop: int | None = None) -> Expression:
+        """The product of some levels' extents. If it overflows, it is too large to allocate."""
+        return chained("times", self.strides[start:stop] or [ONE])
+
+
+class Fiber(NamedTuple):
+    """The positions from `begin` up to `end` in level `n` of a tensor."""
+
+    tensor: Stored
+    n: int
+    begin: Expression
+    end: Expression
+
+
+class Level(Catalogued):
+    full = False  # whether it has every coordinate, so that a position is found by arithmetic
+    ordered = True  # whether its coordinates ascend within a fiber
+    is_packed = False  # whether the packers of the run time and of the C interface build it, for an operand
+    libraries: tuple[CLibrary, ...] = ()  # the routines in plain C that its code calls
+
+    @property
+    def walked(self) -> bool:
+        """Whether a loop goes from position to position in it. A kernel builds such a level by appending."""
+        return self.ordered and not self.full
+
+    @property
+    def tracked(self) -> bool:
+        """Whether it takes entries in any order, and gives them back in order once. Only a workspace does."""
+        return not self.ordered
+
+    # Iterating and locating, in an ordered level.
+
+    def arrays(self, tensor: Stored, n: int) -> Block:
+        """Names what level n of an input consists of."""
+        return ()
+
+    def positions(self, tensor: Stored, n: int, parents: Expression) -> Expression:
+        """How many level n has, if the level above has so many."""
+        raise NotImplementedError
+
+    def fiber(self, tensor: Stored, n: int, parent: Expression) -> Fiber:
+        raise NotImplementedError
+
+    def locate(self, fiber: Fiber, x: Expression) -> Expression:
+        """The position of a coordinate, or -1 if it is absent."""
+        raise NotImplementedError
+
+    def coordinate(self, fiber: Fiber, at: Expression) -> Expression:
+        raise NotImplementedError
+
+    def seek(self, fiber: Fiber, x: Expression) -> Expression:
+        """The first position whose coordinate is at least x, in time that follows its distance from the beginning."""
+        raise NotImplementedError
+
+    def nearest(self, fiber: Fiber, x: Expression) -> Expression:
+        """A position of a fiber that is not empty, and that of x if x is there. Many such searches can overlap."""
+        raise NotImplementedError
+
+    # The life of a tensor that the kernel computes. Its outermost level answers for all of it.
+
+    def create(self, tensor: Stored) -> Block:
+        raise NotImplementedError
+
+    def is_ready(self, tensor: Stored) -> Expression:
+        """Whether there was memory to create it. It is released even if not."""
+        return self.values(tensor)
+
+    def values(self, tensor: Stored) -> Expression:
+        """The array that the positions of its last level index."""
+        return tensor.named("vals")
+
+    def clear(self, tensor: Stored) -> Block:
+        raise NotImplementedError
+
+    def release(self, tensor: Stored) -> Block:
+        raise NotImplementedError
+
+    # Inserting, in a tracked level, or appending, in a walked one.
+
+    may_fail = True  # whether a new entry may need memory that is not there, and then has the position -1
+
+    def add(self, tensor: Stored, coordinates: tuple[Expression, ...], at: str) -> Block:
+        """Makes sure that there is an entry, and declares `at` as its position. One that is inserted starts as zero."""
+        raise NotImplementedError
+
+    # Draining a tracked level.
+
+    is_roomy = (
+        False  # whether it has a block of values for every coordinate. The drain then clears those that it reads.
+    )
+
+    def sort(self, tensor: Stored, count: str) -> Block:
+        """Puts the entries in order, and declares `count` as their number."""
+        raise NotImplementedError
+
+    def entry(self, tensor: Stored, number: Expression) -> Expression:
+        """The position of one of the sorted entries."""
+        raise NotImplementedError
+
+    def coordinates(self, tensor: Stored, at: Expression) -> list[Expression]:
+        raise NotImplementedError
+
+    def forget(self, tensor: Stored) -> Block:
+        """Empties it once its entries have been read, unless sorting them has done that."""
+        return ()
+
+    # What a tracked level costs, for the planner.
+
+    def bytes(self, cells: float, entries: float, block: float) -> float:
+        """Its size, with so many entries at once among so many cells, and a block of so many bytes under each."""
+        raise NotImplementedError
+
+    def nanoseconds(self, inserts: float, entries: float, at_once: float) -> float:
+        """The time for so many insertions, and for draining the entries that they leave, so many at once."""
+        raise NotImplementedError

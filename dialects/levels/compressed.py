@@ -1,0 +1,174 @@
+"""The level of CSR and CSF. The fiber under position p is pos[p] to pos[p + 1], and crd has its coordinates.
+
+A tensor that a kernel computes is a `csf` record, whose arrays grow as entries are appended.
+"""
+
+from __future__ import annotations
+
+from const.dialects.imp import VAR, Block, Do, Let, Store
+from const.dialects.imp.expressions import INDEX, LIST, ZERO, Expression, Field, Pointer, call
+from const.dialects.imp.libraries import BITS, CLibrary
+from const.dialects.levels.base import Fiber, Level, Stored
+
+_SEARCHES = CLibrary(
+    "seek",
+    tuple(
+        f"{name}{bits}(*const i{bits}, i64, i64, i64) i64 pure" for name in ("seek", "find", "bisect") for bits in BITS
+    ),
+)
+_ASSEMBLY = CLibrary(
+    "csf",
+    (
+        "csf_new(i64, i64) csf",
+        "csf_expect(*csf, i64) void",
+        "csf_clear(*csf) void",
+        "csf_trim(*csf) void",
+        "csf_disown(*csf) void",
+        "csf_free(*csf) void",
+        "csf_append(*csf, i64, *const i64) i64",
+        "csf_append_fiber(*csf, i64, *const i64, i64) i64",
+        "csf_take_back(*csf, i64) void",
+        "is_kept(value) i32 pure",
+    ),
+    ("zeroed", "resize", "machine_bytes", "sooner"),
+    {"csf": {"vals": "*value", "pos": "**i64", "crd": "**coordinate", "count": "*i64", "cleared": "i64"}},
+)
+_COPIES = CLibrary(
+    "mirror",
+    (
+        *(f"csf_mirror{bits}(*csf, *const void, *const void, i64) i32" for bits in BITS),
+        "csf_drop_empty_slices(*csf) void",
+    ),
+    ("csf_new",),
+)
+_ROWS = CLibrary(
+    "compress",
+    tuple(f"csf_compress{way}(*csf, i64, *const i64, *value, i64, i32) i32" for way in ("", "_by_vector")),
+    ("csf_append_fiber", "ABSENT"),
+)
+_PIECES = CLibrary(
+    "concatenate",
+    ("csf_pieces(*csf, i64) *csf", "csf_concatenate(*csf, *csf, i64) i32"),
+    ("csf_expect", "fraction"),
+)
+
+
+def _array(tensor: Stored, name: str, n: int) -> Expression:
+    return tensor.named(f"{name}{n}") if tensor.is_input else Field(tensor.named("csf"), name)[n]
+
+
+def _searching(routine: str, fiber: Fiber, x: Expression) -> Expression:
+    bits = fiber.tensor.index_type[1:]
+    return call(routine + bits, _array(fiber.tensor, "crd", fiber.n), fiber.begin, fiber.end, x)
+
+
+def _on(tensor: Stored, routine: str, *arguments: Expression | int) -> Expression:
+    return call(routine, tensor.named("csf").address, *arguments)
+
+
+def _doing(tensor: Stored, routine: str, *arguments: Expression | int) -> Block:
+    return (Do(call(routine, tensor.named("csf").address, *arguments)),)
+
+
+class Compressed(Level):
+    name, is_packed = "compressed", True
+    libraries = (_SEARCHES, _ASSEMBLY, _COPIES, _ROWS, _PIECES)
+
+    def arrays(self, tensor: Stored, n: int) -> Block:
+        kind = Pointer(tensor.index_type, writable=False)
+        return tuple(Let(f"{tensor.stem}_{name}{n}", kind, Field(tensor.variable, name)[n]) for name in ("pos", "crd"))
+
+    def positions(self, tensor: Stored, n: int, parents: Expression) -> Expression:
+        return _array(tensor, "pos", n)[parents] if tensor.is_input else _array(tensor, "count", n)
+
+    def fiber(self, tensor: Stored, n: int, parent: Expression) -> Fiber:
+        pos = _array(tensor, "pos", n)
+        return Fiber(tensor, n, pos[parent], pos[parent + 1])
+
+    def coordinate(self, fiber: Fiber, at: Expression) -> Expression:
+        return _array(fiber.tensor, "crd", fiber.n)[at]
+
+    def locate(self, fiber: Fiber, x: Expression) -> Expression:
+        return _searching("find", fiber, x)
+
+    def seek(self, fiber: Fiber, x: Expression) -> Expression:
+        return _searching("seek", fiber, x)
+
+    def nearest(self, fiber: Fiber, x: Expression) -> Expression:
+        return _searching("bisect", fiber, x)
+
+    def create(self, tensor: Stored) -> Block:
+        return (Let(tensor.named("csf").name, "csf", call("csf_new", tensor.depth, tensor.cells(tensor.depth)), VAR),)
+
+    def values(self, tensor: Stored) -> Expression:
+        return Field(tensor.named("csf"), "vals")
+
+    def clear(self, tensor: Stored) -> Block:
+        return _doing(tensor, "csf_clear")
+
+    def release(self, tensor: Stored) -> Block:
+        return _doing(tensor, "csf_free")
+
+    def add(self, tensor: Stored, coordinates: tuple[Expression, ...], at: str) -> Block:
+        return (Let(at, INDEX, _on(tensor, "csf_append", tensor.depth, call(LIST, *coordinates))),)
+
+    # The other ways to append. `path` has the coordinates above the last level. A false result means no memory.
+
+    def add_fiber(self, tensor: Stored, path: tuple[Expression, ...], count: Expression) -> Expression:
+        """Appends a whole fiber, which is yet to be filled, and gives its first position, or -1."""
+        return _on(tensor, "csf_append_fiber", tensor.depth, call(LIST, *path or [0]), count)
+
+    def add_row(
+        self, tensor: Stored, path: tuple[Expression, ...], row: Expression, clears: bool, by_vector: bool
+    ) -> Expression:
+        """Appends the nonzeros of a dense row as a fiber. With `clears` it leaves the row zero."""
+        routine = "csf_compress_by_vector" if by_vector else "csf_compress"
+        return _on(tensor, routine, tensor.depth, call(LIST, *path or [0]), row, tensor.strides[-1], clears)
+
+    def take_back(self, tensor: Stored) -> Block:
+        """Removes the entry that was appended last."""
+        return _doing(tensor, "csf_take_back", tensor.depth)
+
+    def mirror(self, tensor: Stored, source: Stored, has_full_root: bool) -> tuple[Expression, Block]:
+        """Copies the outer levels of an input, and what is left to do if that succeeds."""
+        arrays = (Field(source.variable, name) for name in ("pos", "crd"))
+        slices = source.strides[0] if has_full_root else -1
+        copied = _on(tensor, f"csf_mirror{source.index_type[1:]}", *arrays, slices)
+        return copied, _doing(tensor, "csf_drop_empty_slices") if has_full_root else ()
+
+    def expect(self, tensor: Stored, entries: int) -> Block:
+        return _doing(tensor, "csf_expect", entries)
+
+    def lost(self, tensor: Stored) -> Expression:
+        """How many entries it has held and been cleared of, which tells their positions from today's."""
+        return Field(tensor.named("csf"), "cleared")
+
+    # Threads each append to a piece of their own.
+
+    def pieces(self, tensor: Stored, parts: Expression) -> Let:
+        return Let(tensor.named("pieces").name, Pointer("csf"), _on(tensor, "csf_pieces", parts))
+
+    def piece(self, tensor: Stored, part: Expression, own: Stored) -> tuple[Block, Block]:
+        """Makes `own` of one piece, and puts it back."""
+        kept, local = tensor.named("pieces")[part], own.named("csf")
+        return (Let(local.name, "csf", kept, VAR),), (Store(kept, local),)
+
+    def concatenate(self, tensor: Stored, parts: Expression) -> Expression:
+        return _on(tensor, "csf_concatenate", tensor.named("pieces"), parts)
+
+    # The result.
+
+    def trim(self, tensor: Stored) -> Block:
+        return _doing(tensor, "csf_trim")
+
+    def hand_over(self, tensor: Stored) -> Block:
+        """Gives its arrays to the caller, so that releasing it frees nothing."""
+        arrays = (
+            Store(Field(tensor.variable, name)[n], _array(tensor, name, n) if n < tensor.depth else ZERO)
+            for n in range(len(tensor.strides))
+            for name in ("pos", "crd")
+        )
+        return *arrays, Store(Field(tensor.variable, "vals"), self.values(tensor)), *_doing(tensor, "csf_disown")
+
+
+COMPRESSED = Compressed()

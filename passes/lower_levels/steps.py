@@ -1,0 +1,93 @@
+"""What each step of the loop dialect becomes."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from const.dialects import imp
+from const.dialects import loop as ir
+from const.dialects.imp import directives
+from const.dialects.imp.expressions import INDEX, ZERO, Number, Variable, call
+from const.dialects.imp.module import LISTENS
+from const.dialects.imp.walks import ungrouped
+from const.dialects.notation import VALUE_BYTES
+from const.passes.lower_levels import assembly, batches, iteration, terms, threads
+from const.passes.lower_levels.naming import Site
+from const.passes.lower_levels.notes import owner
+
+SECOND_LINE = 8  # values into a fiber, at which its second cache line starts if they are doubles
+
+
+def block(site: Site, steps: ir.Block) -> imp.Block:
+    scope, noted, code = site.scope, site.noted, list[imp.Statement]()
+    for step in steps:
+        statement = site.noted or owner(step, site.naming.owners)
+        if statement and statement != noted:
+            code.append(imp.Note(str(noted := statement)))
+        lowered = _step(replace(site, scope=scope, noted=statement), step)
+        code += (each if each.at or not step.at else replace(each, at=step.at) for each in lowered)
+        scope = scope.after(step)
+    return ungrouped(tuple(code))
+
+
+def _step(site: Site, step: ir.Step) -> imp.Block:
+    def body(inner: Site) -> imp.Block:
+        return block(inner.inside(step), step.body) if isinstance(step, ir.Nested) else ()
+
+    match step:
+        case ir.For(index) if ir.VECTOR in step.strategies:
+            updates = (each for each in step.body if isinstance(each, ir.Update))
+            return iteration.loop(site, step, tuple(s for each in updates for s in terms.update(site, each, index)))
+        case ir.For():
+            return *threads.share(site, step), *iteration.loop(site, step, body(site))
+        case ir.Window(index, size):
+            first, last = site.beside(index, "from"), site.beside(index, "to")
+            inner = imp.Let(last.name, INDEX, first + size), *body(replace(site, window=step))
+            return (imp.Loop(first.name, ZERO, site.size(index), inner, step=Number(size)),)
+        case ir.If(condition):
+            return (imp.Branch(site.test(condition), body(site)),)
+        case ir.Find(ref):
+            found = site.level(ref).locate(site.fiber(ref), site.index(ref.indices[-1]))
+            return (imp.Let(site.cursor(ref).name, INDEX, found),)
+        case ir.Update():
+            return terms.update(site, step)
+        case ir.Clear(ref):
+            return assembly.clear(site, ref)
+        case ir.Insert(ref) | ir.Append(ref):
+            return assembly.add(site, ref)
+        case ir.Screen(ref):
+            return assembly.screen(site, ref)
+        case ir.Mirror():
+            return assembly.mirror(site, step)
+        case ir.Compress():
+            return assembly.compress(site, step, clears=False)
+        case ir.Drain():
+            return assembly.drain(site, step, body)
+        case ir.Batch():
+            return batches.batch(site, step, body)
+        case ir.Push():
+            return batches.push(site, step)
+        case ir.Parallel():
+            return threads.region(site, step, body)
+        case ir.Prefetch():
+            return _prefetch(site, step)
+        case ir.Poll():
+            return (site.failing(call("interrupted", LISTENS)),)
+
+
+def _prefetch(site: Site, step: ir.Prefetch) -> imp.Block:
+    """Fetches what this turn reads. --imp-prefetch makes that a later turn."""
+    tensor, stored, n = site.kernel.tensors[step.ref.tensor], site.tensors[step.ref.tensor], len(step.ref.indices)
+    if tensor.depth:
+        level = tensor.formats[n]
+        fiber = level.fiber(stored, n, site.position(step.ref))
+        fetches = [call("prefetch", level.coordinate(fiber, fiber.begin).address)]
+        if n + 1 == tensor.order:
+            values = site.values(tensor.name) + fiber.begin
+            fetches += [call("prefetch", values), call("prefetch", values + SECOND_LINE)]
+    else:
+        size = Number(VALUE_BYTES[tensor.value_type]) if stored.is_input else Variable("VALUE_BYTES")
+        fetches = [call("prefetch_row", site.address(step.ref), stored.cells(n) * size)]
+    lead = Number(step.distance) if tensor.depth else call("AHEAD", step.distance)
+    ahead = imp.Directive(directives.AHEAD, (site.cursor(step.cursor), lead, site.count(step.cursor)))
+    return (imp.Group(tuple(map(imp.Do, fetches)), (ahead,)),)

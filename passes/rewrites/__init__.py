@@ -1,0 +1,1 @@
+"""imp to imp: general rewrites of loops. Each carries out one directive, and they compose."""

@@ -1,0 +1,90 @@
+"""Unroll and jam: a loop is split into tiles, and the turns of one tile go through the loops inside it together.
+
+What those loops load for one turn then serves the whole tile, and each variable of a turn becomes an array with a cell
+for each. The C compiler unrolls the loops over a tile, and so keeps such an array in registers.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+from const.dialects import imp
+from const.dialects.imp import CONST, VAR, Directive, Let, Loop
+from const.dialects.imp.directives import DYNAMIC, JAM, STATIC, UNROLLED, VECTORIZE, directive
+from const.dialects.imp.expressions import INDEX, ONE, ZERO, Expression, FixedArray, Variable, call
+from const.dialects.imp.names import Names
+from const.dialects.imp.walks import expressions_of, mentioned, substituted, walk, with_blocks
+from const.passes.rewrites.base import Fresh, Rewrite, scoped
+from const.passes.rewrites.dependence import Effects
+
+LANES, REGISTERS = Variable("LANES"), Variable("REGISTERS")
+MOST_TURNS = 8  # in a tile, which is as many sums as it takes to keep the multipliers busy
+
+
+@dataclass(frozen=True)
+class ImpUnrollAndJam(Rewrite):
+    """Split each loop marked @jam into tiles, whose turns go through the loops inside it together."""
+
+    name, directive = "imp-unroll-and-jam", JAM
+
+    def obstacle(self, statement: Loop, names: Names) -> str | None:
+        if statement.step != ONE or directive(statement, STATIC, DYNAMIC):
+            return "it does not count by one"
+        effects = Effects(statement)
+        return effects.dependence() or (None if effects.is_invariant(statement.stop) else "it changes its own end")
+
+    def rewritten(self, statement: Loop, arguments: tuple[Expression, ...], names: Names) -> imp.Block:
+        loop, fresh, count = statement, Fresh([statement], names), statement.stop - statement.start
+        first, size, last, rest = (fresh(loop.variable, word) for word in ("first", "tile_size", "last", "last_size"))
+        is_vector, is_constant = bool(directive(loop, VECTORIZE)), names.is_constant(count)
+        # Vectors overlap at the end of a row, so its last tile takes what is left over, and never has just a few lanes.
+        whole = call("AT_LEAST", count - (size - LANES + 1), 0) if is_vector and is_constant else count
+        if not is_constant:
+            ending: imp.Block = (replace(loop, start=loop.start + last, directives=()),)
+        else:  # an array cannot be empty, so unless it becomes vectors, that of the last tile has room for a whole one
+            tile = _tile(loop, loop.start + last, rest, rest if is_vector else size)
+            ending = Let(rest.name, INDEX, count - last, CONST), *tile
+        return (
+            Let(size.name, INDEX, _turns(loop, arguments), CONST),
+            Let(last.name, INDEX, whole // size * size, CONST if is_constant else imp.LET),
+            Loop(first.name, ZERO, last, _tile(loop, loop.start + first, size, size), step=size),
+            *scoped(ending),
+        )
+
+
+def _turns(loop: Loop, asked: tuple[Expression, ...]) -> Expression:
+    """In one tile. Unless a number is asked for, as many as leave registers for the operands beside their sums."""
+    if directive(loop, VECTORIZE):
+        return (asked[0] if asked else REGISTERS // 8) * LANES
+    rows = (each for each in walk(loop.body) if isinstance(each, Loop) and directive(each, UNROLLED))
+    vectors = next((call("VECTORS_IN", row.stop) for row in rows if directive(row, VECTORIZE)), ONE)
+    return asked[0] if asked else call("AT_LEAST", call("AT_MOST", (REGISTERS - 2) // vectors - 1, MOST_TURNS), 1)
+
+
+def _tile(loop: Loop, first: Expression, size: Variable, room: Variable) -> imp.Block:
+    """The loop's body for `size` turns from `first`. Its own variable now counts within the tile."""
+    turn, effects = Variable(loop.variable), Effects(loop)
+    asked = (*(each for each in loop.directives if each.name == VECTORIZE), Directive(UNROLLED))
+    varying = {turn.name} | mentioned(*effects.stores)
+
+    def for_each(*statements: imp.Statement) -> Loop:
+        return Loop(turn.name, ZERO, size, statements, asked, at=statements[0].at)
+
+    def jammed(block: imp.Block) -> imp.Block:
+        done: list[imp.Statement] = []
+        while block:
+            statement, block = block[0], block[1:]
+            is_shared = varying.isdisjoint(mentioned(*expressions_of(statement)))
+            if isinstance(statement, Let) and (statement.kind == VAR or not is_shared):
+                cell = Variable(statement.name)[turn]
+                done.append(replace(statement, type=FixedArray(statement.type, room), value=None, kind=VAR))
+                done += [for_each(imp.Store(cell, statement.value))] if statement.value else []
+                block = substituted(block, {Variable(statement.name): cell})
+                varying.add(statement.name)
+            elif is_shared and not isinstance(statement, imp.Store) and not directive(statement, UNROLLED, VECTORIZE):
+                done.append(with_blocks(statement, jammed))
+            else:
+                done.append(for_each(statement))
+        return tuple(done)
+
+    return jammed(substituted(loop.body, {turn: first + turn}))
