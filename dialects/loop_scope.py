@@ -2,11 +2,27 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from const.dialects.conditions import TRUE, Condition, implied, leaves
 from const.dialects.levels import REGISTER
-from const.dialects.loop import Append, Clear, Drain, Find, For, If, Insert, LoopKernel, Mirror, Screen, Step, Update
+from const.dialects.loop import (
+    Append,
+    Clear,
+    Drain,
+    Find,
+    For,
+    If,
+    Insert,
+    LoopKernel,
+    Mirror,
+    Screen,
+    Step,
+    Update,
+    refs_of,
+)
 from const.dialects.notation import Declaration, Ref, Term
 from const.dialects.settings import Settings
 
@@ -62,12 +78,25 @@ def is_local(kernel: LoopKernel, tensor: Declaration) -> bool:
     return tensor.formats in ((), (REGISTER,)) and tensor is not kernel.result and tensor not in kernel.inputs
 
 
-def is_row(kernel: LoopKernel, ref: Ref, indices: tuple[str, ...]) -> bool:
-    """Whether these indices run over contiguous values of the type that the kernel computes in."""
-    tensor, start = kernel.tensors[ref.tensor], len(ref.indices) - len(indices)
-    if tensor in kernel.inputs and tensor.value_type != kernel.result.value_type:
-        return False
-    return tensor.depth <= start and ref.indices[start:] == indices and {*indices}.isdisjoint(ref.indices[:start])
+class Access(NamedTuple):
+    """How a reference reaches its values. The planner knows this much before there are loops, and asks passes by it."""
+
+    indices: tuple[str, ...]  # level by level
+    depth: int  # the levels down to the last that is not addressed by arithmetic
+    is_input: bool = False
+    is_converted: bool = False  # whether its values have another type than the kernel computes in
+
+    @classmethod
+    def of(cls, kernel: LoopKernel, ref: Ref) -> Access:
+        tensor = kernel.tensors[ref.tensor]
+        is_input = tensor in kernel.inputs
+        return cls(ref.indices, tensor.depth, is_input, is_input and tensor.value_type != kernel.value_type)
+
+    def is_row(self, indices: tuple[str, ...]) -> bool:
+        """Whether these indices run over contiguous values of the type that the kernel computes in."""
+        start = len(self.indices) - len(indices)
+        is_last = self.depth <= start and self.indices[start:] == indices
+        return is_last and not self.is_converted and {*indices}.isdisjoint(self.indices[:start])
 
 
 def can_mirror(kernel: LoopKernel, target: Ref, source: Ref) -> bool:
@@ -80,10 +109,12 @@ def can_mirror(kernel: LoopKernel, target: Ref, source: Ref) -> bool:
     return bool(copied) and all(level.walked for level in copied)
 
 
-def computes_in_vectors(term: Term, index: str, result: Declaration) -> bool:
-    """Whether a term whose rows are contiguous can be computed for several coordinates of an index at once."""
+def computes_in_vectors(term: Term, accesses: Iterable[Access], index: str, result: Declaration) -> bool:
+    """Whether a term can be computed for several coordinates of an index at once, given how its tensors are reached."""
+    if not term.operator.vectorizes or result.is_complex:
+        return False
     has_pattern = any(ref.pattern and index in ref.indices for ref in term.factors)
-    return term.operator.vectorizes and not has_pattern and not result.is_complex
+    return not has_pattern and all(access.is_row((index,)) for access in accesses if index in access.indices)
 
 
 def compresses_in_vectors(result: Declaration, settings: Settings) -> bool:
@@ -95,8 +126,11 @@ def is_vectorizable(kernel: LoopKernel, loop: For) -> bool:
     updates = [step for step in loop.body if isinstance(step, Update)]
     if loop.domain != TRUE or loop.split or not updates or len(updates) < len(loop.body):
         return False
-    targets, factors = [u.target for u in updates], [ref for u in updates for ref in u.term.factors]
-    rows = all(is_row(kernel, ref, (loop.index,)) for ref in targets + factors if loop.index in ref.indices)
-    apart = {ref.tensor for ref in targets}.isdisjoint(ref.tensor for ref in factors)
+    apart = {u.target.tensor for u in updates}.isdisjoint(ref.tensor for u in updates for ref in u.term.factors)
     moves = all(loop.index in u.target.indices or (u.adds and loop.index in u.term.indices) for u in updates)
-    return rows and apart and moves and all(computes_in_vectors(u.term, loop.index, kernel.result) for u in updates)
+
+    def suits(update: Update) -> bool:
+        accesses = (Access.of(kernel, ref) for ref in refs_of(update))
+        return computes_in_vectors(update.term, accesses, loop.index, kernel.result)
+
+    return apart and moves and all(map(suits, updates))

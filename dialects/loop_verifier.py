@@ -9,7 +9,7 @@ from const.dialects import loop as ir
 from const.dialects.conditions import TRUE, Meet, leaves
 from const.dialects.diagnostics import Error, Located
 from const.dialects.levels import FUSED, REGISTER
-from const.dialects.loop_scope import Scope, anchor, can_mirror, cursors, is_local, is_row, is_vectorizable
+from const.dialects.loop_scope import Access, Scope, anchor, can_mirror, cursors, is_local, is_vectorizable
 from const.dialects.notation import Ref, listed
 
 MOST_FIXED = 4096  # cells in a register workspace, or in a row of a batch
@@ -272,7 +272,8 @@ class _Place:
     def row(self, ref: Ref, indices: tuple[str, ...]) -> None:
         declarations.lookup(ref, self.kernel.tensors)
         self.unbound(indices, ref)
-        _require(is_row(self.kernel, ref, indices), f"{_text(ref)} must end in a dense row of the result's type", ref)
+        is_row = Access.of(self.kernel, ref).is_row(indices)
+        _require(is_row, f"{_text(ref)} must end in a dense row of the result's type", ref)
         self.addressable(ref.prefix(len(ref.indices) - len(indices)))
 
 

@@ -8,7 +8,7 @@ import lit.formats
 config = globals()["config"]  # lit supplies it
 config.name = "CoNST"
 config.test_format = lit.formats.ShTest()
-config.suffixes = [".tn", ".sched", ".cin", ".loop", ".test"]
+config.suffixes = [".tn", ".sched", ".cin", ".loop", ".imp", ".test"]
 config.excludes = ["Inputs"]
 config.test_source_root = os.path.dirname(os.path.abspath(__file__))
 config.test_exec_root = os.path.join(os.path.dirname(config.test_source_root), "build", "lit")

@@ -13,7 +13,7 @@ from const.passes.planning import trees
 from const.passes.planning.forest import forest, with_global_names
 from const.passes.planning.repeats import without_repeats
 from const.passes.planning.sparsity import Sparsity
-from const.passes.planning.splitting import along, along_path, substituted, with_private_sums, with_simple_sums
+from const.passes.planning.splitting import along, substituted, with_private_sums, with_simple_sums
 
 SMALL = 7  # references. In a larger network, only the tree with the least arithmetic gets a schedule.
 BRIEF = 200_000.0  # nanoseconds. To beat a tree this fast would take thousands of calls to repay the search.
@@ -49,23 +49,11 @@ def _rivals(network: Network) -> dict[str, dict[tuple[Assign, ...], float]]:
         if len(statement.operands) > 2:
             as_written = dict(zip(statement.indices, network.producers[name].indices))
             rivals[name] = {}
-            for way, risk in _ways(sparsity, statement, taken, several):
+            for tree, sums_early, risk in trees.promising(sparsity, statement.operands, statement.target, several):
+                way = along(tree, Pieces(statement, fresh_names("W", taken)), sums_early)
                 rivals[name].setdefault(tuple(renamed(piece, as_written) for piece in way), risk)
             taken.update(piece.target.tensor for way in rivals[name] for piece in way)
     return rivals
-
-
-def _ways(
-    sparsity: Sparsity, product: Assign, taken: set[str], several: bool
-) -> list[tuple[tuple[Assign, ...], float]]:
-    def pieces() -> Pieces:
-        return Pieces(product, fresh_names("W", taken))
-
-    if trees.suits(sparsity, product.operands):
-        return [
-            (along(t, pieces()), t.risk) for t in trees.promising(sparsity, product.operands, product.target, several)
-        ]
-    return [(along_path(trees.path(sparsity, product.operands, product.target), pieces()), 1.0)]
 
 
 def _time(network: Network) -> float:

@@ -14,6 +14,7 @@ from const.passes.check_binarization import CheckBinarization
 from const.passes.manager import Pass, Remark
 from const.passes.planning import routes
 from const.passes.planning.forest import with_global_names
+from const.passes.planning.routes import InKernel, Route
 from const.passes.planning.sparsity import Sparsity
 
 
@@ -28,23 +29,23 @@ class Partition(Pass):
         CheckBinarization().run(module, remark)
         sparsity = Sparsity(with_global_names(module))
         chosen, numbered = routes.choose(sparsity, self.always_compile), fresh_names("kernel", ())
-        last = [name for name in module.producers if chosen[name] == f"={name}"]
-        names = {BLAS: BLAS, JOIN: JOIN} | {f"={name}": next(numbered) for name in last}
+        kernels = (InKernel(name) for name in module.producers if chosen[name] == InKernel(name))
+        names: dict[Route, str] = {BLAS: BLAS, JOIN: JOIN, **dict(zip(kernels, numbered))}
         statements = tuple(replace(s, by=names[chosen[name]]) for name, s in module.producers.items())
         # A tensor that passes from one step to another is declared, as a kernel needs to know its operands.
-        passed = [name for name in module.producers if chosen[name] in (BLAS, JOIN, f"={name}")][:-1]
+        passed = [name for name in module.producers if chosen[name] in (BLAS, JOIN, InKernel(name))][:-1]
         declared = {t.name: t for t in module.declared} | {
             name: _passed(sparsity, name, chosen[name]) for name in passed
         }
         return replace(module, declared=tuple(declared.values()), statements=statements)
 
 
-def _passed(sparsity: Sparsity, name: str, route: str) -> Declaration:
+def _passed(sparsity: Sparsity, name: str, route: Route) -> Declaration:
     network = sparsity.network
     target = network.producers[name].target
     shape = tuple(sparsity.hints[index] for index in target.indices)
     is_known = all(extent.size is not None for extent in shape)
-    sparse = route != BLAS and (route == JOIN or not is_known or not routes.is_full(sparsity, target))
+    sparse = route != BLAS and (route == JOIN or not is_known or not sparsity.is_dense(target))
     nnz = min(1 << round(math.log2(sparsity.entries(name) + 1)), 1 << 30) if sparse and is_known else None
     wide = any(network.tensors[mode.tensor].index == "i64" for mode in _alike(network, name)) if sparse else False
     return replace(network.tensors[name], sparse=sparse, shape=shape, nnz=nnz, index="i64" if wide else None)

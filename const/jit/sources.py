@@ -22,6 +22,7 @@ from const.dialects.tn import Network
 from const.native import cache, toolchain
 
 if TYPE_CHECKING:
+    from const.dialects.imp.module import ImpKernel
     from const.dialects.loop import LoopKernel
     from const.dialects.sched import Schedule
 
@@ -123,12 +124,12 @@ def explanation(network: Network, schedule: str) -> str:
     return explain(network, OBJECTIVES[schedule])
 
 
-def emitted(kernel: LoopKernel, bare: bool = True) -> Source:
+def emitted(kernel: LoopKernel | ImpKernel, bare: bool = True) -> Source:
     from const.passes import manager
     from const.passes.emit_c import EmitC
     from const.passes.lower_levels import LowerLevels
 
-    lowered = manager.run([LowerLevels()], kernel, _remark)
+    lowered = manager.run([] if kernel.dialect == "imp" else [LowerLevels()], kernel, _remark)
     inputs, code = tuple(each.tensor for each in lowered.inputs), manager.run([EmitC(bare=bare)], lowered, _remark)
     return Source(code, inputs, lowered.result.tensor, kernel.polls)
 

@@ -6,7 +6,7 @@ import functools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -21,6 +21,9 @@ from const.jit import hints
 from const.jit.hints import DTYPES, TYPE_NAMES, Summary
 from const.requests import Request, subscripts
 from const.requests.subscripts import Indices
+
+if TYPE_CHECKING:
+    from const.passes.planning.splitting import Tree
 from const.storage.arrays import INT32, INT64, computing_type, value_type
 
 
@@ -107,23 +110,22 @@ def _product(tensors: Sequence[str], inputs: Sequence[Indices], output: Indices,
     found.verify()
     if not request.path:
         return found
-    from const.passes.planning.splitting import along_path
+    from const.passes.planning.splitting import along
 
-    pieces = along_path(_numbered(request.path, len(tensors)), Pieces(whole, fresh_names("W", found.tensors)))
+    pieces = along(_tree(request.path, len(tensors)), Pieces(whole, fresh_names("W", found.tensors)))
     return replace(found, statements=pieces).with_inputs_of(found)
 
 
-def _numbered(path: Sequence[Sequence[int]], operands: int) -> list[list[int]]:
-    """NumPy's steps count among the tensors that are left, and ours among all that there have been."""
-    left, steps = list(range(operands)), list[list[int]]()
-    for step in path:
+def _tree(path: Sequence[Sequence[int]], operands: int) -> Tree:
+    """Each of NumPy's steps takes some of the tensors that are left, and puts their product after the others."""
+    left: list[Tree] = list(range(operands))
+    for number, step in enumerate(path):
         if not step or len(set(step)) < len(step) or not all(0 <= n < len(left) for n in step):
-            raise Error(f"step {len(steps)} of the path is {step}, but must name some of the {len(left)} tensors left")
-        steps.append([left.pop(n) for n in sorted(step, reverse=True)])
-        left.append(operands + len(steps) - 1)
+            raise Error(f"step {number} of the path is {step}, but must name some of the {len(left)} tensors left")
+        left.append(tuple(reversed([left.pop(n) for n in sorted(step, reverse=True)])))
     if len(left) > 1:
         raise Error(f"the path leaves {len(left)} tensors, but must contract them all to one")
-    return steps
+    return left[0]
 
 
 def _promoted(dtypes: Sequence[np.dtype[Any]]) -> np.dtype[Any]:

@@ -16,9 +16,8 @@ from const.dialects.levels.base import Fiber, Stored
 from const.dialects.loop_scope import Scope, anchor, is_local
 from const.dialects.notation import VALUE_BYTES, Assign, Declaration, Ref, fresh
 from const.passes.lower_levels.notes import owners
+from const.passes.planning.costs import LINE
 from const.passes.templating import stems, variable
-
-LINE = 64  # bytes in a cache line
 
 
 class Naming:

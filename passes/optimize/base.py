@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, replace
 
 from const.dialects.conditions import TRUE
@@ -61,8 +61,9 @@ def size(dimensions: Iterable[Dimension]) -> float:
     return 0.0 if 0 in sizes else math.prod(sizes)
 
 
-def fits_registers(kernel: LoopKernel, dimension: Dimension, room: int = REGISTER_BYTES) -> bool:
-    return kernel.fixed.get(dimension, math.inf) * VALUE_BYTES[kernel.result.value_type] <= room
+def fits_registers(fixed: int | None, result: Declaration, room: int = REGISTER_BYTES) -> bool:
+    """Whether a row does, if that is its fixed extent."""
+    return fixed is not None and fixed * VALUE_BYTES[result.value_type] <= room
 
 
 def is_invariant(edit: Edit, ref: Ref, loop: For, scope: Scope) -> bool:
@@ -82,6 +83,11 @@ def dense_nest(step: Step) -> tuple[tuple[str, ...], Update] | None:
     return None
 
 
+def stays(target: tuple[str, ...], around: Collection[str], nest: tuple[str, ...]) -> bool:
+    """Whether a nest covers the same block of its target on every turn of a loop, which has these indices around it."""
+    return target == (*(index for index in target if index in around), *nest)
+
+
 def reductions(loop: Step, scope: Scope) -> list[tuple[Step, tuple[str, ...], Update]]:
     """The dense nests inside a loop that add to the same block on every turn of it, and are alone in using it."""
     if not isinstance(loop, For) or any(isinstance(step, Parallel) for step in walk(loop.body)):
@@ -90,8 +96,8 @@ def reductions(loop: Step, scope: Scope) -> list[tuple[Step, tuple[str, ...], Up
     for step in walk(loop.body):
         if nest := dense_nest(step):
             indices, update = nest
-            outer = tuple(index for index in update.target.indices if index in scope.indices)
-            if update.adds and update.target.indices == outer + indices and uses.count(update.target.tensor) == 1:
+            is_alone = uses.count(update.target.tensor) == 1
+            if update.adds and is_alone and stays(update.target.indices, scope.indices, indices):
                 found.append((step, indices, update))
     return found
 

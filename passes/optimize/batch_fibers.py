@@ -1,12 +1,14 @@
 from __future__ import annotations
 
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from const.dialects.loop import Batch, LoopKernel, Push, Step, Update, rewrite
-from const.dialects.loop_scope import Scope, is_row
+from const.dialects.loop import Batch, Push, Step, rewrite
+from const.dialects.loop_scope import Access, Scope
 from const.dialects.loop_verifier import MOST_FIXED
-from const.dialects.notation import Ref
-from const.passes.optimize.base import Edit, LoopPass, reductions, size, substitute
+from const.dialects.notation import Declaration, Term
+from const.passes.optimize.base import Edit, LoopPass, reductions, substitute
 
 
 @dataclass(frozen=True)
@@ -16,33 +18,31 @@ class BatchFibers(LoopPass):
     name = "batch-fibers"
 
     def step(self, edit: Edit, step: Step, scope: Scope) -> list[Step]:
+        kernel = edit.kernel
         for nest, block, update in reductions(step, scope):
-            if push := _push(edit.kernel, block, update):
+            factors = [Access.of(kernel, ref) for ref in update.term.factors]
+            extents = {index: kernel.fixed.get(kernel.ranges[index]) for index in block}
+            if sides := outer_product(update.term, factors, extents, kernel.result):
+                push = Push(*(update.term.factors[n].plain for n in sides), at=update.at)
                 return [Batch(update.target, True, rewrite((step,), substitute(nest, push)), at=update.at)]
         return [step]
 
 
-def _push(kernel: LoopKernel, block: tuple[str, ...], update: Update) -> Push | None:
-    term = update.term
-    if (
-        len(term.factors) != 2
-        or term.coefficient != 1
-        or not term.is_product
-        or any(ref.pattern for ref in term.factors)
-        or kernel.result.is_complex
-    ):
+def outer_product(
+    term: Term, factors: Sequence[Access], block: Mapping[str, int | None], result: Declaration
+) -> tuple[int, int] | None:
+    """Which factor has the rows and which the columns, if a term can be batched. `block` has its fixed extents."""
+    is_plain = term.is_product and term.coefficient == 1 and not any(ref.pattern for ref in term.factors)
+    if len(factors) != 2 or not is_plain or result.is_complex or not all(block.values()):
         return None
-    if not all(kernel.ranges[index] in kernel.fixed for index in block):
-        return None
-    for rows, columns in (term.factors, term.factors[::-1]):
-        split = sum(index in rows.indices for index in block)
-        sides = ((rows, block[:split], block[split:]), (columns, block[split:], block[:split]))
-        if all(_suits(kernel, *side) for side in sides):
-            return Push(rows.plain, columns.plain, at=update.at)
+
+    def suits(factor: Access, own: tuple[str, ...]) -> bool:
+        """A batch points to an input's rows, but has to save a copy of a workspace's."""
+        is_small = factor.is_input or math.prod(block[index] or 0 for index in own) <= MOST_FIXED
+        return bool(own) and is_small and factor.is_row(own) and block.keys() & factor.indices == {*own}
+
+    for rows, columns in ((0, 1), (1, 0)):
+        indices, split = tuple(block), len(block.keys() & factors[rows].indices)
+        if suits(factors[rows], indices[:split]) and suits(factors[columns], indices[split:]):
+            return rows, columns
     return None
-
-
-def _suits(kernel: LoopKernel, ref: Ref, own: tuple[str, ...], other: tuple[str, ...]) -> bool:
-    """A batch points to an input's rows, but has to save a copy of a workspace's."""
-    small = size(kernel.ranges[index] for index in own) <= MOST_FIXED or kernel.tensors[ref.tensor] in kernel.inputs
-    return bool(own) and small and is_row(kernel, ref, own) and {*other}.isdisjoint(ref.indices)

@@ -36,7 +36,8 @@ class HoistRows(LoopPass):
         def reading_registers(inner: Step) -> Step:
             match inner:
                 case For(index, _, (Update(_, term) as update,), strategies) if VECTOR in strategies:
-                    if fits_registers(kernel, kernel.ranges[index], REGISTER_BYTES // 2):  # the rest are for sums
+                    room = REGISTER_BYTES // 2  # the rest are for sums
+                    if fits_registers(kernel.fixed.get(kernel.ranges[index]), kernel.result, room):
                         factors = tuple(held(ref, index) for ref in term.factors)
                         return replace(inner, body=(replace(update, term=replace(term, factors=factors)),))
             return inner

@@ -35,4 +35,4 @@ def _suits(kernel: LoopKernel, tensor: Declaration) -> bool:
         elif isinstance(step, Clear | If | For):
             fine += refs_of(step).count(whole)
     uses = sum(ref.tensor == tensor.name for ref in refs_in(kernel.body))
-    return fine == uses and fits_registers(kernel, kernel.levels(tensor.name)[0])
+    return fine == uses and fits_registers(kernel.fixed.get(kernel.levels(tensor.name)[0]), kernel.result)

@@ -22,9 +22,8 @@ class PromoteAccumulators(LoopPass):
             target, at = update.target, update.at
             if target.tensor in edit.added or is_local(kernel, kernel.tensors[target.tensor]):
                 continue
-            if isinstance(nest, For) and not (
-                VECTOR in nest.strategies and fits_registers(kernel, kernel.ranges[row[0]])
-            ):
+            is_vector = isinstance(nest, For) and VECTOR in nest.strategies
+            if row and not (is_vector and fits_registers(kernel.fixed.get(kernel.ranges[row[0]]), kernel.result)):
                 continue
             total = edit.local(target, "sum", row)
             (step,) = rewrite((step,), substitute(update, replace(update, target=total)))

@@ -15,7 +15,7 @@ from const.dialects.notation import VALUE_BYTES
 from const.passes.optimize.base import Edit, LoopPass, dense_nest, size, substitute
 from const.passes.optimize.work import turns
 from const.passes.planning.costs import LINE
-from const.passes.planning.tiles import FILL
+from const.passes.planning.tiles import block_size
 
 PIECE = 24  # entries of a fiber in one window, which repay the misses of coming back to that fiber
 FAR = 4  # times the second-level cache. Fewer rows than that are near enough when they are prefetched.
@@ -72,5 +72,5 @@ def _window(kernel: ir.LoopKernel, loop: ir.For) -> int:
     row, extent, cache = sum(rows.values()), size([kernel.ranges[loop.index]]), kernel.settings.machine.cache
     if row < LINE or not FAR * cache <= row * extent < math.inf:
         return 0
-    width = int(FILL * cache / row)
+    width = block_size(kernel.settings.machine, row)
     return width if turns(kernel, loop.index, loop.domain) * width / extent >= PIECE else 0

@@ -1,4 +1,4 @@
-"""How much a loop does, as far as the hints in the declarations tell."""
+"""How much a loop does, by the planner's estimates from the hints in the declarations."""
 
 from __future__ import annotations
 
@@ -6,10 +6,11 @@ import math
 
 from const.dialects.conditions import TRUE, Condition, Meet
 from const.dialects.loop import Block, For, LoopKernel, Nested
-from const.dialects.notation import Declaration, Ref
+from const.dialects.notation import Ref
 from const.passes.optimize.base import size
+from const.passes.planning.costs import SPARSE_TURN
+from const.passes.planning.sparsity import Entries
 
-SPARSE_TURN = 3  # what a turn of a compressed loop costs, in dense multiplications
 WORKSPACE_FIBER = 32  # a guess at the length of a fiber that the kernel itself computes
 
 
@@ -30,16 +31,22 @@ def turns(kernel: LoopKernel, index: str, domain: Condition) -> float:
     if not isinstance(domain, Ref):
         each = [turns(kernel, index, part) for part in domain.parts]
         return min([extent, *each]) if isinstance(domain, Meet) else min(extent, sum(each))
-    tensor, depth = kernel.tensors[domain.tensor], len(domain.indices)
+    tensor = kernel.tensors[domain.tensor]
     if index not in domain.indices:
         return extent
     if tensor.nnz is None:
         return extent if tensor in kernel.inputs else min(extent, WORKSPACE_FIBER)
-    return _fibers(kernel, tensor, depth) / max(_fibers(kernel, tensor, depth - 1), 1)
+    return _fibers(kernel, domain) / max(_fibers(kernel, domain.prefix(-1)), 1)
 
 
-def _fibers(kernel: LoopKernel, tensor: Declaration, depth: int) -> float:
-    cells, hints = size(kernel.levels(tensor.name)[:depth]), {frozenset(modes): n for modes, n in tensor.fibers}
-    if all(level.full for level in tensor.formats[:depth]) and cells < math.inf:
+def _fibers(kernel: LoopKernel, ref: Ref) -> float:
+    """The positions in the level that a reference ends in."""
+    tensor, depth = kernel.tensors[ref.tensor], len(ref.indices)
+    if (
+        all(level.full for level in tensor.formats[:depth])
+        and (cells := size(kernel.levels(ref.tensor)[:depth])) < math.inf
+    ):
         return cells
-    return hints.get(frozenset(tensor.modes[:depth]), min(tensor.nnz or 0, cells))
+    extents = {str(mode): max(size([each]), 1.0) for mode, each in zip(tensor.modes, kernel.levels(ref.tensor))}
+    entries = Entries(tensor, Ref(ref.tensor, tuple(map(str, range(tensor.order)))), extents)
+    return entries.count(frozenset(map(str, tensor.modes[:depth])))

@@ -1,4 +1,4 @@
-"""What does each thing that a kernel does cost?
+"""What does each thing cost? This is the one table. A tracked level format adds only what is its own.
 
 Every cost is in nanoseconds on one x86 core. They were fitted to timed kernels, and only their ratios decide a plan.
 """
@@ -25,6 +25,8 @@ KEY = 0.8  # the same where every fiber has one entry, so that its end is forese
 STEP = 0.2  # for each turn of it, which loads a coordinate
 MERGE_STEP = 2.5  # for each coordinate that an intersection passes: which fiber advances is a coin toss
 GALLOP_STEP = 3.5  # for each probe of a search in a much longer fiber, which also jumps in memory
+SPARSE_TURN = 3  # all that a turn of a loop over a fiber costs, in dense multiplications and not in nanoseconds
+PIECE = 12.0  # to start and end a fiber that tiling has cut short, whose length cannot be foreseen
 
 # Arithmetic.
 SCALAR = 0.25  # a multiplication and an addition
@@ -54,7 +56,22 @@ REPACK = 25.0  # for each entry of a sparse one that changes its layout, which t
 REFORMAT = 6.0  # for each entry of one that changes only its level formats
 TRANSPOSE = 1.5  # for each cell of a dense one
 
-# Memory. These two are factors on the cost of a line, and so have no unit.
+# Steps without a compiler.
+MULTIPLICATION = 0.1  # in BLAS, of doubles in vectors of 32 bytes
+MULTIPLICATION_WITHOUT_BLAS = 1.5  # in NumPy's own loops, which integers take
+SCAN = 4.0  # for each cell, to find the entries of a dense result that is wanted sparse
+JOIN_CALL = 40_000.0  # the calls to NumPy that a join makes, however small it is
+JOIN_ENTRY = 60.0  # for each product, and each entry that looks for its matches or must be sorted
+SPARSE_PRODUCT = 20.0  # by a join or a kernel, while it is not known which: it must first find its operands
+
+# The compiler itself.
+ROTATION = 8000.0  # to try one change to a contraction tree
+COMPILATION = 500_000_000.0  # to build a kernel
+
+# Memory.
+NEAR_LINE = 1.0  # to read and use a line of a row that is in the second-level cache
+FAR_LINE = 3.5  # the same from further away, prefetched
+# These two are factors on the cost of a line, and so have no unit.
 JUMP = 7.0  # reaching a fiber costs as much as so many lines, since each address waits for the load before it
 WRITE_BACK = 1.5  # a line that is written must also go back
 

@@ -12,14 +12,20 @@ from dataclasses import replace
 from const.dialects.extents import Mode
 from const.dialects.notation import Assign, Declaration, Extent
 from const.dialects.sched import Schedule
-from const.passes.planning.sparsity import LARGEST_FIXED
+
+LARGEST_FIXED = 512  # a longer row gains too little from a constant extent to be worth a kernel of its own
+
+
+def compiled_in(extent: Extent) -> Extent:
+    """What the extent of a vector loop will be by the time that the loop passes see it."""
+    return Extent(extent.size, True) if extent.size is not None and extent.size <= LARGEST_FIXED else extent
 
 
 def worth_fixing(schedule: Schedule) -> tuple[Mode, ...]:
     """One mode of an input for each such extent."""
     ranges = {i: schedule.dimensions[Mode(ref.tensor, m)] for ref in schedule.refs for m, i in enumerate(ref.indices)}
     wanted = dict.fromkeys(ranges[index] for s in schedule.statements for index in _innermost(schedule, s))
-    small = (d for d in wanted if not d.extent.exact and d.extent.size is not None and d.extent.size <= LARGEST_FIXED)
+    small = (d for d in wanted if compiled_in(d.extent) != d.extent)
     modes = (next(mode for mode in d.modes if mode.tensor not in schedule.producers) for d in small)
     return tuple(Mode(schedule.tensors[name].copy or name, number) for name, number in modes)
 

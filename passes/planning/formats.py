@@ -12,10 +12,9 @@ from const.dialects.levels import COMPRESSED, DENSE
 from const.dialects.notation import Declaration, Ref, leading
 from const.passes.planning import costs
 from const.passes.planning.nests import Order, Storage
-from const.passes.planning.sparsity import Sparsity
+from const.passes.planning.sparsity import Sparsity, is_dense
 
 SMALL_CELLS = 1 << 22  # a dense block this large is allowed, however few entries the operands have
-FULL = 2  # cells for each entry, at which dense storage is as small as compressed
 EMPTIEST_INPUT, EMPTIEST_WORKSPACE = 24, 200  # cells for each entry, past which even a small block is never dense
 
 
@@ -41,8 +40,7 @@ def of_input(sparsity: Sparsity, tensor: Declaration, ref: Ref, order: Order, pa
         return
     for sparse in dict.fromkeys([n - 1, 0]):  # the levels that stay as they are
         cells = support.count(frozenset(indices[:sparse])) * sparsity.cells(indices[sparse:])
-        pays = cells <= FULL * entries or cells <= min(EMPTIEST_INPUT * entries, SMALL_CELLS)
-        if pays and (sparse, roots[0]) != (1, DENSE):
+        if is_dense(entries, cells, min(EMPTIEST_INPUT * entries, SMALL_CELLS)) and (sparse, roots[0]) != (1, DENSE):
             yield Storage(layout, (roots[0], *[COMPRESSED] * n)[:sparse] + (DENSE,) * (n - sparse))
 
 
@@ -86,8 +84,8 @@ def dense_counts(sparsity: Sparsity, name: str, indices: Order, fused: int) -> l
     def pays(dense: int) -> bool:
         entries = support.count(frozenset(indices))
         cells = support.count(frozenset(indices[:-dense])) * sparsity.cells(indices[-dense:])
-        small = cells <= min(EMPTIEST_WORKSPACE * entries, SMALL_CELLS * support.count(frozenset(indices[:fused])))
-        return _are_known(sparsity, indices[-dense:]) and (small or cells <= FULL * entries)
+        spare = min(EMPTIEST_WORKSPACE * entries, SMALL_CELLS * support.count(frozenset(indices[:fused])))
+        return _are_known(sparsity, indices[-dense:]) and is_dense(entries, cells, spare)
 
     return [full, *(dense for dense in dict.fromkeys([full + 1, free]) if full < dense <= free and pays(dense))]
 

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from const.dialects.levels import FUSED, Level
+from const.dialects.loop_scope import Access, computes_in_vectors
 from const.dialects.notation import Assign, Ref
 from const.passes.planning import costs
 from const.passes.planning.costs import Footprint
@@ -62,6 +63,7 @@ class Read:
 
     ref: Ref
     storage: Storage
+    access: Access
     producer: Plan | None  # of an intermediate
     setup: float  # nanoseconds to bring an input into this storage
     restrictions: list[Restriction]  # by depth
@@ -134,7 +136,13 @@ def read(
         block = costs.ENTRY - costs.VALUE + costs.VALUE * sparsity.cells({*indices} - known)
         stored, full = support.count(known) * block, costs.ENTRY / costs.VALUE
         footprint = footprint._replace(bytes=[min(size * full, stored / n) for size, n in zip(footprint.bytes, parts)])
-    return Read(ref, storage, producer, setup, restrictions, footprint)
+    network, depth = (
+        sparsity.network,
+        max([fused, *(n + 1 for n, level in enumerate(storage.levels) if not level.full)]),
+    )
+    is_input = ref.tensor not in network.producers
+    is_converted = is_input and network.tensors[ref.tensor].value_type != network.result.value_type
+    return Read(ref, storage, Access(indices, depth, is_input, is_converted), producer, setup, restrictions, footprint)
 
 
 def dense_lines(sparsity: Sparsity, nest: Nest, innermost: str, last: int) -> float:
@@ -160,24 +168,15 @@ def nest(sparsity: Sparsity, statement: Assign, order: Order, reads: tuple[Read,
         turns.append(min(sparsity.join(visited, bound), useful[-1] * sparsity.extents[order[depth - 1]]))
         loops.append(costs.iteration(useful[-1], turns[-1], fibers))
         useful.append(turns[-1] if left == visited else min(turns[-1], sparsity.join(left, bound)))
-    vector = n > 0 and not restrictions[n].fibers and all(_streams(r, order) for r in reads)
-    lanes = costs.lanes(sparsity.machine) if vector and statement.terms[0].operator.vectorizes else 1
+    accesses, whole = [r.access for r in reads], sparsity.network.result
+    is_dense = n > 0 and not restrictions[n].fibers
+    vector = is_dense and all(computes_in_vectors(term, accesses, order[-1], whole) for term in statement.terms)
+    lanes = costs.lanes(sparsity.machine) if vector else 1
     support = sparsity.product(restrictions[n].useful)
     result = Nest(statement, order, reads, restrictions, turns, useful, loops, [0.0] * (n + 1), lanes, support)
     for r in reads:
         _charge(sparsity, result, r)
     return result
-
-
-def _streams(r: Read, order: Order) -> bool:
-    """Whether the innermost loop either leaves an operand where it is or runs along a contiguous row of it."""
-    if order[-1] not in r.ref.indices:
-        return True
-    return (
-        r.storage.levels[-1].full
-        and r.ref.indices.index(order[-1]) == r.storage.layout[-1]
-        and (r.ref.indices.count(order[-1]) == 1)
-    )
 
 
 def _charge(sparsity: Sparsity, nest: Nest, r: Read) -> None:

@@ -4,8 +4,6 @@ A greedy choice gives a first tree, in time that is near linear in the number of
 rotates its nodes, as in Kalachev, Panteleev and Yung's search for quantum circuits, for as long as the contraction
 itself is worth. opt_einsum's searches would not do: they take every tensor to be dense, take quadratic time on an
 index that many tensors share, and reseed the process's random numbers.
-
-A path lists pairs of tensors. The operands have the numbers 0 to n - 1, and each pair's product takes the next number.
 """
 
 from __future__ import annotations
@@ -14,19 +12,15 @@ import heapq
 import math
 import random
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import islice
 from typing import NamedTuple
 
-from const.passes.planning.sparsity import HUGE, matches, occupied
-
-Path = list[tuple[int, int]]
-
-# Nanoseconds.
-DENSE_PRODUCT = 0.1  # a multiplication in BLAS
-SPARSE_PRODUCT = 20.0  # one that must first find its operands, and may be one of many more than are foreseen
-ENTRY = 3.0  # to write an entry of an intermediate, and perhaps transpose it for the next step
-ROTATION = 8000.0  # what this module takes to try one
+from const.dialects.notation import Ref, indices_of
+from const.passes.planning import costs
+from const.passes.planning.sparsity import HUGE, Sparsity, is_dense, matches, reached
+from const.passes.planning.splitting import Tree
 
 CALLS = 100  # the search may take as long as so many contractions would
 MOST_ROTATIONS = 100_000  # and at most about a second
@@ -34,48 +28,55 @@ MOST_SWEEPS, LEAST_SWEEPS = 1500, 30  # over all nodes. A small tree is always g
 NEIGHBOURS = 6  # of the tensors that share an index, those that a new tensor is tried with
 
 
-class Node(NamedTuple):
+class _Node(NamedTuple):
+    """They lie in a list that starts with the factors. Indices go by number, which orders them alike on any run."""
+
     indices: frozenset[int]
     entries: float
     cost: float = 0.0  # of the step that computes it
 
 
-class _Model:
-    """Estimates from each tensor's density alone, which is exact for dense ones."""
-
-    def __init__(self, extents: Sequence[float]) -> None:
-        self.extent = extents.__getitem__
-
-    def product(self, a: Node, b: Node, kept: frozenset[int]) -> Node:
-        shared = math.prod(map(self.extent, a.indices & b.indices))
-        products, cells = matches(a.entries, b.entries, shared), min(math.prod(map(self.extent, kept)), HUGE)
-        if products * 2 >= math.prod(map(self.extent, a.indices | b.indices)):
-            return Node(kept, cells, products * DENSE_PRODUCT + cells * ENTRY)
-        entries = max(occupied(cells, products), 1.0)
-        return Node(kept, entries, (products + min(a.entries, b.entries)) * SPARSE_PRODUCT + entries * ENTRY)
+Step = Callable[[_Node, _Node, frozenset[int]], _Node]
+Pairs = list[tuple[int, int]]  # the two parts of each node after the factors
 
 
-def search(operands: Sequence[Node], output: frozenset[int], extents: Sequence[float]) -> Path:
-    """The same arguments give the same path on every run."""
-    model, n = _Model(extents), len(operands)
-    trials = (_greedy(model, operands, output, thrift) for thrift in ((1.0, 0.25, 4.0) if 3 < n < 2000 else (1.0,)))
+def _step(extent: Callable[[int], float], a: _Node, b: _Node, kept: frozenset[int]) -> _Node:
+    products = matches(a.entries, b.entries, math.prod(map(extent, a.indices & b.indices)))
+    loops = math.prod(map(extent, a.indices | b.indices))
+    entries = reached(products, loops, min(math.prod(map(extent, kept)), HUGE))
+    if is_dense(products, loops):
+        work = products * costs.MULTIPLICATION
+    else:
+        work = (products + min(a.entries, b.entries)) * costs.SPARSE_PRODUCT
+    return _Node(kept, entries, work + entries * 2 * costs.TRANSPOSE)  # it is written, and perhaps transposed
+
+
+def search(sparsity: Sparsity, factors: Sequence[Ref], target: Ref, as_dense: bool) -> Tree:
+    """The same arguments give the same tree on every run."""
+    numbers, n = {index: n for n, index in enumerate(indices_of(factors))}, len(factors)
+    step = partial(_step, [sparsity.extents[index] for index in numbers].__getitem__)
+    *modes, output = (frozenset(map(numbers.__getitem__, ref.indices)) for ref in (*factors, target))
+    sizes = (sparsity.cells(ref.indices) if as_dense else sparsity.size(ref) for ref in factors)
+    operands = list(map(_Node, modes, sizes))
+    thrifts = (1.0, 0.25, 4.0) if 3 < n < 2000 else (1.0,)
+    trials = (_greedy(step, operands, output, thrift) for thrift in thrifts)
     nodes, path = min(trials, key=lambda trial: sum(node.cost for node in trial[0]))
-    rotations = min(CALLS * sum(node.cost for node in nodes) / ROTATION, MOST_ROTATIONS)
+    rotations = min(CALLS * sum(node.cost for node in nodes) / costs.ROTATION, MOST_ROTATIONS)
     sweeps = max(min(int(rotations / n), MOST_SWEEPS, n * n), LEAST_SWEEPS if 2 < n <= 8 else 0)
-    return _annealed(model, nodes, path, sweeps)
+    return _annealed(step, nodes, path, sweeps)
 
 
-def _greedy(model: _Model, operands: Sequence[Node], output: frozenset[int], thrift: float) -> tuple[list[Node], Path]:
+def _greedy(step: Step, operands: Sequence[_Node], output: frozenset[int], thrift: float) -> tuple[list[_Node], Pairs]:
     """Always multiplies the pair whose product is smallest beside `thrift` times its operands."""
-    nodes, path, left = list(operands), Path(), set(range(len(operands)))
+    nodes, path, left = list(operands), Pairs(), set(range(len(operands)))
     holders: dict[int, dict[int, None]] = defaultdict(dict)  # for each index, the tensors left that have it
     outside = Counter(output)
     pairs: list[tuple[float, int, int]] = []
 
-    def product(a: int, b: int) -> Node:
+    def product(a: int, b: int) -> _Node:
         x, y = nodes[a].indices, nodes[b].indices
         kept = frozenset(i for i in x | y if len(holders[i]) + outside[i] > (i in x) + (i in y))
-        return model.product(nodes[a], nodes[b], kept)
+        return step(nodes[a], nodes[b], kept)
 
     def near(newest: int) -> set[int]:
         return {n for i in nodes[newest].indices for n in islice(reversed(holders[i]), 1, NEIGHBOURS + 1)}
@@ -115,7 +116,7 @@ def _greedy(model: _Model, operands: Sequence[Node], output: frozenset[int], thr
     return nodes, path
 
 
-def _annealed(model: _Model, nodes: list[Node], path: Path, sweeps: int) -> Path:
+def _annealed(step: Step, nodes: list[_Node], path: Pairs, sweeps: int) -> Tree:
     """Rotates (a b) c to (a c) b wherever that is cheaper, and early on sometimes where it is not."""
     first, chance = len(nodes) - len(path), random.Random(0).random
     children = [(0, 0)] * first + path
@@ -130,23 +131,18 @@ def _annealed(model: _Model, nodes: list[Node], path: Path, sweeps: int) -> Path
                 continue
             a, b = children[inner] if chance() < 0.5 else children[inner][::-1]
             kept = (nodes[a].indices | nodes[c].indices) & (nodes[b].indices | nodes[top].indices)
-            below = model.product(nodes[a], nodes[c], kept)
-            above = model.product(below, nodes[b], nodes[top].indices)
+            below = step(nodes[a], nodes[c], kept)
+            above = step(below, nodes[b], nodes[top].indices)
             ratio = (nodes[inner].cost + nodes[top].cost) / (below.cost + above.cost)
             if ratio >= 1 or chance() < ratio**cold:
                 nodes[inner], nodes[top] = below, above
                 children[inner], children[top] = (a, c), (inner, b)
         if (total := sum(node.cost for node in nodes)) < least:
             best, least = children[:], total
-    return _depth_first(best, first)
-
-
-def _depth_first(children: Path, first: int) -> Path:
-    """The tree as a path that finishes one subtree before it starts the next, so that few intermediates wait."""
-    order, waiting = [], [len(children) - 1]
-    while waiting:
-        if (node := waiting.pop()) >= first:
-            order.append(node)
-            waiting += children[node]
-    numbers = {node: first + n for n, node in enumerate(reversed(order))}
-    return [(numbers.get(a, a), numbers.get(b, b)) for a, b in (children[node] for node in reversed(order))]
+    trees: dict[int, Tree] = {n: n for n in range(first)}
+    downwards = [len(nodes) - 1]
+    for node in downwards:
+        downwards += (part for part in best[node] if part >= first)
+    for node in reversed(downwards):  # a factor goes before a product
+        trees[node] = tuple(trees[part] for part in sorted(best[node], key=lambda part: min(part, first)))
+    return trees[len(nodes) - 1]

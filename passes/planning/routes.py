@@ -8,7 +8,7 @@ A kernel takes about half a second to build, and can fuse many statements.
 from __future__ import annotations
 
 import math
-from collections import Counter, defaultdict
+from collections import defaultdict
 from typing import NamedTuple
 
 from const.dialects.notation import BLAS, JOIN, VALUE_BYTES, Assign, Ref
@@ -17,18 +17,10 @@ from const.passes.planning.repeats import UNMASKED
 from const.passes.planning.sparsity import FEW_CELLS, Sparsity
 
 # Nanoseconds.
-MULTIPLICATION = 3.2  # in BLAS, times the bytes of a vector register
-MULTIPLICATION_WITHOUT_BLAS = 1.5  # in NumPy's own loops, which integers take
-DENSE_CELL = costs.TRANSPOSE  # for each cell of an operand or a result, which may have to be transposed
-SCANNED_CELL = 4.0  # to find the entries of a dense result that is wanted sparse
-JOIN_CALL = 40_000.0  # the calls to NumPy that a join makes, however small it is
-JOIN_ENTRY = 60.0  # for each product, and each entry that looks for its matches or must be sorted
 SMALL = 500_000.0  # what NumPy may take before a kernel is built, which then pays within about a thousand calls
 SMALL_AND_DENSE = 3_000_000.0  # the same for a dense step, on which a kernel gains far less
 PER_STATEMENT = 0.5  # a factor on that for each statement after the first, since it makes the kernel slower to build
-COMPILATION = 500_000_000.0
 
-FULL = 0.5  # the share of its cells from which a sparse tensor is as good as dense
 THICK = 8  # rows, columns and terms, from which a product keeps BLAS's registers busy
 REUSED = 64  # multiplications for each cell of an intermediate, from which BLAS gains more than storing it costs
 SCANNING = 16  # how much dearer than storing a cell it is for NumPy to make a sparse entry of it
@@ -44,33 +36,37 @@ class Step(NamedTuple):
     is_dense: bool  # whether its operands are, or might as well be
 
 
-def choose(sparsity: Sparsity, always_compile: bool) -> dict[str, str]:
-    """For each statement, BLAS, JOIN, or the last statement of its kernel as "=name"."""
+class InKernel(NamedTuple):
+    last: str  # the statement that the kernel ends in
+
+
+Route = str | InKernel  # BLAS, JOIN or a kernel
+
+
+def choose(sparsity: Sparsity, always_compile: bool) -> dict[str, Route]:
     network = sparsity.network
     steps = {name: _step(sparsity, statement) for name, statement in network.producers.items()}
     if sparsity.is_large:
         return _one_by_one(sparsity, steps)
-    readers: dict[str, set[str]] = defaultdict(set)
-    routes: dict[str, str] = {}
+    readers: dict[str, set[Route]] = defaultdict(set)
+    routes: dict[str, Route] = {}
     for name, statement in reversed(network.producers.items()):
         if steps[name].is_dense and _suits_blas(sparsity, statement, steps, always_compile):
             routes[name] = BLAS
-        else:  # a kernel has one result, so a statement joins one only if nothing else reads it
-            routes[name] = min(readers[name]) if len(readers[name]) == 1 and BLAS not in readers[name] else f"={name}"
+        elif len(readers[name]) == 1 and BLAS not in readers[name]:
+            (routes[name],) = readers[name]  # a kernel has one result, so it takes in what nothing else reads
+        else:
+            routes[name] = InKernel(name)
         for ref in statement.operands:
             readers[ref.tensor].add(routes[name])
-    without, sizes = Counter[str](), Counter(routes.values())
-    for name, route in routes.items():
-        without[route] += math.ceil(min(steps[name].nanoseconds, COMPILATION))
-    allowed = {route: SMALL * (1 + PER_STATEMENT * (n - 1)) for route, n in sizes.items() if route != BLAS}
     # Over many joins an estimate can be out by any factor, so it is trusted only on small operands.
-    unsure = len(steps) > FEW_STATEMENTS and sparsity.input_entries > 4 * FEW_CELLS
-    small = set() if always_compile or unsure else {route for route in allowed if without[route] <= allowed[route]}
-    return {name: steps[name].route if route in small else route for name, route in routes.items()}
-
-
-def is_full(sparsity: Sparsity, ref: Ref) -> bool:
-    return sparsity.size(ref) >= FULL * sparsity.cells(ref.indices)
+    if always_compile or (len(steps) > FEW_STATEMENTS and sparsity.input_entries > 4 * FEW_CELLS):
+        return routes
+    for kernel in {*routes.values()} - {BLAS}:
+        members = [name for name in routes if routes[name] == kernel]
+        if sum(steps[name].nanoseconds for name in members) <= SMALL * (1 + PER_STATEMENT * (len(members) - 1)):
+            routes |= {name: steps[name].route for name in members}
+    return routes
 
 
 def _step(sparsity: Sparsity, statement: Assign) -> Step:
@@ -82,25 +78,20 @@ def _step(sparsity: Sparsity, statement: Assign) -> Step:
     if sparsity.has_empty_range:  # a dense sum of nothing would be a zero, which a NaN could then meet
         return Step(JOIN, 0.0 if can_join else math.inf, False)
     entries = {ref: sparsity.size(ref) for ref in statement.operands}
-    kept = [
-        n
-        for ref, n in entries.items()
-        if _is_kept(sparsity, ref) and len(statement.terms[0].factors) == len(entries) == 2
-    ]
-    join = JOIN_ENTRY * (sparsity.products(target.tensor) + sum(entries.values()) - max(kept, default=0))
+    is_pair = len(statement.terms[0].factors) == len(entries) == 2
+    kept = [count for ref, count in entries.items() if is_pair and _is_kept(sparsity, ref)]
+    join = costs.JOIN_ENTRY * (sparsity.products(target.tensor) + sum(entries.values()) - max(kept, default=0))
     if not network.settings.ring.is_arithmetic or any(ref.pattern for ref in statement.operands):
         return Step(JOIN, join if can_join else math.inf, False)  # BLAS takes an absent entry for a zero
     kind = network.result.value_type
-    each = MULTIPLICATION / sparsity.machine.vector * VALUE_BYTES[kind] / 8 * (2 if kind[0] == "c" else 1)
-    each = MULTIPLICATION_WITHOUT_BLAS if kind[0] == "i" else each
+    each = costs.MULTIPLICATION * 32 / sparsity.machine.vector * VALUE_BYTES[kind] / 8 * (2 if kind[0] == "c" else 1)
+    each = costs.MULTIPLICATION_WITHOUT_BLAS if kind[0] == "i" else each
     cells = [math.prod(sparsity.extents[index] for index in ref.indices) for ref in statement.refs]
-    dense = sparsity.cells(statement.indices) * each + sum(cells) * DENSE_CELL
-    dense += cells[0] * SCANNED_CELL * (target.tensor == network.result.name and network.result.sparse)
-    if all(n <= FEW_CELLS or is_full(sparsity, ref) for ref, n in zip(statement.operands, cells[1:])) and (
-        cells[0] <= 16 * FEW_CELLS or is_full(sparsity, target)
-    ):
+    dense = sparsity.cells(statement.indices) * each + sum(cells) * costs.TRANSPOSE
+    dense += cells[0] * costs.SCAN * (target.tensor == network.result.name and network.result.sparse)
+    if all(sparsity.is_dense(ref, FEW_CELLS) for ref in entries) and sparsity.is_dense(target, 16 * FEW_CELLS):
         return Step(BLAS, dense, True)
-    if not can_join or dense < join + JOIN_CALL:
+    if not can_join or dense < join + costs.JOIN_CALL:
         return Step(BLAS, dense, False)
     return Step(JOIN, join, False)
 
@@ -113,8 +104,8 @@ def _is_kept(sparsity: Sparsity, ref: Ref) -> bool:
 
 def _suits_blas(sparsity: Sparsity, statement: Assign, steps: dict[str, Step], always_compile: bool) -> bool:
     """Whether a dense step is better off outside any kernel."""
-    network, name = sparsity.network, statement.target.tensor
-    if sparsity.cells(statement.target.indices) * VALUE_BYTES[network.result.value_type] > sparsity.machine.memory / 2:
+    network, name, cells = sparsity.network, statement.target.tensor, sparsity.cells(statement.target.indices)
+    if cells * VALUE_BYTES[network.result.value_type] > sparsity.machine.memory / 2:
         return len(steps) > FEW_STATEMENTS and sparsity.unmasked(name) >= UNMASKED  # to be refused, with its size
     is_small = steps[name].nanoseconds <= SMALL_AND_DENSE
     if not (_is_thick(sparsity, statement) or (is_small and not always_compile)) or sparsity.unmasked(name) < UNMASKED:
@@ -123,11 +114,9 @@ def _suits_blas(sparsity: Sparsity, statement: Assign, steps: dict[str, Step], a
     neighbours = [ref for ref in statement.operands if ref.tensor in steps and not steps[ref.tensor].is_dense]
     stored = sum(sparsity.cells(ref.indices) for ref in neighbours)
     if name == network.result.name and network.result.sparse and not all(step.is_dense for step in steps.values()):
-        stored += SCANNING * sparsity.cells(
-            statement.target.indices
-        )  # a kernel finds its entries while they are at hand
+        stored += SCANNING * cells  # a kernel finds its entries while they are at hand
     # A kernel is as fast as BLAS only while the result that it adds to stays in the cache.
-    is_far = sparsity.cells(statement.target.indices) * costs.VALUE > sparsity.machine.cache
+    is_far = cells * costs.VALUE > sparsity.machine.cache
     return stored <= FEW_CELLS or sparsity.cells(statement.indices) >= REUSED * stored / (2 if is_far else 1)
 
 
@@ -144,17 +133,17 @@ def _is_thick(sparsity: Sparsity, statement: Assign) -> bool:
     return min(sides) >= THICK and math.prod(sides) >= FEW_CELLS and sparsity.cells(a | b) >= 1 << 20
 
 
-def _one_by_one(sparsity: Sparsity, steps: dict[str, Step]) -> dict[str, str]:
+def _one_by_one(sparsity: Sparsity, steps: dict[str, Step]) -> dict[str, Route]:
     """In a large network nothing is fused, and the sparse statements of one shape are all compiled, or none."""
     shapes = {name: _shape(sparsity, sparsity.network.producers[name]) for name, s in steps.items() if not s.is_dense}
     times: dict[object, float] = defaultdict(float)
     for name, shape in shapes.items():
         times[shape] += steps[name].nanoseconds
     slowest = sorted(times, key=times.__getitem__, reverse=True)
-    compiled = {s for n, s in enumerate(slowest) if times[s] > (20 * SMALL if n < MOST_KERNELS else COMPILATION)}
-    return {name: f"={name}" if shapes.get(name) in compiled else step.route for name, step in steps.items()}
+    compiled = {s for n, s in enumerate(slowest) if times[s] > (20 * SMALL if n < MOST_KERNELS else costs.COMPILATION)}
+    return {name: InKernel(name) if shapes.get(name) in compiled else step.route for name, step in steps.items()}
 
 
 def _shape(sparsity: Sparsity, statement: Assign) -> object:
     place = {index: n for n, index in enumerate(statement.indices)}
-    return tuple((is_full(sparsity, ref), *map(place.__getitem__, ref.indices)) for ref in statement.refs)
+    return tuple((sparsity.is_dense(ref), *map(place.__getitem__, ref.indices)) for ref in statement.refs)

@@ -3,6 +3,7 @@
 A product is a join, and is estimated as a database would: from counts of entries and of distinct coordinates, taking
 the operands to be independent. Two kinds of hint correct that. `skew` tells of hubs, which meet each other far more
 often than independent slices would. `square` tells of bands, blocks and communities, where paths stay near their start.
+Over many products the corrections compound, and take too long, so there `matches` and `reached` go by densities alone.
 """
 
 from __future__ import annotations
@@ -26,11 +27,10 @@ Filters: TypeAlias = tuple[Filter, ...]
 ASSUMED_EXTENT, ASSUMED_RANK, ASSUMED_FIBER = 10_000, 100, 10
 CLUSTERING = 0.7  # the terms of a real product meet in the same entry more often than random ones would
 CORRELATION = 0.3  # between the sizes of two different tensors' slices: a hub of one is often a hub of the other
-LARGEST_FIXED = 512  # a vector loop's extent is compiled in up to this, since its row then fits in registers
 FEW_CELLS = 4096  # a sparse tensor with no more than these is made dense for next to nothing
 LEAST_MATCHED = 0.05  # the share of the smaller operand's entries that find a match
 LOCAL = 1.2  # paths to an end, from which a matrix's neighbouring rows count as alike
-MANY = 16  # statements, past which the corrections compound, and sizes are better told from densities alone
+MANY = 16  # statements, past which sizes are told from densities alone
 HUGE = 1e100  # keeps products of estimates finite
 TINY = 512  # entries in each input, at which planning takes longer than any plan would
 
@@ -40,12 +40,22 @@ def occupied(cells: float, draws: float) -> float:
     return -cells * math.expm1(-draws / cells) if cells > 0 else 0.0
 
 
+def is_dense(entries: float, cells: float, spare: float = 0.0) -> bool:
+    """Whether a block is as good as dense: half full, and so about as small as a list, or within the cells to `spare`."""
+    return cells <= max(2 * entries, spare)
+
+
 def matches(a: float, b: float, shared: float) -> float:
     """The products of two tensors with so many entries, whose shared indices have so many cells, from densities alone.
 
     Nobody asks for a product that is empty, so a tensor is never taken to filter another down to nothing.
     """
     return min(max(a * b / shared, LEAST_MATCHED * min(a, b), 1.0), HUGE)
+
+
+def reached(products: float, loops: float, cells: float) -> float:
+    """The cells that so many products reach, from densities alone. Their loops have `loops` cells in all."""
+    return cells if is_dense(products, loops) else max(occupied(cells, products), 1.0) if loops > cells else products
 
 
 class Hubs(NamedTuple):
@@ -200,17 +210,10 @@ class Sparsity:
                 count = matches(count, own, self.cells(bound.intersection(ref.indices))) if n else own
                 bound.update(ref.indices)
             products += count * self.cells({*statement.target.indices, *term.indices} - bound)
-        cells = self.cells(statement.target.indices)
-        if 2 * products >= self.cells(statement.indices):
-            return products, cells
-        return products, occupied(cells, products) if len(statement.indices) > len(
-            statement.target.indices
-        ) else products
+        return products, reached(products, self.cells(statement.indices), self.cells(statement.target.indices))
 
-    def is_fixed(self, index: str) -> bool:
-        """Whether the extent of a vector loop over this index would be a constant in the C."""
-        size, exact = self.hints[index]
-        return exact or (size is not None and size <= LARGEST_FIXED)
+    def is_dense(self, ref: Ref, spare: float = 0.0) -> bool:
+        return is_dense(self.size(ref), self.cells(ref.indices), spare)
 
     def cells(self, indices: Iterable[str]) -> float:
         """How many coordinates there are over these indices, present or not."""

@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TypeAlias
 
 from const.dialects.expressions import Pieces
 from const.dialects.notation import Assign, Ref, Term, fresh_names
 from const.dialects.tn import Network
 
-if TYPE_CHECKING:
-    from const.passes.planning.trees import Tree
+# A contraction tree. A leaf is the place of a factor in its product, and any other node multiplies its parts.
+Tree: TypeAlias = "int | tuple[Tree, ...]"
 
 
 def substituted(network: Network, pieces: Mapping[str, Sequence[Assign]]) -> Network:
@@ -20,32 +20,24 @@ def substituted(network: Network, pieces: Mapping[str, Sequence[Assign]]) -> Net
     return replace(network, statements=tuple(statements))
 
 
-def along(tree: Tree, pieces: Pieces) -> tuple[Assign, ...]:
-    """A product, as one statement for each node of a tree."""
+def along(tree: Tree, pieces: Pieces, sums_early: bool = True) -> tuple[Assign, ...]:
+    """A product, as one statement for each node of a tree. An index is summed as soon as it can be, or at the root.
 
-    def operands(node: Tree) -> tuple[Ref, ...]:
-        parts = () if isinstance(node.parts, Ref) else node.parts
-        return tuple(map(operand, sorted(parts, key=lambda part: min(part.factors))))
-
-    def operand(node: Tree) -> Ref:
-        if isinstance(node.parts, Ref):
-            return node.parts
-        term = Term(operands(node))
-        return pieces.intermediate((index for index in term.indices if index in node.indices), term)
-
-    return pieces.finish(Term(operands(tree), pieces.origin.terms[0].coefficient))
-
-
-def along_path(path: Sequence[Sequence[int]], pieces: Pieces) -> tuple[Assign, ...]:
-    """A product, as one statement for each step of a path. Each step's result takes the next number."""
-    (term,) = pieces.origin.terms
-    refs, uses = list(term.factors), Counter(index for ref in pieces.origin.refs for index in set(ref.indices))
-    for step in path[:-1]:
-        product = Term(tuple(refs[n] for n in sorted(step)))
-        uses.subtract(index for ref in product.factors for index in set(ref.indices))
-        refs.append(pieces.intermediate((index for index in product.indices if uses[index]), product))
-        uses.update(refs[-1].indices)
-    return pieces.finish(Term(tuple(refs[n] for n in sorted(path[-1])), term.coefficient))
+    One subtree is finished before the next is started, so that few intermediates wait.
+    """
+    (term,), nodes, waiting = pieces.origin.terms, list[tuple[Tree, ...]](), [tree]
+    while waiting:  # a chain may be too long for recursion
+        if isinstance(node := waiting.pop(), tuple):
+            nodes.append(node)
+            waiting += node
+    uses, refs = Counter(index for ref in pieces.origin.refs for index in set(ref.indices)), dict[int, Ref]()
+    for node in reversed(nodes):
+        product = Term(tuple(term.factors[part] if isinstance(part, int) else refs[id(part)] for part in node))
+        if node is not tree:
+            uses.subtract(index for ref in product.factors for index in set(ref.indices))
+            refs[id(node)] = pieces.intermediate((i for i in product.indices if uses[i] or not sums_early), product)
+            uses.update(refs[id(node)].indices)
+    return pieces.finish(replace(product, coefficient=term.coefficient))
 
 
 def with_simple_sums(network: Network) -> Network:

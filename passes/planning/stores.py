@@ -10,8 +10,13 @@ import math
 from collections.abc import Iterator
 
 from const.dialects.levels import COMPRESSED, DENSE, FUSED, Level, tracked
+from const.dialects.loop_scope import Access, compresses_in_vectors
 from const.dialects.notation import leading
+from const.passes.optimize.base import fits_registers, stays
+from const.passes.optimize.batch_fibers import outer_product
+from const.passes.optimize.fix_extents import fixed
 from const.passes.planning import costs, formats
+from const.passes.planning.extents import compiled_in
 from const.passes.planning.nests import Nest, Order, Plan, Storage, dense_footprint, dense_lines
 from const.passes.planning.sparsity import Sparsity
 
@@ -23,7 +28,7 @@ def plans(sparsity: Sparsity, nest: Nest, indices: Order, fused: int, dense: int
     levels = (FUSED,) * fused + (COMPRESSED,) * (sparse - fused) + (DENSE,) * dense
     if sparse == fused:
         cells = sparsity.cells(indices[fused:])
-        cost = nest.turns[fused] * _clearing(cells) + _fresh(cells * costs.VALUE)
+        cost = nest.turns[fused] * _clearing(cells) + cells * costs.VALUE * costs.FRESH_BYTE
         if not fused and nest.order[:1] and nest.order[0] not in indices:
             cost += cells * costs.TRANSPOSE  # threads would each need a copy
         cost += nest.inside(fused) + _update(sparsity, nest, indices[fused:], fused)
@@ -61,7 +66,8 @@ def _assembled(sparsity: Sparsity, nest: Nest, indices: Order, storage: Storage)
     cost = nest.inside(fused) + keys * (costs.APPEND + block * costs.COPY)
     entries, size = keys * block, keys * (costs.ENTRY - costs.VALUE + block * costs.VALUE)
     if storage.levels[-1].walked and blocks_at < len(indices):
-        cost += keys * block * _compressing(sparsity)
+        in_vectors = compresses_in_vectors(sparsity.network.result, sparsity.network.settings)
+        cost += keys * block * costs.COMPRESS.get(sparsity.machine.vector if in_vectors else 0, costs.COMPRESS_SCALAR)
         entries = min(entries, sparsity.computed(nest.statement.target.tensor)[0].count(frozenset(indices)))
         size = entries * costs.ENTRY
     if (depth := sum(level.walked for level in storage.levels)) > 1:
@@ -78,35 +84,24 @@ def _assembled(sparsity: Sparsity, nest: Nest, indices: Order, storage: Storage)
         cost += nest.turns[born] * costs.DRAIN + keys * block * costs.CLEAR
         held = workspace[0].bytes(sparsity.cells(indices[born:blocks_at]), keys_at_once, held)
         cost += workspace[0].nanoseconds(inserts, keys, keys_at_once)
-    cost += _fresh(size) + _fresh(held) + _update(sparsity, nest, indices[born:], born, blocks_at - born, held)
+    cost += (size + held) * costs.FRESH_BYTE + _update(sparsity, nest, indices[born:], born, blocks_at - born, held)
     return Plan(nest, storage, cost, entries, size + held)
-
-
-def _compressing(sparsity: Sparsity) -> float:
-    result, ring = sparsity.network.result, sparsity.network.settings.ring
-    in_vectors = result.value_type in ("f32", "f64") and not result.threshold and not ring.absent
-    return costs.COMPRESS.get(sparsity.machine.vector if in_vectors else 0, costs.COMPRESS_SCALAR)
 
 
 def _clearing(cells: float) -> float:
     return cells * (costs.CLEAR if cells * costs.VALUE <= costs.FIRST_CACHE else costs.CLEAR_FAR)
 
 
-def _fresh(size: float) -> float:
-    """The cost of touching so many bytes of new memory."""
-    return size * costs.FRESH_BYTE
-
-
 def _update(sparsity: Sparsity, nest: Nest, block: Order, born: int, tracked: int = 0, held: float = math.inf) -> float:
-    """The arithmetic, into a block that lives inside `born` loops and whose first levels may be marked or hashed."""
+    """The arithmetic, into a block that lives inside `born` loops and whose first levels may be tracked."""
     order, n = nest.order, len(nest.order)
     moves = n > born and order[-1] in block  # whether the innermost loop moves through the block, or sums into a cell
     passes = 1.0  # over the block, for each time that it is added to
-    if not nest.vector or n == born or (moves and (order[-1] != block[-1] or len(block) == tracked)):
+    if not nest.vector or n == born or (moves and not Access(block, tracked).is_row(order[-1:])):
         cost = nest.useful[n] * (costs.SCALAR + (costs.SCALAR_STORE if moves else 0))
         if block and not moves:
             cost += nest.useful[max(map(order.index, block)) + 1] * costs.SUM_STORE
-    elif not tracked and (product := _outer_product(sparsity, nest, block, born)):
+    elif not tracked and (product := _batched(sparsity, nest, block, born)):
         rows, columns = product
         depth = n - len(rows + columns)
         moved = max((order.index(index) + 1 for index in block if index not in rows + columns), default=born)
@@ -115,12 +110,13 @@ def _update(sparsity: Sparsity, nest: Nest, block: Order, born: int, tracked: in
         each = _vectors(sparsity.cells(columns), nest.lanes) * (costs.VECTOR_BATCHED + passes * costs.VECTOR_STORE)
         cost = nest.useful[depth] * (costs.PUSH + sparsity.cells(rows) * each) - sum(nest.loops[depth + 1 :])
     else:
-        exact = sparsity.is_fixed(order[-1])
-        in_registers = not moves or (exact and not tracked and (len(block) == 1 or order[-2] not in block))
-        each = _vectors(sparsity.extents[order[-1]], nest.lanes) * (
-            costs.VECTOR + (0 if in_registers else costs.VECTOR_STORE)
+        length = fixed(compiled_in(sparsity.hints[order[-1]]))
+        is_kept = (
+            not tracked and stays(block, order[:-2], order[-1:]) and fits_registers(length, sparsity.network.result)
         )
-        each += (0 if moves else costs.HORIZONTAL_SUM) + (0 if exact else costs.DENSE_LOOP)
+        vector = costs.VECTOR + (costs.VECTOR_STORE if moves and not is_kept else 0)
+        each = _vectors(sparsity.extents[order[-1]], nest.lanes) * vector
+        each += (0 if moves else costs.HORIZONTAL_SUM) + (0 if length else costs.DENSE_LOOP)
         cost = nest.useful[n - 1] * each - nest.loops[n]
     footprint = dense_footprint(sparsity, block, order, born)
     if min(footprint.bytes[0], held) > costs.FIRST_CACHE:
@@ -135,18 +131,15 @@ def _vectors(cells: float, lanes: int) -> float:
     return math.ceil(cells / lanes) if cells > lanes else 1 if cells in (1, 2, 4, 8) else 2
 
 
-def _outer_product(sparsity: Sparsity, nest: Nest, block: Order, born: int) -> tuple[Order, Order] | None:
-    """Its rows and columns, if the innermost loops are an outer product that a reduction loop repeats."""
-    order, n = nest.order, len(nest.order)
-    inner = 0
-    while inner < min(len(block), n - born) and order[-1 - inner] == block[-1 - inner]:
-        if nest.restrictions[n - inner].fibers or not sparsity.is_fixed(order[-1 - inner]):
-            break
-        inner += 1
-    if inner < 2 or n - inner <= born or len(nest.reads) != 2 or order[-1 - inner] in block:
+def _batched(sparsity: Sparsity, nest: Nest, block: Order, born: int) -> tuple[Order, Order] | None:
+    """The rows and columns of the innermost loops, if --batch-fibers would make a matrix product of them."""
+    order, (term, *others) = nest.order, nest.statement.terms
+    depth = len(order) - leading(i in block and not r.fibers for i, r in zip(order[::-1], nest.restrictions[::-1]))
+    if others or depth <= born or not stays(block, order[: depth - 1], inner := order[depth:]):
         return None
-    stored = [tuple(r.ref.indices[mode] for mode in r.storage.layout[r.storage.fused :]) for r in nest.reads]
-    a, b = (indices[len(indices) - len({*indices} & {*order[-inner:]}) :] for indices in stored)
-    return next(
-        ((rows, columns) for rows, columns in ((a, b), (b, a)) if a and b and rows + columns == order[-inner:]), None
-    )
+    factors = [next(read.access for read in nest.reads if read.ref == ref.plain) for ref in term.factors]
+    extents = {index: fixed(compiled_in(sparsity.hints[index])) for index in inner}
+    if not (sides := outer_product(term, factors, extents, sparsity.network.result)):
+        return None
+    rows, columns = (tuple(index for index in inner if index in factors[n].indices) for n in sides)
+    return rows, columns

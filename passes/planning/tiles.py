@@ -12,16 +12,13 @@ from typing import NamedTuple
 
 from const.dialects.notation import VALUE_BYTES, Assign, Ref
 from const.dialects.sched import Schedule
+from const.dialects.settings import Machine
 from const.dialects.tn import Network
 from const.passes.planning import costs
 from const.passes.planning.sparsity import Sparsity, occupied
 
 FILL = 0.6  # the share of the second-level cache that a block's rows may take
 GAIN = 1.15  # how much faster the estimate must be, since hubs and bands already keep some rows in the cache
-# Nanoseconds.
-NEAR_LINE = 1.0  # to read and use a line of a row that is in the second-level cache
-FAR_LINE = 3.5  # the same from further away, prefetched
-PIECE = 12.0  # to start and end a short fiber, whose length cannot be foreseen
 
 
 class Tiling(NamedTuple):
@@ -38,6 +35,11 @@ class Row(NamedTuple):
     level: int
     bytes: float
     passes: float  # 1 to read it, and more to write it too
+
+
+def block_size(machine: Machine, row: float) -> int:
+    """The coordinates in a block or a window, if each gathers so many bytes."""
+    return max(int(FILL * machine.cache / row), 8)
 
 
 def best_tiling(schedule: Schedule) -> Tiling | None:
@@ -85,11 +87,12 @@ def _candidates(schedule: Schedule, ref: Ref) -> Iterator[tuple[float, Tiling]]:
     work = [_products(schedule, sparsity, ref, level) for level in range(len(indices))]
 
     def time(counts: list[float], near: int | None) -> float:
-        total = sum(count * PIECE for count in counts[:-1]) + sum(n * each for n, each in zip(counts, work))
+        total = sum(count * costs.PIECE for count in counts[:-1]) + sum(n * each for n, each in zip(counts, work))
         for row in rows:
             reach = sparsity.extents[indices[row.level]] * row.bytes
             missing = 0.0 if row.level == near else max(1 - room / reach, 0.0)
-            line = NEAR_LINE + missing * (FAR_LINE - NEAR_LINE) * (0.5 if row.level == 0 else 1)  # a root's rows stream
+            missing /= 2 if row.level == 0 else 1  # a root's rows stream
+            line = costs.NEAR_LINE + missing * (costs.FAR_LINE - costs.NEAR_LINE)
             total += counts[row.level] * row.passes * math.ceil(row.bytes / costs.LINE) * line
         return total
 
@@ -97,10 +100,10 @@ def _candidates(schedule: Schedule, ref: Ref) -> Iterator[tuple[float, Tiling]]:
         width, extent = sum(row.bytes for row in rows if row.level == level), sparsity.extents[indices[level]]
         if width < costs.LINE or width * extent <= sparsity.machine.cache:
             continue
-        size = max(int(room / width), 8)
+        size = block_size(sparsity.machine, width)
         blocks = math.ceil(extent / size)
         cut = [n * occupied(blocks, nodes[level] / n) if above < level else n for above, n in enumerate(nodes)]
-        loading = extent * width / costs.LINE * FAR_LINE
+        loading = extent * width / costs.LINE * costs.FAR_LINE
         if (gain := time(nodes, None) / (time(cut, level) + loading)) >= GAIN:
             yield gain, Tiling(ref, ref.indices.index(indices[level]), size, blocks, cut)
 
@@ -121,7 +124,6 @@ def _products(schedule: Schedule, sparsity: Sparsity, ref: Ref, level: int) -> f
     indices, total = schedule.stored(ref).indices, 0.0
     for statement in route_to_result(schedule, ref.tensor):
         if [index for index in indices if index in statement.indices][-1:] == [indices[level]]:
-            total += (
-                sparsity.cells({*statement.indices} - {*indices}) * 2 * costs.VECTOR / costs.lanes(sparsity.machine)
-            )
+            vectors = sparsity.cells({*statement.indices} - {*indices}) / costs.lanes(sparsity.machine)
+            total += vectors * 2 * costs.VECTOR
     return total

@@ -7,12 +7,13 @@ since it knows nothing of memory, so for a small network a few trees go on to th
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from const.dialects.notation import Ref, indices_of
 from const.passes.planning import paths
 from const.passes.planning.repeats import Numbering, Value, is_worth_storing
 from const.passes.planning.sparsity import FEW_CELLS, Filter, Filters, IndexSet, Sparsity
+from const.passes.planning.splitting import Tree
 
 RIVALS, SLACK = 3, 3.0  # how many trees compete, and how far behind in arithmetic they may be
 SLIGHT = 20_000  # a tree that costs less than this runs in less time than a second one takes to plan
@@ -21,72 +22,53 @@ SOME = 64  # up to this many, the best subtrees of each size are. Larger product
 BRANCH = 2  # factors on the short side of a step, in a product of more than a dozen
 
 
-@dataclass(frozen=True)
-class Tree:
-    parts: Ref | tuple[Tree, Tree]
+class Rival(NamedTuple):
+    tree: Tree
+    sums_early: bool = True
+    risk: float = 1.0  # a factor on its estimated time
+
+
+class _Subtree(NamedTuple):
+    """A tree over some of the factors, with what it takes to cost a larger one."""
+
+    tree: Tree
     factors: frozenset[int]  # their places in the product
     indices: IndexSet  # those still needed outside it
     filter: Filter  # where it has entries
     value: Value | None
     steps: dict[object, float]  # the cost of each, where a step that can be computed once for two uses counts once
     cost: float = 0.0
-    risk: float = 1.0  # a factor on its estimated time
 
 
-def suits(sparsity: Sparsity, factors: Sequence[Ref]) -> bool:
-    """Whether a product is for `promising`, and not for `path`."""
-    return len(factors) <= SOME and not sparsity.is_large and any(_is_sparse(sparsity, ref) for ref in factors)
-
-
-def _is_sparse(sparsity: Sparsity, ref: Ref) -> bool:
-    return bool(sparsity.of(ref)[1]) and sparsity.cells(ref.indices) > FEW_CELLS
-
-
-def path(sparsity: Sparsity, factors: Sequence[Ref], target: Ref) -> paths.Path:
-    numbers = {index: n for n, index in enumerate(indices_of(factors))}
-
-    has_sparse = any(_is_sparse(sparsity, ref) for ref in factors)
-
-    def node(ref: Ref) -> paths.Node:
-        entries = sparsity.size(ref) if has_sparse else sparsity.cells(ref.indices)
-        return paths.Node(frozenset(map(numbers.__getitem__, ref.indices)), entries)
-
-    output = frozenset(map(numbers.__getitem__, target.indices))
-    return paths.search([*map(node, factors)], output, [sparsity.extents[index] for index in numbers])
-
-
-def promising(sparsity: Sparsity, factors: Sequence[Ref], target: Ref, several: bool) -> list[Tree]:
+def promising(sparsity: Sparsity, factors: Sequence[Ref], target: Ref, several: bool) -> list[Rival]:
     """The trees that are worth a schedule and an estimate of its time."""
+    is_dense = all(not sparsity.of(ref)[1] or sparsity.is_dense(ref, FEW_CELLS) for ref in factors)
+    if is_dense or len(factors) > SOME or sparsity.is_large:
+        return [Rival(paths.search(sparsity, factors, target, is_dense))]
     few, numbering = len(factors) <= FEW, Numbering(sparsity.network)
     best, *others = _cheapest(sparsity, numbering, factors, target, RIVALS if several else 1, masked=few)
     if best.cost < SLIGHT:
-        return [best]
-    found = [best, *(tree for tree in others if tree.cost <= SLACK * best.cost)]
+        return [Rival(best.tree)]
+    found = [best, *(each for each in others if each.cost <= SLACK * best.cost)]
     if several and few:  # a mask forces a loop order, whose price the count does not know
         found += _cheapest(sparsity, numbering, factors, target, 1, masked=False)
+    rivals = [Rival(each.tree) for each in found]
     products = sparsity.join(tuple(map(sparsity.of, factors)), frozenset(indices_of(factors)))
     if several and products <= best.cost and len(indices_of(factors)) <= FEW:
-        found.append(replace(_summing_late(best), risk=1.25))  # an early sum may save more than it seems to
-    return found
-
-
-def _summing_late(tree: Tree) -> Tree:
-    """Where a sum has about one term, it saves no work. Without it, the intermediates can fuse down to scalars."""
-    if isinstance(tree.parts, Ref):
-        return tree
-    left, right = map(_summing_late, tree.parts)
-    return replace(tree, parts=(left, right), indices=left.indices | right.indices)
+        # A sum of about one term saves no work, unless by more than it seems to. Without it, fusion can go to scalars.
+        rivals.append(Rival(best.tree, sums_early=False, risk=1.25))
+    return rivals
 
 
 def _cheapest(
     sparsity: Sparsity, numbering: Numbering, factors: Sequence[Ref], target: Ref, count: int, masked: bool
-) -> list[Tree]:
+) -> list[_Subtree]:
     """Builds trees over ever more factors, and keeps the `count` best for each set of them."""
     n, everything = len(factors), tuple(map(sparsity.of, factors))
     users = {i: frozenset(k for k, ref in enumerate(factors) if i in ref.indices) for r in factors for i in r.indices}
     width = 100 if n <= FEW else max(200 // n, 2)
 
-    def joined(left: Tree, right: Tree) -> Tree:
+    def joined(left: _Subtree, right: _Subtree) -> _Subtree:
         members, loops = left.factors | right.factors, left.indices | right.indices
         kept = frozenset(i for i in loops if i in target.indices or not users[i] <= members)
         is_square = bool(left.value and right.value and left.value.equals(right.value))
@@ -102,10 +84,11 @@ def _cheapest(
         step = value.number if value and is_worth_storing(sparsity, entries, work, share) else members
         steps = left.steps | ({} if is_square else right.steps) | {step: share * (work + entries)}
         restricted = kept & (left.filter[1] | right.filter[1])
-        return Tree((left, right), members, kept, (support, restricted), value, steps, sum(steps.values()))
+        tree = (left.tree, right.tree) if min(left.factors) < min(right.factors) else (right.tree, left.tree)
+        return _Subtree(tree, members, kept, (support, restricted), value, steps, sum(steps.values()))
 
     leaves = [
-        Tree(ref, frozenset([k]), frozenset(ref.indices), everything[k], numbering.of(ref), {})
+        _Subtree(k, frozenset([k]), frozenset(ref.indices), everything[k], numbering.of(ref), {})
         for k, ref in enumerate(factors)
     ]
     by_size = [[], leaves]
@@ -119,7 +102,7 @@ def _cheapest(
         ]
         if n > FEW:
             pairs = [pair for pair in pairs if pair[0].indices & pair[1].indices] or pairs[:width]
-        best: dict[frozenset[int], list[Tree]] = {}
+        best: dict[frozenset[int], list[_Subtree]] = {}
         for tree in sorted((joined(*pair) for pair in pairs), key=lambda tree: tree.cost):
             if len(same := best.setdefault(tree.factors, [])) < count:
                 same.append(tree)
