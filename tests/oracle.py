@@ -43,10 +43,11 @@ def quotient(factors, labels):
 
 
 def run(kernel, arrays, shape, threads=1):
-    """Runs a module of the loop dialect on dense copies of its operands."""
-    sparse = {tensor.copy or tensor.name for tensor in kernel.inputs if tensor.depth}
+    """Runs a module of the loop or the imp dialect on dense copies of its operands."""
+    source = sources.emitted(kernel)
+    sparse = {tensor.copy or tensor.name for tensor in source.inputs if tensor.depth}
     operands = [kept(array) if name in sparse else array for name, array in arrays.items()]
-    executable = CompiledKernel(sources.emitted(kernel), {name: n for n, name in enumerate(arrays)})
+    executable = CompiledKernel(source, {name: n for n, name in enumerate(arrays)})
     return dense(wrapped(executable(shape, operands, threads)))
 
 

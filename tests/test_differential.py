@@ -3,6 +3,7 @@
 import os
 import re
 from dataclasses import replace
+from functools import partial
 from unittest import mock
 
 import numpy as np
@@ -15,14 +16,19 @@ from strategies import generators, pick, some
 
 import const
 from const import calls, requests
+from const.dialects import loop
+from const.dialects.conditions import TRUE
+from const.dialects.loop_scope import cursors
 from const.dialects.notation import BLAS, JOIN
 from const.dialects.parser import parse
 from const.jit.hints import DTYPES
 from const.native import cache
 from const.passes import manager, pipelines
+from const.passes.emit_c import EmitC
 from const.passes.planning import routes
 from const.tensor import wrapped
 
+pytestmark = pytest.mark.filterwarnings("error:@.* is dropped from")  # no rewrite may decline what a pass has asked for
 CASES = int(os.environ.get("CONST_TEST_CASES", "40"))
 random_cases = settings(
     max_examples=CASES, deadline=None, database=None, phases=[Phase.generate], suppress_health_check=list(HealthCheck)
@@ -30,14 +36,21 @@ random_cases = settings(
 seeded = seed(int(os.environ.get("CONST_TEST_SEED", "0")))
 
 
-def through(passes, module):
+def through(passes, module, remark=note):
     """Runs the passes, and reads each stage back from its text."""
     for each in manager.completed(passes, module.dialect):
-        text = str(manager.apply(each, module, note))
+        text = str(manager.apply(each, module, remark))
         module = parse(text)
         assert str(module) == text
     note(text)
     return module
+
+
+def unrolled(rng, step):
+    """No pass unrolls a dense loop or a vector loop, but a dump may."""
+    counts = isinstance(step, loop.For) and (step.domain == TRUE or [step.domain] == cursors(step))
+    is_innermost = counts and not any(isinstance(inner, loop.Nested) for inner in step.body)
+    return [step.using(loop.UNROLL) if is_innermost and rng.random() < 0.7 else step]
 
 
 def check_network(rng, pinned):
@@ -60,6 +73,10 @@ def check_network(rng, pinned):
         passes = [manager.create(name, options.get(name, "")) for name in names]
         kernel = through(passes if rng.random() < 0.85 else some(rng, passes, 6), kernel)
     assert list(dict.fromkeys(tensor.copy or tensor.name for tensor in kernel.inputs)) == arguments
+    if rng.random() < 0.3:
+        kernel = replace(kernel, body=loop.rewrite(kernel.body, partial(unrolled, rng)))
+    if rng.random() < 0.5:
+        kernel = through([manager.create("lower-levels"), *(each() for each in EmitC.needs)], kernel, pytest.fail)
     for threads in (1, pick(rng, [2, 3, 5])):
         oracle.assert_matches(oracle.run(kernel, arrays, want.shape, threads), want)
 

@@ -35,7 +35,7 @@ class ImpBuilder(Builder):
     """One method for each rule of imp.lark."""
 
     functions = parameters = operands = block = directives = Builder._tuple
-    do, while_, threads, return_ = imp.Do, imp.While, imp.Threads, imp.Return
+    store, do, while_, threads, return_ = imp.Store, imp.Do, imp.While, imp.Threads, imp.Return
     element, pointer = Element, Pointer
 
     def module(
@@ -65,8 +65,8 @@ class ImpBuilder(Builder):
     def let(self, binder: str, name: Token, kind: Type, value: Expression | None) -> imp.Let:
         return imp.Let(str(name), kind, value, binder)
 
-    def store(self, target: Expression, adds: bool, value: Expression) -> imp.Store:
-        return imp.Store(target, Call("+", (target, value)) if adds else value)
+    def addition(self, target: Expression, term: Expression) -> imp.Store:
+        return imp.Store(target, Call("+", (target, term)))
 
     def loop(self, variable: Token, start: Expression, stop: Expression, *parts: Any) -> imp.Loop:
         step, directives, body = parts

@@ -19,7 +19,7 @@ STATIC, DYNAMIC = "static", "dynamic"  # how the threads around a loop share out
 
 # What each may stand on, and how many arguments it may have.
 KNOWN: dict[str, tuple[type[Statement], tuple[int, ...]]] = {
-    KEEP: (Loop, (0,)),
+    KEEP: (Group, (0,)),
     JAM: (Loop, (0, 1)),
     VECTORIZE: (Loop, (0,)),
     UNROLL: (Loop, (1,)),

@@ -139,6 +139,7 @@ class Call(Expression):
 Operand: TypeAlias = Expression | int
 ZERO: Expression = Number(0)
 ONE: Expression = Number(1)
+LONGEST_CHAIN = 64
 CHOICE, LIST = "?", "[]"  # the functions behind `a ? b : c`, and behind `[i, j]`, which is an array of coordinates
 
 
@@ -155,8 +156,10 @@ def choice(condition: Expression, then: Operand, otherwise: Operand) -> Expressi
 
 
 def chained(function: str, operands: Iterable[Expression]) -> Expression:
-    """A binary function of any number of operands, from the left."""
-    return reduce(lambda a, b: call(function, a, b), operands)
+    """An associative function of any number of operands: from the left, but in halves if that would nest deeply."""
+    if len(every := list(operands)) > LONGEST_CHAIN:
+        every = [chained(function, every[: len(every) // 2]), chained(function, every[len(every) // 2 :])]
+    return reduce(lambda a, b: call(function, a, b), every)
 
 
 def _folded(symbol: str, left: Expression, right: Operand) -> Expression:

@@ -118,8 +118,8 @@ class Names:
             self._refuse(expression, what)
 
     def check_condition(self, expression: Expression) -> None:
-        if not isinstance(self.type_of(expression), Pointer):
-            self.require(expression, SCALARS, "a condition")
+        if (kind := self.type_of(expression)) not in SCALARS and not isinstance(kind, Pointer):
+            self._refuse(expression, "a condition")
 
     def check_type(self, kind: Type) -> None:
         if isinstance(kind, FixedArray) and not self.is_constant(kind.size):
@@ -201,10 +201,11 @@ class Names:
         if len(arguments) != len(routine.parameters):
             raise Error(f"{name} takes {len(routine.parameters)} arguments, but is given {len(arguments)}")
         vector: Type = VOID
-        if ANY_VECTOR in routine.parameters and not self.is_vector(vector := self.type_of(arguments[0])):
-            self._refuse(arguments[0], "a vector")
         for argument, wanted in zip(arguments, routine.parameters):
-            self.check_conversion(argument, vector if wanted == ANY_VECTOR else wanted)
+            if wanted != ANY_VECTOR or vector != VOID:
+                self.check_conversion(argument, vector if wanted == ANY_VECTOR else wanted)
+            elif not self.is_vector(vector := self.type_of(argument)):
+                self._refuse(argument, "a vector")
         return vector if routine.result == ANY_VECTOR else routine.result
 
 

@@ -140,6 +140,6 @@ class Level(Catalogued):
         """Its size, with so many entries at once among so many cells, and a block of so many bytes under each."""
         raise NotImplementedError
 
-    def nanoseconds(self, inserts: float, entries: float, at_once: float) -> float:
-        """The time for so many insertions, and for draining the entries that they leave, so many at once."""
+    def nanoseconds(self, inserts: float, entries: float, cells: float, drains: float) -> float:
+        """The time for so many insertions, and for the drains that take the entries which they leave, all in all."""
         raise NotImplementedError

@@ -60,8 +60,8 @@ class Hashed(Level):
     def bytes(self, cells: float, entries: float, block: float) -> float:
         return entries * (block + KEY_BYTES)
 
-    def nanoseconds(self, inserts: float, entries: float, at_once: float) -> float:
-        return inserts * HASH + entries * SORT * math.log2(1 + at_once)
+    def nanoseconds(self, inserts: float, entries: float, cells: float, drains: float) -> float:
+        return inserts * HASH + entries * SORT * math.log2(1 + max(entries / drains, 1.0))
 
 
 HASHED = Hashed()

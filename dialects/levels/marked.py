@@ -59,7 +59,7 @@ class Marked(Level):
     def bytes(self, cells: float, entries: float, block: float) -> float:
         return cells * block
 
-    def nanoseconds(self, inserts: float, entries: float, at_once: float) -> float:
+    def nanoseconds(self, inserts: float, entries: float, cells: float, drains: float) -> float:
         return inserts * MARK + entries * UNMARK
 
 

@@ -4,7 +4,7 @@ import re
 import sys
 from pathlib import Path
 
-SUFFIXES = (".tn", ".sched", ".cin", ".loop", ".test")
+SUFFIXES = (".tn", ".sched", ".cin", ".loop", ".imp", ".test")
 DIRECTIVE = re.compile(r"// ([A-Z][A-Z0-9]+)(?:-(?:NEXT|SAME|NOT|DAG|LABEL|EMPTY|COUNT-[1-9]\d*))?:(?: |$)")
 EXPECTATION = re.compile(r"// expected-(?:error|remark)(?:-re)? (?:@(?:[+-]\d+|above|below) )?\{\{.+\}\}$")
 LOOKS_LIKE_A_DIRECTIVE = re.compile(

@@ -3,6 +3,7 @@
 import sys
 from pathlib import Path
 
+from const.dialects.modules import DIALECTS
 from const.passes import manager
 
 root = Path(__file__).parent.parent
@@ -13,7 +14,7 @@ missing = [
 ]
 missing += [
     f"{name}/{kind}"
-    for name in manager.DIALECTS
+    for name in DIALECTS
     for kind in ("round-trip", "invalid")
     if not (root / "dialects" / name / f"{kind}.{name}").exists()
 ]

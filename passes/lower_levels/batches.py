@@ -138,7 +138,7 @@ def _product(site: Site, queue: Queue) -> Function:
     x, y, n = map(Variable, "xyn")
     ring = site.kernel.settings.ring
     update = terms.added(ring, block[x][y], terms.product(ring, [rows[n][x], columns[n][y]]))
-    cell = Branch(~adds, (Store(block[x][y], site.zero),)), Loop(n.name, ZERO, count, (update,), (Directive(KEEP),))
-    column = Loop(x.name, ZERO, Number(queue.rows.cells), cell, (Directive(JAM),))
+    cell = Branch(~adds, (Store(block[x][y], site.zero),)), Loop(n.name, ZERO, count, (update,))
+    column = Loop(x.name, ZERO, Number(queue.rows.cells), (Group(cell, (Directive(KEEP),)),), (Directive(JAM),))
     whole = Loop(y.name, ZERO, Number(queue.columns.cells), (column,), (Directive(JAM), Directive(VECTORIZE)))
     return Function(queue.named("multiply").name, parameters, (whole,))

@@ -181,10 +181,11 @@ def _probe(
     def collect(position: Expression, is_hit: Expression) -> imp.Block:
         return Store(hits[count], position), _advance(count, is_hit)
 
-    is_listed = Cast(UNSIGNED, table[other.coordinate(at)] - bias - begin) < Cast(UNSIGNED, length)
+    each = other.named("each")
+    is_listed = Cast(UNSIGNED, table[other.coordinate(each)] - bias - begin) < Cast(UNSIGNED, length)
     looking_up = (
         Let(stop.name, INDEX, call("sooner", following + RUN, other.end)),
-        Loop(at.name, following, stop, collect(at, is_listed), (Directive(directives.UNROLL, (UNROLLING,)),)),
+        Loop(each.name, following, stop, collect(each, is_listed), (Directive(directives.UNROLL, (UNROLLING,)),)),
         Store(following, stop),
     )
     # In a fiber that is much longer, each held coordinate is searched for instead.

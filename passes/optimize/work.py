@@ -49,4 +49,4 @@ def _fibers(kernel: LoopKernel, ref: Ref) -> float:
         return cells
     extents = {str(mode): max(size([each]), 1.0) for mode, each in zip(tensor.modes, kernel.levels(ref.tensor))}
     entries = Entries(tensor, Ref(ref.tensor, tuple(map(str, range(tensor.order)))), extents)
-    return entries.count(frozenset(map(str, tensor.modes[:depth])))
+    return math.ceil(entries.count(frozenset(map(str, tensor.modes[:depth]))))

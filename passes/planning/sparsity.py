@@ -41,7 +41,7 @@ def occupied(cells: float, draws: float) -> float:
 
 
 def is_dense(entries: float, cells: float, spare: float = 0.0) -> bool:
-    """Whether a block is as good as dense: half full, and so about as small as a list, or within the cells to `spare`."""
+    """Whether a block is as good as dense: half full, so about as small as a list, or within the cells to `spare`."""
     return cells <= max(2 * entries, spare)
 
 

@@ -80,10 +80,10 @@ def _assembled(sparsity: Sparsity, nest: Nest, indices: Order, storage: Storage)
         # An insertion stands outside the innermost loops that are sure to turn.
         unsure = [d for d, level in enumerate(nest.restrictions) if len(level.fibers) > (d == len(nest.order))]
         inserts = nest.useful[max(*unsure, *(nest.order.index(i) + 1 for i in indices[born:blocks_at]), 0)]
-        keys_at_once = max(keys / max(nest.useful[born], 1.0), 1.0)
+        cells, drains = sparsity.cells(indices[born:blocks_at]), max(nest.useful[born], 1.0)
         cost += nest.turns[born] * costs.DRAIN + keys * block * costs.CLEAR
-        held = workspace[0].bytes(sparsity.cells(indices[born:blocks_at]), keys_at_once, held)
-        cost += workspace[0].nanoseconds(inserts, keys, keys_at_once)
+        held = workspace[0].bytes(cells, max(keys / drains, 1.0), held)
+        cost += workspace[0].nanoseconds(inserts, keys, cells, drains)
     cost += (size + held) * costs.FRESH_BYTE + _update(sparsity, nest, indices[born:], born, blocks_at - born, held)
     return Plan(nest, storage, cost, entries, size + held)
 

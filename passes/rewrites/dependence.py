@@ -22,6 +22,13 @@ class Accumulation(NamedTuple):
     term: Expression
 
 
+class Addition(NamedTuple):
+    """The addition of some accumulations, and what it gives for no terms."""
+
+    function: str
+    zero: Expression
+
+
 def accumulation(store: imp.Store) -> Accumulation | None:
     match store.value:
         case Call(function, (left, term)) if left == store.target and (operator := operators.called(function)):
@@ -96,6 +103,13 @@ class Effects:
             found
         )
         return found[0] if is_only_summed else None
+
+    def sums(self, names: Names) -> dict[Expression, Addition]:
+        """The arrays and variables from outside that it only adds to."""
+        summed = ((array, each) for array in self.outer() if (each := self.summed_by(array)))
+        return {
+            array: Addition(each.function, zero) for array, each in summed if (zero := identity(each.operator, names))
+        }
 
     def is_flag(self, array: Expression) -> bool:
         """Whether it is a variable that every turn sets to the same value, and that none reads."""

@@ -11,7 +11,7 @@ from const.dialects.imp.expressions import FLAG, INDEX, ONE, ZERO, Cast, Express
 from const.dialects.imp.names import INTEGERS, Names
 from const.dialects.imp.walks import substituted
 from const.passes.rewrites.base import Fresh, Rewrite
-from const.passes.rewrites.dependence import Effects, identity
+from const.passes.rewrites.dependence import Addition, Effects
 
 LONG = 6  # unrolled turns. A shorter loop goes through the remainder alone, and so misses one branch and not two.
 
@@ -54,15 +54,15 @@ class ImpUnroll(Rewrite):
         )
 
 
-def _sums(loop: Loop, names: Names) -> dict[Variable, tuple[str, Expression]]:
-    """The variables that the loop only adds values to, each with its addition and the zero of that."""
-    effects, found = Effects(loop), {}
-    for total in effects.outer() if effects.is_plain and loop.step == ONE and not loop.directives else ():
-        is_whole = isinstance(total, Variable) and all(store.target == total for store in effects.stores[total])
+def _sums(loop: Loop, names: Names) -> dict[Variable, Addition]:
+    """The variables that the loop only adds values to."""
+    effects, found = Effects(loop), dict[Variable, Addition]()
+    if not effects.is_plain or loop.step != ONE or loop.directives:
+        return found
+    for total, (function, zero) in effects.sums(names).items():
+        is_whole = all(store.target == total for store in effects.stores[total])
         if isinstance(total, Variable) and is_whole and (kind := names.type_of(total)) not in INTEGERS:
-            summed = effects.summed_by(total)
-            if summed and (zero := identity(summed.operator, names)):
-                found[total] = summed.function, Cast(kind, zero) if names.is_vector(kind) else zero
+            found[total] = Addition(function, Cast(kind, zero) if names.is_vector(kind) else zero)
     return found
 
 

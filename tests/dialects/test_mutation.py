@@ -13,11 +13,13 @@ from strategies import pick
 import const
 from const.dialects.parser import parse
 from const.passes import manager, pipelines
+from const.passes.emit_c import EmitC
 from const.passes.optimize.parallelize import Parallelize
 
 CASES = int(os.environ.get("CONST_TEST_CASES", "40"))
 SEED = int(os.environ.get("CONST_TEST_SEED", "0"))
 MUTANTS = {"tn": 3 * CASES, "sched": 4 * CASES, "cin": 4 * CASES, "loop": 6 * CASES, "optimized": 8 * CASES}
+MUTANTS |= {"imp": 3 * CASES, "rewritten": 3 * CASES}
 
 # Random networks seldom come to a batch, a prefetch or a vector flush.
 TUNED = [
@@ -45,6 +47,8 @@ KINDS = [  # a token mostly gives way to one of its kind, which keeps the text p
     ["=", "+="],
     ["*", "+", "-"],
     ["&", "|"],
+    ["const", "let", "var"],
+    ["vectorize", "unrolled", "jam", "keep", "static"],
 ]
 NUMBERS = ["?", "0", "1", "2", "3", "16", "4096", "4097", str(2**31), str(2**62), str(2**63)]
 STRAYS = [*"()[]{},:?~`*\n\0μ²", "int", "for", "1e308", "0.5", "copy(A0)", "fibers(0: 0)", "limit 2", "vector", "split"]
@@ -126,6 +130,7 @@ def originals():
         module = parse(text)
         planning = manager.parse_pipeline(f"binarize,solve-fusion{{objective={pick(rng, ['order', 'time'])}}}")
         stages = [[], planning, [manager.create("build-cin")], [manager.create("lower-taco")], optimizations()]
+        stages += [[manager.create("lower-levels")], [each() for each in EmitC.needs]]
         for texts, passes in zip(found.values(), stages):
             module = manager.run(passes, module, ignore)
             texts.append(str(module))
@@ -143,7 +148,9 @@ def compiled(text, optimize):
     except const.Error as error:
         return refusal(error)
     assert str(parse(str(module))) == str(module)
-    passes = [manager.create("binarize")] * (module.dialect == "tn") + optimizations() * optimize
+    passes = [manager.create("binarize")] * (module.dialect == "tn") + optimizations() * (
+        optimize and module.dialect != "imp"
+    )
     for each in manager.completed([*passes, manager.create("emit-c")], module.dialect):
         if module.dialect == "cin":
             assert manager.create("emit-dot").run(module, ignore).startswith("digraph")

@@ -74,10 +74,25 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
 
 
-def test_a_new_pass_is_one_file_and_one_test(clone):
-    page = ROOT / "docs" / "writing-a-pass.md"
+def with_source(clone):
     for folder in ("const", "dialects", "passes", "tools"):
         shutil.copytree(ROOT / folder, clone / folder, symlinks=True)
+
+
+@pytest.mark.parametrize(("number", "file"), [(0, "operators/cube.py"), (1, "levels/flagged.py")])
+def test_a_new_operator_or_level_format_is_one_file_and_one_test(number, file, clone):
+    source, test = blocks(ROOT / "docs" / "extending.md", "python")[2 * number : 2 * number + 2]
+    with_source(clone)
+    (clone / "dialects" / file).write_text(source)
+    shutil.copy(ROOT / "tests" / "oracle.py", clone)
+    (clone / "test_it.py").write_text(test)
+    done = shell("python -m pytest -q test_it.py")
+    assert done.returncode == 0, done.stdout
+
+
+def test_a_new_pass_is_one_file_and_one_test(clone):
+    page = ROOT / "docs" / "writing-a-pass.md"
+    with_source(clone)
     (clone / "passes" / "optimize" / "prefetch_distance.py").write_text(*blocks(page, "python"))
     (clone / "distance.tn").write_text(*blocks(page, "lit"))
     command = re.search("RUN: const-opt(.*)", blocks(page, "lit")[0])[1].replace("%s", "distance.tn")

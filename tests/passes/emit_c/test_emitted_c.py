@@ -318,3 +318,21 @@ def test_any_prefix_compiles(tmp_path):
     for prefix in ["product", "int", "value", "main", "linux", "free", "asm", "csf", "exit", "index", "div", "read"]:
         (tmp_path / f"{prefix}.c").write_text(emitted(kernel("marked"), f"prefix={prefix}"))
     assert failures(tmp_path, "*.c") == ([], "")
+
+
+@pytest.mark.parametrize("semiring", ["plus_times", "min_plus"])
+def test_a_term_of_many_factors_is_compiled(semiring):
+    """Each operator of it is checked once, and its parentheses stay shallow enough to be read back."""
+    factors = [f"a{n}" for n in range(300)]
+    declared = (f"tensor {name} : {'dense(?, 8)' if n % 2 else 'sparse(?)'}" for n, name in enumerate(factors))
+    product = " * ".join(f"{name}({'i,r' if n % 2 else 'i'})" for n, name in enumerate(factors))
+    lines = [
+        "dialect cin",
+        f"semiring {semiring}",
+        *declared,
+        "tensor R : dense(8)",
+        f"forall(i, forall(r, R(r) += {product}))",
+    ]
+    module = manager.run(manager.parse_pipeline("vectorize,imp-vectorize"), parse("\n".join(lines)), pytest.fail)
+    assert parse(str(module)) == module
+    run("cc", "-fsyntax-only", "-xc", "-", input=emitted(module, "bare"))
