@@ -142,12 +142,10 @@ def _operand(factors: Sequence[Factor], n: int, needed: set[str], pieces: Pieces
     operand, conjugated, _ = factors[n]
     if not isinstance(operand, Ref):
         outside = _with_indices_of([*factors[:n], *factors[n + 1 :]], needed)
-        terms = (
-            _sum(operand, outside, pieces)
-            if isinstance(operand, list)
-            else [_product([Factor(operand)], outside, pieces)]
-        )
-        operand = _named(terms, outside, pieces)
+        if isinstance(operand, list):
+            operand = _named(_sum(operand, outside, pieces), outside, pieces)
+        else:
+            operand = _named([_product([Factor(operand)], outside, pieces)], outside, pieces)
     return _conjugated(operand, conjugated)
 
 

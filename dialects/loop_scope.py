@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from const.dialects.conditions import TRUE, Condition, implied, leaves
-from const.dialects.levels import REGISTER
+from const.dialects.levels import REGISTER, depth_of
 from const.dialects.loop import (
     Append,
     Clear,
@@ -69,8 +69,7 @@ def cursors(loop: For) -> list[Ref]:
 
 def anchor(tensor: Declaration, ref: Ref) -> Ref:
     """The longest prefix of a reference that ends in a level that is not full. The rest is arithmetic."""
-    sparse = [n + 1 for n, level in enumerate(tensor.formats[: len(ref.indices)]) if not level.full]
-    return ref.prefix(max(sparse, default=0))
+    return ref.prefix(depth_of(tensor.formats[: len(ref.indices)]))
 
 
 def is_local(kernel: LoopKernel, tensor: Declaration) -> bool:

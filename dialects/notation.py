@@ -8,7 +8,7 @@ from itertools import count
 from typing import NamedTuple
 
 from const.dialects.diagnostics import Located
-from const.dialects.levels import COMPRESSED, DENSE, Level
+from const.dialects.levels import COMPRESSED, DENSE, Level, depth_of
 from const.dialects.operators import TIMES, Operator
 
 # The two ways to compute a statement with no compiler: on dense arrays, and on lists of coordinates.
@@ -102,8 +102,7 @@ class Declaration(Located):
 
     @property
     def depth(self) -> int:
-        """How many levels it takes to tell whether an entry is present."""
-        return max((n + 1 for n, level in enumerate(self.formats) if not level.full), default=0)
+        return depth_of(self.formats)
 
     def __str__(self) -> str:
         words = [f"tensor {spelled(self.name)} : {'sparse' if self.sparse else 'dense'}({listed(self.shape)})"]

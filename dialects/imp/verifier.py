@@ -38,7 +38,7 @@ _RESERVED = """
     EACH I INLINE NULL OMP RARE ROW SPLAT STATIC UNROLL int32_t int64_t linux uint64_t unix
 """
 RESERVED = frozenset(_RESERVED.split())
-FACTORS = frozenset(map(Number, range(1, 65)))  # by which a loop may be unrolled
+MOST_UNROLLED = 64
 
 
 def _require(holds: object, cause: str, node: Located) -> None:
@@ -185,10 +185,7 @@ def _directives(statement: imp.Loop | imp.Group, names: Names) -> None:
             names.require(argument, INTEGERS, "an integer")
         match arguments:
             case (factor,):
-                _require(
-                    factor in FACTORS and isinstance(factor, Number) and isinstance(factor.value, int),
-                    f"@{name} takes a number from 1 to 64",
-                    statement,
-                )
+                is_count = isinstance(factor, Number) and 1 <= factor.value <= MOST_UNROLLED
+                _require(is_count, f"@{name} takes a number from 1 to {MOST_UNROLLED}", statement)
             case (cursor, _, _):
                 _require(isinstance(cursor, Variable), f"@{name} starts with the variable that moves on", statement)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cache
 
 from const.dialects.catalogue import catalogue
@@ -9,7 +10,12 @@ from const.dialects.levels.base import Level
 from const.dialects.levels.compressed import COMPRESSED
 from const.dialects.levels.dense import DENSE, FUSED, REGISTER
 
-__all__ = ["COMPRESSED", "DENSE", "FUSED", "REGISTER", "Level", "every", "of_operands", "tracked"]
+__all__ = ["COMPRESSED", "DENSE", "FUSED", "REGISTER", "Level", "depth_of", "every", "of_operands", "tracked"]
+
+
+def depth_of(levels: Sequence[Level]) -> int:
+    """How many of a tensor's levels it takes to tell whether an entry is present."""
+    return max((n + 1 for n, level in enumerate(levels) if not level.full), default=0)
 
 
 @cache

@@ -115,9 +115,7 @@ class Level(Catalogued):
 
     # Draining a tracked level.
 
-    is_roomy = (
-        False  # whether it has a block of values for every coordinate. The drain then clears those that it reads.
-    )
+    is_roomy = False  # whether it has values for every coordinate. A drain then clears those that it reads.
 
     def sort(self, tensor: Stored, count: str) -> Block:
         """Puts the entries in order, and declares `count` as their number."""

@@ -85,10 +85,8 @@ class Spelling:
     def end(self, loop: imp.Loop) -> str | None:
         """A name for a loop's end, unless C can read that on every turn, at no cost and to the same effect."""
         read = parts(loop.stop)
-        is_costly = any(
-            isinstance(part, Element | Field) or (isinstance(part, Call) and part.function not in INFIX)
-            for part in read
-        )
+        calls = (part.function for part in read if isinstance(part, Call))
+        is_costly = any(isinstance(part, Element | Field) for part in read) or not {*calls} <= INFIX.keys()
         may_change = any(isinstance(each, imp.Store) and each.target in read for each in walk(loop.body))
         return fresh(f"{loop.variable.rstrip('_')}_end", self._taken) if is_costly or may_change else None
 
@@ -97,9 +95,8 @@ class Spelling:
 
     def is_written_out(self, loop: imp.Loop) -> bool:
         """Whether it counts from zero, and is unrolled whole."""
-        return (loop.start, loop.step, loop.directives) == (ZERO, ONE, (imp.Directive(UNROLLED),)) and not self.end(
-            loop
-        )
+        counts = loop.start == ZERO and loop.step == ONE and not self.end(loop)
+        return counts and loop.directives == (imp.Directive(UNROLLED),)
 
     def is_brief(self, block: imp.Block) -> bool:
         """Whether a body needs no braces, and fits on the line of its head."""

@@ -81,9 +81,8 @@ def drain(site: Site, step: ir.Drain, lowered: Callable[[Site], imp.Block]) -> i
             body = lowered(site)
     coordinates = (Let(site.index(i).name, INDEX, x) for i, x in zip(ref.indices, level.coordinates(tensor, at)))
     turn = Let(at.name, INDEX, level.entry(tensor, number)), *coordinates, *body, *(emptying if level.is_roomy else ())
-    return (
-        Group((*level.sort(tensor, count.name), *before, Loop(number.name, ZERO, count, turn), *level.forget(tensor))),
-    )
+    loop = Loop(number.name, ZERO, count, turn)
+    return (Group((*level.sort(tensor, count.name), *before, loop, *level.forget(tensor))),)
 
 
 def _moves_a_fiber(site: Site, source: Ref, target: Ref, copy: ir.Step) -> bool:

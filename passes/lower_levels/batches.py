@@ -98,12 +98,8 @@ def push(site: Site, step: ir.Push) -> imp.Block:
             code.append(vector_loop(site, index, (Store(slot[site.index(index)], site.element(ref)),)))
         else:
             code.append(Do(call("copy_cells", slot, row, side.cells)) if side.is_saved else Store(slot, row))
-    return (
-        Branch(count.equals(queue.length), emptying),
-        *code,
-        Store(count, count + 1),
-        *site.written(queue.target.tensor),
-    )
+    making_room = Branch(count.equals(queue.length), emptying)
+    return making_room, *code, Store(count, count + 1), *site.written(queue.target.tensor)
 
 
 def _bound(site: Site, ref: Ref) -> Ref:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from const.dialects import imp
+from const.dialects import imp, limits
 from const.dialects import loop as ir
 from const.dialects.conditions import TRUE, Condition, Join, Meet
 from const.dialects.imp import VAR, Branch, Directive, Do, Group, Let, Loop, Store, While, directives
@@ -156,9 +156,8 @@ def _table(site: Site, ref: Ref, cells: Expression) -> Variable:
     """A new table of positions in the level that a reference ends in. It has one cell more, and starts as zeros."""
     tensor, table = site.tensors[ref.tensor], Variable(site.naming.unique(f"{site.cursor(ref).name}_table"))
     kind = tensor.index_type if tensor.is_input else INDEX
-    site.scratch.append(
-        Let(table.name, Pointer(kind), call("zeroed", call("sooner", cells, 1 << 62) + 1, VALUE_BYTES[kind]))
-    )
+    zeros = call("zeroed", call("sooner", cells, limits.EXTENT) + 1, VALUE_BYTES[kind])
+    site.scratch.append(Let(table.name, Pointer(kind), zeros))
     return table
 
 

@@ -130,9 +130,8 @@ class Site:
         above = anchor(self.kernel.tensors[ref.tensor], parent)
         if not above.indices or above in self.scope.facts or self.level(ref).full:
             return fiber
-        return fiber._replace(
-            begin=choice(self.test(above), fiber.begin, 0), end=choice(self.test(above), fiber.end, 0)
-        )
+        present = self.test(above)
+        return fiber._replace(begin=choice(present, fiber.begin, 0), end=choice(present, fiber.end, 0))
 
     def position(self, ref: Ref) -> Expression:
         if not ref.indices:

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from const.dialects import imp
 from const.dialects.imp.expressions import ONE, VALUE, Cast, Expression, Number, Variable, call, chained, choice
 from const.dialects.loop import Update
+from const.dialects.loop_scope import Access
 from const.dialects.notation import Ref, Term
 from const.dialects.operators import CONJUGATE
 from const.dialects.semirings import Semiring
@@ -51,10 +52,7 @@ def _factor(site: Site, ref: Ref) -> Expression:
     if ref.pattern:
         return Cast(VALUE, ONE)
     kernel, tensor, value = site.kernel, site.kernel.tensors[ref.tensor], site.element(ref)
-    absent, is_foreign = (
-        kernel.settings.ring.absent,
-        site.tensors[ref.tensor].is_input and tensor.value_type != kernel.value_type,
-    )
+    absent, is_foreign = kernel.settings.ring.absent, Access.of(kernel, ref).is_converted
     if is_foreign and absent and tensor.value_type.startswith("i"):
         extreme = Variable(f"INT{tensor.value_type[1:]}_{'MIN' if absent < 0 else 'MAX'}")  # stands for the infinity
         return choice(value.equals(extreme), site.zero, Cast(VALUE, value))

@@ -23,11 +23,7 @@ def lifetime(site: Site, names: Iterable[str]) -> Lifetime:
     held = [(site.holder(name), site.tensors[name]) for name in names if not is_local(kernel, kernel.tensors[name])]
     arrays = [Variable(array.name) for array in site.scratch]
     ready = [*(level.is_ready(tensor) for level, tensor in held), *arrays]
-    return Lifetime(
-        (*(each for level, tensor in held for each in level.create(tensor)), *site.scratch),
-        chained("&&", ready) if ready else None,
-        (
-            *(each for level, tensor in held for each in level.release(tensor)),
-            *(imp.Do(call("free", a)) for a in arrays),
-        ),
-    )
+    create = [each for level, tensor in held for each in level.create(tensor)] + site.scratch
+    release = [each for level, tensor in held for each in level.release(tensor)]
+    release += [imp.Do(call("free", array)) for array in arrays]
+    return Lifetime(tuple(create), chained("&&", ready) if ready else None, tuple(release))

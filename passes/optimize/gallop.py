@@ -15,11 +15,5 @@ class Gallop(LoopPass):
     name = "gallop"
 
     def step(self, edit: Edit, step: Step, scope: Scope) -> list[Step]:
-        if (
-            isinstance(step, For)
-            and PROBE not in step.strategies
-            and cursors(step)
-            and step.domain == Meet(tuple(cursors(step)))
-        ):
-            return [step.using(GALLOP)]
-        return [step]
+        intersects = isinstance(step, For) and cursors(step) and step.domain == Meet(tuple(cursors(step)))
+        return [step.using(GALLOP) if isinstance(step, For) and intersects and PROBE not in step.strategies else step]

@@ -23,17 +23,14 @@ class ProbeFibers(LoopPass):
             return [step]
 
         def probing(loop: Step) -> list[Step]:
-            if (
-                isinstance(loop, For)
-                and not loop.split
-                and PROBE not in loop.strategies
-                and len(pair := cursors(loop)) == 2
-            ):
-                for held, other in (pair, pair[::-1]) if loop.domain == Meet(tuple(pair)) else ():
-                    stays = scope.indices >= {*held.indices[:-1]} and held.tensor not in written(step.body)
-                    if stays and _has_table(edit.kernel, held):
-                        strategies = loop.strategies - {GALLOP} | {PROBE}  # a probe has its own way to skip ahead
-                        return [replace(loop, domain=Meet((held, other)), strategies=strategies)]
+            if not isinstance(loop, For) or loop.split or PROBE in loop.strategies:
+                return [loop]
+            is_pair = len(pair := cursors(loop)) == 2 and loop.domain == Meet(tuple(pair))
+            for held, other in (pair, pair[::-1]) if is_pair else ():
+                stays = scope.indices >= {*held.indices[:-1]} and held.tensor not in written(step.body)
+                if stays and _has_table(edit.kernel, held):
+                    strategies = loop.strategies - {GALLOP} | {PROBE}  # a probe has its own way to skip ahead
+                    return [replace(loop, domain=Meet((held, other)), strategies=strategies)]
             return [loop]
 
         return [replace(step, body=rewrite(step.body, probing))]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 from const.dialects.conditions import TRUE, Condition, Meet
+from const.dialects.extents import Mode
 from const.dialects.loop import Block, For, LoopKernel, Nested
 from const.dialects.notation import Ref
 from const.passes.optimize.base import size
@@ -36,17 +37,12 @@ def turns(kernel: LoopKernel, index: str, domain: Condition) -> float:
         return extent
     if tensor.nnz is None:
         return extent if tensor in kernel.inputs else min(extent, WORKSPACE_FIBER)
-    return _fibers(kernel, domain) / max(_fibers(kernel, domain.prefix(-1)), 1)
+    extents = {str(mode): size([kernel.dimensions[Mode(tensor.name, mode)]]) or 1.0 for mode in range(tensor.order)}
+    entries = Entries(tensor, Ref(tensor.name, tuple(extents)), extents)
 
+    def positions(depth: int) -> float:
+        if all(level.full for level in tensor.formats[:depth]) and size(kernel.levels(tensor.name)[:depth]) < math.inf:
+            return max(size(kernel.levels(tensor.name)[:depth]), 1.0)
+        return math.ceil(entries.count(frozenset(map(str, tensor.modes[:depth]))))
 
-def _fibers(kernel: LoopKernel, ref: Ref) -> float:
-    """The positions in the level that a reference ends in."""
-    tensor, depth = kernel.tensors[ref.tensor], len(ref.indices)
-    if (
-        all(level.full for level in tensor.formats[:depth])
-        and (cells := size(kernel.levels(ref.tensor)[:depth])) < math.inf
-    ):
-        return cells
-    extents = {str(mode): max(size([each]), 1.0) for mode, each in zip(tensor.modes, kernel.levels(ref.tensor))}
-    entries = Entries(tensor, Ref(ref.tensor, tuple(map(str, range(tensor.order)))), extents)
-    return math.ceil(entries.count(frozenset(map(str, tensor.modes[:depth]))))
+    return positions(len(domain.indices)) / positions(len(domain.indices) - 1)

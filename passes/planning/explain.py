@@ -37,10 +37,8 @@ def _kernel(network: Network, objective: str) -> str:
         name: solve(network if each == "nary" else binary, each, None, remarks.append)
         for name, each in {"this plan": objective, "unfused": "unfused", "n-ary": "nary"}.items()
     }
-    schedule, plans = (
-        outcomes["this plan"].schedule,
-        {plan.nest.statement.target.tensor: plan for plan in outcomes["this plan"].plans},
-    )
+    schedule = outcomes["this plan"].schedule
+    plans = {plan.nest.statement.target.tensor: plan for plan in outcomes["this plan"].plans}
     refs = {ref.tensor: schedule.stored(ref) for ref in reversed(schedule.refs)}
     tensors = [
         (t.name, _levels(t, refs[t.name].indices), _role(t, plans.get(t.name), t is schedule.result))

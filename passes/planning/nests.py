@@ -10,7 +10,7 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from const.dialects.levels import FUSED, Level
+from const.dialects.levels import FUSED, Level, depth_of
 from const.dialects.loop_scope import Access, computes_in_vectors
 from const.dialects.notation import Assign, Ref
 from const.passes.planning import costs
@@ -136,13 +136,10 @@ def read(
         block = costs.ENTRY - costs.VALUE + costs.VALUE * sparsity.cells({*indices} - known)
         stored, full = support.count(known) * block, costs.ENTRY / costs.VALUE
         footprint = footprint._replace(bytes=[min(size * full, stored / n) for size, n in zip(footprint.bytes, parts)])
-    network, depth = (
-        sparsity.network,
-        max([fused, *(n + 1 for n, level in enumerate(storage.levels) if not level.full)]),
-    )
-    is_input = ref.tensor not in network.producers
+    network, is_input = sparsity.network, ref.tensor not in sparsity.network.producers
     is_converted = is_input and network.tensors[ref.tensor].value_type != network.result.value_type
-    return Read(ref, storage, Access(indices, depth, is_input, is_converted), producer, setup, restrictions, footprint)
+    access = Access(indices, max(fused, depth_of(storage.levels)), is_input, is_converted)
+    return Read(ref, storage, access, producer, setup, restrictions, footprint)
 
 
 def dense_lines(sparsity: Sparsity, nest: Nest, innermost: str, last: int) -> float:

@@ -59,9 +59,6 @@ def _rough_cost(sparsity: Sparsity, statement: Assign, order: Order) -> float:
     filters = tuple(sparsity.of(ref) for term in statement.terms for ref in term.needed)
     turns = [sparsity.join(filters, frozenset(order[:depth])) for depth in range(len(order) + 1)]
     starts = [costs.FIBER if index in sparsity.sparse_indices else costs.DENSE_LOOP for index in order]
-    each = (
-        costs.SCALAR + costs.STEP
-        if order[-1] in sparsity.sparse_indices
-        else costs.VECTOR / costs.lanes(sparsity.machine)
-    )
+    is_scalar = order[-1] in sparsity.sparse_indices
+    each = costs.SCALAR + costs.STEP if is_scalar else costs.VECTOR / costs.lanes(sparsity.machine)
     return sum(map(operator.mul, turns, starts)) + turns[-1] * each

@@ -122,11 +122,8 @@ def _suits_blas(sparsity: Sparsity, statement: Assign, steps: dict[str, Step], a
 
 def _is_thick(sparsity: Sparsity, statement: Assign) -> bool:
     """Whether it is a large matrix product, or a batch of them."""
-    if (
-        len(statement.terms[0].factors) != 2
-        or not statement.terms[0].is_product
-        or sparsity.network.result.value_type[0] == "i"
-    ):
+    term = statement.terms[0]
+    if len(term.factors) != 2 or not term.is_product or sparsity.network.result.value_type[0] == "i":
         return False
     kept, a, b = (set(ref.indices) for ref in statement.refs)
     sides = [sparsity.cells(indices) for indices in (kept - b, kept - a, (a & b) - kept)]

@@ -43,12 +43,9 @@ def schedule(network: Network, plans: list[Plan]) -> Schedule:
         layout, levels, workspace = storage
         # --tile leaves an input alone if it is marked as stored, so that is how a pin reaches it.
         is_pinned = has_pinned_loops or tensor.layout is not None or tensor.levels is not None
-        stored = (
-            (layout if is_pinned else tensor.stored)
-            if tensor.sparse and tensor.nnz and name not in network.producers
-            else None
-        )
-        tensor = replace(tensor, shape=shape, stored=stored, symmetric=None)
+        stored = layout if is_pinned else tensor.stored
+        could_be_tiled = tensor.sparse and tensor.nnz and name not in network.producers
+        tensor = replace(tensor, shape=shape, stored=stored if could_be_tiled else None, symmetric=None)
         return replace(tensor, layout=layout, levels=levels, workspace=workspace or None)
 
     def operand(read: Read) -> Ref:

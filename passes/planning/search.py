@@ -62,11 +62,8 @@ class _Search:
         self.network, self.bounds, self.sparsity = network, bounds, Sparsity(network)
         self.natural, self.budget = orders.natural(self.sparsity), LEAST_BUDGET if self.sparsity.is_tiny else BUDGET
         self.roots: dict[str, Plan] = {}
-        self.nests, self.candidates, self.best_plans = (
-            cache(self._nests),
-            cache(self._candidates),
-            cache(self._best_plans),
-        )
+        self.nests, self.candidates = cache(self._nests), cache(self._candidates)
+        self.best_plans = cache(self._best_plans)
 
     def run(self) -> Found | None:
         total = 0.0

@@ -12,6 +12,7 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from functools import cache, partial
 from typing import NamedTuple, TypeAlias
 
 from const.dialects import limits
@@ -33,6 +34,10 @@ LOCAL = 1.2  # paths to an end, from which a matrix's neighbouring rows count as
 MANY = 16  # statements, past which sizes are told from densities alone
 HUGE = 1e100  # keeps products of estimates finite
 TINY = 512  # entries in each input, at which planning takes longer than any plan would
+
+
+def _finite(count: float) -> float:
+    return min(max(count, 1 / HUGE), HUGE)
 
 
 def occupied(cells: float, draws: float) -> float:
@@ -85,7 +90,7 @@ class Support:
     def count(self, indices: IndexSet) -> float:
         """The number of distinct coordinates over some of its indices."""
         if indices not in self._counts:
-            self._counts[indices] = min(max(self._estimate(indices), 1 / HUGE), HUGE)
+            self._counts[indices] = _finite(self._estimate(indices))
         return self._counts[indices]
 
     def _estimate(self, indices: IndexSet) -> float:
@@ -151,9 +156,9 @@ class Product(Support):
 class Sum(Support):
     """The coordinates of any of its terms, which are taken not to overlap."""
 
-    def __init__(self, sparsity: Sparsity, terms: tuple[Support, ...]) -> None:
+    def __init__(self, sparsity: Sparsity, terms: tuple[Filters, ...]) -> None:
         super().__init__()
-        self.sparsity, self.terms = sparsity, terms
+        self.sparsity, self.terms = sparsity, [*map(sparsity.product, terms)]
 
     def _estimate(self, indices: IndexSet) -> float:
         return min(self.sparsity.cells(indices), sum(term.count(indices) for term in self.terms))
@@ -180,10 +185,10 @@ class Sparsity:
     def __init__(self, network: Network) -> None:
         self.network, self.machine = network, network.settings.machine
         self.is_large = len(network.statements) > limits.SEARCHED  # then an intermediate is known by its entries alone
-        self._supports: dict[object, Support] = {}
-        self._computed_filters: dict[str, Filter] = {}
-        self._cells: dict[IndexSet, float] = {}
-        self._joins: dict[tuple[Filters, IndexSet], float] = {}
+        # Each answer is kept. The same question must also get the same Support, which is the key to further answers.
+        self.join, self.computed, self._cells = cache(self._join), cache(self._computed), cache(self._count_cells)
+        self.product, self.sum = cache(partial(Product, self)), cache(partial(Sum, self))
+        self._input = cache(self._as_input)
         sparse = {t.name for t in network.inputs if t.sparse}
         ranges = {i: network.dimensions[Mode(ref.tensor, m)] for ref in network.refs for m, i in enumerate(ref.indices)}
         self.hints = {index: dimension.extent for index, dimension in ranges.items()}
@@ -217,20 +222,16 @@ class Sparsity:
 
     def cells(self, indices: Iterable[str]) -> float:
         """How many coordinates there are over these indices, present or not."""
-        if (key := frozenset(indices)) not in self._cells:
-            self._cells[key] = min(math.prod(self.extents[index] for index in sorted(key)), HUGE)
-        return self._cells[key]
+        return self._cells(frozenset(indices))
 
-    def join(self, filters: Filters, indices: IndexSet) -> float:
+    def _count_cells(self, indices: IndexSet) -> float:
+        return min(math.prod(self.extents[index] for index in sorted(indices)), HUGE)
+
+    def _join(self, filters: Filters, indices: IndexSet) -> float:
         """How many coordinates over `indices` pass every filter.
 
         Where filters share an index, the smaller set of coordinates is taken to lie within the larger.
         """
-        if (key := (filters, indices)) not in self._joins:
-            self._joins[key] = max(min(self._join(filters, indices), HUGE), 1 / HUGE)
-        return self._joins[key]
-
-    def _join(self, filters: Filters, indices: IndexSet) -> float:
         total = 1.0
         fewest: dict[str, float] = {}  # for each index that is bound so far, its distinct coordinates
         hubs: dict[str, Hubs] = {}
@@ -254,38 +255,28 @@ class Sparsity:
                 if closes_a_cycle:  # a measured share of closing paths knows of the hubs too
                     factor = min(1.0, row / neighbours if neighbours < HUGE else factor)
             total = min(total * factor, HUGE)
-        return total * self.cells(indices - fewest.keys())
-
-    def product(self, filters: Filters) -> Support:
-        if filters not in self._supports:
-            self._supports[filters] = Product(self, filters)
-        return self._supports[filters]
-
-    def sum(self, terms: tuple[Filters, ...]) -> Support:
-        if terms not in self._supports:
-            self._supports[terms] = Sum(self, tuple(map(self.product, terms)))
-        return self._supports[terms]
+        return _finite(total * self.cells(indices - fewest.keys()))
 
     def of(self, ref: Ref) -> Filter:
         """Where a reference has entries, however it is stored. The indices left out are those it is full along."""
-        network, ref = self.network, ref.plain
-        if ref.tensor in network.consumers and not self.is_large:
-            return self.computed(ref.tensor)
-        tensor = network.tensors[ref.tensor]
-        if ref not in self._supports:
-            self._supports[ref] = Entries(self._summary(tensor), ref, self.extents)
-        return self._supports[ref], frozenset(ref.indices if tensor.sparse else ())
+        is_inner = ref.tensor in self.network.consumers and not self.is_large
+        return self.computed(ref.tensor) if is_inner else self._input(ref.plain)
 
-    def computed(self, name: str) -> Filter:
+    def _as_input(self, ref: Ref) -> Filter:
+        """An intermediate with several uses is read as if it were an input."""
+        tensor = self.network.tensors[ref.tensor]
+        if tensor.name in self.network.producers:
+            tensor = replace(tensor, nnz=math.ceil(self.entries(tensor.name)))
+        return Entries(tensor, ref, self.extents), frozenset(ref.indices if tensor.sparse else ())
+
+    def _computed(self, name: str) -> Filter:
         """Where the right side of a tensor's statement has entries."""
-        if name not in self._computed_filters:
-            statement = self.network.producers[name]
-            terms = tuple(tuple(dict.fromkeys(map(self.of, term.needed))) for term in statement.terms)
-            known = [frozenset().union(*(indices for _, indices in term)) for term in terms]
-            support = self.product(terms[0]) if len(terms) == 1 else self.sum(terms)
-            restricted = frozenset().union(*known) if all(known) else frozenset()
-            self._computed_filters[name] = support, restricted & frozenset(statement.target.indices)
-        return self._computed_filters[name]
+        statement = self.network.producers[name]
+        terms = tuple(tuple(dict.fromkeys(map(self.of, term.needed))) for term in statement.terms)
+        known = [frozenset().union(*(indices for _, indices in term)) for term in terms]
+        restricted = frozenset().union(*known) if all(known) else frozenset()
+        support = self.product(terms[0]) if len(terms) == 1 else self.sum(terms)
+        return support, restricted & frozenset(statement.target.indices)
 
     def size(self, ref: Ref) -> float:
         """The entries of any operand."""
@@ -317,9 +308,3 @@ class Sparsity:
             name = consumer.target.tensor
         loops = frozenset(statement.indices)
         return min(1.0, self.join((*own, *masks), loops) / self.join(own, loops))
-
-    def _summary(self, tensor: Declaration) -> Declaration:
-        """An intermediate with several uses is read as if it were an input."""
-        if tensor.name not in self.network.producers:
-            return tensor
-        return replace(tensor, nnz=math.ceil(self.entries(tensor.name)))

@@ -56,13 +56,8 @@ def _is_free(schedule: Schedule, ref: Ref) -> bool:
     tensor = schedule.tensors[ref.tensor]
     is_input = ref.tensor not in schedule.producers and not tensor.blocks and len(set(ref.indices)) == tensor.order > 1
     is_copied = any(other.copy == tensor.name for other in schedule.declared) or tensor.copy
-    return (
-        is_input
-        and not is_copied
-        and tensor.nnz is not None
-        and not (tensor.stored or tensor.calls)
-        and all(level.walked for level in tensor.formats[1:])
-    )
+    is_kept = tensor.nnz is not None and not (tensor.stored or tensor.calls)
+    return is_input and is_kept and not is_copied and all(level.walked for level in tensor.formats[1:])
 
 
 def route_to_result(schedule: Schedule, name: str) -> list[Assign]:

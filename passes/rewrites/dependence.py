@@ -62,6 +62,14 @@ def offset(subscript: Expression, variable: Variable) -> Expression | None:
     return None
 
 
+def _only_computes(statement: imp.Statement) -> bool:
+    """A pointer that can be written through would be another name for some array, and so does not count."""
+    if isinstance(statement, imp.Let) and isinstance(statement.type, Pointer) and statement.type.writable:
+        return False
+    is_structured = isinstance(statement, imp.Let | imp.Store | imp.Loop | imp.Branch | imp.Group | imp.Note)
+    return is_structured and is_pure(*expressions_of(statement))
+
+
 class Effects:
     """What the body of a loop reads and writes outside itself."""
 
@@ -71,11 +79,7 @@ class Effects:
         self.uses: dict[Expression, list[Expression]] = defaultdict(list)  # the places that are read or written
         self.is_plain = True  # whether it does nothing but compute and store, and always runs to its end
         for statement in walk(loop.body):
-            is_alias = (
-                isinstance(statement, imp.Let) and isinstance(statement.type, Pointer) and statement.type.writable
-            )
-            is_other = isinstance(statement, imp.Do | imp.Goto | imp.Label | imp.Return | imp.Threads | imp.While)
-            self.is_plain &= not is_alias and not is_other and is_pure(*expressions_of(statement))
+            self.is_plain &= _only_computes(statement)
             if isinstance(statement, imp.Store):
                 self.stores[array_of(statement.target)].append(statement)
             for each in expressions_of(statement):
@@ -99,10 +103,9 @@ class Effects:
     def summed_by(self, array: Expression) -> Accumulation | None:
         """One of the accumulations into an array, if they all have one operator, and it is used for nothing else."""
         found = [accumulation(store) for store in self.stores[array]]
-        is_only_summed = len({each and each.function for each in found}) == 1 and len(self.uses[array]) == 2 * len(
-            found
-        )
-        return found[0] if is_only_summed else None
+        functions = {each and each.function for each in found}
+        is_read_elsewhere = len(self.uses[array]) > 2 * len(found)  # an accumulation names its place twice
+        return found[0] if len(functions) == 1 and not is_read_elsewhere else None
 
     def sums(self, names: Names) -> dict[Expression, Addition]:
         """The arrays and variables from outside that it only adds to."""

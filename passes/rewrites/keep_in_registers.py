@@ -28,7 +28,7 @@ class ImpKeepInRegisters(Rewrite):
         *before, loop = statement.body or (statement,)
         if not isinstance(loop, Loop) or not (effects := Effects(loop)).is_plain:
             return "it does not end in a loop that only computes and stores"
-        if not (cells := _cells(effects, names)):
+        if not (cells := _cells(effects, names)) or not effects.is_invariant(loop.start, loop.stop):
             return "its loop keeps adding to no one cell"
         clearings = [Store(cell, each.zero) for cell, each in cells.items()]
         for each in before:

@@ -74,9 +74,8 @@ def _scattered(expression: Expression, lane: Variable, names: Names) -> Expressi
         return None
     match expression:
         case Element(array, subscript) if lane.name not in mentioned(array) and offset(subscript, lane):
-            return (
-                None if names.type_of(expression) == VALUE and not names.is_vector(names.type_of(array)) else expression
-            )
+            is_value = names.type_of(expression) == VALUE and not names.is_vector(names.type_of(array))
+            return None if is_value else expression
         case Call(function, arguments) if (operator := operators.called(function)) and operator.vectorizes:
             return next(filter(None, (_scattered(each, lane, names) for each in arguments)), None)
     return expression
