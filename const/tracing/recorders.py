@@ -19,6 +19,8 @@ from const.dialects.diagnostics import Error
 T = TypeVar("T")
 
 _CUSTOM_OP = "make the call outside it, or in an operator of your own from torch.library.custom_op"
+# The releases of PyTorch that have the first of these log a warning from the second.
+_is_fx_tracing = getattr(_symbolic_trace, "is_fx_symbolic_tracing", _symbolic_trace.is_fx_tracing)
 
 
 def call(function: Callable[..., T], args: tuple[Any, ...], kwargs: dict[str, Any]) -> T:
@@ -36,7 +38,7 @@ def _any_may_be_at_work() -> bool:
         _C._len_torch_dispatch_stack()
         or _C._are_functorch_transforms_active()
         or _C._is_tracing()
-        or _symbolic_trace._is_fx_tracing_flag
+        or _is_fx_tracing()
         or forward_ad._current_level >= 0
     )
 
