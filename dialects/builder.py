@@ -145,7 +145,9 @@ class Builder:
     def application(self, opening: Token, *arguments: tuple[Written, ...]) -> Factor:
         operator, factors = operators.functions()[opening.rstrip("( \t")], tuple(map(self.parenthesized, arguments))
         if len(factors) != operator.arity:
-            raise Error(f"{operator.described} has {len(factors)} arguments, but takes {operator.arity}", self.at)
+            raise Error(
+                f"the arguments of {operator.described} must number {operator.arity}, not {len(factors)}", self.at
+            )
         if operator is operators.CONJUGATE:
             return factors[0]._replace(conjugated=True)
         return Factor(Applied(operator, factors))

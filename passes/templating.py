@@ -75,5 +75,6 @@ def stems(names: Iterable[str]) -> list[str]:
 
 
 def variable(stem: str) -> str:
-    """Keywords, macros and our own names are all longer than a letter, and none of them looks like `Rsum`."""
-    return stem if re.fullmatch("[A-Za-z][0-9]*|[A-Z][A-Z0-9]*[a-z][A-Za-z0-9]*", stem) and stem != "I" else f"{stem}_"
+    """No keyword, macro or name of ours looks like `j1` or `Rsum`, but for C's `I` and the names of types."""
+    is_plain = re.fullmatch("[A-Za-z][0-9]*|[A-Z][A-Z0-9]*[a-z][A-Za-z0-9]*", stem)
+    return stem if is_plain and stem not in ("I", *C_TYPES) else f"{stem}_"

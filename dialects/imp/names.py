@@ -199,7 +199,7 @@ class Names:
         if not routine or routine.parameters is None:
             raise Error(f"no routine is called '{name}'{suggestion(name, {*routines(), *functions} - {name})}")
         if len(arguments) != len(routine.parameters):
-            raise Error(f"{name} takes {len(routine.parameters)} arguments, but is given {len(arguments)}")
+            raise Error(f"the arguments of {name} must number {len(routine.parameters)}, not {len(arguments)}")
         vector: Type = VOID
         for argument, wanted in zip(arguments, routine.parameters):
             if wanted != ANY_VECTOR or vector != VOID:

@@ -29,6 +29,7 @@ from const.dialects.imp.names import INTEGERS, SCALARS, Names
 from const.dialects.imp.printer import expression_text
 from const.dialects.imp.routines import records, routines
 from const.dialects.imp.walks import walk
+from const.dialects.notation import listed
 
 # The keywords of C and of imp, and the names that a file of C defines whatever it calls.
 _RESERVED = """
@@ -180,7 +181,7 @@ def _directives(statement: imp.Loop | imp.Group, names: Names) -> None:
         _require(name not in dict(statement.directives[:n]), f"@{name} is given twice", statement)
         owner, counts = directives.KNOWN[name]
         _require(isinstance(statement, owner), f"@{name} belongs on a {owner.__name__.lower()}", statement)
-        _require(len(arguments) in counts, f"@{name} takes {' or '.join(map(str, counts))} arguments", statement)
+        _require(len(arguments) in counts, f"the arguments of @{name} must number {listed(counts, ' or ')}", statement)
         for argument in arguments:
             names.require(argument, INTEGERS, "an integer")
         match arguments:

@@ -24,7 +24,7 @@ class EmitC(Pass):
 
     name, source, target = "emit-c", "imp", "C"
     # Each rewrite leaves work for the next: a sum in a variable is jammed into an array, which then holds vectors.
-    needs = (ImpKeepInRegisters, ImpUnrollAndJam, ImpVectorize, ImpUnroll, ImpPrefetch)
+    needs = (ImpPrefetch, ImpKeepInRegisters, ImpUnrollAndJam, ImpVectorize, ImpUnroll)
     header: bool = False
     prefix: str = "kernel"
     bare: bool = False  # leaves out the functions that pack and free operands, for a caller that has its own

@@ -11,6 +11,7 @@ from const.dialects.conditions import TRUE, Condition, Meet
 from const.dialects.extents import Dimension
 from const.dialects.imp.expressions import ONE, ZERO, Expression, Number, Variable, chained, choice
 from const.dialects.imp.module import Function
+from const.dialects.imp.routines import routines
 from const.dialects.levels import DENSE, Level
 from const.dialects.levels.base import Fiber, Stored
 from const.dialects.loop_scope import Scope, anchor, is_local
@@ -47,7 +48,9 @@ class Naming:
             if length > 2 * line and length % line:
                 strides[-1] = Number(length + -length % line)
         index_type = tensor.index_type if is_input else kernel.coordinate_type
-        return Stored(stem, Variable(variable(stem)), tuple(strides), tensor.depth, index_type, is_input)
+        is_taken = any(name.startswith(f"{stem}_") for name in routines())  # as `copy_cells` is, for a tensor `copy`
+        name, stem = Variable(variable(stem)), f"{stem}_" if is_taken else stem
+        return Stored(stem, name, tuple(strides), tensor.depth, index_type, is_input)
 
     def unique(self, name: str) -> str:
         self._taken.add(new := fresh(name, self._taken))

@@ -23,6 +23,10 @@ class Rewrite(Pass):
     source, target = "imp", "imp"
     directive: ClassVar[str]
 
+    def normalized(self, statement: Any, names: Names) -> imp.Block | None:
+        """The same in the form that the rewrite takes, unless it has that form already."""
+        return None
+
     def obstacle(self, statement: Any, names: Names) -> str | None:
         """Why it cannot be rewritten, if it cannot."""
         return None
@@ -40,11 +44,14 @@ class Rewrite(Pass):
             return module
 
         def checked(statement: Directed, names: Names) -> imp.Block | None:
+            if normal := self.normalized(statement, names):
+                return scoped(normal)
             plain = without(statement, self.directive)
             if not (reason := self.obstacle(plain, names)):
                 return None
-            what = f"the loop over '{plain.variable}'" if isinstance(plain, imp.Loop) else "a group"
-            remark(f"@{self.directive} is dropped from {what}: {reason}")
+            what = f"the loop over '{plain.variable}'" if isinstance(plain, imp.Loop) else "the group"
+            where = f" on line {plain.at.line}" if plain.at else ""
+            remark(f"@{self.directive} is dropped from {what}{where}: {reason}")
             return (plain,)
 
         def carried_out(statement: Directed, names: Names) -> imp.Block:

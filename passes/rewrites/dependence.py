@@ -9,7 +9,7 @@ from const.dialects import imp, operators
 from const.dialects.imp.expressions import ZERO, Call, Element, Expression, Field, Pointer, Variable, Vector
 from const.dialects.imp.names import Names
 from const.dialects.imp.printer import expression_text
-from const.dialects.imp.routines import is_pure
+from const.dialects.imp.routines import is_pure, routines
 from const.dialects.imp.walks import declared_in, expressions_of, mentioned, operands, walk
 from const.dialects.operators import Operator
 
@@ -56,16 +56,26 @@ def offset(subscript: Expression, variable: Variable) -> Expression | None:
     match subscript:
         case Variable() if subscript == variable:
             return ZERO
-        case Call("+", (base, last)) if variable.name not in mentioned(base):
-            rest = offset(last, variable)
-            return rest and base + rest
+        case Call("+", (left, right)):
+            moving, fixed = (left, right) if variable.name in mentioned(left) else (right, left)
+            rest = offset(moving, variable) if variable.name not in mentioned(fixed) else None
+            return rest and fixed + rest
     return None
+
+
+def is_prefetch(statement: imp.Statement) -> bool:
+    if not isinstance(statement, imp.Do) or not is_pure(*statement.call.arguments):
+        return False
+    routine = routines().get(statement.call.function)
+    return bool(routine and routine.library and routine.library.name == "prefetch")
 
 
 def _only_computes(statement: imp.Statement) -> bool:
     """A pointer that can be written through would be another name for some array, and so does not count."""
     if isinstance(statement, imp.Let) and isinstance(statement.type, Pointer) and statement.type.writable:
         return False
+    if isinstance(statement, imp.Do):
+        return is_prefetch(statement)
     is_structured = isinstance(statement, imp.Let | imp.Store | imp.Loop | imp.Branch | imp.Group | imp.Note)
     return is_structured and is_pure(*expressions_of(statement))
 

@@ -29,7 +29,7 @@ class ImpKeepInRegisters(Rewrite):
         if not isinstance(loop, Loop) or not (effects := Effects(loop)).is_plain:
             return "it does not end in a loop that only computes and stores"
         if not (cells := _cells(effects, names)) or not effects.is_invariant(loop.start, loop.stop):
-            return "its loop keeps adding to no one cell"
+            return "its loop has no one cell that it keeps adding to, and uses in no other way"
         clearings = [Store(cell, each.zero) for cell, each in cells.items()]
         for each in before:
             match each:

@@ -8,9 +8,10 @@ from const.dialects import imp
 from const.dialects.imp.directives import AHEAD
 from const.dialects.imp.expressions import Expression, Variable
 from const.dialects.imp.names import Names
-from const.dialects.imp.routines import is_pure, routines
+from const.dialects.imp.routines import is_pure
 from const.dialects.imp.walks import mentioned, replaced, substituted
 from const.passes.rewrites.base import Fresh, Rewrite
+from const.passes.rewrites.dependence import is_prefetch
 
 
 @dataclass(frozen=True)
@@ -20,11 +21,7 @@ class ImpPrefetch(Rewrite):
     name, directive = "imp-prefetch", AHEAD
 
     def obstacle(self, statement: imp.Group, names: Names) -> str | None:
-        for each in statement.body:
-            routine = routines().get(each.call.function) if isinstance(each, imp.Do) else None
-            if not (routine and routine.library and routine.library.name == "prefetch"):
-                return "it does more than prefetch"
-        return None
+        return None if all(map(is_prefetch, statement.body)) else "it does more than prefetch"
 
     def rewritten(self, statement: imp.Group, arguments: tuple[Expression, ...], names: Names) -> imp.Block:
         cursor, distance, limit = arguments

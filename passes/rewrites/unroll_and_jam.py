@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 from const.dialects import imp
 from const.dialects.imp import CONST, VAR, Directive, Let, Loop
-from const.dialects.imp.directives import DYNAMIC, JAM, STATIC, UNROLLED, VECTORIZE, directive
+from const.dialects.imp.directives import AHEAD, DYNAMIC, JAM, STATIC, UNROLLED, VECTORIZE, directive
 from const.dialects.imp.expressions import INDEX, ONE, ZERO, Expression, FixedArray, Variable, call
 from const.dialects.imp.names import Names
 from const.dialects.imp.walks import expressions_of, mentioned, substituted, walk, with_blocks
@@ -30,6 +30,8 @@ class ImpUnrollAndJam(Rewrite):
     def obstacle(self, statement: Loop, names: Names) -> str | None:
         if statement.step != ONE or directive(statement, STATIC, DYNAMIC):
             return "it does not count by one"
+        if any(directive(each, AHEAD) for each in walk(statement.body)):
+            return "it holds an @ahead, which --imp-prefetch must carry out first"
         effects = Effects(statement)
         return effects.dependence() or (None if effects.is_invariant(statement.stop) else "it changes its own end")
 

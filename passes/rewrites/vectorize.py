@@ -9,9 +9,10 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 from const.dialects import imp, operators
-from const.dialects.imp import VAR, Branch, Directive, Let, Loop, Store
+from const.dialects.imp import CONST, LET, VAR, Branch, Directive, Let, Loop, Store
 from const.dialects.imp.directives import UNROLLED, VECTORIZE
 from const.dialects.imp.expressions import (
+    INDEX,
     ONE,
     VALUE,
     ZERO,
@@ -24,9 +25,9 @@ from const.dialects.imp.expressions import (
     Vector,
     call,
 )
-from const.dialects.imp.names import Names, covering
+from const.dialects.imp.names import INTEGERS, Names, covering
 from const.dialects.imp.printer import expression_text
-from const.dialects.imp.walks import mentioned, parts, replaced
+from const.dialects.imp.walks import mentioned, parts, replaced, substituted
 from const.passes.rewrites import vector_types
 from const.passes.rewrites.base import Fresh, Rewrite, scoped
 from const.passes.rewrites.dependence import Effects, accumulation, identity, offset
@@ -38,27 +39,43 @@ class ImpVectorize(Rewrite):
 
     name, directive = "imp-vectorize", VECTORIZE
 
+    def normalized(self, statement: Loop, names: Names) -> imp.Block | None:
+        """The loop counts from 0 to a name that ends in `_size`, after which its vector type is named."""
+        size = names.declared.get(statement.stop.name) if isinstance(statement.stop, Variable) else None
+        if statement.start == ZERO and size and size.name.endswith("_size") and size.kind != VAR and size.value:
+            return None
+        fresh, lane, start = Fresh([statement], names), Variable(statement.variable), statement.start
+        first, length = fresh(lane.name, "first"), fresh(lane.name, "size")
+        kind = CONST if names.is_constant(statement.stop - start) else LET
+        body = substituted(statement.body, {} if start == ZERO else {lane: first + lane})
+        counting = (
+            Let(length.name, INDEX, statement.stop - start, kind),
+            replace(statement, start=ZERO, stop=length, body=body),
+        )
+        return counting if start == ZERO else (Let(first.name, INDEX, start), *counting)
+
     def prepared(self, block: imp.Block) -> imp.Block:
         return vector_types.declared(block)
 
     def rewritten(self, statement: Loop, arguments: tuple[Expression, ...], names: Names) -> imp.Block:
         stores = (store for store in statement.body if isinstance(store, Store))
         code = tuple(each for store in stores for each in scoped(_Row(statement, names).store(store)))
-        if names.is_constant(statement.stop):
-            return code
-        return (Branch(statement.stop >= Variable("LANES"), code, (replace(statement, directives=()),)),)
+        size = names.declared[covering(vector_types.over(statement.stop))[0].name]
+        if size.kind != CONST:
+            return (Branch(statement.stop >= Variable("LANES"), code, (replace(statement, directives=()),)),)
+        # What stands outside the loops over the vectors takes for granted that there is one.
+        is_safe = isinstance(size.value, Number) and size.value.value > 0
+        return code if is_safe or _is_all_in_loops(code) else (Branch(statement.stop > 0, code),)
 
     def obstacle(self, statement: Loop, names: Names) -> str | None:
-        size = names.declared.get(statement.stop.name) if isinstance(statement.stop, Variable) else None
-        is_row = size and size.name.endswith("_size") and size.kind != VAR and size.value
-        if (statement.start, statement.step) != (ZERO, ONE) or not is_row:
-            return "it does not count from 0 to a variable that never changes and whose name ends in _size"
+        if statement.step != ONE:
+            return "it does not count by one"
         if names.kernel.result.tensor.is_complex:
             return "there are no vectors of complex values"
         inside, lane = names.inside(statement), Variable(statement.variable)
         for store in statement.body:
             if not isinstance(store, Store):
-                return "it does more than store"
+                return f"it holds a {type(store).__name__.lower()}, and may only hold stores"
             summed = accumulation(store) if lane.name not in mentioned(store.target) else None
             if summed and not (identity(summed.operator, names) and lane.name in mentioned(summed.term)):
                 return f"{expression_text(store.target)} is no sum of a row"
@@ -66,6 +83,12 @@ class ImpVectorize(Rewrite):
                 if scattered := _scattered(each, lane, inside):
                     return f"{expression_text(scattered)} is not made of rows of values by operators on vectors"
         return Effects(statement).dependence()
+
+
+def _is_all_in_loops(code: imp.Block) -> bool:
+    """But for the scalars that are computed before them."""
+    outer = (inner for each in code for inner in (each.body if isinstance(each, imp.Group) else (each,)))
+    return all(isinstance(each, Loop) or (isinstance(each, Let) and each.type == VALUE) for each in outer)
 
 
 def _scattered(expression: Expression, lane: Variable, names: Names) -> Expression | None:
@@ -77,6 +100,8 @@ def _scattered(expression: Expression, lane: Variable, names: Names) -> Expressi
             is_value = names.type_of(expression) == VALUE and not names.is_vector(names.type_of(array))
             return None if is_value else expression
         case Call(function, arguments) if (operator := operators.called(function)) and operator.vectorizes:
+            if {*map(names.type_of, arguments)} - {VALUE, *INTEGERS, names.kernel.result.tensor.value_type}:
+                return expression  # C computes it in a wider type than the lanes have
             return next(filter(None, (_scattered(each, lane, names) for each in arguments)), None)
     return expression
 

@@ -16,6 +16,7 @@ import oracle
 import pytest
 from sample_kernels import COMPILERS, KERNELS, STRICT, emitted, kernel, lowered
 
+from const.dialects.imp.routines import routines
 from const.dialects.parser import parse
 from const.jit.hints import DTYPES
 from const.native import toolchain
@@ -336,3 +337,12 @@ def test_a_term_of_many_factors_is_compiled(semiring):
     module = manager.run(manager.parse_pipeline("vectorize,imp-vectorize"), parse("\n".join(lines)), pytest.fail)
     assert parse(str(module)) == module
     run("cc", "-fsyntax-only", "-xc", "-", input=emitted(module, "bare"))
+
+
+@pytest.mark.parametrize("name", KERNELS)
+def test_no_name_clashes_with_a_type_or_a_routine(name):
+    """The verifier of imp would refuse one that did."""
+    text, prefixes = str(kernel(name)), {each.split("_")[0] for each in routines() if "_" in each and each.islower()}
+    for old, new in [*(("R", prefix) for prefix in sorted(prefixes)), ("R", "f64"), ("i", "i32")]:
+        module = parse(re.sub(rf"\b{old}\b", f"`{new}`", text))
+        assert manager.run([manager.create("lower-levels")], module, print).dialect == "imp"

@@ -94,3 +94,27 @@ def test_an_infinity_counts_once_where_vectors_overlap():
         a = np.ones(13)
         a[place] = np.inf
         assert oracle.run(parse(DOT), {"a": a, "b": np.ones(13)}, ()) == np.inf
+
+
+ROW = """dialect imp
+tensor a : dense(?)
+tensor R : dense(?)
+kernel (a[n_size]) -> R[n_size] {{
+  clear_cells(R.vals, a.shape[0])
+  for i in {start} to {stop} @vectorize {{
+    R.vals[i + 2] += a.vals[i]
+  }}
+  return 0
+}}
+"""
+
+
+BOUNDS = [(0, 0, 0), (0, 19, 19), (3, 40, 40), (9, 4, 4), (0, "LANES - LANES", 0), (1, "a.shape[0] - 2", 48)]
+
+
+@pytest.mark.parametrize(("start", "stop", "end"), BOUNDS)
+def test_a_vector_loop_may_have_any_bounds(start, stop, end):
+    a, want = np.arange(1.0, 51), np.zeros(50)
+    want[start + 2 : end + 2] = a[start:end]
+    with warnings.catch_warnings(action="error"):
+        oracle.assert_matches(oracle.run(parse(ROW.format(start=start, stop=stop)), {"a": a}, (50,)), want)
