@@ -7,7 +7,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from const import requests
-from const.dialects.notation import Assign, Declaration, Extent, Ref, Term, fresh, fresh_names
+from const.dialects.notation import Assign, Declaration, Extent, Ref, Term, fresh, fresh_names, with_operands
 from const.dialects.settings import Settings
 from const.dialects.tn import Network
 from const.jit.executable import Planned
@@ -41,7 +41,7 @@ def gradient(forward: Request, planned: Planned, place: int) -> Derived | None:
 def support(forward: Request, planned: Planned) -> Derived:
     """Given ones for values, it has an entry wherever the result may have one, since nothing in it cancels."""
     network = _plain(planned.network)
-    statements = (replace(s, terms=tuple(Term(term.factors) for term in s.terms)) for s in network.statements)
+    statements = (replace(s, terms=tuple(replace(t, coefficient=1) for t in s.terms)) for s in network.statements)
     network = replace(network, statements=tuple(statements))
     return Derived(_request(forward, network), tuple(planned.places[tensor.name] for tensor in network.inputs))
 
@@ -76,8 +76,5 @@ def _without_diagonals(network: Network, wrt: str) -> tuple[Network, dict[str, i
         diagonals.append(Assign(target, (Term((Ref(wrt, tuple(apart)), *factors)),)))
         return replace(ref, tensor=target.tensor, indices=target.indices)
 
-    statements = [
-        replace(s, terms=tuple(Term(tuple(map(rewritten, t.factors)), t.coefficient) for t in s.terms))
-        for s in network.statements
-    ]
+    statements = [with_operands(statement, rewritten) for statement in network.statements]
     return replace(network, statements=(*diagonals, *statements)), identities

@@ -253,3 +253,17 @@ def test_a_transpose_keeps_the_gradient():
     close(const.transpose(x), x.T)
     got = opt_einsum.contract("ij,jk,kl->li", x, x, x, backend="const")
     close(torch.autograd.grad(got[0, 1], x), torch.autograd.grad((x @ x @ x)[1, 0], x))
+
+
+def test_a_quotient_has_its_own_gradients():
+    a, b = (torch.tensor(x, dtype=torch.float64, requires_grad=True) for x in ([1.0, 2, 3], [4.0, 5, 6]))
+    got = const.compile("y(i) = 2 * a(i) / b(i)", format="dense")(a, b)
+    close(got, 2 * a / b)
+    close(torch.autograd.grad(got.sum(), (a, b)), torch.autograd.grad((2 * a / b).sum(), (a, b)))
+
+
+@pytest.mark.parametrize("recorded", [False, True])
+def test_a_quotient_has_the_numerator_s_entries_whether_it_is_recorded_or_not(recorded):
+    a, b = torch.tensor([1.0, 2, 0]), torch.tensor([0.0, 1, 4])
+    got = const.compile("y(i) = a(i) / b(i)")(a.to_sparse().requires_grad_(recorded), b.to_sparse())
+    close(got.detach().to_dense(), torch.tensor([torch.inf, 2, 0], dtype=torch.float64))
