@@ -12,7 +12,7 @@ import numpy as np
 
 from const import _unpickle, libraries
 from const.dialects.diagnostics import Error
-from const.dialects.levels import every as every_level
+from const.dialects.levels import PACKED
 from const.operations import arithmetic, indexing, operands
 from const.storage.arrays import Array
 from const.storage.formats import Coo, Format, Packed, checked
@@ -251,7 +251,8 @@ def unpickled(
 
 def _with_levels(stored: Format) -> Format:
     """A pickle has only the names of its level formats."""
-    return stored._replace(levels=tuple(every_level()[str(name)] for name in stored.levels))
+    known = {level.name: level for level in PACKED}
+    return stored._replace(levels=tuple(known[str(name)] for name in stored.levels))
 
 
 # Pickles of format version 1 name these two.

@@ -113,7 +113,7 @@ class Program(Configured):
     def verify(self) -> None:
         placed = list(assignments(self.body))
         refs = [ref for assign, _ in placed for ref in assign.refs]
-        declarations.verify(self.declared, refs, levels.of_operands())
+        declarations.verify(self.declared, refs, levels.PACKED)
         assigned: set[str] = set()
         for assign, loops in placed:
             self._verify_assignment(assign, loops, assigned)

@@ -35,7 +35,7 @@ def verify(kernel: ir.LoopKernel) -> None:
     inputs = {tensor.name for tensor in kernel.inputs}
     for tensor in kernel.declared:
         if tensor.name in inputs or tensor is kernel.result:
-            _require(all(level.is_packed for level in tensor.formats), "only a workspace may have such levels", tensor)
+            _require({*tensor.formats} <= {*levels.PACKED}, "only a workspace may have such levels", tensor)
         if REGISTER in tensor.formats:
             fixed = tensor.order == 1 and kernel.levels(tensor.name)[0] in kernel.fixed
             _require(fixed, "a register workspace has one mode, of fixed extent", tensor)

@@ -60,7 +60,7 @@ class Schedule(Statements):
         return f"dialect sched\n// workspace order: {self.workspace_order}\n{self.text()}"
 
     def verify(self) -> None:
-        self.verify_statements((*levels.of_operands(), FUSED))
+        self.verify_statements((*levels.PACKED, FUSED))
         declared = {tensor.name: tensor for tensor in self.declared}
         for statement in self.statements:
             if statement.loops is None:

@@ -125,7 +125,7 @@ class Network(Statements):
         return self.text()
 
     def verify(self) -> None:
-        self.verify_statements(levels.of_operands())
+        self.verify_statements(levels.PACKED)
         for tensor in self.declared:
             if tensor.copy or tensor.workspace is not None:
                 raise Error("copy(...) and workspace(...) belong to a schedule, which --solve-fusion makes", tensor.at)

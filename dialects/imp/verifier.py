@@ -50,7 +50,7 @@ def _require(holds: object, cause: str, node: Located) -> None:
 def verify(kernel: ImpKernel) -> None:
     operands = (*kernel.inputs, kernel.result)
     for name, extents, tensor in operands:
-        declarations.verify_attributes(tensor, levels.of_operands())
+        declarations.verify_attributes(tensor, levels.PACKED)
         _require(len(extents) == tensor.order, f"'{name}' needs an extent for each of {tensor.order} levels", tensor)
     result = kernel.result.tensor
     _require(result.depth in (0, sum(level.walked for level in result.formats)), "cannot assemble the result", result)

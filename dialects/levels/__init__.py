@@ -10,7 +10,10 @@ from const.dialects.levels.base import Level
 from const.dialects.levels.compressed import COMPRESSED
 from const.dialects.levels.dense import DENSE, FUSED, REGISTER
 
-__all__ = ["COMPRESSED", "DENSE", "FUSED", "REGISTER", "Level", "depth_of", "every", "of_operands", "tracked"]
+__all__ = ["COMPRESSED", "DENSE", "FUSED", "PACKED", "REGISTER", "Level", "depth_of", "every", "tracked"]
+
+# Those that an operand may have, since the packers of the run time and of the C interface build them.
+PACKED = (DENSE, COMPRESSED)
 
 
 def depth_of(levels: Sequence[Level]) -> int:
@@ -21,12 +24,6 @@ def depth_of(levels: Sequence[Level]) -> int:
 @cache
 def every() -> dict[str, Level]:
     return catalogue(__name__, Level)
-
-
-@cache
-def of_operands() -> tuple[Level, ...]:
-    """Those that an input or the result may have."""
-    return tuple(sorted((level for level in every().values() if level.is_packed), key=lambda level: not level.full))
 
 
 @cache

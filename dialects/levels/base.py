@@ -9,9 +9,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from const.dialects import imp
 from const.dialects.catalogue import Catalogued
-from const.dialects.imp import Block
-from const.dialects.imp.expressions import ONE, Expression, Variable, chained
 from const.dialects.imp.libraries import CLibrary
 
 
@@ -19,18 +18,18 @@ class Stored(NamedTuple):
     """One tensor of a kernel. The names of its variables start with its stem."""
 
     stem: str
-    variable: Variable  # the argument that it is, if it is an operand
-    strides: tuple[Expression, ...]  # for each level, its extent, or more if its rows are padded
+    variable: imp.Variable  # the argument that it is, if it is an operand
+    strides: tuple[imp.Expression, ...]  # for each level, its extent, or more if its rows are padded
     depth: int  # the levels down to its last that is not full
     index_type: str  # of its coordinates
     is_input: bool
 
-    def named(self, suffix: str) -> Variable:
-        return Variable(f"{self.stem}_{suffix}")
+    def named(self, suffix: str) -> imp.Variable:
+        return imp.Variable(f"{self.stem}_{suffix}")
 
-    def cells(self, start: int = 0, stop: int | None = None) -> Expression:
+    def cells(self, start: int = 0, stop: int | None = None) -> imp.Expression:
         """The product of some levels' extents. If it overflows, it is too large to allocate."""
-        return chained("times", self.strides[start:stop] or [ONE])
+        return imp.chained("times", self.strides[start:stop] or [imp.ONE])
 
 
 class Fiber(NamedTuple):
@@ -38,14 +37,13 @@ class Fiber(NamedTuple):
 
     tensor: Stored
     n: int
-    begin: Expression
-    end: Expression
+    begin: imp.Expression
+    end: imp.Expression
 
 
 class Level(Catalogued):
     full = False  # whether it has every coordinate, so that a position is found by arithmetic
     ordered = True  # whether its coordinates ascend within a fiber
-    is_packed = False  # whether the packers of the run time and of the C interface build it, for an operand
     libraries: tuple[CLibrary, ...] = ()  # the routines in plain C that its code calls
 
     @property
@@ -60,56 +58,56 @@ class Level(Catalogued):
 
     # Iterating and locating, in an ordered level.
 
-    def arrays(self, tensor: Stored, n: int) -> Block:
+    def arrays(self, tensor: Stored, n: int) -> imp.Block:
         """Names what level n of an input consists of."""
         return ()
 
-    def positions(self, tensor: Stored, n: int, parents: Expression) -> Expression:
+    def positions(self, tensor: Stored, n: int, parents: imp.Expression) -> imp.Expression:
         """How many level n has, if the level above has so many."""
         raise NotImplementedError
 
-    def fiber(self, tensor: Stored, n: int, parent: Expression) -> Fiber:
+    def fiber(self, tensor: Stored, n: int, parent: imp.Expression) -> Fiber:
         raise NotImplementedError
 
-    def locate(self, fiber: Fiber, x: Expression) -> Expression:
+    def locate(self, fiber: Fiber, x: imp.Expression) -> imp.Expression:
         """The position of a coordinate, or -1 if it is absent."""
         raise NotImplementedError
 
-    def coordinate(self, fiber: Fiber, at: Expression) -> Expression:
+    def coordinate(self, fiber: Fiber, at: imp.Expression) -> imp.Expression:
         raise NotImplementedError
 
-    def seek(self, fiber: Fiber, x: Expression) -> Expression:
+    def seek(self, fiber: Fiber, x: imp.Expression) -> imp.Expression:
         """The first position whose coordinate is at least x, in time that follows its distance from the beginning."""
         raise NotImplementedError
 
-    def nearest(self, fiber: Fiber, x: Expression) -> Expression:
+    def nearest(self, fiber: Fiber, x: imp.Expression) -> imp.Expression:
         """A position of a fiber that is not empty, and that of x if x is there. Many such searches can overlap."""
         raise NotImplementedError
 
     # The life of a tensor that the kernel computes. Its outermost level answers for all of it.
 
-    def create(self, tensor: Stored) -> Block:
+    def create(self, tensor: Stored) -> imp.Block:
         raise NotImplementedError
 
-    def is_ready(self, tensor: Stored) -> Expression:
+    def is_ready(self, tensor: Stored) -> imp.Expression:
         """Whether there was memory to create it. It is released even if not."""
         return self.values(tensor)
 
-    def values(self, tensor: Stored) -> Expression:
+    def values(self, tensor: Stored) -> imp.Expression:
         """The array that the positions of its last level index."""
         return tensor.named("vals")
 
-    def clear(self, tensor: Stored) -> Block:
+    def clear(self, tensor: Stored) -> imp.Block:
         raise NotImplementedError
 
-    def release(self, tensor: Stored) -> Block:
+    def release(self, tensor: Stored) -> imp.Block:
         raise NotImplementedError
 
     # Inserting, in a tracked level, or appending, in a walked one.
 
     may_fail = True  # whether a new entry may need memory that is not there, and then has the position -1
 
-    def add(self, tensor: Stored, coordinates: tuple[Expression, ...], at: str) -> Block:
+    def add(self, tensor: Stored, coordinates: tuple[imp.Expression, ...], at: str) -> imp.Block:
         """Makes sure that there is an entry, and declares `at` as its position. One that is inserted starts as zero."""
         raise NotImplementedError
 
@@ -117,18 +115,18 @@ class Level(Catalogued):
 
     is_roomy = False  # whether it has values for every coordinate. A drain then clears those that it reads.
 
-    def sort(self, tensor: Stored, count: str) -> Block:
+    def sort(self, tensor: Stored, count: str) -> imp.Block:
         """Puts the entries in order, and declares `count` as their number."""
         raise NotImplementedError
 
-    def entry(self, tensor: Stored, number: Expression) -> Expression:
+    def entry(self, tensor: Stored, number: imp.Expression) -> imp.Expression:
         """The position of one of the sorted entries."""
         raise NotImplementedError
 
-    def coordinates(self, tensor: Stored, at: Expression) -> list[Expression]:
+    def coordinates(self, tensor: Stored, at: imp.Expression) -> list[imp.Expression]:
         raise NotImplementedError
 
-    def forget(self, tensor: Stored) -> Block:
+    def forget(self, tensor: Stored) -> imp.Block:
         """Empties it once its entries have been read, unless sorting them has done that."""
         return ()
 

@@ -5,8 +5,7 @@ A tensor that a kernel computes is a `csf` record, whose arrays grow as entries 
 
 from __future__ import annotations
 
-from const.dialects.imp import VAR, Block, Do, Let, Store
-from const.dialects.imp.expressions import INDEX, LIST, ZERO, Expression, Field, Pointer, call
+from const.dialects import imp
 from const.dialects.imp.libraries import BITS, CLibrary
 from const.dialects.levels.base import Fiber, Level, Stored
 
@@ -53,122 +52,125 @@ _PIECES = CLibrary(
 )
 
 
-def _array(tensor: Stored, name: str, n: int) -> Expression:
-    return tensor.named(f"{name}{n}") if tensor.is_input else Field(tensor.named("csf"), name)[n]
+def _array(tensor: Stored, name: str, n: int) -> imp.Expression:
+    return tensor.named(f"{name}{n}") if tensor.is_input else imp.Field(tensor.named("csf"), name)[n]
 
 
-def _searching(routine: str, fiber: Fiber, x: Expression) -> Expression:
+def _searching(routine: str, fiber: Fiber, x: imp.Expression) -> imp.Expression:
     bits = fiber.tensor.index_type[1:]
-    return call(routine + bits, _array(fiber.tensor, "crd", fiber.n), fiber.begin, fiber.end, x)
+    return imp.call(routine + bits, _array(fiber.tensor, "crd", fiber.n), fiber.begin, fiber.end, x)
 
 
-def _on(tensor: Stored, routine: str, *arguments: Expression | int) -> Expression:
-    return call(routine, tensor.named("csf").address, *arguments)
+def _on(tensor: Stored, routine: str, *arguments: imp.Expression | int) -> imp.Expression:
+    return imp.call(routine, tensor.named("csf").address, *arguments)
 
 
-def _doing(tensor: Stored, routine: str, *arguments: Expression | int) -> Block:
-    return (Do(call(routine, tensor.named("csf").address, *arguments)),)
+def _doing(tensor: Stored, routine: str, *arguments: imp.Expression | int) -> imp.Block:
+    return (imp.Do(imp.call(routine, tensor.named("csf").address, *arguments)),)
 
 
 class Compressed(Level):
-    name, is_packed = "compressed", True
+    name = "compressed"
     libraries = (_SEARCHES, _ASSEMBLY, _COPIES, _ROWS, _PIECES)
 
-    def arrays(self, tensor: Stored, n: int) -> Block:
-        kind = Pointer(tensor.index_type, writable=False)
-        return tuple(Let(f"{tensor.stem}_{name}{n}", kind, Field(tensor.variable, name)[n]) for name in ("pos", "crd"))
+    def arrays(self, tensor: Stored, n: int) -> imp.Block:
+        kind = imp.Pointer(tensor.index_type, writable=False)
+        given = {f"{tensor.stem}_{name}{n}": imp.Field(tensor.variable, name)[n] for name in ("pos", "crd")}
+        return tuple(imp.Let(name, kind, array) for name, array in given.items())
 
-    def positions(self, tensor: Stored, n: int, parents: Expression) -> Expression:
+    def positions(self, tensor: Stored, n: int, parents: imp.Expression) -> imp.Expression:
         return _array(tensor, "pos", n)[parents] if tensor.is_input else _array(tensor, "count", n)
 
-    def fiber(self, tensor: Stored, n: int, parent: Expression) -> Fiber:
+    def fiber(self, tensor: Stored, n: int, parent: imp.Expression) -> Fiber:
         pos = _array(tensor, "pos", n)
         return Fiber(tensor, n, pos[parent], pos[parent + 1])
 
-    def coordinate(self, fiber: Fiber, at: Expression) -> Expression:
+    def coordinate(self, fiber: Fiber, at: imp.Expression) -> imp.Expression:
         return _array(fiber.tensor, "crd", fiber.n)[at]
 
-    def locate(self, fiber: Fiber, x: Expression) -> Expression:
+    def locate(self, fiber: Fiber, x: imp.Expression) -> imp.Expression:
         return _searching("find", fiber, x)
 
-    def seek(self, fiber: Fiber, x: Expression) -> Expression:
+    def seek(self, fiber: Fiber, x: imp.Expression) -> imp.Expression:
         return _searching("seek", fiber, x)
 
-    def nearest(self, fiber: Fiber, x: Expression) -> Expression:
+    def nearest(self, fiber: Fiber, x: imp.Expression) -> imp.Expression:
         return _searching("bisect", fiber, x)
 
-    def create(self, tensor: Stored) -> Block:
-        return (Let(tensor.named("csf").name, "csf", call("csf_new", tensor.depth, tensor.cells(tensor.depth)), VAR),)
+    def create(self, tensor: Stored) -> imp.Block:
+        new = imp.call("csf_new", tensor.depth, tensor.cells(tensor.depth))
+        return (imp.Let(tensor.named("csf").name, "csf", new, imp.VAR),)
 
-    def values(self, tensor: Stored) -> Expression:
-        return Field(tensor.named("csf"), "vals")
+    def values(self, tensor: Stored) -> imp.Expression:
+        return imp.Field(tensor.named("csf"), "vals")
 
-    def clear(self, tensor: Stored) -> Block:
+    def clear(self, tensor: Stored) -> imp.Block:
         return _doing(tensor, "csf_clear")
 
-    def release(self, tensor: Stored) -> Block:
+    def release(self, tensor: Stored) -> imp.Block:
         return _doing(tensor, "csf_free")
 
-    def add(self, tensor: Stored, coordinates: tuple[Expression, ...], at: str) -> Block:
-        return (Let(at, INDEX, _on(tensor, "csf_append", tensor.depth, call(LIST, *coordinates))),)
+    def add(self, tensor: Stored, coordinates: tuple[imp.Expression, ...], at: str) -> imp.Block:
+        return (imp.Let(at, imp.INDEX, _on(tensor, "csf_append", tensor.depth, imp.call(imp.LIST, *coordinates))),)
 
     # The other ways to append. `path` has the coordinates above the last level. A false result means no memory.
 
-    def add_fiber(self, tensor: Stored, path: tuple[Expression, ...], count: Expression) -> Expression:
+    def add_fiber(self, tensor: Stored, path: tuple[imp.Expression, ...], count: imp.Expression) -> imp.Expression:
         """Appends a whole fiber, which is yet to be filled, and gives its first position, or -1."""
-        return _on(tensor, "csf_append_fiber", tensor.depth, call(LIST, *path or [0]), count)
+        return _on(tensor, "csf_append_fiber", tensor.depth, imp.call(imp.LIST, *path or [0]), count)
 
     def add_row(
-        self, tensor: Stored, path: tuple[Expression, ...], row: Expression, clears: bool, by_vector: bool
-    ) -> Expression:
+        self, tensor: Stored, path: tuple[imp.Expression, ...], row: imp.Expression, clears: bool, by_vector: bool
+    ) -> imp.Expression:
         """Appends the nonzeros of a dense row as a fiber. With `clears` it leaves the row zero."""
         routine = "csf_compress_by_vector" if by_vector else "csf_compress"
-        return _on(tensor, routine, tensor.depth, call(LIST, *path or [0]), row, tensor.strides[-1], clears)
+        return _on(tensor, routine, tensor.depth, imp.call(imp.LIST, *path or [0]), row, tensor.strides[-1], clears)
 
-    def take_back(self, tensor: Stored) -> Block:
+    def take_back(self, tensor: Stored) -> imp.Block:
         """Removes the entry that was appended last."""
         return _doing(tensor, "csf_take_back", tensor.depth)
 
-    def mirror(self, tensor: Stored, source: Stored, has_full_root: bool) -> tuple[Expression, Block]:
+    def mirror(self, tensor: Stored, source: Stored, has_full_root: bool) -> tuple[imp.Expression, imp.Block]:
         """Copies the outer levels of an input, and what is left to do if that succeeds."""
-        arrays = (Field(source.variable, name) for name in ("pos", "crd"))
+        arrays = (imp.Field(source.variable, name) for name in ("pos", "crd"))
         slices = source.strides[0] if has_full_root else -1
         copied = _on(tensor, f"csf_mirror{source.index_type[1:]}", *arrays, slices)
         return copied, _doing(tensor, "csf_drop_empty_slices") if has_full_root else ()
 
-    def expect(self, tensor: Stored, entries: int) -> Block:
+    def expect(self, tensor: Stored, entries: int) -> imp.Block:
         return _doing(tensor, "csf_expect", entries)
 
-    def lost(self, tensor: Stored) -> Expression:
+    def lost(self, tensor: Stored) -> imp.Expression:
         """How many entries it has held and been cleared of, which tells their positions from today's."""
-        return Field(tensor.named("csf"), "cleared")
+        return imp.Field(tensor.named("csf"), "cleared")
 
     # Threads each append to a piece of their own.
 
-    def pieces(self, tensor: Stored, parts: Expression) -> Let:
-        return Let(tensor.named("pieces").name, Pointer("csf"), _on(tensor, "csf_pieces", parts))
+    def pieces(self, tensor: Stored, parts: imp.Expression) -> imp.Let:
+        return imp.Let(tensor.named("pieces").name, imp.Pointer("csf"), _on(tensor, "csf_pieces", parts))
 
-    def piece(self, tensor: Stored, part: Expression, own: Stored) -> tuple[Block, Block]:
+    def piece(self, tensor: Stored, part: imp.Expression, own: Stored) -> tuple[imp.Block, imp.Block]:
         """Makes `own` of one piece, and puts it back."""
         kept, local = tensor.named("pieces")[part], own.named("csf")
-        return (Let(local.name, "csf", kept, VAR),), (Store(kept, local),)
+        return (imp.Let(local.name, "csf", kept, imp.VAR),), (imp.Store(kept, local),)
 
-    def concatenate(self, tensor: Stored, parts: Expression) -> Expression:
+    def concatenate(self, tensor: Stored, parts: imp.Expression) -> imp.Expression:
         return _on(tensor, "csf_concatenate", tensor.named("pieces"), parts)
 
     # The result.
 
-    def trim(self, tensor: Stored) -> Block:
+    def trim(self, tensor: Stored) -> imp.Block:
         return _doing(tensor, "csf_trim")
 
-    def hand_over(self, tensor: Stored) -> Block:
+    def hand_over(self, tensor: Stored) -> imp.Block:
         """Gives its arrays to the caller, so that releasing it frees nothing."""
         arrays = (
-            Store(Field(tensor.variable, name)[n], _array(tensor, name, n) if n < tensor.depth else ZERO)
+            imp.Store(imp.Field(tensor.variable, name)[n], _array(tensor, name, n) if n < tensor.depth else imp.ZERO)
             for n in range(len(tensor.strides))
             for name in ("pos", "crd")
         )
-        return *arrays, Store(Field(tensor.variable, "vals"), self.values(tensor)), *_doing(tensor, "csf_disown")
+        values = imp.Store(imp.Field(tensor.variable, "vals"), self.values(tensor))
+        return *arrays, values, *_doing(tensor, "csf_disown")
 
 
 COMPRESSED = Compressed()

@@ -2,37 +2,36 @@
 
 from __future__ import annotations
 
-from const.dialects.imp import VAR, Block, Do, Let
-from const.dialects.imp.expressions import VALUE, Expression, FixedArray, Pointer, Variable, call
+from const.dialects import imp
 from const.dialects.levels.base import Fiber, Level, Stored
 
 
 class _Full(Level):
     full = True
 
-    def positions(self, tensor: Stored, n: int, parents: Expression) -> Expression:
+    def positions(self, tensor: Stored, n: int, parents: imp.Expression) -> imp.Expression:
         return parents * tensor.strides[n]
 
-    def fiber(self, tensor: Stored, n: int, parent: Expression) -> Fiber:
+    def fiber(self, tensor: Stored, n: int, parent: imp.Expression) -> Fiber:
         begin = parent * tensor.strides[n]
         return Fiber(tensor, n, begin, begin + tensor.strides[n])
 
-    def locate(self, fiber: Fiber, x: Expression) -> Expression:
+    def locate(self, fiber: Fiber, x: imp.Expression) -> imp.Expression:
         return fiber.begin + x
 
 
 class Dense(_Full):
-    name, is_packed = "dense", True
+    name = "dense"
 
-    def create(self, tensor: Stored) -> Block:
-        memory = call("allocate", tensor.cells(), Variable("VALUE_BYTES"))
-        return (Let(tensor.named("vals").name, Pointer(VALUE), memory),)
+    def create(self, tensor: Stored) -> imp.Block:
+        memory = imp.call("allocate", tensor.cells(), imp.Variable("VALUE_BYTES"))
+        return (imp.Let(tensor.named("vals").name, imp.Pointer(imp.VALUE), memory),)
 
-    def clear(self, tensor: Stored) -> Block:
-        return (Do(call("clear_cells", self.values(tensor), tensor.cells())),)
+    def clear(self, tensor: Stored) -> imp.Block:
+        return (imp.Do(imp.call("clear_cells", self.values(tensor), tensor.cells())),)
 
-    def release(self, tensor: Stored) -> Block:
-        return (Do(call("free", self.values(tensor))),)
+    def release(self, tensor: Stored) -> imp.Block:
+        return (imp.Do(imp.call("free", self.values(tensor))),)
 
 
 class Register(_Full):
@@ -40,10 +39,10 @@ class Register(_Full):
 
     name = "register"
 
-    def create(self, tensor: Stored) -> Block:
-        return (Let(tensor.variable.name, FixedArray(VALUE, tensor.strides[0]), kind=VAR),)
+    def create(self, tensor: Stored) -> imp.Block:
+        return (imp.Let(tensor.variable.name, imp.FixedArray(imp.VALUE, tensor.strides[0]), kind=imp.VAR),)
 
-    def values(self, tensor: Stored) -> Expression:
+    def values(self, tensor: Stored) -> imp.Expression:
         return tensor.variable
 
 

@@ -104,6 +104,9 @@ assert state() == before and len(const.__path__) == 1
     subprocess.run([sys.executable, "-c", program], check=True)
 
 
+IMP_NODES = "const.dialects.imp.expressions"
+
+
 def modules_after(code):
     script = f"import sys\n{code}\nprint(*sys.modules)"
     return set(
@@ -120,4 +123,10 @@ def test_const_opt_needs_neither_scipy_nor_numpy():
 def test_a_cached_kernel_needs_no_compiler():
     code = "import const; const.compile('R(i) = A(i,j) * x(j)')(const.Tensor([[1.0, 2.0]]), [3.0, 4.0])"
     modules_after(code)
-    assert modules_after(code).isdisjoint({"z3", "lark", "jinja2", "scipy", "dask", "const.passes"})
+    assert modules_after(code).isdisjoint({"z3", "lark", "jinja2", "scipy", "dask", "const.passes", IMP_NODES})
+
+
+def test_a_small_call_needs_no_node_of_imp():
+    assert IMP_NODES not in modules_after(
+        "import const; const.einsum('ij,jk,k', const.Tensor([[1.0]]), [[2.0]], [3.0])"
+    )
