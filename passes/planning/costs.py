@@ -63,6 +63,7 @@ SCAN = 4.0  # for each cell, to find the entries of a dense result that is wante
 JOIN_CALL = 40_000.0  # the calls to NumPy that a join makes, however small it is
 JOIN_ENTRY = 60.0  # for each product, and each entry that looks for its matches or must be sorted
 SPARSE_PRODUCT = 20.0  # by a join or a kernel, while it is not known which: it must first find its operands
+INTERMEDIATE = 2 * TRANSPOSE  # to write an entry of one, and perhaps transpose it for the next step
 
 # The compiler itself.
 ROTATION = 8000.0  # to try one change to a contraction tree

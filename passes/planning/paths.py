@@ -42,13 +42,11 @@ Pairs = list[tuple[int, int]]  # the two parts of each node after the factors
 
 def _step(extent: Callable[[int], float], a: _Node, b: _Node, kept: frozenset[int]) -> _Node:
     products = matches(a.entries, b.entries, math.prod(map(extent, a.indices & b.indices)))
-    loops = math.prod(map(extent, a.indices | b.indices))
-    entries = reached(products, loops, min(math.prod(map(extent, kept)), HUGE))
+    loops, cells = math.prod(map(extent, a.indices | b.indices)), min(math.prod(map(extent, kept)), HUGE)
     if is_dense(products, loops):
-        work = products * costs.MULTIPLICATION
-    else:
-        work = (products + min(a.entries, b.entries)) * costs.SPARSE_PRODUCT
-    return _Node(kept, entries, work + entries * 2 * costs.TRANSPOSE)  # it is written, and perhaps transposed
+        return _Node(kept, cells, products * costs.MULTIPLICATION + cells * costs.INTERMEDIATE)
+    entries, work = reached(products, loops, cells), (products + min(a.entries, b.entries)) * costs.SPARSE_PRODUCT
+    return _Node(kept, entries, work + entries * costs.INTERMEDIATE)
 
 
 def search(sparsity: Sparsity, factors: Sequence[Ref], target: Ref, as_dense: bool) -> Tree:

@@ -47,7 +47,7 @@ def occupied(cells: float, draws: float) -> float:
 
 def is_dense(entries: float, cells: float, spare: float = 0.0) -> bool:
     """Whether a block is as good as dense: half full, so about as small as a list, or within the cells to `spare`."""
-    return cells <= max(2 * entries, spare)
+    return cells <= 2 * entries or cells <= spare
 
 
 def matches(a: float, b: float, shared: float) -> float:
