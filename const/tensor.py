@@ -16,6 +16,7 @@ from const.dialects.levels import PACKED
 from const.operations import arithmetic, indexing, operands
 from const.storage.arrays import Array
 from const.storage.formats import Coo, Format, Packed, checked
+from const.storage.patterns import with_values
 from const.storage.sparse import Sparse, sparse_copy
 from const.tracing import untraced
 
@@ -50,8 +51,8 @@ class Tensor(libraries.Handle):
     with an array of coordinates for each mode. Its entries are copied.
     """
 
-    __slots__ = ("_stored",)
-    _stored: Coo
+    __slots__ = ("_coords",)
+    _coords: tuple[Array, ...]
 
     @untraced
     def __init__(self, x: object, shape: Any = None) -> None:
@@ -87,19 +88,23 @@ class Tensor(libraries.Handle):
     @untraced
     def coords(self) -> tuple[Array, ...]:
         """A read-only array for each mode. The entries are sorted row-major, each once, stored zeros included."""
-        return self._entries().coords
+        if not hasattr(self, "_coords"):
+            self._coords = tuple(map(_read_only, self._data.stored().coords))
+        return self._coords
 
     @property
     @untraced
     def data(self) -> Array:
         """The values at `coords`, read-only."""
-        return self._entries().values
+        return _read_only(self._data.values())
 
-    def _entries(self) -> Coo:
-        if not hasattr(self, "_stored"):
-            coo = self._data.stored()
-            self._stored = Coo(coo.shape, tuple(map(_read_only, coo.coords)), _read_only(coo.values))
-        return self._stored
+    @untraced
+    def with_data(self, values: Any) -> Tensor:
+        """The same coordinates with a copy of other values, in the order of `data`. It shares plans and packings."""
+        given = libraries.adopt(values, "the values")
+        if isinstance(given, Sparse):
+            raise Error("the values must be an array, such as the data of a Tensor, but they are a sparse tensor")
+        return _holding(with_values(self._data, given))
 
     @untraced
     def to_scipy(self) -> scipy.sparse.coo_array[Any, Any]:

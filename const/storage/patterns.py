@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from const.dialects.diagnostics import Error
 from const.dialects.levels import COMPRESSED
-from const.storage.arrays import INT64, Array, contiguous, index_type, value_type
+from const.storage.arrays import Array, contiguous, index_type, value_type
 from const.storage.columns import keys
 from const.storage.formats import Coo, Format, Packed
+from const.storage.memory import within_memory
 from const.storage.sparse import Sparse
-from const.storage.statistics import Structure
+from const.storage.statistics import Statistics, Structure
 
 
 class Pattern:
@@ -19,10 +22,21 @@ class Pattern:
 
     def __init__(self, shape: tuple[int, ...], coords: tuple[Array, ...]) -> None:
         self.shape, self.coords, self.size = shape, coords, len(coords[0])
-        # Each entry holds its number, from 1, so a layout of this tensor tells where the values go in that layout.
-        self.numbered = Sparse(Coo(shape, coords, np.arange(1, self.size + 1, dtype=INT64)))
         self.memo: dict[object, Any] = {}  # what others have worked out from these coordinates
         self._orders: dict[Format, tuple[Packed, Array | None]] = {}
+
+    @cached_property
+    def numbered(self) -> Sparse:
+        """Each entry holds its number, from 1, so a layout of this tensor tells where the values go in that layout."""
+        return Sparse(Coo(self.shape, self.coords, np.arange(1, self.size + 1, dtype=index_type(self.size + 1))))
+
+    @property
+    def statistics(self) -> Statistics:
+        return self.numbered.statistics
+
+    def structure(self, thorough: bool) -> Structure:
+        """Whether a matrix is symmetric depends on its values."""
+        return self.numbered.structure(thorough)._replace(symmetric=None)
 
     def packed(self, values: Array, format: Format, threads: int | None) -> Packed:
         """With a value for each entry. They are shared if the format has them in the same order and type."""
@@ -54,7 +68,7 @@ class Pattern:
 
     def _order(self, format: Format, threads: int | None) -> tuple[Packed, Array | None]:
         """The levels of a format, and the entry at each of its positions unless those are in order."""
-        format = format._replace(dtype=INT64)
+        format = format._replace(dtype=self.numbered.dtype)
         if format not in self._orders:
             tree = self.numbered.packed(format, threads)
             order = tree.values - 1
@@ -62,24 +76,80 @@ class Pattern:
         return self._orders[format]
 
 
-class Valued(Sparse):
+class Deferred(Sparse):
+    """A tensor whose values lie apart from its coordinates. It has a tree of levels only once one is asked for."""
+
+    __slots__ = ()
+
+    @property
+    def valued(self) -> Valued:
+        raise NotImplementedError
+
+    @property
+    def source(self) -> Packed:  # type: ignore[override]
+        index = index_type(self.stored_entries, *self.shape)
+        return self.packed(Format(tuple(range(self.ndim)), (COMPRESSED,) * self.ndim, self.dtype, index), None)
+
+    @property
+    def stored_entries(self) -> int:
+        return len(self.values())
+
+    @property
+    def statistics(self) -> Statistics:
+        return self.valued.pattern.statistics
+
+    def structure(self, thorough: bool) -> Structure:
+        return self.valued.pattern.structure(thorough)
+
+    def packed(self, format: Format, threads: int | None) -> Packed:
+        if format not in self._packs:
+            self._packs[format] = self.valued.pattern.packed(self.values(), format, threads)
+        return self._packs[format]
+
+    def stored(self) -> Coo:
+        return Coo(self.shape, self.valued.pattern.coords, self.values())
+
+    listed = stored
+
+
+class Valued(Deferred):
     """A tensor that takes its layouts and statistics from a pattern, and only has to put its values in their order."""
 
     __slots__ = ("_values", "pattern")
 
-    def __init__(self, pattern: Pattern, values: Array) -> None:
-        order, index = len(pattern.shape), index_type(pattern.size, *pattern.shape)
-        rows = Format(tuple(range(order)), (COMPRESSED,) * order, value_type(values.dtype), index)
-        super().__init__(pattern.packed(values, rows, None), boolean=values.dtype == bool)
-        self.pattern, self._values, self._statistics = pattern, self.source.values, pattern.numbered.statistics
+    def __init__(self, pattern: Pattern, values: Array, absent: float = 0) -> None:
+        self.pattern, self._values = pattern, contiguous(values, value_type(values.dtype))
+        self._start(pattern.shape, self._values.dtype, False, values.dtype.kind == "b", absent)
 
-    def packed(self, format: Format, threads: int | None) -> Packed:
-        if format not in self._packs:
-            self._packs[format] = self.pattern.packed(self._values, format, threads)
-        return self._packs[format]
+    @property
+    def valued(self) -> Valued:
+        return self
 
-    def structure(self, thorough: bool) -> Structure:
-        return self.pattern.numbered.structure(thorough)._replace(symmetric=None)
+    def values(self) -> Array:
+        return self._values
+
+
+def pattern_of(tensor: Sparse) -> Pattern:
+    """That of the stored entries of a tensor with at least one mode. It is kept, and has the tensor's own figures."""
+    if isinstance(tensor, Deferred):
+        return tensor.valued.pattern
+    if "pattern" not in tensor.memo:
+        pattern = Pattern(tensor.shape, tensor.stored().coords)
+        pattern.numbered.inherit(tensor)
+        tensor.memo["pattern"] = pattern
+    found: Pattern = tensor.memo["pattern"]
+    return found
+
+
+@within_memory
+def with_values(tensor: Sparse, given: Array) -> Sparse:
+    """The same coordinates with a copy of other values, which are in the order of the tensor's own."""
+    count = pattern_of(tensor).size if tensor.shape else len(tensor.values())
+    if given.shape != (count,):
+        raise Error(f"the values have shape {given.shape}, but the tensor's data has shape ({count},)")
+    if not tensor.shape:
+        return Sparse(Coo((), (), given.astype(value_type(given.dtype))), absent=tensor.absent)
+    return Valued(pattern_of(tensor), given.copy(), tensor.absent)
 
 
 class Listing:

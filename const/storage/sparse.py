@@ -31,36 +31,34 @@ class Sparse:
 
     # No lock is needed: each field only ever gains what any thread would compute alike.
     __slots__ = (
-        *("source", "absent", "padded", "boolean", "__weakref__"),
-        *("_converted", "_dense", "_lookups", "_nnz", "_packs", "_rows", "_sorted", "_statistics", "_structures"),
+        *("source", "shape", "dtype", "absent", "padded", "boolean", "keeps_zeros", "memo", "__weakref__"),
+        *("_dense", "_lookups", "_nnz", "_packs", "_rows", "_sorted", "_statistics", "_structures"),
     )
 
     def __init__(self, source: Coo | Packed, padded: bool = False, boolean: bool = False, absent: float = 0) -> None:
+        self.source = source
+        self._start(source.shape, source.values.dtype, padded, boolean, absent)
+
+    def _start(self, shape: Modes, dtype: np.dtype[Any], padded: bool, boolean: bool, absent: float) -> None:
+        """All but `source`, which a subclass may put off until it is asked for."""
+        self.shape, self.dtype, self.padded = shape, dtype, padded
         self.absent = absent  # what an absent entry stands for. It is 0 unless another semiring gave this tensor.
-        self._converted: dict[object, Sparse] = {}
-        self.source, self.padded = source, padded
+        self.keeps_zeros = bool(absent)  # whether they stay entries even in another library or a file
+        self.memo: dict[object, Any] = {}  # what others have worked out from its entries
         self.boolean = boolean  # whether its values are truth values, which stay 1 where duplicates meet
         self._dense: Array | None = None
         self._rows: Coo | None = None  # the entries sorted row-major with each coordinate once, if they came so
         self._lookups: dict[Modes, tuple[Coo, Lookup]] = {}
         self._structures: dict[bool, Structure] = {}
         # By layout, in the tensor's own type. The other formats of a layout derive from these.
-        self._sorted: dict[Modes, Packed] = {source.format.layout: source} if isinstance(source, Packed) else {}
+        self._sorted: dict[Modes, Packed] = {}
         self._packs: dict[Format, Packed] = {}
         self._statistics: Statistics | None = None
         self._nnz: int | None = None
 
     @property
-    def shape(self) -> tuple[int, ...]:
-        return self.source.shape
-
-    @property
     def ndim(self) -> int:
-        return len(self.source.shape)
-
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        return self.source.values.dtype
+        return len(self.shape)
 
     @property
     def nnz(self) -> int:
@@ -93,8 +91,8 @@ class Sparse:
         return found
 
     def entries(self) -> Coo:
-        """Sorted row-major, each coordinate once, no zeros unless `absent` is not 0. Its arrays must not change."""
-        if self.absent:
+        """Sorted row-major, each coordinate once, no zeros unless it keeps them. Its arrays must not change."""
+        if self.keeps_zeros:
             return self.stored()
         if self._rows:
             return _nonzero(self._rows)
@@ -108,9 +106,20 @@ class Sparse:
 
     def stored(self) -> Coo:
         """Like `entries`, but with the zeros that are entries."""
-        if not self.absent and (self.padded or not self.shape):
+        if not self.keeps_zeros and (self.padded or not self.shape):
             return self.entries()
         return _listed(self._in_layout(tuple(range(self.ndim)), None))
+
+    def values(self) -> Array:
+        """Those of the stored entries. They are kept, and must not be changed."""
+        if "values" not in self.memo:
+            tree = self._in_layout(tuple(range(self.ndim)), None)
+            has_padding = (
+                (not self.keeps_zeros and (self.padded or not self.shape)) or tree.format.levels[-1:] == (DENSE,)
+            )
+            self.memo["values"] = tree.values[tree.values != 0] if has_padding else tree.values
+        found: Array = self.memo["values"]
+        return found
 
     def listed(self) -> Coo:
         """Each coordinate once, zeros too, in whatever order costs least."""
@@ -142,9 +151,10 @@ class Sparse:
 
     def converted(self, key: object, convert: Callable[[Sparse], Sparse]) -> Sparse:
         """A tensor that is made from this one. It is kept under `key`, like a layout."""
-        if key not in self._converted:
-            self._converted[key] = convert(self)
-        return self._converted[key]
+        if key not in self.memo:
+            self.memo[key] = convert(self)
+        found: Sparse = self.memo[key]
+        return found
 
     def lookup(self, modes: Modes) -> tuple[Coo, Lookup]:
         """The entries, and an index to them by their coordinates in some modes. It is kept, like a layout."""
@@ -168,6 +178,11 @@ class Sparse:
             self._structures[thorough] = found
         return self._structures[thorough]
 
+    def inherit(self, other: Sparse) -> None:
+        """Takes over the figures that are known of a tensor with the same coordinates, and so shares its plans."""
+        self._statistics = other._statistics
+        self._structures = {key: found._replace(symmetric=None) for key, found in other._structures.items()}
+
     def resized(self, shape: Modes) -> Sparse:
         """The same entries within extents that are no shorter."""
         return Sparse(replace(_listed(self.source), shape=shape), self.padded, self.boolean, self.absent)
@@ -178,9 +193,9 @@ class Sparse:
 
     def _in_layout(self, layout: Modes, threads: int | None, wide: bool = False) -> Packed:
         """Duplicates add up in the tensor's own type, so its values do not depend on what it was first packed for."""
-        found = self._sorted.get(layout)
+        source = self.source
+        found = source if isinstance(source, Packed) and source.format.layout == layout else self._sorted.get(layout)
         if found is None:
-            source = self.source
             index = INT64 if wide else index_type(len(source.values), *source.shape)
             format = Format(layout, (COMPRESSED,) * len(layout), self.dtype, index)
             found = packing.pack(_listed(source), format, threads)
