@@ -34,6 +34,7 @@ def einsum(
     semiring: str | None = None,
     threshold: float | None = None,
     gather: bool = True,
+    pattern: Any = None,
 ) -> Any:
     """`numpy.einsum` for sparse and dense operands, as fused C kernels and BLAS, or if they are small in NumPy.
 
@@ -50,6 +51,7 @@ def einsum(
     semiring: the addition and multiplication, such as "min_plus". "or_and" gives booleans, as dtype=bool does.
     threshold: a sparse result keeps only the entries of at least this magnitude.
     gather: False leaves a result that a cluster computes on its workers, as a Dask array or a partitioned tensor.
+    pattern: a sparse tensor. The result has exactly its entries, zeros included, and no other entry is computed.
     """
     given: Sequence[Any] = operands
     if not isinstance(subscripts, str):
@@ -68,6 +70,8 @@ def einsum(
     if out is not None or dtype is not None or order != "K" or casting != "safe":
         order = keywords.layout(order, given)
         request, given = keywords.applied(request, given, out, dtype, casting)
+    if pattern is not None:
+        request, given = request._replace(pattern=True), (*given, pattern)
     return wrapped(dispatch.evaluate(request, given, threads, out, order))
 
 

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 from lark import Token, Tree
 
-from const.dialects import cin, conditions, levels, limits, loop, operators, sched, tn
+from const.dialects import cin, conditions, levels, limits, loop, masks, operators, sched, tn
 from const.dialects.diagnostics import Error, Located, Location, suggestion
 from const.dialects.expressions import Applied, Factor, Written, expanded, flat, references
-from const.dialects.notation import VALUE_BYTES, Assign, Declaration, Extent, Ref, Term, fresh_names, listed
+from const.dialects.notation import REPEATED, VALUE_BYTES, Assign, Declaration, Extent, Ref, Term, fresh_names, listed
 from const.dialects.semirings import SEMIRINGS
 from const.dialects.settings import Machine, Settings
 
@@ -99,7 +99,7 @@ class Builder:
         if key not in _ATTRIBUTES:
             raise Error(f"unknown attribute '{key}'{suggestion(key, _ATTRIBUTES)}", self.at)
         kind, single, usage = _ATTRIBUTES[key]
-        well_formed = all(isinstance(v, kind) for v in values) and (count is not None) == (key == "fibers")
+        well_formed = all(isinstance(v, kind) for v in values) and (count is not None) == (key in REPEATED)
         if not well_formed or (single and len(values) != 1):
             raise Error(f"expected {usage}", self.at)
         choices = {"type": VALUE_BYTES, "index": ("i32", "i64")}.get(key)
@@ -108,7 +108,7 @@ class Builder:
         if key in ("levels", "workspace"):
             return str(key), tuple(self._level(str(name)) for name in values), self.at
         value = values[0] if single else tuple(values)
-        return str(key), (value, count) if key == "fibers" else value, self.at
+        return str(key), (value, count) if key in REPEATED else value, self.at
 
     def _level(self, name: str) -> levels.Level:
         if name not in levels.every():
@@ -121,9 +121,9 @@ class Builder:
             raise Error(
                 f"expected 'sparse' or 'dense', found '{kind}'", self.location(kind.line or 1, kind.column or 1)
             )
-        fibers = tuple(value for key, value, _ in attributes if key == "fibers")
-        given = _once([each for each in attributes if each[0] != "fibers"], _ATTRIBUTES.keys() - Machine._fields)
-        return Declaration(name, kind == "sparse", shape or (), fibers=fibers, **given)
+        given = _once([each for each in attributes if each[0] not in REPEATED], _ATTRIBUTES.keys() - Machine._fields)
+        given |= {wanted: tuple(value for key, value, _ in attributes if key == wanted) for wanted in REPEATED}
+        return Declaration(name, kind == "sparse", shape or (), **given)
 
     def ref(self, name: str, indices: tuple[str, ...] = ()) -> Ref:
         return Ref(name, indices)
@@ -181,7 +181,8 @@ class Builder:
         names = fresh_names("W", as_written.tensors)
         statements = tuple(piece for origin, terms in written for piece in expanded(origin, terms, names))
         settings = self.settings(*(x for x in lines if isinstance(x, _Setting)))
-        return tn.Network(declared, statements, settings=settings).with_inputs_of(as_written)
+        network = tn.Network(declared, statements, settings=settings).with_inputs_of(as_written)
+        return masks.with_pattern(network, network.result.pattern) if statements and network.result.pattern else network
 
     def scheduled(self, target: Ref, _: bool, terms: tuple[Written, ...], loops: tuple[str, ...] | None) -> Assign:
         return Assign(target, flat(terms), loops)
@@ -253,6 +254,10 @@ _ATTRIBUTES: dict[str, tuple[type, bool, str]] = {
     "threshold": (float, True, "one magnitude, as in threshold(1e-8)"),
     "calls": (int, True, "one count, as in calls(1)"),
     "blocks": (int, False, "a mode and a size, as in blocks(2,800)"),
+    "solid": (int, True, "one percentage, as in solid(60)"),
+    "fill": (int, False, "a percentage for each mode and a size, as in fill(100,85: 16)"),
+    "tiles": (int, False, "a size for each mode that was there before the split, as in tiles(1,16)"),
+    "pattern": (str, True, "one input, as in pattern(A)"),
     "stored": (int, False, "mode numbers, as in stored(1,0)"),
     "layout": (int, False, "mode numbers, as in layout(1,0)"),
     "levels": (str, False, "level formats, as in levels(dense,compressed)"),

@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 
 from const.dialects.diagnostics import Error, Location, suggestion
 from const.dialects.levels import DENSE, FUSED, Level
-from const.dialects.notation import Declaration, Ref, Term, listed
+from const.dialects.notation import Declaration, Ref, Term, listed, within
 from const.dialects.operators import Operator
 from const.dialects.settings import Settings
 
@@ -46,6 +46,19 @@ def verify_attributes(t: Declaration, known: Collection[Level]) -> None:
         raise Error(f"symmetric({listed(t.symmetric, ',')}) must list two modes of '{t.name}'", t.at)
     if t.blocks is not None and not (t.sparse and len(t.blocks) == 2 and t.blocks[0] < t.order - 1 and t.blocks[1]):
         raise Error(f"blocks(...) takes a mode of the sparse '{t.name}' before its last, and a positive size", t.at)
+    for percentages, size in t.fill:
+        if len(percentages) != t.order or size < 2 or not all(0 < each <= 100 for each in percentages):
+            raise Error(
+                f"fill(...) takes a percentage from 1 to 100 for each mode of '{t.name}', and a size above 1", t.at
+            )
+    if t.solid is not None and not 0 < t.solid <= 100:
+        raise Error("solid(...) takes a percentage from 1 to 100", t.at)
+    if t.tiles is not None and (0 in t.tiles or t.shape[len(t.tiles) :] != within(t.tiles) or len(t.tiles) > t.order):
+        raise Error(
+            f"each size above 1 in tiles(...) must be the exact extent of one of the last modes of '{t.name}'", t.at
+        )
+    if t.pattern and not (t.sparse and t.order and t.threshold is None):
+        raise Error(f"pattern(...) needs '{t.name}' to be sparse, with at least one mode and no threshold", t.at)
     if t.threshold is not None and not (t.sparse and 0 <= t.threshold < math.inf):
         raise Error(f"threshold(...) takes a finite magnitude, and needs '{t.name}' to be sparse", t.at)
     for level in t.formats:
@@ -102,6 +115,8 @@ def verify_types(
     """A kernel computes in its result's type, which must be of a kind that holds every operand."""
     if screened := next((t for t in tensors.values() if t.threshold is not None and t.name != result.name), None):
         raise Error(f"only the result can have a threshold, and that is '{result.name}'", screened.at)
+    if masked := next((t for t in tensors.values() if t.pattern and t.name != result.name), None):
+        raise Error(f"only the result can be declared with a pattern, and that is '{result.name}'", masked.at)
     if not settings.ring.is_arithmetic:
         _verify_semiring(terms, tensors.values(), settings)
     kind = "ifc".index(result.value_type[0])
@@ -126,6 +141,8 @@ def _verify_semiring(terms: Iterable[Term], tensors: Iterable[Declaration], sett
     for t in tensors:
         if t.is_complex:
             raise Error(f"{lacks} complex values, but '{t.name}' is {t.value_type}", t.at)
+        if t.pattern:
+            raise Error(f"{lacks} pattern(...)", t.at)
         if t.threshold:
             raise Error(f"{lacks} threshold, since a small entry is not nearly an absent one", t.at)
 

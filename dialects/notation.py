@@ -27,6 +27,12 @@ class Extent(NamedTuple):
         return "?" if self.size is None else f"{'' if self.exact else '~'}{self.size}"
 
 
+def within(tiles: Iterable[int]) -> tuple[Extent, ...]:
+    """The extents of the modes within a tile."""
+    return tuple(Extent(size, True) for size in tiles if size > 1)
+
+
+REPEATED = ("fibers", "fill")  # the attributes that have a number after a colon, and may be given more than once
 _PRINTED = (
     "type",
     "index",
@@ -37,6 +43,8 @@ _PRINTED = (
     "symmetric",
     "calls",
     "blocks",
+    "solid",
+    "tiles",
     "threshold",
     "stored",
     "layout",
@@ -62,6 +70,10 @@ class Declaration(Located):
     symmetric: tuple[int, ...] | None = None  # a promise that swapping these two modes changes nothing
     calls: int | None = None  # how many one packing of a sparse input serves, if they are few
     blocks: tuple[int, ...] | None = None  # a mode and a size: the last mode is that one's coordinate over the size
+    solid: int | None = None  # the percentage of the cells within its blocks that are entries
+    fill: tuple[tuple[tuple[int, ...], int], ...] = ()  # for tiles of a size along each mode, the percentage in blocks
+    tiles: tuple[int, ...] | None = None  # for each of its first modes, the size of a tile. Those above 1 have a mode.
+    pattern: str | None = None  # the input whose entries the result has
     threshold: float | None = None  # a sparse result keeps only the entries of at least this magnitude
     stored: tuple[int, ...] | None = None  # the layout that costs no repacking
     layout: tuple[int, ...] | None = None  # the mode at each level, outermost first
@@ -109,8 +121,8 @@ class Declaration(Located):
         for key in _PRINTED:
             if (value := getattr(self, key)) not in (None, ()):
                 words.append(f"{key}({listed(value, ',') if isinstance(value, tuple) else value})")
-        words += [f"fibers({listed(modes, ',')}: {n})" for modes, n in self.fibers]
-        return " ".join([*words, f"copy({spelled(self.copy)})"] if self.copy else words)
+        words += [f"{key}({listed(each, ',')}: {n})" for key in REPEATED for each, n in getattr(self, key)]
+        return " ".join([*words, *(f"{key}({spelled(x)})" for key in ("pattern", "copy") if (x := getattr(self, key)))])
 
 
 @dataclass(frozen=True)

@@ -32,7 +32,7 @@ def outlined(network: Network, statements: list[Assign]) -> tuple[Network, dict[
     def declaration(t: Declaration) -> Declaration:
         if t.name in network.producers:  # what another step has computed has the type of the whole result
             t = replace(t, type=t.type or network.result.type)
-        return replace(_coarse(t) if coarse else t, name=inner[t.name])
+        return replace(_coarse(t) if coarse else t, name=inner[t.name], pattern=None)
 
     def ref(outer: Ref) -> Ref:
         return Ref(inner[outer.tensor], outer.indices, at=outer.at)

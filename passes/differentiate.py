@@ -76,7 +76,7 @@ class _Backward:
         ]
         network = without_unread(replace(forward, declared=(), statements=tuple(statements)))
         declared = [
-            replace(t, threshold=None)
+            replace(t, threshold=None, pattern=None)
             for t in (*forward.inputs, *(t for t in forward.declared if t.name in forward.producers))
         ]
         declared += [

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from const.passes.binarize import Binarize
 from const.passes.cse import Cse
 from const.passes.manager import Pass, create
+from const.passes.push_masks import PushMasks
 from const.passes.solve_fusion import SolveFusion
 from const.passes.tile import Tile
 
@@ -43,7 +44,7 @@ class Optimize(Pass):
 
 
 def planning(dialect: str = "tn", objective: str = "time") -> list[Pass]:
-    passes: list[Pass] = [Binarize(), Cse()] if objective != "nary" else []
+    passes: list[Pass] = [PushMasks(beyond_fusion=True), Binarize(), Cse()] if objective != "nary" else []
     return [*passes, SolveFusion(objective), *[Tile()] * (objective == "time")] if dialect == "tn" else []
 
 

@@ -15,6 +15,7 @@ from const.jit.executable import Executable
 from const.jit.hints import Summary
 from const.requests import Request, subscripts
 from const.storage.arrays import Array
+from const.storage.patterns import Valued, pattern_of
 from const.storage.sparse import Operand, Sparse, from_array, in_rows, screened, without
 
 
@@ -35,7 +36,9 @@ def prepare(request: Request, given: Sequence[Any], kept: bool = True) -> Prepar
     """Adopts, describes, plans and builds. Without `kept`, even a Tensor is taken to be for this call alone."""
     parameters = requests.parameters(request)
     if len(given) != len(parameters):
-        subscripts.explicit(request.text, [()] * len(given))  # It raises the error about their number.
+        subscripts.explicit(
+            request.text, [()] * (len(given) - request.pattern)
+        )  # It raises the error about their number.
     operands: list[Operand] = []
     summaries: list[Summary] = []
     first: list[int] = []  # for each operand, the first place that the same object has
@@ -52,6 +55,8 @@ def prepare(request: Request, given: Sequence[Any], kept: bool = True) -> Prepar
                 operand = _in_semiring(libraries.adopt(x, label, indices), ring, request.dtype)
             else:
                 operand = libraries.adopt(x, label, indices, request.dtype)
+            if request.pattern and n == len(given) - 1 and isinstance(operand, Sparse) and operand.shape:
+                operand = pattern_of(operand).ones  # Its own values may not fit the result's type.
             is_kept = kept and isinstance(x, libraries.OURS)
             dtype = getattr(x, "dtype", None)
             summary = hints.summary(operand, dtype if isinstance(dtype, np.dtype) else operand.dtype, is_kept)
@@ -80,6 +85,13 @@ def _in_semiring(operand: Operand, ring: Semiring, dtype: np.dtype[Any] | None) 
     return operand if dtype is None else libraries.adopt(rings.for_type(operand, ring, dtype), "an operand", (), dtype)
 
 
+def _on_pattern(result: Sparse, source: Operand) -> Sparse:
+    assert isinstance(source, Sparse)
+    aligned = Valued(pattern := pattern_of(source), pattern.values_of(result))
+    aligned.keeps_zeros = True
+    return aligned
+
+
 def finish(call: Prepared, threads: int | None, out: Array | None = None) -> Any:
     """Runs, and hands back. A kernel writes in `out` where it can, which spares the page faults of a new result."""
     result, declared = call.executable(call.operands, threads, out), call.executable.result
@@ -89,6 +101,8 @@ def finish(call: Prepared, threads: int | None, out: Array | None = None) -> Any
     if call.executable.absent:
         return libraries.hand_back(without(result, call.executable.absent), call.example)
     sparse = result if isinstance(result, Sparse) else from_array(np.asarray(result))
-    if declared.threshold and not (sparse is result and call.executable.ends_in_a_kernel):
+    if (place := call.executable.planned.pattern) is not None:
+        sparse = _on_pattern(sparse, call.operands[place])
+    elif declared.threshold and not (sparse is result and call.executable.ends_in_a_kernel):
         sparse = screened(sparse, declared.threshold)
     return libraries.hand_back(sparse, call.example)

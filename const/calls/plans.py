@@ -45,8 +45,9 @@ def planned(description: Description) -> Planned:
     operands = {name: summaries[first[n]] for name, n in places.items()}
     if result.sparse and converts:  # other libraries and files want their entries row-major
         result = replace(result, stored=tuple(range(result.order)))
-    network = hints.informed(network, operands, result)
-    return Planned(network, places, request.schedule, request.always_compile or request.schedule != "auto")
+    pattern = places[result.pattern] if result.pattern and result.sparse else None
+    network = hints.informed(network, operands, replace(result, pattern=None))
+    return Planned(network, places, request.schedule, request.always_compile or request.schedule != "auto", pattern)
 
 
 def _check_shapes(description: Description, shapes: Sequence[tuple[int, ...]]) -> None:

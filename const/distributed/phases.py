@@ -14,6 +14,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from const import requests
+from const.dialects.diagnostics import Error
 from const.dialects.extents import Mode
 from const.dialects.notation import Assign, Declaration, Extent, Ref, Term, fresh
 from const.dialects.tn import Network
@@ -54,6 +55,8 @@ def phased(request: Request, forms: Sequence[Form], partitioned: Collection[str]
     unknown = Statistics(0, (), None, False, None)
     summaries = [hints.Summary(form.shape, form.dtype, unknown if form.sparse else None, None) for form in forms]
     network, result = networks.for_operands(request, summaries, range(len(forms)))
+    if result.pattern:
+        raise Error(f"a call on a cluster takes no result with a pattern; multiply by pattern({result.pattern}(...))")
     names = requests.names(request)
     labels = {name: requests.describe(request, n)[0] for n, name in enumerate(names)}
     sizes = hints.extents(network, dict(zip(names, summaries)), labels)

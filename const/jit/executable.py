@@ -48,9 +48,14 @@ class Unit(NamedTuple):
 
 
 class Planned:
-    def __init__(self, network: Network, places: Mapping[str, int], schedule: str, always_compile: bool) -> None:
-        """`network` has the operands' hints, and `places` tells which operand each of its inputs is."""
-        self.network, self.places, self.schedule = network, places, schedule
+    def __init__(
+        self, network: Network, places: Mapping[str, int], schedule: str, always_compile: bool, pattern: int | None
+    ) -> None:
+        """`network` has the operands' hints, and `places` tells which operand each of its inputs is.
+
+        `pattern` is the place of the operand whose entries the result must have, if there is one.
+        """
+        self.network, self.places, self.schedule, self.pattern = network, places, schedule, pattern
         self.cut = cut = sources.partitioned(network, schedule, always_compile)
         self.units = [_unit(cut, statements) for statements in units(cut)]
         others = (unit for unit in self.units if unit.statements[0].by != JOIN)

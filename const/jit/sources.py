@@ -54,9 +54,14 @@ def partitioned(network: Network, schedule: str, always_compile: bool) -> Networ
     """The network as binary statements, each with what computes it."""
 
     def cut() -> Network:
-        from const.passes import binarize, cse, manager, partition
+        from const.passes import binarize, cse, manager, partition, push_masks
 
-        passes = [binarize.Binarize(), cse.Cse(), partition.Partition(always_compile)]
+        passes = [
+            push_masks.PushMasks(beyond_fusion=True),
+            binarize.Binarize(),
+            cse.Cse(),
+            partition.Partition(always_compile),
+        ]
         found: Network = manager.run(passes, network, _remark)
         return found
 

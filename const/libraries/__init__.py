@@ -17,6 +17,7 @@ from const.libraries import caller, numpy, pydata, pyttb, scipy, torch
 from const.storage.arrays import Array, computing_type, is_held_exactly, value_type
 from const.storage.formats import Coo, Packed, checked
 from const.storage.memory import within_memory
+from const.storage.patterns import Deferred
 from const.storage.sparse import Sparse, sparse_copy
 
 
@@ -108,6 +109,9 @@ def kept(x: Any) -> Sparse:
 def hand_back(result: Sparse, example: Any) -> object:
     """The result in the family of `example`, or as it is if that is no other library's. It must not be used again."""
     kind: Any = type(example)
+    if isinstance(result, Deferred) and _library(kind) is not numpy:  # it shares its coordinates with other tensors
+        result, shared = sparse_copy(result), result
+        result.keeps_zeros = shared.keeps_zeros
     return _library(kind).hand_back(result, example)
 
 

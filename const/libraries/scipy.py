@@ -97,7 +97,7 @@ def hand_back(result: Sparse, example: Any) -> object:
             )
         else:
             csr = result.packed(Format((0, 1), _CSR, result.dtype, index), None)
-            csr = csr if result.absent else packing.without_zeros(csr)
+            csr = csr if result.keeps_zeros else packing.without_zeros(csr)
             array.indptr, array.indices, array.data = csr.pos[1], csr.crd[1], csr.values
     array.has_canonical_format = True
     return array

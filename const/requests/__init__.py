@@ -43,6 +43,7 @@ class Request(NamedTuple):
     path: tuple[tuple[int, ...], ...] | None = None  # the tree, as NumPy writes it
     threshold: float | None = None
     semiring: str | None = None  # by default the one that .tn text names
+    pattern: bool = False  # whether one more operand follows those of the subscripts, whose entries the result has
 
 
 class Parameter(NamedTuple):
@@ -119,7 +120,7 @@ def names(request: Request) -> list[str]:
     """Those of the operands, in order. Subscripts call them A, B, C and so on."""
     if request.file:
         return [tensor.name for tensor in parsed(request).inputs]
-    limits.check(count := request.text.count(",") + 1, limits.OPERANDS, "operands")
+    limits.check(count := request.text.count(",") + 1 + request.pattern, limits.OPERANDS, "operands")
     letters = string.ascii_uppercase.replace("R", "")
     return [f"{letters[n % len(letters)]}{n // len(letters) or ''}" for n in range(count)]
 
@@ -129,7 +130,8 @@ def parameters(request: Request) -> list[Parameter]:
     if not request.file:
         limits.check(request.text.count(",") + 1, limits.OPERANDS, "operands")
         terms = subscripts.split(request.text)[0]
-        return [Parameter(f"operand {n}", () if subscripts.ELLIPSIS in term else term) for n, term in enumerate(terms)]
+        each = [Parameter(f"operand {n}", () if subscripts.ELLIPSIS in term else term) for n, term in enumerate(terms)]
+        return each + [Parameter("the pattern", ())] * request.pattern
     refs = parsed(request).refs
     first, uses = {ref.tensor: ref.indices for ref in reversed(refs)}, Counter(ref.tensor for ref in refs)
     return [Parameter(f"operand '{name}'", first[name], uses[name]) for name in names(request)]

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from const import requests
+from const.dialects import masks
 from const.dialects.diagnostics import Error
 from const.dialects.expressions import Pieces
 from const.dialects.notation import Assign, Declaration, Ref, Term, fresh_names
@@ -34,9 +35,11 @@ def for_operands(request: Request, operands: Sequence[Summary], first: Sequence[
         found = requests.parsed(request)
         sparse, dtype = found.result.sparse, _declared_type(found, dtypes)
     else:
+        names = [requests.names(request)[place] for place in first]
+        if request.pattern:
+            (*operands, mask), dtypes = operands, dtypes[:-1]
         inputs, output = subscripts.explicit(request.text, [operand.shape for operand in operands])
-        names = requests.names(request)
-        found = _product([names[place] for place in first], inputs, output, request)
+        found = _product(names[: len(inputs)], inputs, output, request)
         in_sparse = {i for indices, operand in zip(inputs, operands) if operand.statistics for i in indices}
         sparse = all(operand.statistics for operand in operands) or len(in_sparse.intersection(output)) > 1
         dtype = _promoted(dtypes if request.widen_to is None else [*dtypes, value_type(request.widen_to)])
@@ -44,13 +47,32 @@ def for_operands(request: Request, operands: Sequence[Summary], first: Sequence[
             dtype = _asked_for(request.dtype, request.casting, operands)
         elif dtype == INT32 and found.settings.ring.is_arithmetic and all(operand.boolean for operand in operands):
             dtype = _counting_type(inputs, output, operands)
+        if request.pattern:
+            found, sparse = _with_pattern(found, names[-1], mask), True
     sparse = sparse and found.result.order > 0 if request.format == "auto" else request.format == "sparse"
     if dtype.kind == "c" and not found.settings.ring.is_arithmetic:
         raise Error(f"the semiring {found.settings.semiring} has no complex values")
     threshold = request.threshold or found.result.threshold
     if threshold:
         _check_takes_threshold(found, sparse)
+    if name := found.result.pattern:
+        _check_takes_pattern(found, operands[requests.names(request).index(name)] if request.file else mask, threshold)
     return found, replace(found.result, sparse=sparse, type=TYPE_NAMES[dtype], threshold=threshold)
+
+
+def _with_pattern(network: Network, name: str, operand: Summary) -> Network:
+    if not operand.shape or len(operand.shape) != network.result.order:
+        raise Error(f"the pattern has {len(operand.shape)} modes, but the result has {network.result.order}")
+    return replace(masks.with_pattern(network, name), declared=(replace(network.result, pattern=name),))
+
+
+def _check_takes_pattern(network: Network, operand: Summary, threshold: float | None) -> None:
+    if not operand.statistics:
+        raise Error("the result's pattern must be a sparse tensor; const.Tensor(x) has the nonzeros of an array x")
+    if threshold:
+        raise Error("a result with a pattern has exactly those entries, so it takes no threshold")
+    if not network.settings.ring.is_arithmetic:
+        raise Error(f"the semiring {network.settings.semiring} has no pattern(...)")
 
 
 def _check_takes_threshold(network: Network, sparse: bool) -> None:
@@ -97,10 +119,11 @@ def without_operands(request: Request, orders: Sequence[int] = ()) -> Network:
     if request.format == "auto" and request.threshold is None:
         return found
     sparse = found.result.sparse if request.format == "auto" else request.format == "sparse"
+    result = found.result if sparse else replace(found.result, pattern=None)
     inputs = (tensor for tensor in found.declared if tensor.name != found.result.name)
     return replace(
         found,
-        declared=(*inputs, replace(found.result, sparse=sparse, threshold=request.threshold or found.result.threshold)),
+        declared=(*inputs, replace(result, sparse=sparse, threshold=request.threshold or result.threshold)),
     )
 
 

@@ -31,6 +31,11 @@ class Pattern:
         return Sparse(Coo(self.shape, self.coords, np.arange(1, self.size + 1, dtype=index_type(self.size + 1))))
 
     @property
+    def ones(self) -> Valued:
+        """The tensor that is true at each entry."""
+        return Valued(self, np.ones(self.size, bool))
+
+    @property
     def statistics(self) -> Statistics:
         return self.numbered.statistics
 

@@ -114,8 +114,8 @@ class Sparse:
         """Those of the stored entries. They are kept, and must not be changed."""
         if "values" not in self.memo:
             tree = self._in_layout(tuple(range(self.ndim)), None)
-            has_padding = (
-                (not self.keeps_zeros and (self.padded or not self.shape)) or tree.format.levels[-1:] == (DENSE,)
+            has_padding = (not self.keeps_zeros and (self.padded or not self.shape)) or tree.format.levels[-1:] == (
+                DENSE,
             )
             self.memo["values"] = tree.values[tree.values != 0] if has_padding else tree.values
         found: Array = self.memo["values"]

@@ -45,7 +45,7 @@ def schedule(network: Network, plans: list[Plan]) -> Schedule:
         is_pinned = has_pinned_loops or tensor.layout is not None or tensor.levels is not None
         stored = layout if is_pinned else tensor.stored
         could_be_tiled = tensor.sparse and tensor.nnz and name not in network.producers
-        tensor = replace(tensor, shape=shape, stored=stored if could_be_tiled else None, symmetric=None)
+        tensor = replace(tensor, shape=shape, stored=stored if could_be_tiled else None, symmetric=None, pattern=None)
         return replace(tensor, layout=layout, levels=levels, workspace=workspace or None)
 
     def operand(read: Read) -> Ref:

@@ -1,0 +1,61 @@
+"""tn to tn: confines each intermediate to the entries that the result needs.
+
+A sparse factor is a mask on all else in its product. Multiplying by its pattern once more, further up, changes no
+value, and lets the tree and the loops of that statement leave out what would be dropped.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+from const.dialects import masks
+from const.dialects.extents import Mode
+from const.dialects.notation import Assign, Ref, Term
+from const.dialects.tn import Network
+from const.passes.manager import Pass, Remark
+from const.passes.planning.sparsity import is_dense
+
+
+@dataclass(frozen=True)
+class PushMasks(Pass):
+    """Multiply the terms of each intermediate by the patterns that mask it later, back through products and sums."""
+
+    name, source, target = "push-masks", "tn", "tn"
+    beyond_fusion: bool = False  # leaves a statement alone if fusing it is sure to apply its masks
+
+    def run(self, module: Network, remark: Remark) -> Network:
+        if not module.settings.ring.is_arithmetic or len(module.statements) == 1:  # no other semiring has pattern(...)
+            return module
+        needed, network = masks.needed(module), module
+        for n, (name, statement) in enumerate(module.producers.items()):
+            wanted = [mask for mask in needed[name] if masks.ANY not in mask.indices and _is_selective(module, mask)]
+            if wanted and statement.loops is None and not (self.beyond_fusion and _fusion_masks(module, statement)):
+                terms = tuple(_confined(network, statement, term, wanted) for term in statement.terms)
+                before, after = network.statements[:n], network.statements[n + 1 :]
+                network = replace(network, statements=(*before, replace(statement, terms=terms), *after))
+        return network.with_inputs_of(module)
+
+
+def _confined(network: Network, statement: Assign, term: Term, wanted: list[Ref]) -> Term:
+    """A term that only passes a tensor on has no work to save. Nor does it need a mask that has reached its factors."""
+    if not term.is_product or (len(term.factors) == 1 and {*term.indices} == {*statement.target.indices}):
+        return term
+    applied = masks.of_term(network, term, masks.bounding(network))
+    return replace(term, factors=(*term.factors, *(replace(m, pattern=True) for m in wanted if m not in applied)))
+
+
+def _is_selective(network: Network, mask: Ref) -> bool:
+    """Whether it is not known to let most cells through."""
+    tensor = network.tensors[mask.tensor]
+    sizes = [network.dimensions[Mode(tensor.name, mode)].extent.size or math.inf for mode in range(tensor.order)]
+    return tensor.nnz is None or not is_dense(tensor.nnz, math.prod(sizes))
+
+
+def _fusion_masks(network: Network, statement: Assign) -> bool:
+    """Whether it has no tree to choose, and is part of one product with all that follows it."""
+    if len(statement.operands) > 2:
+        return False
+    while len(statement.terms) == 1 and statement.target.tensor in network.consumers:
+        statement = network.consumers[statement.target.tensor][0]
+    return len(statement.terms) == 1 and statement.target.tensor == network.result.name
