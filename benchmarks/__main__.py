@@ -22,6 +22,7 @@ SUITES = (
     "matrices",
     "ranks",
     "wild",
+    "blocks",
     "semirings",
     "layers",
     "dropin",

@@ -207,21 +207,29 @@ def _read(path: Path) -> Sparse:
         raise SystemExit(str(error)) from None
 
 
-def _cached(name: str, build: Callable[[], Tensors]) -> Tensors:
-    """The tensors from their file in the cache, which `build` fills the first time."""
+def cached_arrays(name: str, build: Callable[[], dict[str, Any]]) -> dict[str, Array]:
+    """The arrays from their file in the cache, which `build` fills the first time."""
     path = CACHE / f"{name}.npz"
     if not path.exists():
         CACHE.mkdir(parents=True, exist_ok=True)
+        np.savez(draft := path.with_suffix(f".{os.getpid()}.npz"), **build())
+        draft.rename(path)
+    with np.load(path) as z:
+        return dict(z)
+
+
+def _cached(name: str, build: Callable[[], Tensors]) -> Tensors:
+    """As `cached_arrays`, for sparse tensors."""
+
+    def flattened() -> dict[str, Any]:
         arrays: dict[str, Any] = {}
         for key, t in build().items():
             arrays |= {f"{key}.coords": np.array(t.coords, np.int32), f"{key}.data": t.data, f"{key}.shape": t.shape}
-        np.savez(draft := path.with_suffix(f".{os.getpid()}.npz"), **arrays)
-        draft.rename(path)
-    with np.load(path) as z:
-        keys = {key.split(".")[0] for key in z}
-        return {
-            k: sp.coo_array((z[f"{k}.data"], tuple(z[f"{k}.coords"])), shape=z[f"{k}.shape"].tolist()) for k in keys
-        }
+        return arrays
+
+    z = cached_arrays(name, flattened)
+    keys = {key.split(".")[0] for key in z}
+    return {k: sp.coo_array((z[f"{k}.data"], tuple(z[f"{k}.coords"])), shape=z[f"{k}.shape"].tolist()) for k in keys}
 
 
 @cache

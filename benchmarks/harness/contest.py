@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import scipy.sparse as sp
 
 import const
@@ -58,3 +59,16 @@ def warmed(run: Callable[[], Any]) -> Entry:
 
 def exported(result: Any) -> Any:
     return result.to_scipy() if isinstance(result, const.Tensor) else result
+
+
+def digest(result: Any) -> complex:
+    """A sum of the entries, weighted by their row-major places, so that it is the same however they are reshaped."""
+    if hasattr(result, "to_coo"):  # a GraphBLAS matrix
+        *coords, values = result.to_coo()
+        places = np.ravel_multi_index([column.astype(np.int64) for column in coords], result.shape)
+    elif sp.issparse(result := exported(result)):
+        coo = result.tocoo()
+        places, values = np.ravel_multi_index(coo.coords, coo.shape), coo.data
+    else:
+        places, values = np.arange(np.size(result)), np.ravel(result)
+    return complex(values @ (1.0 + places % 1009))

@@ -56,13 +56,22 @@ def limit_memory(more: int) -> None:
     resource.setrlimit(resource.RLIMIT_AS, (_status("VmSize") + more, resource.getrlimit(resource.RLIMIT_AS)[1]))
 
 
-def with_peak(run: Callable[[], T]) -> tuple[int, T]:
-    """The most that resident memory rose above its level before the call, in bytes, and the call's result."""
-    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):  # or the call would reuse freed memory unseen
+def resident() -> int:
+    """The bytes of resident memory, once what has been freed is given back to the system."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):  # or a call would reuse freed memory unseen
         trim(0)
+    return _status("VmRSS")
+
+
+def with_peak(run: Callable[[], T], above: int | None = None) -> tuple[int, T]:
+    """The most that resident memory rose during the call, in bytes, and the call's result.
+
+    The rise counts from the level just before the call, or from `above`, an earlier reading of `resident`.
+    """
+    before = resident()
     Path("/proc/self/clear_refs").write_text("5")  # resets this process's high-water mark
-    before, result = _status("VmRSS"), run()
-    return max(_status("VmHWM") - before, 0), result
+    result = run()
+    return max(_status("VmHWM") - (before if above is None else above), 0), result
 
 
 def _status(key: str) -> int:

@@ -13,7 +13,8 @@ from benchmarks import __main__ as command
 from benchmarks import suites
 from benchmarks.data import graphs, synthetic, workloads
 from benchmarks.harness import cases, contest, isolated, timing
-from benchmarks.suites import dropin, fields, race, regret, wild
+from benchmarks.rivals import libraries
+from benchmarks.suites import blocks, dropin, fields, race, regret, wild
 from benchmarks.suites.dropin import programs
 from benchmarks.suites.wild import jobs
 
@@ -158,6 +159,15 @@ def test_the_peak_counts_memory_that_the_call_frees_and_none_from_before():
     assert 35e6 < peak < 60e6
 
 
+@pytest.mark.skipif(not isolated.MEASURES_MEMORY, reason="needs Linux")
+def test_a_peak_above_an_earlier_level_counts_what_was_kept_since():
+    level = isolated.resident()
+    kept = np.ones(40_000_000 // 8)
+    np.ones(100_000_000 // 8).sum()
+    peak, _ = isolated.with_peak(lambda: (2 * kept).sum(), above=level)
+    assert 75e6 < peak < 100e6
+
+
 @pytest.mark.parametrize("name", [name for name in jobs.JOBS if name.startswith(("matrix", "graph", "dense"))])
 def test_the_rivals_of_a_job_compute_its_subscripts(name, tmp_path):
     edges = np.random.default_rng(0).integers(12, size=(50, 2))
@@ -169,7 +179,7 @@ def test_the_rivals_of_a_job_compute_its_subscripts(name, tmp_path):
     arrays = [x.toarray() if sp.issparse(x) else x for x in operands]
     exact = np.einsum(subscripts, *arrays, optimize=("greedy", 1 << 27))
     for rival in rivals.values():
-        assert wild.digest(rival.run()) == pytest.approx(wild.digest(exact), rel=1e-5)
+        assert contest.digest(rival.run()) == pytest.approx(contest.digest(exact), rel=1e-5)
 
 
 def test_a_wild_job_is_checked_and_a_refusal_is_reported(monkeypatch):
@@ -181,6 +191,71 @@ def test_a_wild_job_is_checked_and_a_refusal_is_reported(monkeypatch):
         measure()
     monkeypatch.setattr(const, "einsum", lambda _, a, x, threads: np.asarray(a))
     assert measure()["failure"].startswith("refused: a Tensor is not made dense")
+
+
+@pytest.fixture
+def in_this_process(monkeypatch, tmp_path_factory):
+    """Lets `blocks.measure` run without limiting this process, and without writing to the user's cache."""
+    monkeypatch.setattr(isolated, "MEASURES_MEMORY", False)
+    monkeypatch.setattr(workloads, "CACHE", tmp_path_factory.getbasetemp() / "workloads")
+
+
+@pytest.mark.parametrize("name", blocks.JOBS)
+def test_all_sides_of_a_job_on_blocks_agree(name, in_this_process):
+    if name in blocks.local.ON_MOLECULE:
+        pytest.importorskip("pyscf")
+    found = blocks.measure(name, True)
+    assert "failure" not in found and found["operands"] > 0 and found["result"] > 0
+
+
+def test_blocks_leaves_out_absent_rivals(in_this_process, monkeypatch):
+    monkeypatch.setattr(libraries, "absent", lambda: ["MKL", "opt_einsum"])
+    assert list(blocks.JOBS["matrix/pruned"](True).rivals) == ["dense BLAS", "loop"]
+    assert blocks.measure("sectors/doubles", True) is None
+
+
+def test_blocks_checks_every_side_and_reports_a_refusal(in_this_process, monkeypatch):
+    a = graphs.elasticity(2)
+    right, wrong = contest.Entry(lambda: a @ a), contest.Entry(lambda: a @ a.T)
+
+    def measure(network, **rivals):
+        monkeypatch.setitem(blocks.JOBS, "it", lambda quick: blocks.Job(network, {"A": a}, rivals))
+        return blocks.measure("it", True)
+
+    with pytest.raises(SystemExit, match="second on it is wrong"):
+        measure("R(i,j) = A(i,k) * A(k,j)", first=right, second=wrong)
+    with pytest.raises(SystemExit, match="ours on it is wrong"):
+        measure("R(i,j) = A(i,k) * A(j,k)", first=right)
+    assert measure("R(i,j) = A(i,k) * B(k,j)", first=right)["failure"].startswith("refused: ")
+
+
+def test_each_call_on_blocks_renews_the_operand(in_this_process, monkeypatch):
+    with_data, given = const.Tensor.with_data, []
+    monkeypatch.setattr(const.Tensor, "with_data", lambda t, values: given.append(values) or with_data(t, values))
+    job = blocks.JOBS["sectors/dmrg/128"](True)
+    blocks.measure("sectors/dmrg/128", True)
+    assert len(given) > 2 and all(len(values) == job.operands["X"].nnz for values in given)
+
+
+def test_a_quick_run_of_blocks_fills_every_column(capsys):
+    blocks.main(["--quick", "pruned"])
+    (row,) = (line for line in capsys.readouterr().out.splitlines() if line.startswith("| matrix/pruned"))
+    cells = dict(zip(blocks.HEADER, row[2:-2].split(" | "), strict=True))
+    assert all(cells.values()) or not isolated.MEASURES_MEMORY
+
+
+def test_blocks_sums_up_by_family_and_counts_a_failure(monkeypatch, capsys):
+    found = {
+        "local/residual/12": {"ours": 1, "theirs": 2, "rival": "loop"},
+        "local/residual/48": {"ours": 5, "theirs": 40, "rival": "loop", "two threads": 4},
+        "matrix/pruned": {"failure": "no answer"},
+    }
+    monkeypatch.setattr(blocks, "_in_a_process", lambda name, quick: found[name])
+    blocks.main(list(found))
+    out = capsys.readouterr().out
+    assert "| local | geomean 4.00x, worst 2.00x, of 2 | geomean 1.25x, worst 1.25x, of 1 |" in out
+    assert "| all | geomean 0.543x, worst 0.0100x, of 3 |" in out
+    assert "local/residual/48 takes 5.00x the time of local/residual/12 for us, and 20.0x for the rival" in out
 
 
 def test_the_synthetic_graphs_have_hubs_and_triangles():

@@ -16,7 +16,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 import const
 from benchmarks.data import graphs
@@ -26,19 +25,6 @@ from benchmarks.suites.wild import jobs
 
 SECONDS, MEMORY = 150, 8 << 30  # that our first call may take
 FAILED = 0.01  # the speed-up that a job without an answer counts as
-
-
-def digest(result: Any) -> complex:
-    """A sum of the entries, weighted by their row-major places, so that it is the same however they are reshaped."""
-    if hasattr(result, "to_coo"):  # a GraphBLAS matrix
-        *coords, values = result.to_coo()
-        places = np.ravel_multi_index([column.astype(np.int64) for column in coords], result.shape)
-    elif sp.issparse(result := contest.exported(result)):
-        coo = result.tocoo()
-        places, values = np.ravel_multi_index(coo.coords, coo.shape), coo.data
-    else:
-        places, values = np.arange(np.size(result)), np.ravel(result)
-    return complex(values @ (1.0 + places % 1009))
 
 
 def measure(name: str, quick: bool, files: Mapping[str, str], threads: int) -> dict[str, Any] | None:
@@ -51,7 +37,7 @@ def measure(name: str, quick: bool, files: Mapping[str, str], threads: int) -> d
         return None
     tolerance = 1e-4 if any(x.dtype == np.float32 for x in operands) else 1e-9
     try:
-        digests = {label: digest(rival.run()) for label, rival in rivals.items()}
+        digests = {label: contest.digest(rival.run()) for label, rival in rivals.items()}
     except MemoryError:
         report.progress(f"{name} is left out: a rival ran out of memory")
         return None
@@ -63,7 +49,7 @@ def measure(name: str, quick: bool, files: Mapping[str, str], threads: int) -> d
             first, result = timing.timed(ours)
     except const.Error as error:
         return {"failure": f"refused: {str(error).splitlines()[0][:100]}"}
-    digests[contest.OURS], want = digest(result), next(iter(digests.values()))
+    digests[contest.OURS], want = contest.digest(result), next(iter(digests.values()))
     del result
     for label, found in digests.items():
         if not cmath.isclose(found, want, rel_tol=tolerance):
