@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -13,7 +13,7 @@ import numpy as np
 from const import _unpickle, libraries
 from const.dialects.diagnostics import Error
 from const.dialects.levels import PACKED
-from const.operations import arithmetic, indexing, operands
+from const.operations import arithmetic, assembly, indexing, operands, selection
 from const.storage.arrays import Array
 from const.storage.formats import Coo, Format, Packed, checked
 from const.storage.patterns import with_values
@@ -65,6 +65,15 @@ class Tensor(libraries.Handle):
             raise Error(
                 f"the tensor has shape {self.shape}, not {shape}; entries come as (values, (rows, columns, ...))"
             )
+
+    @staticmethod
+    @untraced
+    def from_blocks(blocks: Iterable[tuple[Any, Any]] | Mapping[Any, Any], shape: Any) -> Tensor:
+        """The sum of dense blocks, which come as pairs `(index, block)` and are copied. Their zeros are entries.
+
+        For each mode an index has a number, a list or a slice, and the block lies on their outer product.
+        """
+        return _holding(assembly.from_blocks(blocks, indexing.integers(shape, "shape")))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -159,7 +168,7 @@ class Tensor(libraries.Handle):
 
     @untraced
     def __getitem__(self, key: Any) -> Any:
-        return wrapped(indexing.index(self._data, key))
+        return wrapped(selection.index(self._data, key))
 
     __iter__ = None  # or Python would iterate through __getitem__, over what may be 2^40 empty slices
 

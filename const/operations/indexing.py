@@ -4,16 +4,15 @@ from __future__ import annotations
 
 import math
 import operator
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
 
 from const.dialects.diagnostics import Error
-from const.dialects.levels import COMPRESSED
 from const.storage.arrays import INT64, Array, index_type
-from const.storage.formats import Coo, Format, Packed
+from const.storage.formats import Coo, Packed
 from const.storage.memory import allocate, within_memory
 from const.storage.sparse import Sparse
 
@@ -108,84 +107,6 @@ def broadcast(x: Sparse, shape: Shape) -> Sparse:
     values = repeated(coo.values, 0, x.dtype)  # first, since it refuses what cannot fit
     columns = zip(coo.coords, np.indices(copies, sparse=True), map(index_type, shape))
     return Sparse(Coo(shape, tuple(repeated(*column) for column in columns), values))
-
-
-@within_memory
-def index(x: Sparse, key: Any) -> Any:
-    """NumPy's basic indexing. A single cell comes as a scalar."""
-    items = _spelled_out(key, x.ndim)
-    picks = [item for item in items if item is not None]
-    runs = [_run(item, mode, x.shape[mode]) for mode, item in enumerate(picks)]
-    coo = _around(x, runs).stored()
-    keep, places = np.ones(len(coo.values), bool), []
-    for column, run in zip(coo.coords, runs):
-        place = column.astype(INT64) - run.start
-        if len(run) > 1 and run.step != 1:
-            place, rest = np.divmod(place, run.step)
-            keep &= rest == 0
-        keep &= (place >= 0) & (place < len(run))
-        places.append(place)
-    values, selected = coo.values[keep], zip(runs, places)
-    shape, coords = [], []
-    for item in items:
-        run, place = (range(1), np.zeros(len(keep), INT64)) if item is None else next(selected)
-        if not isinstance(item, int):
-            shape.append(len(run))
-            coords.append(place[keep].astype(index_type(len(run))))
-    if shape:
-        return Sparse(Coo(tuple(shape), tuple(coords), values), absent=x.absent)
-    return values[0] if len(values) else x.dtype.type(x.absent)
-
-
-def _spelled_out(key: Any, order: int) -> list[int | slice | None]:
-    """An integer or a slice for each mode, with None wherever a new mode goes."""
-    items = [_item(item) for item in (key if isinstance(key, tuple) else (key,))]
-    if items.count(...) > 1:
-        raise BadIndex("an index can have only one ellipsis")
-    given = sum(isinstance(item, int | slice) for item in items)
-    if given > order:
-        raise BadIndex(f"{given} indices are too many for a tensor of order {order}")
-    at = items.index(...) if ... in items else len(items)
-    return [*items[:at], *[slice(None)] * (order - given), *items[at + 1 :]]
-
-
-def _item(item: Any) -> Any:
-    if item is None or item is ... or isinstance(item, slice):
-        return item
-    if isinstance(item, bool | np.bool_) or not hasattr(item, "__index__") or np.ndim(item):
-        raise BadIndex(f"a Tensor is indexed by integers, slices, ... and None, not by {type(item).__name__}")
-    return integers(item, "an index")[0]
-
-
-def _run(item: int | slice, mode: int, extent: int) -> range:
-    """The coordinates that an integer or a slice selects, in order."""
-    if isinstance(item, int):
-        if not -extent <= item < extent:
-            raise BadIndex(f"index {item} is out of range for mode {mode}, of extent {extent}")
-        return range(item % extent, item % extent + 1)
-    try:
-        return range(extent)[item]
-    except (TypeError, ValueError) as error:
-        raise BadIndex(f"{item} in mode {mode}: {error}") from None
-
-
-def _around(x: Sparse, runs: Sequence[range]) -> Sparse:
-    """A part of `x` that holds the selection. Bisecting the outer levels makes a row cost what its entries do."""
-    if not runs or not all(runs):
-        return x
-    layout, index = tuple(range(x.ndim)), index_type(x.stored_entries, *x.shape)
-    tree = x.packed(Format(layout, (COMPRESSED,) * x.ndim, x.dtype, index), None)
-    first, last, all_pos, all_crd = 0, 1, [], []
-    for pos, crd, run in zip(tree.pos, tree.crd, runs):
-        assert pos is not None and crd is not None
-        ends = pos[first : last + 1]
-        first, last = int(ends[0]), int(ends[-1])
-        if len(ends) == 2:  # under a single parent, the coordinates ascend
-            bounds = np.array([min(run[0], run[-1]), max(run[0], run[-1]) + 1], index)
-            first, last = (first + crd[first:last].searchsorted(bounds)).tolist()
-        all_pos.append(ends.clip(first, last) - first)
-        all_crd.append(crd[first:last])
-    return Sparse(Packed(x.shape, tree.format, tuple(all_pos), tuple(all_crd), tree.values[first:last]), x.padded)
 
 
 @within_memory

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from const import Error
+from const import Error, einsum
 from const.dialects.levels import COMPRESSED, DENSE
 from const.storage import packing
 from const.storage.arrays import INT32, INT64
@@ -55,7 +55,7 @@ def test_scalars_and_lists():
 def test_the_public_surface_is_small_and_read_only():
     tensor = Tensor([1.0])
     public = {name for name in dir(tensor) if not name.startswith("_")}
-    operations = {"T", "transpose", "reshape", "conj", "astype", "sum", "with_data"}
+    operations = {"T", "transpose", "reshape", "conj", "astype", "sum", "with_data", "from_blocks"}
     assert public == {"shape", "ndim", "nnz", "dtype", "coords", "data", "to_scipy", "to_numpy"} | operations
     for name in ("shape", "nnz", "coords", "data", "other"):
         with pytest.raises(AttributeError):
@@ -177,3 +177,83 @@ def test_statistics_are_close_and_ignore_the_order_of_entries(shape, n, stride):
 def test_numpy_does_not_take_it_for_an_object():
     with pytest.raises(Error, match="to_numpy"):
         np.asarray(Tensor(np.eye(2)))
+
+
+def test_with_data_takes_values_in_the_order_of_data():
+    tensor = Tensor(([1.0, 2, 3, 0], ([2, 0, 2, 1], [1, 2, 1, 0])), shape=(3, 3))  # with a duplicate and a stored zero
+    other = tensor.with_data([5.0, 6, 0])
+    assert_holds(other, np.array([[0, 0, 5.0], [6, 0, 0], [0, 0, 0]]))
+    assert other.data.tolist() == [5, 6, 0] and tensor.data.tolist() == [2, 0, 4]
+    np.testing.assert_array_equal(other.coords, tensor.coords)
+    assert_holds(other.with_data([0.0, 1, 2]), np.array([[0, 0, 0], [1.0, 0, 0], [0, 2, 0]]))
+
+
+@pytest.mark.parametrize("axes", [*itertools.permutations(range(3))])
+def test_with_data_of_a_transposed_tensor(axes):
+    array, tensor = sample((3, 4, 5)).transpose(axes), Tensor(sample((3, 4, 5)))
+    assert tensor.nnz  # which packs it, so that the transposed tensor has another layout
+    other = tensor.transpose(axes).with_data(array[array != 0] ** 2)
+    assert_holds(other, array**2)
+    assert_holds(other.T, array.T**2)
+    np.testing.assert_array_equal(einsum("ijk,i->k", other, np.ones(len(array))), (array**2).sum((0, 1)))
+
+
+@pytest.mark.parametrize("given, held", [("f4", "f4"), ("c16", "c16"), (">i8", "i8"), ("u1", "i4"), ("?", "i4")])
+def test_with_data_has_the_type_of_the_values(given, held):
+    other = Tensor(np.eye(2)).with_data(np.array([1, 0], given))
+    np.testing.assert_array_equal(other.to_numpy(), np.array([[1, 0], [0, 0]], held), strict=True)
+    assert other.dtype == other.data.dtype == held
+
+
+@pytest.mark.parametrize(
+    "values, message",
+    [
+        ([1.0], r"shape \(1,\), but the tensor's data has shape \(2,\)"),
+        (1.0, r"shape \(\)"),
+        (np.eye(2), r"shape \(2, 2\)"),
+        (["a", "b"], "not supported"),
+        (Tensor([1.0, 2]), "must be an array"),
+    ],
+)
+def test_with_data_refuses_other_than_a_value_for_each_entry(values, message):
+    with pytest.raises(Error, match=message):
+        Tensor(np.eye(2)).with_data(values)
+
+
+def test_with_data_is_immutable_and_can_be_pickled():
+    values = np.array([3.0, 0])
+    other = Tensor(np.eye(2)).with_data(values)
+    values[:] = 7
+    for copy in (other, pickle.loads(pickle.dumps(other)), Tensor(other)):
+        assert_holds(copy, np.diag([3.0, 0]))
+        assert copy.data.tolist() == [3, 0] and not copy.data.flags.writeable
+
+
+def test_with_data_of_order_0_and_of_no_entries():
+    assert_holds(Tensor(2.0).with_data([5]), np.array(5))
+    assert_holds(Tensor(0.0).with_data([]), np.array(0.0))
+    assert_holds(Tensor(np.zeros((2, 3))).with_data([]), np.zeros((2, 3)))
+    with pytest.raises(Error, match="shape"):
+        Tensor(2.0).with_data([1.0, 2])
+
+
+def test_with_data_of_results():
+    assert_holds((Tensor([1.0, 2]) - Tensor([1.0, 0])).with_data([7.0]), np.array([0, 7.0]))
+    edges = Tensor(([0.0, 0, 2], ([0, 1, 1], [1, 2, 0])), shape=(3, 3))
+    paths = einsum("ij,jk->ik", edges, edges, semiring="min_plus")
+    other = paths.with_data(2 * paths.data)
+    for copy in (other, pickle.loads(pickle.dumps(other))):
+        np.testing.assert_array_equal(copy.to_numpy(), 2 * paths.to_numpy())
+        assert copy.nnz == 3 and copy[2, 2] == np.inf
+
+
+def test_with_data_shares_statistics_and_packings(monkeypatch):
+    array, format = sample((3, 4, 5)), csf((2, 0, 1))
+    tensor = Tensor(array)
+    statistics, first = tensor._data.statistics, tensor.with_data(tensor.data)._data.packed(format, 1)
+    with monkeypatch.context() as patch:
+        patch.setattr(packing, "pack", None)
+        other = tensor.with_data(-tensor.data)._data
+        second = other.packed(format, 1)
+    assert other.statistics is statistics and second.crd[2] is first.crd[2]
+    assert_holds(from_packed(second), -array)

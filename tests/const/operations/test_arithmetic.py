@@ -302,7 +302,7 @@ def test_it_is_no_sequence_and_keeps_its_identity():
         ("t[0, -4]", "index -4 is out of range for mode 1"),
         ("t[0, 0, 0]", "too many"),
         ("t[..., ...]", "one ellipsis"),
-        ("t[[0, 1]]", "not by list"),
+        ("t[0.5]", "not by float"),
         ("t[True]", "not by bool"),
         ("t[::0]", "cannot be zero"),
         ("np.exp(t)", "to_numpy"),
