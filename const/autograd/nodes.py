@@ -111,6 +111,23 @@ def _identity(extent: int) -> Sparse:
     return Sparse(Coo((extent, extent), (np.arange(extent),) * 2, np.ones(extent, "f4")))
 
 
+class Hybrid(NamedTuple):
+    """The layout COO with dense dimensions."""
+
+    dense: int
+
+
+def _gradient_kind(x: Any, is_whole: bool) -> str | Hybrid:
+    """The layout for the gradient of a sparse tensor. `is_whole` says that it has a value for each stored cell.
+
+    PyTorch takes COO for any tensor. It cannot store a gradient in blocks, and adds batched or hybrid CSR wrongly.
+    """
+    kind, dense = tensors.layout(x), x.dense_dim()
+    if kind == tensors.COO and dense and is_whole:
+        return Hybrid(dense)
+    return kind if kind in (tensors.CSR, tensors.CSC) and x.ndim == 2 else tensors.COO
+
+
 class Gather(torch.autograd.Function):  # type: ignore[misc]
     """The values that a tensor of any layout has at a pattern. `listing` is the tensor's own, if it is at hand."""
 
@@ -119,7 +136,8 @@ class Gather(torch.autograd.Function):  # type: ignore[misc]
         ctx.pattern, ctx.kind = pattern, tensors.layout(x)
         if ctx.kind == tensors.STRIDED:
             return torch.from_numpy(tensors.array(x)[pattern.coords])
-        listing = listing or tensors.listing(x)
+        listing = listing or tensors.stored_cells(x)
+        ctx.kind = _gradient_kind(x, listing.pattern is pattern)
         values = listing.merged(tensors.values(x))
         if listing.pattern is not pattern:
             values = pattern.values_of(Valued(listing.pattern, values))
@@ -135,9 +153,11 @@ class Scatter(torch.autograd.Function):  # type: ignore[misc]
     """The tensor of some layout that has these values at a pattern."""
 
     @staticmethod
-    def forward(ctx: Any, values: Any, pattern: Pattern, kind: str) -> Any:
-        ctx.pattern = pattern
-        return tensors.assembled(pattern, tensors.array(values.contiguous()), kind)
+    def forward(ctx: Any, values: Any, pattern: Pattern, kind: str | Hybrid) -> Any:
+        ctx.pattern, array = pattern, tensors.array(values.contiguous())
+        if isinstance(kind, Hybrid):
+            return tensors.hybrid(pattern, array, kind.dense)
+        return tensors.assembled(pattern, array, kind)
 
     @staticmethod
     @untraced

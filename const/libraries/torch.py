@@ -1,8 +1,9 @@
-"""PyTorch's tensors on the CPU: strided, COO, CSR and CSC. Their gradients are the business of `const.autograd`."""
+"""PyTorch's tensors on the CPU, strided or in any sparse layout. `const.autograd` gives them gradients."""
 
 from __future__ import annotations
 
 import ctypes
+import math
 import sys
 import threading
 import warnings
@@ -14,15 +15,20 @@ import numpy as np
 
 from const.dialects.diagnostics import Error
 from const.dialects.levels import COMPRESSED, DENSE
+from const.libraries import cells
 from const.libraries.classes import derives
 from const.storage.arrays import INT64, Array, address
 from const.storage.formats import Coo, Format, checked
+from const.storage.memory import within_memory
 from const.storage.patterns import Listing, Pattern
 from const.storage.sparse import Sparse
 
 STRIDED, COO, CSR, CSC = "strided", "sparse_coo", "sparse_csr", "sparse_csc"
+BSR, BSC = "sparse_bsr", "sparse_bsc"
+_OUTER = {COO: None, CSR: 0, CSC: 1, BSR: 0, BSC: 1}  # the mode of a matrix that each sparse layout compresses
 _MODES = {CSR: (0, 1), CSC: (1, 0)}
 _PER_STORAGE = 64  # how many graphs that are slices of one index tensor are remembered
+_PER_INDICES = 4  # for how many arrangements of zeros in the same blocks the entries are remembered
 _memcmp = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_size_t)(
     ("memcmp", ctypes.CDLL(None))
 )
@@ -58,19 +64,25 @@ def check(x: Any, name: str) -> None:
         raise Error(f"{name} is on the device '{x.device}', but kernels run on the CPU; move it there with .cpu()")
     if x.is_nested or x.is_quantized:
         raise Error(f"{name} is a {'nested' if x.is_nested else 'quantized'} tensor, which is not supported")
-    if (kind := layout(x)) not in (STRIDED, COO, CSR, CSC):
-        raise Error(f"{name} has the layout {kind}, but must be strided, COO, CSR or CSC; convert it with .to_sparse()")
-    if kind != STRIDED and (x.dense_dim() or (kind != COO and x.ndim != 2)):
-        raise Error(f"{name} is sparse with dense or batch dimensions; give it as a COO tensor with only sparse ones")
+    if (kind := layout(x)) != STRIDED and kind not in _OUTER:
+        raise Error(f"{name} has the layout {kind}, but must be strided or sparse; convert it with .to_dense()")
 
 
+@within_memory
 def adopt(x: Any, name: str) -> Coo | Array:
     check(x, name)
     if x.requires_grad and sys.modules["torch"].is_grad_enabled():
         raise Error(f"{name} requires a gradient, which only kernels and einsum without out= give; use its .detach()")
     if layout(x) == STRIDED or not x.ndim:
         return array(x.to_dense(), name)
-    return _entries(x, [array(index) for index in _indices(x)], name)
+    coo = _entries(x, [array(index) for index in _indices(x)], name)
+    if not _has_padding(x):
+        return coo
+    if x.is_sparse and not x.is_coalesced():  # Slices add up first, so that coalescing changes nothing.
+        listed = Listing.of(checked(coo, name))
+        coo = Coo(coo.shape, listed.pattern.coords, listed.merged(coo.values))
+    kept = coo.values != 0
+    return coo if kept.all() else Coo(coo.shape, tuple(column[kept] for column in coo.coords), coo.values[kept])
 
 
 def hand_back(result: Sparse, example: Any) -> object:
@@ -93,18 +105,43 @@ def array(x: Any, name: str = "a tensor") -> Array:
 
 def values(x: Any, name: str = "a tensor") -> Array:
     """Those of a sparse tensor, as it lists them."""
-    return array(x._values() if x.is_sparse else x.detach().values(), name)
+    return array(_values(x), name).reshape(-1)
 
 
+@within_memory
 def listing(x: Any, name: str = "a tensor") -> Listing:
-    """The coordinates of a sparse tensor. Equal ones give the same object for as long as an index tensor has them."""
+    """The entries of a sparse tensor. Equal ones give the same object for as long as an index tensor has them.
+
+    Zeros that pad its blocks are left out, unless its gradient is being recorded, since they have gradients too.
+    """
+    known = _known(x, name)
+    if not _has_padding(x) or (x.requires_grad and sys.modules["torch"].is_grad_enabled()):
+        return known.listing
+    kept = known.listing.merged(values(x, name)) != 0
+    if kept.all():
+        return known.listing
+    key = np.packbits(kept).tobytes()
+    found = known.unpadded.get(key) or _Unpadded(known.listing, kept.nonzero()[0])
+    with _lock:
+        known.unpadded[key] = found
+        if len(known.unpadded) > _PER_INDICES:
+            del known.unpadded[next(iter(known.unpadded))]
+    return found
+
+
+def stored_cells(x: Any) -> Listing:
+    """Like `listing`, but always with the padding."""
+    return _known(x, "a tensor").listing
+
+
+def _known(x: Any, name: str) -> _Indices:
     arrays = [np.ascontiguousarray(array(index)) for index in _indices(x)]
     known = _KNOWN.get(key := _key(x, arrays))
     # PyTorch's version counters miss a change that is made through NumPy or .data, so the contents are compared.
     if known is None or any(_memcmp(address(a), address(b), a.nbytes) for a, b in zip(arrays, known.arrays)):
         known = _Indices([a.copy() for a in arrays], Listing.of(checked(_entries(x, arrays, name), name)))
     _remember(x, key, known)
-    return known.listing
+    return known
 
 
 def assembled(pattern: Pattern, values: Array, kind: str) -> Any:
@@ -129,11 +166,32 @@ def assembled(pattern: Pattern, values: Array, kind: str) -> Any:
     return x
 
 
+def hybrid(pattern: Pattern, values: Array, dense: int) -> Any:
+    """A COO tensor whose last `dense` dimensions are dense, as they are in the pattern. It takes over the values."""
+    torch, slices = sys.modules["torch"], pattern.shape[-dense:]
+    step = max(math.prod(slices), 1)
+    indices = np.array([column[::step] for column in pattern.coords], INT64)[:-dense]
+    parts = map(torch.from_numpy, (indices, values.reshape(pattern.size // step, *slices)))
+    return torch.sparse_coo_tensor(*parts, pattern.shape, is_coalesced=True, check_invariants=False)
+
+
+class _Unpadded(Listing):
+    """Some of the cells of a listing."""
+
+    def __init__(self, whole: Listing, kept: Array) -> None:
+        super().__init__(Pattern(whole.pattern.shape, tuple(column[kept] for column in whole.pattern.coords)))
+        self._whole, self._kept = whole, kept
+
+    def merged(self, values: Array) -> Array:
+        return self._whole.merged(values).take(self._kept)
+
+
 class _Indices:
     """A copy of a tensor's index arrays, and what has been made of them."""
 
     def __init__(self, arrays: list[Array], listing: Listing) -> None:
         self.arrays, self.listing = arrays, listing
+        self.unpadded: dict[bytes, Listing] = {}  # by a bit for each cell, which says whether it is nonzero
 
 
 _KNOWN: WeakValueDictionary[object, _Indices] = WeakValueDictionary()
@@ -142,9 +200,9 @@ _lock = threading.Lock()
 
 
 def _key(x: Any, arrays: list[Array]) -> object:
-    """The sizes and types of the index arrays, and a sample that tells most graphs apart."""
+    """The sizes of its arrays, the types of the indices, and a sample that tells most graphs apart."""
     samples = [(a.shape, a.dtype, a.reshape(-1)[:: a.size // 61 + 1].tobytes()) for a in arrays]
-    return x.layout, x.shape, *samples
+    return x.layout, x.shape, _values(x).shape, *samples
 
 
 def _remember(x: Any, key: object, indices: _Indices) -> None:
@@ -159,17 +217,19 @@ def _remember(x: Any, key: object, indices: _Indices) -> None:
 def _indices(x: Any) -> list[Any]:
     if x.is_sparse:
         return [x._indices()]
-    return [x.crow_indices(), x.col_indices()] if layout(x) == CSR else [x.ccol_indices(), x.row_indices()]
+    return [x.ccol_indices(), x.row_indices()] if _OUTER[layout(x)] else [x.crow_indices(), x.col_indices()]
+
+
+def _values(x: Any) -> Any:
+    return x._values() if x.is_sparse else x.detach().values()
+
+
+def _has_padding(x: Any) -> bool:
+    """Whether it stores whole blocks or dense slices, in which a zero is no entry."""
+    return layout(x) in (BSR, BSC) or x.dense_dim() > 0
 
 
 def _entries(x: Any, arrays: list[Array], name: str) -> Coo:
-    """By default PyTorch does not check the indices that a tensor is made of."""
-    shape, listed = tuple(x.shape), values(x, name)
-    if x.is_sparse:
-        return Coo(shape, tuple(arrays[0]), listed)
-    (pos, crd), modes = arrays, _MODES[layout(x)]
-    rows = shape[modes[0]]
-    if pos.shape != (rows + 1,) or pos[0] or pos[-1] != len(crd) or (pos[1:] < pos[:-1]).any():
-        raise Error(f"{name} has broken compressed indices: they must be {rows + 1} that rise from 0 to {len(crd)}")
-    coords = np.repeat(np.arange(rows), np.diff(pos)), crd
-    return Coo(shape, (coords[modes[0]], coords[modes[1]]), listed)
+    """Every cell that it stores, padding too."""
+    form = cells.Arrangement(tuple(x.shape), tuple(_values(x).shape), _OUTER[layout(x)], layout(x) in (BSR, BSC))
+    return Coo(form.shape, cells.coordinates(form, arrays, name), values(x, name))

@@ -224,8 +224,7 @@ def test_a_semiring_has_results_but_no_gradient():
     ("make", "message"),
     [
         (lambda: torch.ones(2, 2, device="meta"), "operand 0 is on the device 'meta'"),
-        (lambda: torch.ones(2, 2).to_sparse(1), "dense or batch dimensions"),
-        (lambda: torch.ones(2, 2).to_sparse_bsr((1, 1)), "layout sparse_bsr"),
+        (lambda: torch.ones(2, 2).to_mkldnn(), "layout _mkldnn"),
         (lambda: coo([[0], [2]], [1.0], (2, 2)), "operand 0 has coordinate 2 in mode 1"),
         (lambda: torch.sparse_csr_tensor([0, 2, 1], [0], [1.0], (2, 2), check_invariants=False), "broken compressed"),
         (lambda: torch.ones(2, 3), "extent"),
