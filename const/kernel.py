@@ -5,9 +5,9 @@ from __future__ import annotations
 from typing import Any
 
 from const import _unpickle, dispatch, requests
+from const.calls.plans import Runnable
 from const.dialects.diagnostics import Error
 from const.jit import sources
-from const.jit.executable import Executable
 from const.native.threads import count
 from const.requests import Request, networks
 from const.tensor import wrapped
@@ -49,14 +49,14 @@ class Kernel:
         # A request from an old pickle may lack the later fields.
         self._request, self._threads = Request(*request)._replace(always_compile=True), threads
         self._declared = networks.without_operands(self._request)
-        self._executable: Executable | None = None
+        self._executable: Runnable | None = None
 
     @untraced
     def __call__(self, /, *operands: Any, **named: Any) -> Any:
         given = requests.in_order(requests.names(self._request), operands, named)
         return wrapped(dispatch.evaluate(self._request, given, self._threads, on_plan=self._remember))
 
-    def _remember(self, executable: Executable) -> None:
+    def _remember(self, executable: Runnable) -> None:
         """`c_source` and `explain` show the latest plan."""
         self._executable = executable
 
@@ -71,18 +71,16 @@ class Kernel:
     @untraced
     def c_source(self) -> str:
         """The whole network as one file of C, for the latest operands or the examples, or else as it is declared."""
-        if not self._executable:
-            return sources.source(self._declared, self._request.schedule).code
-        planned = self._executable.planned
-        if len(planned.units) == 1 and (whole := planned.units[0].kernel):
-            return sources.source(whole, self._request.schedule, planned.fixed(0, self._executable.shapes)).code
-        return sources.source(planned.network, self._request.schedule).code
+        if self._executable:
+            return self._executable.c_source()
+        return sources.source(self._declared, self._request.schedule).code
 
     @untraced
     def explain(self) -> str:
         """The plan for those operands, beside the unfused and the n-ary one."""
-        network = self._executable.planned.cut if self._executable else self._declared
-        return sources.explanation(network, self._request.schedule)
+        if self._executable:
+            return self._executable.explanation()
+        return sources.explanation(self._declared, self._request.schedule)
 
 
 @untraced

@@ -82,7 +82,7 @@ def _main(argv: Sequence[str]) -> int:
         operands = _fitted(request, _load(request, declared, args))
     call = calls.prepare(request, operands, kept=False)
     if args.explain:
-        print(sources.explanation(call.executable.planned.cut, args.schedule), flush=True)
+        print(call.executable.explanation(), flush=True)
     with _interruptible():
         result = calls.finish(call, args.threads)
     if args.output:

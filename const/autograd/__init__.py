@@ -15,19 +15,19 @@ import torch
 from const import calls, libraries, requests
 from const.autograd import gradients, nodes
 from const.autograd.nodes import Argument, Contract, Contraction, Gather, Scatter
+from const.calls.plans import Runnable
 from const.dialects.diagnostics import Error
-from const.jit.executable import Executable
 from const.libraries import torch as tensors
 from const.requests import Request
 from const.storage.patterns import Pattern, Valued, pattern_of
 from const.storage.sparse import Operand, Sparse, sparse_copy
 
 
-def prepare(request: Request, given: Sequence[Any]) -> Executable:
+def prepare(request: Request, given: Sequence[Any]) -> Runnable:
     return calls.prepare(request, [argument.data() for argument in _arguments(request, given, False)]).executable
 
 
-def evaluate(request: Request, given: Sequence[Any], threads: int | None) -> tuple[Any, Executable]:
+def evaluate(request: Request, given: Sequence[Any], threads: int | None) -> tuple[Any, Runnable]:
     """The result as a PyTorch tensor, and what computed it."""
     ours = [x for x in given if isinstance(x, torch.Tensor)]
     recorded = torch.is_grad_enabled() and any(x.requires_grad for x in ours)

@@ -9,20 +9,20 @@ import numpy as np
 
 from const import libraries, requests
 from const.calls import plans
+from const.calls.plans import Runnable
 from const.dialects.semirings import Semiring
 from const.jit import hints, rings
-from const.jit.executable import Executable
 from const.jit.hints import Summary
 from const.requests import Request, subscripts
 from const.storage.arrays import Array
-from const.storage.patterns import Valued, pattern_of
+from const.storage.patterns import Deferred, Valued, pattern_of
 from const.storage.sparse import Operand, Sparse, from_array, in_rows, screened, without
 
 
 class Prepared(NamedTuple):
     """A call that is ready to run."""
 
-    executable: Executable
+    executable: Runnable
     operands: list[Operand]
     example: object  # the first sparse operand as it was given, whose library a sparse result is for
 
@@ -57,11 +57,12 @@ def prepare(request: Request, given: Sequence[Any], kept: bool = True) -> Prepar
                 operand = libraries.adopt(x, label, indices, request.dtype)
             if request.pattern and n == len(given) - 1 and isinstance(operand, Sparse) and operand.shape:
                 operand = pattern_of(operand).ones  # Its own values may not fit the result's type.
-            is_kept = kept and isinstance(x, libraries.OURS)
+            is_ours = kept and isinstance(x, libraries.OURS)
+            is_kept = is_ours or (kept and isinstance(operand, Deferred))  # whose pattern is remembered
             dtype = getattr(x, "dtype", None)
             summary = hints.summary(operand, dtype if isinstance(dtype, np.dtype) else operand.dtype, is_kept)
             if example is None and summary.statistics:
-                example, converts = x, not is_kept
+                example, converts = x, not is_ours
         if summary.statistics:  # Only a sparse operand has any.
             uses[earlier] = uses.get(earlier, 0) + mentions
         operands.append(operand)
@@ -71,6 +72,8 @@ def prepare(request: Request, given: Sequence[Any], kept: bool = True) -> Prepar
             # A close look costs a few passes over the entries, which takes a third use or a later call to repay.
             thorough = count > 2 or (kept and isinstance(given[n], libraries.OURS))
             summaries[n] = hints.with_structure(summaries[n], operands[n], thorough)
+    if uses and requests.multiplies(request):
+        summaries = [*hints.with_blocks(summaries, operands, sum(uses.values()) > 1)]
     shapes = tuple([operand.shape for operand in operands])
     executable = plans.executable(plans.Description(request, tuple(summaries), tuple(first), converts), shapes)
     if ring.absent:

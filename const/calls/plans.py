@@ -5,14 +5,17 @@ from __future__ import annotations
 import functools
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from const import requests
 from const.dialects.diagnostics import Error
-from const.jit import hints
+from const.jit import hints, sources
 from const.jit.executable import Executable, Planned
 from const.jit.hints import Summary
+from const.jit.tiled import TiledExecutable, TiledPlan
 from const.requests import Request, networks
+
+Runnable: TypeAlias = Executable | TiledExecutable
 
 
 class Description(NamedTuple):
@@ -24,7 +27,7 @@ class Description(NamedTuple):
     converts: bool  # whether a sparse result goes to another library or a file
 
 
-def executable(description: Description, shapes: tuple[tuple[int, ...], ...]) -> Executable:
+def executable(description: Description, shapes: tuple[tuple[int, ...], ...]) -> Runnable:
     """What computes the call for operands of exactly these shapes."""
     try:
         found = planned(description).executable(shapes)
@@ -38,7 +41,7 @@ def executable(description: Description, shapes: tuple[tuple[int, ...], ...]) ->
 
 
 @functools.lru_cache(256)
-def planned(description: Description) -> Planned:
+def planned(description: Description) -> Planned | TiledPlan:
     request, summaries, first, converts = description
     network, result = networks.for_operands(request, summaries, first)
     places = {name: n for n, name in enumerate(requests.names(request)) if first[n] == n or request.file}
@@ -47,7 +50,11 @@ def planned(description: Description) -> Planned:
         result = replace(result, stored=tuple(range(result.order)))
     pattern = places[result.pattern] if result.pattern and result.sparse else None
     network = hints.informed(network, operands, replace(result, pattern=None))
-    return Planned(network, places, request.schedule, request.always_compile or request.schedule != "auto", pattern)
+    always_compile = request.always_compile or request.schedule != "auto"
+    entries = Planned(hints.without_blocks(network), places, request.schedule, always_compile, pattern)
+    if any(tensor.fill for tensor in network.inputs) and (schedule := sources.tiled(network, always_compile)):
+        return TiledPlan(entries, schedule)
+    return entries
 
 
 def _check_shapes(description: Description, shapes: Sequence[tuple[int, ...]]) -> None:

@@ -12,8 +12,8 @@ from typing import Any, Literal
 import numpy as np
 
 from const import calls, libraries, requests
+from const.calls.plans import Runnable
 from const.dispatch import results
-from const.jit.executable import Executable
 from const.remote import Remote, is_dask_array
 from const.requests import Request
 from const.storage.arrays import Array
@@ -33,7 +33,7 @@ def choose(operands: Sequence[Any], gather: bool = True, out: Array | None = Non
     return "pytorch" if out is None and libraries.torch.among(operands) else "local"
 
 
-def prepare(request: Request, examples: Sequence[Any]) -> Executable | None:
+def prepare(request: Request, examples: Sequence[Any]) -> Runnable | None:
     """Plans and builds for operands like these. On a cluster there is nothing to do, since each worker plans."""
     way = choose(examples, request.gather)
     if way == "cluster":
@@ -52,7 +52,7 @@ def evaluate(
     threads: int | None,
     out: Array | None = None,
     order: str = "K",
-    on_plan: Callable[[Executable], None] | None = None,
+    on_plan: Callable[[Runnable], None] | None = None,
 ) -> Any:
     """The result as an array, a scalar, another library's tensor, or sparse data for the caller to wrap.
 

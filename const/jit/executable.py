@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,6 +47,28 @@ class Unit(NamedTuple):
     names: Mapping[str, str]  # outside the kernel, for each name inside it
 
 
+class Shaping:
+    """Gives the shapes of a network's tensors from those of its operands."""
+
+    def __init__(self, network: Network, places: Mapping[str, int]) -> None:
+        numbers = {dimension: n for n, dimension in enumerate(dict.fromkeys(network.dimensions.values()))}
+        self._places = places
+        self._declared = {n: d.extent.size for d, n in numbers.items() if d.extent.exact and d.extent.size is not None}
+        self._dimensions = {
+            t.name: [numbers[network.dimensions[Mode(t.name, mode)]] for mode in range(t.order)]
+            for t in network.tensors.values()
+        }
+
+    def of_tensors(self, shapes: Sequence[Shape]) -> dict[str, Shape] | None:
+        """None if the operands' shapes disagree with each other or with the declarations."""
+        sizes = dict(self._declared)
+        for name, place in self._places.items():
+            for dimension, size in zip(self._dimensions[name], shapes[place]):
+                if sizes.setdefault(dimension, size) != size:
+                    return None
+        return {name: tuple([sizes[dimension] for dimension in each]) for name, each in self._dimensions.items()}
+
+
 class Planned:
     def __init__(
         self, network: Network, places: Mapping[str, int], schedule: str, always_compile: bool, pattern: int | None
@@ -56,34 +78,45 @@ class Planned:
         `pattern` is the place of the operand whose entries the result must have, if there is one.
         """
         self.network, self.places, self.schedule, self.pattern = network, places, schedule, pattern
-        self.cut = cut = sources.partitioned(network, schedule, always_compile)
-        self.units = [_unit(cut, statements) for statements in units(cut)]
-        others = (unit for unit in self.units if unit.statements[0].by != JOIN)
-        self.leaves_joins = {cut.result.name, *(name for unit in others for name in unit.reads)}
-        self.has_kernels = any(unit.kernel for unit in self.units)
-        numbers = {dimension: n for n, dimension in enumerate(dict.fromkeys(cut.dimensions.values()))}
-        self.declared = {n: d.extent.size for d, n in numbers.items() if d.extent.exact and d.extent.size is not None}
-        self.dimensions = {
-            t.name: [numbers[cut.dimensions[Mode(t.name, mode)]] for mode in range(t.order)]
-            for t in cut.tensors.values()
-        }
+        self.always_compile = always_compile
         self.executable = lru_cache(64)(self._executable)
         self._compiled = lru_cache(64)(self._compile)
         self._worth_fixing = lru_cache(None)(lambda n: sources.worth_fixing(self._kernels[n], schedule))
-        self._kernels = [*dict.fromkeys(unit.kernel for unit in self.units if unit.kernel)]
+
+    @cached_property
+    def cut(self) -> Network:
+        """It is put off, since a call on tiles needs it only to fall back on."""
+        return sources.partitioned(self.network, self.schedule, self.always_compile)
+
+    @cached_property
+    def units(self) -> list[Unit]:
+        return [_unit(self.cut, statements) for statements in units(self.cut)]
+
+    @cached_property
+    def leaves_joins(self) -> set[str]:
+        others = (unit for unit in self.units if unit.statements[0].by != JOIN)
+        return {self.cut.result.name, *(name for unit in others for name in unit.reads)}
+
+    @cached_property
+    def has_kernels(self) -> bool:
+        return bool(self._kernels)
+
+    @cached_property
+    def _kernels(self) -> list[Network]:
+        return [*dict.fromkeys(unit.kernel for unit in self.units if unit.kernel)]
+
+    @cached_property
+    def _kernel_of(self) -> list[int]:
         number = {kernel: n for n, kernel in enumerate(self._kernels)}
-        self._kernel_of = [number[unit.kernel] if unit.kernel else -1 for unit in self.units]
+        return [number[unit.kernel] if unit.kernel else -1 for unit in self.units]
+
+    @cached_property
+    def _shaping(self) -> Shaping:
+        return Shaping(self.cut, self.places)
 
     def _executable(self, shapes: tuple[Shape, ...]) -> Executable | None:
-        """None if the shapes disagree with each other or with the declarations."""
-        sizes = dict(self.declared)
-        for name, place in self.places.items():
-            for dimension, size in zip(self.dimensions[name], shapes[place]):
-                if sizes.setdefault(dimension, size) != size:
-                    return None
-        return Executable(
-            self, len(shapes), {t: tuple([sizes[d] for d in each]) for t, each in self.dimensions.items()}
-        )
+        every = self._shaping.of_tensors(shapes)
+        return None if every is None else Executable(self, len(shapes), every)
 
     def fixed(self, unit: int, shapes: Mapping[str, Shape]) -> tuple[tuple[Mode, int], ...]:
         """The extents that a unit's kernel has compiled in."""
@@ -137,6 +170,16 @@ class Executable:
             return self._run(list(operands), cores)
         with blas.limited(cores):
             return self._run(list(operands), cores)
+
+    def c_source(self) -> str:
+        """The whole network as one file of C."""
+        planned = self.planned
+        if len(planned.units) == 1 and (whole := planned.units[0].kernel):
+            return sources.source(whole, planned.schedule, planned.fixed(0, self.shapes)).code
+        return sources.source(planned.network, planned.schedule).code
+
+    def explanation(self) -> str:
+        return sources.explanation(self.planned.cut, self.planned.schedule)
 
     @within_memory
     def _run(self, values: list[Any], threads: int) -> Operand:

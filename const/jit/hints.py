@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -16,6 +16,7 @@ from const.dialects.extents import Dimension, Mode
 from const.dialects.notation import Declaration, Extent
 from const.dialects.tn import Network
 from const.native import machine
+from const.storage.blocks import Fill
 from const.storage.columns import FEW
 from const.storage.sparse import Operand, Sparse
 from const.storage.statistics import Statistics, Structure
@@ -27,6 +28,7 @@ DTYPES = {
 TYPE_NAMES = {dtype: name for name, dtype in DTYPES.items()}
 
 EXACT = 64  # an extent up to this is not rounded
+LONG = 64  # multiplications for each entry, from which a search for blocks is a small part of a call
 
 
 class Summary(NamedTuple):
@@ -39,6 +41,7 @@ class Summary(NamedTuple):
     boolean: bool = False
     structure: Structure = Structure()
     kept: bool = True  # whether it is packed once for many calls
+    blocks: Fill = Fill()
 
 
 def summary(operand: Operand, dtype: np.dtype[Any], kept: bool) -> Summary:
@@ -59,6 +62,33 @@ def with_structure(summary: Summary, operand: Operand, thorough: bool) -> Summar
     skew, square, symmetric = operand.structure(thorough)
     rounded = (figures and tuple(map(about, figures)) for figures in (skew, square))
     return summary._replace(structure=Structure(next(rounded), next(rounded), symmetric))
+
+
+def with_blocks(summaries: Sequence[Summary], operands: Sequence[Operand], is_joined: bool) -> Sequence[Summary]:
+    """With the blocks of the sparse operands, if any seems to have some. `is_joined` tells if two sparse ones meet."""
+
+    def repays(x: Sparse, summary: Summary) -> bool:
+        """One that is searched anew on each call must have work to do for each entry."""
+        if summary.kept or x.stored_entries <= FEW:
+            return summary.kept
+        is_reused = is_joined or any(isinstance(y, np.ndarray) and y.size >= LONG * max(x.shape) for y in operands)
+        return is_reused and x.stored_entries >= LONG // 2 * max(x.shape)
+
+    sparse = [(n, x) for n, x in enumerate(operands) if isinstance(x, Sparse)]
+    if not any(repays(x, summaries[n]) and x.seems_blocked for n, x in sparse):
+        return summaries
+    found = list(summaries)
+    for n, x in sparse:
+        if (x.stored_entries <= FEW or repays(x, found[n])) and (blocks := x.blocks):
+            found[n] = found[n]._replace(blocks=blocks.fill)
+    return found
+
+
+def without_blocks(network: Network) -> Network:
+    """A plan for entries does not depend on those hints, and so is shared by operands that differ in them."""
+    if not any(t.fill or t.solid for t in network.declared):
+        return network
+    return replace(network, declared=tuple(replace(t, solid=None, fill=()) for t in network.declared))
 
 
 def about(count: float) -> int:
@@ -140,7 +170,7 @@ def informed(network: Network, operands: Mapping[str, Summary], result: Declarat
 
     def described(t: Declaration, operand: Summary) -> Declaration:
         t, statistics = replace(declared(t), type=result.type, stored=operand.stored), operand.statistics
-        t = replace(t, **operand.structure._asdict())
+        t = replace(t, **operand.structure._asdict(), **operand.blocks._asdict())
         if statistics is None:
             return replace(t, sparse=False, nnz=None, fibers=(), heaviest=None, levels=None)
         nnz, fibers, _, wide, heaviest = statistics

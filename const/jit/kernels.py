@@ -92,13 +92,8 @@ class CompiledKernel:
         return in_order and not any(np.may_share_memory(out, array) for array in inputs)
 
     def _run(self, shape: tuple[int, ...], *arguments: object) -> None:
-        """Ctrl-C is for the main thread. Its handler runs as the kernel stops, and if that returns, we start again."""
-        listens = (threading.get_ident() == threading.main_thread().ident,) if self.source.polls else ()
-        while (status := self.function(*arguments, *listens)) == _INTERRUPTED:
-            pass
-        assert status in (0, _OUT_OF_MEMORY), "the shapes were checked before the call"
-        if status:
-            raise Error(f"out of memory: the result of shape {shape}, or a workspace for it, does not fit")
+        status = call(self.function, arguments, shape, self.source.polls)
+        assert not status, "the shapes were checked before the call"
 
     def _adopted(self, shape: tuple[int, ...], pointers: list[int]) -> Packed:
         order, format = len(shape), self.format
@@ -111,6 +106,19 @@ class CompiledKernel:
             crd[level] = _array(pointers[order + level], count, format.index)
         values = _array(pointers[-1], count * math.prod(shape[mode] for mode in format.layout[depth:]), format.dtype)
         return Packed(shape, format, tuple(pos), tuple(crd), values)
+
+
+def call(function: Callable[..., int], arguments: Sequence[object], shape: tuple[int, ...], polls: bool) -> int:
+    """A kernel's status, given the shape of its result.
+
+    Ctrl-C is for the main thread. Its handler runs as the kernel stops, and if that returns, we start again.
+    """
+    listens = (threading.get_ident() == threading.main_thread().ident,) if polls else ()
+    while (status := function(*arguments, *listens)) == _INTERRUPTED:
+        pass
+    if status == _OUT_OF_MEMORY:
+        raise Error(f"out of memory: the result of shape {shape}, or a workspace for it, does not fit")
+    return status
 
 
 def _axes(layout: tuple[int, ...]) -> tuple[int, ...] | None:

@@ -17,6 +17,7 @@ from const.dialects.catalogue import Catalogued, named
 from const.dialects.diagnostics import Error, Location
 from const.dialects.extents import Mode
 from const.dialects.notation import Assign, Declaration, Extent, Ref, Term
+from const.dialects.sched import Schedule
 from const.dialects.settings import Machine, Settings
 from const.dialects.tn import Network
 from const.native import cache, toolchain
@@ -24,7 +25,6 @@ from const.native import cache, toolchain
 if TYPE_CHECKING:
     from const.dialects.imp.module import ImpKernel
     from const.dialects.loop import LoopKernel
-    from const.dialects.sched import Schedule
 
 OBJECTIVES = {"auto": "time", "paper": "order", "unfused": "unfused", "nary": "nary"}
 TINY = 4096  # entries in all operands
@@ -72,6 +72,31 @@ def partitioned(network: Network, schedule: str, always_compile: bool) -> Networ
     ):  # planning it takes less time than the look-up
         return cut()
     found: Network = _cached(repr(("partitioned", str(network), always_compile)), cut)
+    return found
+
+
+def tiled(network: Network, always_compile: bool) -> Schedule | None:
+    """The schedule of the network over tiles, if those are estimated to pay."""
+
+    def plan() -> Schedule | None:
+        from const.passes import manager, solve_fusion, split_blocks
+
+        split = manager.run([split_blocks.SplitBlocks(large_only=not always_compile)], network, _remark)
+        return None if split is network else manager.run([solve_fusion.SolveFusion("time")], split, _remark)
+
+    found: Schedule | None = _cached(repr(("tiled", str(network), always_compile)), plan)
+    return found
+
+
+def over_tiles(schedule: Schedule) -> str:
+    """The C of the kernel that runs a list of products of tiles."""
+
+    def build() -> str:
+        from const.passes import emit_c, lower_tiles, manager
+
+        return str(manager.run([lower_tiles.LowerTiles(polls=True), emit_c.EmitC(bare=True)], schedule, _remark))
+
+    found: str = _cached(repr(("over tiles", str(schedule))), build)
     return found
 
 
@@ -129,6 +154,12 @@ def explanation(network: Network, schedule: str) -> str:
     return explain(network, OBJECTIVES[schedule])
 
 
+def explanation_of_tiles(schedule: Schedule, figures: tuple[int, float] | None) -> str:
+    from const.passes.planning.blocks.explain import explain
+
+    return explain(schedule, figures)
+
+
 def emitted(kernel: LoopKernel | ImpKernel, bare: bool = True) -> Source:
     from const.passes import manager
     from const.passes.emit_c import EmitC
@@ -166,7 +197,7 @@ def _compiler_version() -> str:
 
 _KINDS: dict[str, Callable[..., object]] = {
     kind.__name__: kind
-    for kind in (Assign, Declaration, Extent, Location, Machine, Mode, Network, Ref, Settings, Source, Term)
+    for kind in (Assign, Declaration, Extent, Location, Machine, Mode, Network, Ref, Schedule, Settings, Source, Term)
 } | {"Catalogued": named}
 
 

@@ -19,6 +19,7 @@ from const.storage.formats import Coo, Packed, checked
 from const.storage.memory import within_memory
 from const.storage.patterns import Deferred
 from const.storage.sparse import Sparse, sparse_copy
+from const.storage.tiles import Tiled
 
 
 class Library(Protocol):
@@ -27,7 +28,7 @@ class Library(Protocol):
     def owns(self, kind: type) -> bool:
         """Whether objects of this class belong to the library."""
 
-    def adopt(self, x: Any, name: str) -> Coo | Packed | Array:
+    def adopt(self, x: Any, name: str) -> Coo | Packed | Tiled | Array:
         """The contents of an operand, which errors call `name`. Only a Coo is checked afterwards."""
 
     def hand_back(self, result: Sparse, example: Any) -> object:
@@ -55,8 +56,8 @@ def adopt(x: Any, name: str, indices: Sequence[str] = (), dtype: np.dtype[Any] |
         return data if dtype is None else _converted(data, dtype)
     kind: Any = type(x)
     contents = _library(kind).adopt(x, name)
-    if isinstance(contents, Packed):
-        data = Sparse(contents, boolean=x.dtype == bool)
+    if isinstance(contents, Packed | Tiled):
+        data = Sparse(contents, boolean=x.dtype == bool) if isinstance(contents, Packed) else contents
         return data if dtype is None else _converted(data, dtype)
     values = contents.values if isinstance(contents, Coo) else contents
     if not is_held_exactly(values.dtype):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+import weakref
 from functools import lru_cache
 from typing import Any
 
@@ -15,16 +16,19 @@ from const.storage import packing, survey
 from const.storage.arrays import INT32, INT64, Array, contiguous, index_type, is_held_exactly, value_type
 from const.storage.columns import FEW
 from const.storage.formats import Coo, Format, Packed
+from const.storage.moves import MOST_CELLS, borrowed
 from const.storage.sparse import Sparse
+from const.storage.tiles import Division, Tiled, TileSet
 
 _CSR = (DENSE, COMPRESSED)
+_TILE_SETS: dict[int, TileSet] = {}  # by the identity of a BSR array's indices
 
 
 def owns(kind: type) -> bool:
     return derives(kind, "scipy.sparse", "sparray", "spmatrix")
 
 
-def adopt(x: Any, name: str) -> Coo | Packed:
+def adopt(x: Any, name: str) -> Coo | Packed | Tiled:
     kind = x.format
     if kind in ("csr", "csc"):
         return _from_compressed(x, (0, 1) if kind == "csr" else (1, 0), name)
@@ -59,13 +63,36 @@ def _from_compressed(x: Any, layout: tuple[int, int], name: str) -> Coo | Packed
     return Coo(shape, (coords[layout[0]], coords[layout[1]])[-len(shape) :], values[: len(major)])
 
 
-def _from_blocks(x: Any, name: str) -> Coo:
-    height, width = x.blocksize
-    rows = _rows_of_entries(x, x.shape[0] // height, name).astype(INT64)
+def _from_blocks(x: Any, name: str) -> Coo | Tiled:
+    """The zeros within a block are padding, and no entries."""
+    (height, width), (down, across) = x.data.shape[1:], x.shape
+    rows = _rows_of_entries(x, down // height, name).astype(INT64)
     columns, blocks = x.indices[: len(rows)].astype(INT64), x.data[: len(rows)]
-    down, across = np.indices((height, width))
-    coords = (rows[:, None, None] * height + down, columns[:, None, None] * width + across)
-    return Coo(x.shape, tuple(column.ravel() for column in coords), blocks.ravel())
+    is_large = FEW < blocks.size < MOST_CELLS // 2 and blocks.dtype.char in "fdFD" and blocks.dtype.isnative
+    if is_large and (tiles := _tile_set(x, rows, columns)):
+        parts = np.stack([blocks.real, blocks.imag], axis=1) if tiles.gap else contiguous(blocks, blocks.dtype)
+        return Tiled(tiles, borrowed(parts.reshape(-1)))
+    block, row, column = blocks.nonzero()
+    return Coo(
+        (down, across), (rows[block] * height + row, columns[block] * width + column), blocks[block, row, column]
+    )
+
+
+def _tile_set(x: Any, rows: Array, columns: Array) -> TileSet | None:
+    """None unless the blocks are in order, each once. The same blocks give the same object while their indices live."""
+    divisions = [Division(extent, size) for extent, size in zip(x.shape, x.data.shape[1:])]
+    across = x.shape[1] // divisions[1].size
+    if columns.min() < 0 or columns.max() >= across or divisions[0].count * divisions[1].count >= 1 << 62:
+        return None
+    if (np.diff(rows * across + columns) <= 0).any():
+        return None
+    tiles, key = TileSet(divisions, (rows, columns), (0, 1), (0, 1), x.data.dtype), id(x.indices)
+    if key not in _TILE_SETS:
+        weakref.finalize(x.indices, _TILE_SETS.pop, key, None)
+    elif _TILE_SETS[key].digest == tiles.digest:
+        return _TILE_SETS[key]
+    _TILE_SETS[key] = tiles
+    return tiles
 
 
 def _rows_of_entries(x: Any, rows: int, name: str) -> Array:

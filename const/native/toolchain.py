@@ -48,23 +48,26 @@ def load_resource(package: str, *names: str) -> ctypes.CDLL:
         with suppress(IndexError):  # another thread may have taken the last
             while builder.is_alive():
                 while_waiting.pop()()
-    return load(_resource(package, names))
+    return load(resource(package, *names))
 
 
 def prepare_resource(package: str, *names: str) -> threading.Thread:
-    """Starts to load them on another thread, so that their compiler runs while this one plans."""
+    return prepare(resource(package, *names))
+
+
+def prepare(source: str) -> threading.Thread:
+    """Starts to load it on another thread, so that its compiler runs while this one does other work."""
 
     def quietly() -> None:
         with suppress(Error):  # whoever needs the library meets the error again
             load(source)
 
-    source = _resource(package, names)
     builder = threading.Thread(target=quietly, name="const-build")
     builder.start()
     return builder
 
 
-def _resource(package: str, names: Words) -> str:
+def resource(package: str, *names: str) -> str:
     texts = []
     for name in names:
         with open(os.path.join(import_module(package).__path__[0], name), encoding="utf-8") as file:

@@ -137,6 +137,19 @@ def parameters(request: Request) -> list[Parameter]:
     return [Parameter(f"operand '{name}'", first[name], uses[name]) for name in names(request)]
 
 
+@functools.lru_cache(256)
+def multiplies(request: Request) -> bool:
+    """Whether it is left to us to plan a sum of ordinary products, which is what blocks make faster."""
+    if request.schedule != "auto" or not ring(request).is_arithmetic:
+        return False
+    if request.file:
+        statements = parsed(request).statements
+        return any(len(t.factors) > 1 and {*t.indices} - {*s.target.indices} for s in statements for t in s.terms)
+    terms, output = subscripts.split(request.text)
+    shared = (label for label, count in Counter(label for term in terms for label in {*term}).items() if count > 1)
+    return any(label not in (output or [subscripts.ELLIPSIS]) for label in shared)
+
+
 def describe(request: Request, n: int) -> tuple[str, Sequence[str]]:
     """What messages call an operand, and its modes."""
     known = parameters(request)

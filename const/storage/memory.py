@@ -33,12 +33,12 @@ def within_memory(function: Callable[P, T]) -> Callable[P, T]:
     return guarded
 
 
-def allocate(shape: Sequence[int], dtype: DTypeLike, what: str) -> Array:
-    """An uninitialized array. The system would grant one too large for it, and kill the process that fills it."""
+def allocate(shape: Sequence[int], dtype: DTypeLike, what: str, zeros: bool = False) -> Array:
+    """A new array. The system would grant one too large for it, and kill the process that fills it."""
     if (size := math.prod(shape) * np.dtype(dtype).itemsize) > 1 << 24:
         require(size, what, f"shape {tuple(shape)}")
     try:
-        return np.empty(shape, dtype)
+        return np.zeros(shape, dtype) if zeros else np.empty(shape, dtype)
     except (MemoryError, ValueError) as error:
         raise Error(f"cannot allocate {what}: {error}") from None
 

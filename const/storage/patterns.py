@@ -10,6 +10,7 @@ import numpy as np
 from const.dialects.diagnostics import Error
 from const.dialects.levels import COMPRESSED
 from const.storage.arrays import Array, contiguous, index_type, value_type
+from const.storage.blocks import Blocks
 from const.storage.columns import keys
 from const.storage.formats import Coo, Format, Packed
 from const.storage.memory import within_memory
@@ -35,14 +36,6 @@ class Pattern:
         """The tensor that is true at each entry."""
         return Valued(self, np.ones(self.size, bool))
 
-    @property
-    def statistics(self) -> Statistics:
-        return self.numbered.statistics
-
-    def structure(self, thorough: bool) -> Structure:
-        """Whether a matrix is symmetric depends on its values."""
-        return self.numbered.structure(thorough)._replace(symmetric=None)
-
     def packed(self, values: Array, format: Format, threads: int | None) -> Packed:
         """With a value for each entry. They are shared if the format has them in the same order and type."""
         tree, order = self._order(format, threads)
@@ -52,6 +45,8 @@ class Pattern:
 
     def values_of(self, tensor: Sparse) -> Array:
         """What a tensor holds at these coordinates."""
+        if isinstance(tensor, Deferred) and (known := tensor.at(self)) is not None:
+            return known
         source = tensor.source
         if isinstance(source, Packed) and len(source.values) == self.size and source.format.levels[-1].walked:
             tree, order = self._order(source.format, None)
@@ -101,10 +96,27 @@ class Deferred(Sparse):
 
     @property
     def statistics(self) -> Statistics:
-        return self.valued.pattern.statistics
+        return self.valued.pattern.numbered.statistics
+
+    @property
+    def serial(self) -> int:
+        return self.valued.pattern.numbered.serial
+
+    @property
+    def blocks(self) -> Blocks | None:
+        return self.valued.pattern.numbered.blocks
+
+    @property
+    def seems_blocked(self) -> bool:
+        return self.valued.pattern.numbered.seems_blocked
 
     def structure(self, thorough: bool) -> Structure:
-        return self.valued.pattern.structure(thorough)
+        """Whether a matrix is symmetric depends on its values."""
+        return self.valued.pattern.numbered.structure(thorough)._replace(symmetric=None)
+
+    def at(self, pattern: Pattern) -> Array | None:
+        """What it holds at the coordinates of a pattern, if that takes no search."""
+        return self.values() if pattern is self.valued.pattern else None
 
     def packed(self, format: Format, threads: int | None) -> Packed:
         if format not in self._packs:
@@ -114,7 +126,7 @@ class Deferred(Sparse):
     def stored(self) -> Coo:
         return Coo(self.shape, self.valued.pattern.coords, self.values())
 
-    listed = stored
+    listed = unsorted = stored
 
 
 class Valued(Deferred):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -10,13 +11,16 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from const.dialects.levels import COMPRESSED, DENSE
-from const.storage import packing, survey
+from const.storage import blocks, packing, survey
 from const.storage.arrays import INT32, INT64, Array, contiguous, index_type, value_type
+from const.storage.blocks import Blocks
 from const.storage.columns import FEW, keys
 from const.storage.formats import Coo, Format, Packed
 from const.storage.lookup import Lookup
 from const.storage.memory import allocate, within_memory
 from const.storage.statistics import Modes, Statistics, Structure, measure, skew, square
+
+_serials = itertools.count(1)
 
 
 class Sparse:
@@ -80,6 +84,27 @@ class Sparse:
             self._statistics = measure(self.source)
         return self._statistics
 
+    @property
+    def serial(self) -> int:
+        """A number that only tensors with the same coordinates share."""
+        found: int = self.memo.get("serial") or self.memo.setdefault("serial", next(_serials))
+        return found
+
+    @property
+    def blocks(self) -> Blocks | None:
+        """None if a first look finds no sign of any. A small tensor is cheap to search, and may be a mask of blocks."""
+        if "blocks" not in self.memo:
+            is_worth = self.ndim and (self.stored_entries <= FEW or self.seems_blocked)
+            self.memo["blocks"] = Blocks(self.unsorted()) if is_worth else None
+        found: Blocks | None = self.memo["blocks"]
+        return found
+
+    @property
+    def seems_blocked(self) -> bool:
+        if "seems blocked" not in self.memo:
+            self.memo["seems blocked"] = blocks.are_likely(self.source, self.statistics.stored is not None)
+        return bool(self.memo["seems blocked"])
+
     def packed(self, format: Format, threads: int | None) -> Packed:
         found = self._packs.get(format)
         if found is None and format.layout == (1, 0) and self._structures.get(True, Structure()).symmetric:
@@ -109,6 +134,11 @@ class Sparse:
         if not self.keeps_zeros and (self.padded or not self.shape):
             return self.entries()
         return _listed(self._in_layout(tuple(range(self.ndim)), None))
+
+    def unsorted(self) -> Coo:
+        """The stored entries as they lie, perhaps with duplicates."""
+        coo = _listed(self.source)
+        return _nonzero(coo) if self.padded else coo
 
     def values(self) -> Array:
         """Those of the stored entries. They are kept, and must not be changed."""
@@ -180,7 +210,8 @@ class Sparse:
 
     def inherit(self, other: Sparse) -> None:
         """Takes over the figures that are known of a tensor with the same coordinates, and so shares its plans."""
-        self._statistics = other._statistics
+        self._statistics, self.memo["serial"] = other._statistics, other.serial
+        self.memo |= {key: other.memo[key] for key in ("blocks", "seems blocked") if key in other.memo}
         self._structures = {key: found._replace(symmetric=None) for key, found in other._structures.items()}
 
     def resized(self, shape: Modes) -> Sparse:

@@ -74,7 +74,7 @@ def _heaviest(source: Coo | Packed) -> Modes | None:
     if nnz < 1 << 16:
         return None
     size = max(_SAMPLE, nnz // _STRIDE | 1) if source.values.dtype.char in "fF" else _SAMPLE
-    columns = _sample(source, np.arange(size) * nnz // size)
+    columns = sample(source, np.arange(size) * nnz // size)
     counts = [max(Counter(column.tolist()).values()) for column in columns]
     shares = tuple(count * nnz // size if count > _SAMPLE // 8 else 0 for count in counts)
     return shares if any(shares) else None
@@ -85,7 +85,7 @@ def skew(source: Coo | Packed) -> Modes | None:
     nnz = len(source.values)
     at = np.unique(np.random.default_rng(0).integers(0, nnz, _LARGE_SAMPLE))
     found = []
-    for column, extent in zip(_sample(source, at), source.shape):
+    for column, extent in zip(sample(source, at), source.shape):
         counts = np.unique(column, return_counts=True)[1]
         pairs = int(counts @ (counts - 1))
         own = 1 + (nnz - 1) * pairs / (len(at) * (len(at) - 1))
@@ -119,7 +119,7 @@ def square(csr: Packed, back: Packed) -> Modes | None:
     return tuple(round(total * len(crd) / rows) for total in totals.tolist()) if rows else None
 
 
-def _sample(source: Coo | Packed, at: Array) -> list[Array]:
+def sample(source: Coo | Packed, at: Array) -> list[Array]:
     """The coordinates of the entries at some positions."""
     return [column[at] for column in source.coords] if isinstance(source, Coo) else packing.coordinates(source, at)
 

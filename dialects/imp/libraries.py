@@ -71,6 +71,7 @@ COMMON = (
             *(f"share{bits}(*const void, *const void, i64, i64, i64, i64, i64, i64) i64 pure" for bits in BITS),
             "add_copies(*value, *const value, i64, i64, i64) void",
             "raise_flag(*i32) void",
+            "thread_number() i64",
         ),
         ("sooner",),
     ),

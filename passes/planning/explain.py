@@ -47,9 +47,9 @@ def _kernel(network: Network, objective: str) -> str:
     return template("explanation.txt.j2").render(
         tree=[replace(statement, loops=None) for statement in schedule.statements],
         loops=_loops(BuildCin().run(schedule, remarks.append).body),
-        tensors=_table(tensors),
+        tensors=table(tensors),
         order=schedule.workspace_order,
-        costs=_table(
+        costs=table(
             [("", "operations", "intermediates", "time"), *((name, *_costs(o)) for name, o in outcomes.items())]
         ),
         tiling=best_tiling(schedule) if objective == "time" else None,
@@ -75,7 +75,7 @@ def _role(tensor: Declaration, plan: Plan | None, is_result: bool) -> str:
     if not plan:
         return f"copy of {tensor.copy}" if tensor.copy else "input"
     through = f", through a {tensor.workspace[0]} workspace" if tensor.workspace and tensor.workspace[0].tracked else ""
-    return f"{'result' if is_result else 'workspace'}, about {_amount(plan.bytes, 'B')}{through}"
+    return f"{'result' if is_result else 'workspace'}, about {amount(plan.bytes, 'B')}{through}"
 
 
 def _costs(outcome: Outcome) -> tuple[str, str, str]:
@@ -83,7 +83,7 @@ def _costs(outcome: Outcome) -> tuple[str, str, str]:
         plan.nest.useful[-1] * max(len(plan.nest.reads), 1) * share for plan, share in _shares(outcome.plans)
     )
     held = sum(plan.bytes for plan in outcome.plans[:-1])
-    return _amount(operations, ""), _amount(held, "B"), _duration(outcome.nanoseconds)
+    return amount(operations, ""), amount(held, "B"), _duration(outcome.nanoseconds)
 
 
 def _shares(plans: list[Plan]) -> list[tuple[Plan, float]]:
@@ -97,7 +97,7 @@ def _shares(plans: list[Plan]) -> list[tuple[Plan, float]]:
     return [(plan, shares[id(plan)]) for plan in plans]
 
 
-def _amount(count: float, unit: str) -> str:
+def amount(count: float, unit: str) -> str:
     for prefix in ("", "k", "M", "G", "T"):
         if count < 999.5 or prefix == "T":
             break
@@ -109,6 +109,6 @@ def _duration(nanoseconds: float) -> str:
     return f"{nanoseconds / 1e6:.3g} ms" if nanoseconds >= 1e4 else "under 0.01 ms"
 
 
-def _table(rows: Sequence[Sequence[str]]) -> list[str]:
+def table(rows: Sequence[Sequence[str]]) -> list[str]:
     widths = [max(map(len, column)) for column in zip(*rows)]
     return ["  ".join(cell.ljust(width) for cell, width in zip(row, widths)).rstrip() for row in rows]

@@ -83,17 +83,22 @@ def _step(sparsity: Sparsity, statement: Assign) -> Step:
     join = costs.JOIN_ENTRY * (sparsity.products(target.tensor) + sum(entries.values()) - max(kept, default=0))
     if not network.settings.ring.is_arithmetic or any(ref.pattern for ref in statement.operands):
         return Step(JOIN, join if can_join else math.inf, False)  # BLAS takes an absent entry for a zero
-    kind = network.result.value_type
-    each = costs.MULTIPLICATION * 32 / sparsity.machine.vector * VALUE_BYTES[kind] / 8 * (2 if kind[0] == "c" else 1)
-    each = costs.MULTIPLICATION_WITHOUT_BLAS if kind[0] == "i" else each
-    cells = [math.prod(sparsity.extents[index] for index in ref.indices) for ref in statement.refs]
-    dense = sparsity.cells(statement.indices) * each + sum(cells) * costs.TRANSPOSE
-    dense += cells[0] * costs.SCAN * (target.tensor == network.result.name and network.result.sparse)
+    dense = in_blas(sparsity, statement)
     if all(sparsity.is_dense(ref, FEW_CELLS) for ref in entries) and sparsity.is_dense(target, 16 * FEW_CELLS):
         return Step(BLAS, dense, True)
     if not can_join or dense < join + costs.JOIN_CALL:
         return Step(BLAS, dense, False)
     return Step(JOIN, join, False)
+
+
+def in_blas(sparsity: Sparsity, statement: Assign) -> float:
+    """Nanoseconds on dense arrays."""
+    result, kind = sparsity.network.result, sparsity.network.result.value_type
+    each = costs.MULTIPLICATION * 32 / sparsity.machine.vector * VALUE_BYTES[kind] / 8 * (2 if kind[0] == "c" else 1)
+    each = costs.MULTIPLICATION_WITHOUT_BLAS if kind[0] == "i" else each
+    cells = [math.prod(sparsity.extents[index] for index in ref.indices) for ref in statement.refs]
+    scanning = cells[0] * costs.SCAN * (statement.target.tensor == result.name and result.sparse)
+    return sparsity.cells(statement.indices) * each + sum(cells) * costs.TRANSPOSE + scanning
 
 
 def _is_kept(sparsity: Sparsity, ref: Ref) -> bool:

@@ -60,8 +60,20 @@ def promising(sparsity: Sparsity, factors: Sequence[Ref], target: Ref, several: 
     return rivals
 
 
+def least_work(sparsity: Sparsity, factors: Sequence[Ref], target: Ref, outside: Filters, keeping: float) -> Tree:
+    """The cheapest by the count alone, within the masks `outside`, if an entry costs `keeping` multiplications."""
+    return _cheapest(sparsity, Numbering(sparsity.network), factors, target, 1, True, outside, keeping)[0].tree
+
+
 def _cheapest(
-    sparsity: Sparsity, numbering: Numbering, factors: Sequence[Ref], target: Ref, count: int, masked: bool
+    sparsity: Sparsity,
+    numbering: Numbering,
+    factors: Sequence[Ref],
+    target: Ref,
+    count: int,
+    masked: bool,
+    outside: Filters = (),
+    keeping: float = 1.0,
 ) -> list[_Subtree]:
     """Builds trees over ever more factors, and keeps the `count` best for each set of them."""
     n, everything = len(factors), tuple(map(sparsity.of, factors))
@@ -75,14 +87,14 @@ def _cheapest(
         filters: Filters = (left.filter,) if is_square else (left.filter, right.filter)
         support, work = sparsity.product(filters), sparsity.join(filters, loops)
         # Once it is fused, a product is only computed where the factors outside it have entries too.
-        masks = tuple(each for k, each in enumerate(everything) if k not in members) if masked else ()
+        masks = tuple(each for k, each in enumerate(everything) if k not in members) + outside if masked else ()
         share = min(1.0, sparsity.join(filters + masks, loops) / work) if masks else 1.0
         entries = support.count(kept)
         # Numbering takes as long as all the rest, and a repeat is seldom large.
         is_small = len(members) <= FEW // 2
         value = numbering.of_step((left.value, right.value), kept) if is_small and left.value and right.value else None
         step = value.number if value and is_worth_storing(sparsity, entries, work, share) else members
-        steps = left.steps | ({} if is_square else right.steps) | {step: share * (work + entries)}
+        steps = left.steps | ({} if is_square else right.steps) | {step: share * (work + keeping * entries)}
         restricted = kept & (left.filter[1] | right.filter[1])
         tree = (left.tree, right.tree) if min(left.factors) < min(right.factors) else (right.tree, left.tree)
         return _Subtree(tree, members, kept, (support, restricted), value, steps, sum(steps.values()))

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 from const.dialects import imp
 from const.dialects.imp import CONST, VAR, Directive, Let, Loop
 from const.dialects.imp.directives import AHEAD, DYNAMIC, JAM, STATIC, UNROLLED, VECTORIZE, directive
-from const.dialects.imp.expressions import INDEX, ONE, ZERO, Expression, FixedArray, Variable, call
+from const.dialects.imp.expressions import INDEX, ONE, ZERO, Expression, FixedArray, Number, Variable, call
 from const.dialects.imp.names import Names
 from const.dialects.imp.walks import expressions_of, mentioned, substituted, walk, with_blocks
 from const.passes.rewrites.base import Fresh, Rewrite, scoped
@@ -41,6 +41,8 @@ class ImpUnrollAndJam(Rewrite):
         is_vector, is_constant = bool(directive(loop, VECTORIZE)), names.is_constant(count)
         # Vectors overlap at the end of a row, so its last tile takes what is left over, and never has just a few lanes.
         whole = call("AT_LEAST", count - (size - LANES + 1), 0) if is_vector and is_constant else count
+        if isinstance(count, Number) and count.value > 0 and arguments and not is_vector:
+            return _counted(loop, int(count.value), arguments[0], size, first, rest)
         if not is_constant:
             ending: imp.Block = (replace(loop, start=loop.start + last, directives=()),)
         else:  # an array cannot be empty, so unless it becomes vectors, that of the last tile has room for a whole one
@@ -52,6 +54,20 @@ class ImpUnrollAndJam(Rewrite):
             Loop(first.name, ZERO, last, _tile(loop, loop.start + first, size, size), step=size),
             *scoped(ending),
         )
+
+
+def _counted(loop: Loop, count: int, asked: Expression, size: Variable, first: Variable, rest: Variable) -> imp.Block:
+    """The whole tiles, if there are any, and then what is left over, if anything is."""
+    assert isinstance(asked, Number)
+    last, code = count - count % int(asked.value), list[imp.Statement]()
+    if last:
+        tile = _tile(loop, loop.start + first, size, size)
+        code += Let(size.name, INDEX, asked, CONST), Loop(first.name, ZERO, Number(last), tile, step=size)
+    if count > last:
+        code += scoped(
+            (Let(rest.name, INDEX, Number(count - last), CONST), *_tile(loop, loop.start + last, rest, rest))
+        )
+    return tuple(code)
 
 
 def _turns(loop: Loop, asked: tuple[Expression, ...]) -> Expression:

@@ -1,0 +1,160 @@
+"""A call whose operands are made of dense blocks, as one kernel over tiles.
+
+relations    sets of coordinates of tiles, and their joins
+products     which products of tiles the result needs
+tables       those products in the order of the schedule, as the kernel reads them
+inspection   all of that for one set of patterns, which is kept from call to call
+"""
+
+from __future__ import annotations
+
+import hashlib
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, lru_cache
+
+from const.dialects import tiles
+from const.dialects.extents import Dimension, Mode
+from const.dialects.sched import Schedule
+from const.jit import sources
+from const.jit.executable import Executable, Planned, Shape, Shaping
+from const.jit.hints import DTYPES
+from const.jit.kernels import DENSE_RESULT, call, laid_out
+from const.jit.tiled import inspection
+from const.jit.tiled.inspection import Inspection
+from const.native import toolchain
+from const.native.threads import count
+from const.storage import blocks, moves
+from const.storage import tiles as storage
+from const.storage.arrays import Array
+from const.storage.memory import require, within_memory
+from const.storage.moves import Cells
+from const.storage.patterns import pattern_of
+from const.storage.sparse import Operand, Sparse
+from const.storage.tiles import Division, Tiled
+
+THREADED = 1 << 21  # multiplications, below which a second thread would start too late to help
+KNOWN = 64  # the sets of patterns that one executable knows by sight
+
+
+class TiledPlan:
+    """It serves all operands whose rounded figures agree, as the plan for entries does, which it falls back on."""
+
+    def __init__(self, entries: Planned, schedule: Schedule) -> None:
+        self.entries, self.schedule = entries, schedule
+        self.executable = lru_cache(64)(self._executable)
+        self._shaping, self._code = Shaping(entries.network, entries.places), sources.over_tiles(schedule)
+        toolchain.prepare(self._code)  # The compiler runs while the patterns are inspected.
+
+    @cached_property
+    def function(self) -> Callable[..., int]:
+        return toolchain.load(self._code).kernel_compute
+
+    def _executable(self, shapes: tuple[Shape, ...]) -> TiledExecutable | None:
+        return TiledExecutable(self, shapes) if self._shaping.of_tensors(shapes) else None
+
+
+class TiledExecutable:
+    absent, ends_in_a_kernel = 0, False
+
+    def __init__(self, plan: TiledPlan, shapes: tuple[Shape, ...]) -> None:
+        self.plan, self.planned, self._shapes, schedule = plan, plan.entries, shapes, plan.schedule
+        self.result, self.dtype = self.planned.network.result, DTYPES[schedule.result.value_type]
+        self._places = {t.name: self.planned.places[t.copy or t.name] for t in schedule.inputs}
+        self._sparse = {t.name: self._places[t.name] for t in schedule.inputs if t.sparse and t.order}
+        self._forms = [(name, self._places[name], is_pattern) for name, is_pattern in tiles.operands(schedule)]
+        self._name, self._order = schedule.result.name, tiles.outer_layout(schedule.result)
+        self._known: dict[
+            tuple[int, ...], object
+        ] = {}  # for the serial numbers of some patterns, their inspection's key
+        self._figures: tuple[int, float] | None = None  # the products and the multiplications of the latest call
+
+    @within_memory
+    def __call__(self, operands: Sequence[Operand], threads: int | None, out: Array | None = None) -> Operand:
+        found = self._inspection(operands)
+        self._figures = (found.products, found.work) if found else None
+        result = self._run(found, operands, count(threads)) if found else None
+        return self.on_entries()(operands, threads, out) if result is None else result
+
+    def c_source(self) -> str:
+        """A file that stands alone, and so is the kernel for entries."""
+        return sources.source(self.planned.network, self.planned.schedule).code
+
+    def explanation(self) -> str:
+        return sources.explanation_of_tiles(self.plan.schedule, self._figures)
+
+    def on_entries(self) -> Executable:
+        found = self.planned.executable(self._shapes)
+        assert found
+        return found
+
+    def _run(self, found: Inspection, operands: Sequence[Operand], threads: int) -> Operand | None:
+        """None if the result is not all finite, since padding may have spread an infinity or a NaN."""
+        held = [self._tiles(found, name, operands[place], ones, threads) for name, place, ones in self._forms]
+        own, threads = found.sets[self._name], threads if found.work > THREADED else 1
+        if self.result.sparse and self.result.order:
+            target = (cells := own.pool.take()).operand
+        else:
+            size = found.strides[-1] * (2 if own.gap else 1)
+            require(size * own.pool.dtype.itemsize, DENSE_RESULT, f"shape {own.shape}")
+            target = moves.as_operand(array := moves.aligned(size, own.pool.dtype, zeros=not found.is_covered))
+        arguments = target, *[each.operand for each in held], *found.arguments, threads
+        if call(self.plan.function, arguments, own.shape, polls=True):
+            return None
+        if self.result.sparse and self.result.order:
+            return Tiled(own, cells, threads)
+        return storage.as_array(array, own.divisions, self._order, self.dtype)
+
+    def _tiles(self, found: Inspection, name: str, operand: Operand, ones: bool, threads: int) -> Cells:
+        own = found.sets[name]
+        if isinstance(operand, Sparse) and operand.shape:
+            return storage.packed(
+                operand.converted("ones", lambda x: pattern_of(x).ones) if ones else operand, own, threads
+            )
+        array = operand.to_numpy() if isinstance(operand, Sparse) else operand
+        layout = tuple(sorted(range(array.ndim), key=lambda mode: -abs(array.strides[mode])))
+        if (along := found.array_moves.get((name, layout))) is None:
+            along = found.array_moves[name, layout] = own.moves_of_array(layout)
+        along.scatter(laid_out(array.transpose(layout), self.dtype), cells := own.pool.take(), threads)
+        return cells
+
+    def _inspection(self, operands: Sequence[Operand]) -> Inspection | None:
+        sparse = {name: x for name, place in self._sparse.items() if isinstance(x := operands[place], Sparse)}
+        serials = tuple([x.serial for x in sparse.values()])
+        try:
+            return inspection.recalled(self._known[serials])
+        except KeyError:
+            pass
+        divisions = self._divisions(sparse)
+        if any(math.prod(each.count for each in own) >= 1 << 62 for own in divisions.values()):
+            return None
+        if any(math.prod(x.shape) > moves.MOST_CELLS for x in operands if not isinstance(x, Sparse)):
+            return None
+        by_place = {self._sparse[name]: name for name in sparse}
+        occupied = {
+            n: storage.occupied(divisions[name], sparse[name].unsorted().coords) for n, name in by_place.items()
+        }
+        digest = hashlib.blake2b(repr([each.key for own in divisions.values() for each in own]).encode())
+        for column in (column for each in occupied.values() for column in each):
+            digest.update(len(column).to_bytes(8, "little") + column.tobytes())
+        given, key = {name: occupied[self._sparse[name]] for name in sparse}, (self, digest.digest())
+        self._known = dict([*self._known.items()][1 - KNOWN :]) | {serials: key}
+        return inspection.kept(key, lambda: Inspection(self.plan.schedule, divisions, given, self.dtype))
+
+    def _divisions(self, sparse: Mapping[str, Sparse]) -> dict[str, list[Division]]:
+        """Those of each tensor's modes. Modes that meet are cut alike, where all their blocks together suit it best."""
+        schedule = self.plan.schedule
+
+        @lru_cache(None)
+        def division(dimension: Dimension, size: int) -> Division:
+            modes = dict.fromkeys((self._places[name], m) for name, m in dimension.modes if name in self._places)
+            place, mode = next(iter(modes))
+            known = {self._sparse[name]: found for name, x in sparse.items() if size > 1 and (found := x.blocks)}
+            samples = [lines for n, m in modes if n in known and (lines := known[n].lines[m])]
+            extent = self._shapes[place][mode]
+            return Division(extent, size, blocks.best_cut(extent, size, samples) if samples else None)
+
+        return {
+            t.name: [division(schedule.dimensions[Mode(t.name, m)], size) for m, size in enumerate(tiles.sizes(t))]
+            for t in schedule.declared
+        }

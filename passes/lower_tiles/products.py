@@ -1,0 +1,191 @@
+"""The function that adds some products of tiles to one tile of a target.
+
+It is a plain nest of loops with a scalar sum. Its directives are all that makes it register-blocked: the loops over the
+target's rows and lanes are unrolled and jammed, and the one over its lanes is vectorized.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from itertools import product
+from typing import NamedTuple
+
+from const.dialects import imp, tiles
+from const.dialects.imp import VAR, Branch, Directive, Group, Let, Loop, Store
+from const.dialects.imp.directives import JAM, UNROLL, VECTORIZE
+from const.dialects.imp.expressions import (
+    FLAG,
+    INDEX,
+    VALUE,
+    ZERO,
+    Cast,
+    Expression,
+    FixedArray,
+    Number,
+    Pointer,
+    Variable,
+    call,
+    chained,
+)
+from const.dialects.imp.module import Function
+from const.dialects.notation import Ref, Term
+from const.dialects.sched import Schedule
+from const.passes.planning import costs
+from const.passes.planning.blocks.products import Arithmetic, register_block
+
+TARGET, NUMBERS, COUNT, ADDS, CHECKS, STRIDES = map(
+    Variable, ("target", "numbers", "count", "adds", "checks", "strides")
+)
+ROWS, SUM, PART, CHECK, N = map(Variable, ("rows", "sum", "part", "check", "n"))
+READS = Pointer(VALUE, writable=False)
+SHORT_SUM = 8  # turns, up to which the innermost loop is written out
+UNROLLING = 4
+
+
+class Axis(NamedTuple):
+    """A loop within a tile, over one inner index or over several that are contiguous wherever they occur."""
+
+    extent: int
+    target: Expression  # its stride there, which is 0 if it is summed over
+    factors: tuple[int, ...]  # its stride in each
+
+
+class TileProduct:
+    def __init__(self, schedule: Schedule, target: Ref, term: Term) -> None:
+        self.schedule, self.term, result = schedule, term, schedule.result
+        self.arithmetic = Arithmetic(schedule.settings.machine, result.value_type)
+        self.is_result = target.tensor == result.name
+        self.is_strided = self.is_result and not result.sparse  # whether the target is part of a dense array
+        self.plane = STRIDES[result.order] if self.is_strided else Number(tiles.cells(schedule.tensors[target.tensor]))
+        self.cells = [tiles.cells(schedule.tensors[ref.tensor]) for ref in term.factors]
+        self.arrays = [Variable(f"factor{n}") for n in range(len(term.factors))]
+
+        axes = _merged(list(self._axes(target)))
+        single = Axis(1, Number(1), (0,) * len(term.factors))
+        self.summed = [axis for axis in axes if axis.target == ZERO]
+        *kept, self.lane = [axis for axis in axes if axis.target != ZERO] or [single]
+        # The rows are best along an index that the vectors do not have, so that each vector serves them all.
+        self.row = max(kept, key=lambda axis: (self._reuses(axis), axis.extent), default=single)
+        self.others = [axis for axis in kept if axis is not self.row]
+
+    def _axes(self, target: Ref) -> Iterator[Axis]:
+        schedule, extents = self.schedule, tiles.inner_extents(self.schedule)
+        kept, *factors = (tiles.inner(schedule, ref) for ref in (target, *self.term.factors))
+
+        def stride(indices: tuple[str, ...], index: str) -> int:
+            found = int(index in indices)
+            for later in indices[indices.index(index) + 1 :] if found else ():
+                found *= extents[later]
+            return found
+
+        for index in dict.fromkeys((*kept, *(index for each in factors for index in each))):
+            own: Expression = Number(stride(kept, index))
+            if self.is_strided and index in kept[:-1]:
+                own = STRIDES[schedule.stored(target).indices.index(index)]
+            yield Axis(extents[index], own, tuple(stride(each, index) for each in factors))
+
+    def _reuses(self, axis: Axis) -> bool:
+        return not any(along and across for along, across in zip(self.lane.factors, axis.factors))
+
+    def function(self, name: str) -> Function:
+        parameters = [Let(TARGET.name, Pointer(VALUE)), *(Let(f"{array.name}_tiles", READS) for array in self.arrays)]
+        parameters += Let(NUMBERS.name, Pointer("i32", writable=False)), Let(COUNT.name, INDEX), Let(ADDS.name, FLAG)
+        parameters += [Let(CHECKS.name, Pointer(VALUE))] * self.is_result
+        parameters += [Let(STRIDES.name, Pointer(INDEX, writable=False))] * self.is_strided
+        outer = {Variable(f"z{n}"): axis for n, axis in enumerate(self.others)}
+        if self.arithmetic.parts == 1:
+            return Function(name, tuple(parameters), _loops(outer, self._block(outer, 0)))
+        return Function(name, tuple(parameters), _loops(outer, tuple(Group(self._block(outer, n)) for n in (0, 1))))
+
+    def _block(self, outer: dict[Variable, Axis], part: int) -> imp.Block:
+        """The real or the imaginary part of the target's rows and lanes."""
+        x, y, lane, row = Variable("x"), Variable("y"), self.lane, self.row
+        vectorizes = self.term.operator.vectorizes and lane.extent > 1 and max(lane.factors) <= 1
+        vectors = self.arithmetic.vectors(lane.extent) if vectorizes else lane.extent
+        jammed, rows, _ = register_block(self.arithmetic.machine, vectors, row.extent)
+        is_few = jammed * rows < costs.PORTS * costs.LATENCY
+        cell: list[imp.Statement] = [
+            Let(SUM.name, VALUE, ZERO, VAR),
+            self._sum(outer | {x: row, y: lane}, part, is_few),
+        ]
+        if abs(self.term.coefficient) != 1:
+            cell.append(Store(SUM, call("*", Cast(VALUE, Number(abs(self.term.coefficient))), SUM)))
+        cell += Branch(ADDS, (_adding(SUM, ROWS[x][y]),)), Store(ROWS[x][y], SUM)
+        cell += [_adding(CHECK, SUM)] * self.is_result
+        column: imp.Block = (Loop(x.name, ZERO, Number(row.extent), tuple(cell), (Directive(JAM, (Number(rows),)),)),)
+        if self.is_result:
+            column = Let(CHECK.name, VALUE, ZERO, VAR), *column, _adding(CHECKS[y], CHECK)
+        asked = Directive(JAM, (Number(jammed),)), *[Directive(VECTORIZE)] * vectorizes
+        start = TARGET + sum((index * axis.target for index, axis in outer.items()), self.plane if part else ZERO)
+        return *self._rows(start), Loop(y.name, ZERO, Number(lane.extent), column, asked)
+
+    def _rows(self, start: Expression) -> imp.Block:
+        """Names the target's rows, so that the rewrites can tell them apart."""
+        if isinstance(stride := self.row.target, Number):
+            kind = Pointer(FixedArray(VALUE, stride if self.row.extent > 1 else Number(self.lane.extent)))
+            return (Let(ROWS.name, kind, Cast(kind, start)),)
+        count = Number(self.row.extent)
+        pointing = Loop(N.name, ZERO, count, (Store(ROWS[N], start + N * stride),))
+        return Let(ROWS.name, FixedArray(Pointer(VALUE), count), kind=VAR), pointing
+
+    def _sum(self, kept: dict[Variable, Axis], part: int, is_few: bool) -> Loop:
+        """With too few sums to keep the multipliers busy, each product has its own, so that several can overlap."""
+        summed = {Variable(f"k{n or ''}"): axis for n, axis in enumerate(self.summed)}
+        total, turn = PART if is_few and summed else SUM, list[imp.Statement]()
+        for sign, planes in self._real_terms(part):
+            values = [
+                array[
+                    sum((i * a.factors[n] for i, a in (summed | kept).items() if a.factors[n]), Number(plane * cells))
+                ]
+                for n, (array, plane, cells) in enumerate(zip(self.arrays, planes, self.cells))
+            ]
+            if self.term.is_product:  # the scalars first, so that their product is the same for every lane
+                scalars_first = (value for _, value in sorted(zip(self.lane.factors, values), key=lambda pair: pair[0]))
+                value = chained("*", [*[Cast(VALUE, Number(-1))] * (sign < 0), *scalars_first])
+            else:
+                value = chained(
+                    "*", [*[Cast(VALUE, Number(-1))] * (sign < 0), call(self.term.operator.routine, *values)]
+                )
+            turn += _loops(summed, (_adding(total, value),), unrolls=True)
+        if total is PART:
+            turn = [Let(PART.name, VALUE, ZERO, VAR), *turn, _adding(SUM, PART)]
+        found = (
+            Let(
+                array.name,
+                READS,
+                Variable(f"{array.name}_tiles") + Cast(INDEX, NUMBERS[N * len(self.arrays) + n]) * size,
+            )
+            for n, (array, size) in enumerate(zip(self.arrays, (cells * self.arithmetic.parts for cells in self.cells)))
+        )
+        return Loop(N.name, ZERO, COUNT, (*found, *turn))
+
+    def _real_terms(self, part: int) -> Iterator[tuple[int, tuple[int, ...]]]:
+        """The signed products of the factors' real parts (0) and imaginary parts (1) in one part of the target."""
+        factors = self.term.factors
+        for planes in product(*(range(1 if ref.pattern else self.arithmetic.parts) for ref in factors)):
+            if sum(planes) % 2 == part:
+                flips = sum(planes) // 2 + sum(plane for plane, ref in zip(planes, factors) if ref.conjugated)
+                yield (-1) ** (flips + (self.term.coefficient < 0)), planes
+
+
+def _merged(axes: Sequence[Axis]) -> list[Axis]:
+    found = list(axes[:1])
+    for axis in axes[1:]:
+        last, steps = found[-1], tuple(stride * axis.extent for stride in axis.factors)
+        if isinstance(axis.target, Number) and (last.target, last.factors) == (axis.target * axis.extent, steps):
+            found[-1] = axis._replace(extent=last.extent * axis.extent)
+        else:
+            found.append(axis)
+    return found
+
+
+def _adding(target: Expression, value: Expression) -> Store:
+    return Store(target, call("+", target, value))
+
+
+def _loops(axes: dict[Variable, Axis], body: imp.Block, unrolls: bool = False) -> imp.Block:
+    for depth, (index, axis) in enumerate(reversed(axes.items())):
+        turns = Number(axis.extent if axis.extent <= SHORT_SUM else UNROLLING)
+        asked = (Directive(UNROLL, (turns,)),) if unrolls and not depth else ()
+        body = (Loop(index.name, ZERO, Number(axis.extent), body, asked),)
+    return body

@@ -1,0 +1,178 @@
+"""Which size of tile suits each dimension, and are tiles worth it at all?
+
+Padding wastes multiplications and memory, and a small tile wastes registers. The hints `fill` and `solid` tell the
+first, and products.py the second. Each dimension in turn takes its best size, until none changes.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+
+from const.dialects.extents import Dimension, Mode
+from const.dialects.notation import Assign, Declaration, Ref
+from const.dialects.tn import Network
+from const.passes.planning import costs, routes
+from const.passes.planning.blocks import products, work
+from const.passes.planning.forest import with_global_names
+from const.passes.planning.sparsity import Sparsity
+
+Sizes = Mapping[Dimension, int]
+
+DENSE_SIZES = (8, 16, 24, 32, 48, 64, 96, 128)  # for a dimension, besides those that its operands' hints name
+GAIN = 1.25  # how much faster tiles must seem, since the estimate for entries is a rough one
+CALLS = 100  # that share one inspection of the patterns, unless an operand says otherwise
+
+
+def padding(tensor: Declaration, mode: int, size: int, density: float) -> float:
+    """The cells that tiles of a size along one mode of a sparse input hold, for each cell of its blocks."""
+    known = {1: 1.0} | {each: 100 / percentages[mode] for percentages, each in tensor.fill}
+    below = max(each for each in known if each <= size)
+    above = min((each for each in known if each >= size), default=None)
+    if above is None:
+        return min(known[below] * size / below, max(known[below], 1 / density))
+    if above % size == 0 and above > size:
+        return min(known[above], known[below] * size / below)
+    # The tiles of a size that was not measured are out of step with the blocks.
+    return known[above] if above == size else min(max(known[below], known[above]) * 1.5, size)
+
+
+class Estimates:
+    """The time of a binary network, on tiles and on entries."""
+
+    def __init__(self, network: Network) -> None:
+        self.network = network = with_global_names(network)
+        self.sparsity = Sparsity(network)
+        self.work = work.of_statements(self.sparsity)
+        self.arithmetic = products.Arithmetic(network.settings.machine, network.result.value_type)
+        self.ranges = {i: network.dimensions[Mode(r.tensor, m)] for r in network.refs for m, i in enumerate(r.indices)}
+        self.inputs = list({ref.tensor: ref for ref in network.refs if ref.tensor not in network.producers}.values())
+
+    def uniform(self, size: int) -> Sizes:
+        """That size for each dimension that can be padded."""
+        return dict.fromkeys(self.ranges.values(), size) | {self.ranges[i]: 1 for i in _unpaddable(self.network)}
+
+    def best_sizes(self) -> Sizes:
+        choices = {dimension: self._choices(dimension) for dimension, size in self.uniform(2).items() if size > 1}
+        unsplit = dict.fromkeys(self.ranges.values(), 1)
+        # No single dimension gains by leaving 1, so the descent also starts from sizes that fill the registers.
+        starts = (
+            unsplit | {d: min(each, key=lambda n: self._misfit(d, n, goal)) for d, each in choices.items()}
+            for goal in (4, 24)
+        )
+        return min((self._descended(start, choices) for start in starts), key=self.on_tiles)
+
+    def _choices(self, dimension: Dimension) -> list[int]:
+        extent = dimension.extent.size or 1
+        hinted = (size for name, _ in dimension.modes for _, size in self.network.tensors[name].fill)
+        sizes = {1, *hinted, *DENSE_SIZES, *[extent] * (extent <= DENSE_SIZES[-1])}
+        return sorted(size for size in sizes if size < extent + self.arithmetic.lanes and (extent > 1 or size == 1))
+
+    def _misfit(self, dimension: Dimension, size: int, goal: int) -> float:
+        each = (self._padding(r, i, size) for r in self.inputs for i in r.indices if self.ranges[i] == dimension)
+        return max(each) * (1 + 0.2 * abs(math.log2(size / goal)))
+
+    def _descended(self, sizes: dict[Dimension, int], choices: Mapping[Dimension, list[int]]) -> Sizes:
+        before = None
+        while sizes != before:
+            before = dict(sizes)
+            for dimension, each in choices.items():
+                sizes[dimension] = min([sizes[dimension], *each], key=lambda n: self.on_tiles(sizes | {dimension: n}))
+        return sizes
+
+    def _padding(self, ref: Ref, index: str, size: int) -> float:
+        tensor, extent = self.network.tensors[ref.tensor], self.sparsity.extents[index]
+        if not tensor.sparse or size == 1:
+            return math.ceil(extent / size) * size / extent
+        density = self.sparsity.size(ref) / self.sparsity.cells(ref.indices)
+        return max(padding(tensor, ref.indices.index(index), size, density), size / extent)
+
+    def padded(self, sizes: Sizes) -> dict[str, tuple[float, float]]:
+        """For each tensor, the cells of all its tiles, and the multiplications of its statement."""
+        network, sparsity, found = self.network, self.sparsity, dict[str, tuple[float, float]]()
+        inherited: dict[str, list[float]] = {}  # the padding of each mode
+
+        def holes(ref: Ref) -> float:
+            is_cut = any(sizes[self.ranges[index]] > 1 for index in ref.indices)
+            return 100 / (network.tensors[ref.tensor].solid or 100) if is_cut else 1.0
+
+        def at_most_dense(count: float, indices: tuple[str, ...]) -> float:
+            each = ((sparsity.extents[i], sizes[self.ranges[i]]) for i in indices)
+            return min(count, math.prod(math.ceil(extent / size) * size for extent, size in each))
+
+        for ref in self.inputs:
+            inherited[ref.tensor] = [self._padding(ref, index, sizes[self.ranges[index]]) for index in ref.indices]
+            cells = sparsity.size(ref) * math.prod(inherited[ref.tensor]) * holes(ref)
+            found[ref.tensor] = at_most_dense(cells, ref.indices), 0.0
+        for name, statement in network.producers.items():
+            count, entries, masks = self.work[name]
+            along = dict.fromkeys(statement.indices, 1.0)
+            for ref in (*statement.operands, *masks):
+                along |= {index: max(along[index], each) for index, each in zip(ref.indices, inherited[ref.tensor])}
+            inherited[name] = [along[index] for index in statement.target.indices]
+            count *= math.prod(along.values()) * math.prod(map(holes, statement.operands))
+            cells = at_most_dense(entries * math.prod(inherited[name]), statement.target.indices)
+            found[name] = cells, max(at_most_dense(count, statement.indices), cells)
+        return found
+
+    def on_tiles(self, sizes: Sizes) -> float:
+        """Nanoseconds for one call."""
+        network, padded = self.network, self.padded(sizes)
+        extents = {index: sizes[dimension] for index, dimension in self.ranges.items()}
+        calls = min(tensor.calls or CALLS for tensor in network.inputs)
+        total = sum(
+            self._passing(t, padded[t.name][0]) for t in network.tensors.values() if t.name not in network.consumers
+        )
+        for name, statement in network.producers.items():
+            target, *factors = ([i for i in ref.indices if extents[i] > 1] for ref in statement.refs)
+            largest = max(math.prod(map(extents.__getitem__, each)) for each in (target, *factors))
+            if largest * self.arithmetic.bytes > self.arithmetic.machine.cache / 4:
+                return math.inf
+            if len(statement.terms) > 1:  # each term adds to the target as it is computed
+                factors = [
+                    each for each, ref in zip(factors, statement.operands) if ref.tensor not in network.consumers
+                ]
+            tiles = padded[name][0] / math.prod(map(extents.__getitem__, target))
+            count = padded[name][1] / math.prod(map(extents.__getitem__, statement.indices))
+            lanes: list[str | None] = [*target] or [None]
+            times = (products.time(self.arithmetic, extents, target, factors, lane) for lane in lanes)
+            total += min(count * each.product + tiles * each.target for each in times) if factors else 0.0
+            total += count * costs.INSPECTION / calls
+        return total
+
+    def _passing(self, tensor: Declaration, cells: float) -> float:
+        """The time to bring a whole tensor from memory, and into tiles or out of them if each call must."""
+        passes = 1 + (not tensor.sparse or tensor.name in self.network.producers)
+        converted = tensor.sparse and (tensor.stored if tensor is self.network.result else tensor.calls)
+        return cells * (passes * self.arithmetic.bytes * costs.FAR_BYTE + (costs.RETILE if converted else 0))
+
+    def on_entries(self) -> float:
+        """Roughly, since a schedule for entries takes seconds to find."""
+        network = self.network
+        reading = sum(self.sparsity.size(ref) for ref in self.inputs) * self.arithmetic.bytes * costs.FAR_BYTE
+        appending = self.work[network.result.name].entries * costs.APPEND * network.result.sparse
+        return 1.5 * reading + appending + sum(min(self._in_loops(s), self.in_blas(s)) for s in network.statements)
+
+    def _in_loops(self, statement: Assign) -> float:
+        """A loop runs in vectors if no sparse factor has its index."""
+        sparse = {index for ref in statement.operands for index in self.sparsity.of(ref)[1]}
+        row = max((self.sparsity.extents[i] for i in statement.indices if i not in sparse), default=1.0)
+        lanes = self.arithmetic.lanes if self.arithmetic.parts == 1 else 1 / 2
+        turns = self.work[statement.target.tensor].products / min(row, lanes)
+        return turns * (costs.SCALAR + costs.STEP if row == 1 else 2 * costs.VECTOR)
+
+    def in_blas(self, statement: Assign) -> float:
+        return routes.in_blas(self.sparsity, statement)
+
+
+def _unpaddable(network: Network) -> Iterator[str]:
+    """The indices whose padding would count. A term that is repeated along an index fills that one's padding too."""
+    filled: dict[str, set[int]] = {}  # the modes of each intermediate whose padding is not zero
+    for name, statement in network.producers.items():
+        kept = statement.target.indices
+        filled[name] = set()
+        for term in statement.terms:
+            zero = {i for ref in term.needed for m, i in enumerate(ref.indices) if m not in filled.get(ref.tensor, ())}
+            filled[name] |= {mode for mode, index in enumerate(kept) if index not in zero}
+            yield from (index for index in term.indices if index not in zero and index not in kept)
+    yield from (network.statements[-1].target.indices[mode] for mode in filled[network.result.name])

@@ -1,0 +1,99 @@
+"""tn to tn: splits indices into a sparse index of tiles and a dense one within a tile.
+
+Coordinates are renumbered so that a block starts a tile, and the rest of a tile is padded with zeros. Which coordinate
+goes where is data, and is settled when the operands are packed. Only the sizes of the tiles are in the network.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+from const.dialects import tiles
+from const.dialects.extents import Mode
+from const.dialects.notation import Assign, Declaration, Extent, Ref, fresh, with_operands, within
+from const.dialects.tn import Network
+from const.passes.manager import Pass, Remark
+from const.passes.planning import routes
+from const.passes.planning.blocks import work
+from const.passes.planning.blocks.sizes import GAIN, Estimates, Sizes
+
+MOST_REFERENCES = 96  # each term takes the C compiler a tenth of a second
+
+
+@dataclass(frozen=True)
+class SplitBlocks(Pass):
+    """Give the binary network over tiles, if the hints of its inputs tell of blocks, and tiles are estimated to pay."""
+
+    name, source, target = "split-blocks", "tn", "tn"
+    size: int | None = None  # splits every index by this, whatever the hints and the estimates say
+    large_only: bool = False  # leaves alone what is done in about a millisecond with no compiler
+
+    def run(self, module: Network, remark: Remark) -> Network:
+        if not (self.size or any(tensor.fill for tensor in module.inputs)) or tiles.is_split(module):
+            return module
+        if reason := _obstacle(module, needs_hints=not self.size):
+            if self.size:
+                remark(f"the network is not split into tiles, since {reason}")
+            return module
+        estimates = Estimates(binary := work.binarized(module))
+        if self.size:
+            return _split(binary, estimates, estimates.uniform(self.size))
+        if self.large_only and sum(map(estimates.in_blas, estimates.network.statements)) <= routes.SMALL_AND_DENSE:
+            return module
+        sizes = estimates.best_sizes()
+        pays = max(sizes.values()) > 1 and estimates.on_tiles(sizes) * GAIN < estimates.on_entries()
+        return _split(binary, estimates, sizes) if pays else module
+
+
+def _obstacle(network: Network, needs_hints: bool) -> str | None:
+    terms, result = [term for statement in network.statements for term in statement.terms], network.result
+    faults = {
+        "padding is absent only in the semiring plus_times": not network.settings.ring.is_arithmetic,
+        "its values are integers": result.value_type.startswith("i"),
+        "it divides complex values": result.is_complex and not all(term.is_product for term in terms),
+        "it pins loops, layouts or levels": any(s.loops is not None for s in network.statements)
+        or any(t.layout or t.levels for t in network.declared),
+        "it takes a diagonal": any(len({*ref.indices}) < len(ref.indices) for ref in network.refs),
+        "it takes the pattern of a dense tensor": any(
+            ref.pattern and not network.tensors[ref.tensor].sparse for ref in network.refs
+        ),
+        f"it has over {MOST_REFERENCES} references": len(network.refs) > MOST_REFERENCES,
+        "an extent is zero or unknown": any(
+            d.extent.size == 0 or (needs_hints and d.extent.size is None) for d in network.dimensions.values()
+        ),
+    }
+    return next((reason for reason, holds in faults.items() if holds), None)
+
+
+def _split(network: Network, estimates: Estimates, sizes: Sizes) -> Network:
+    padded = estimates.padded(sizes)
+
+    def tile(name: str) -> tuple[int, ...]:
+        return tuple(sizes[estimates.network.dimensions[Mode(name, m)]] for m in range(network.tensors[name].order))
+
+    def declaration(t: Declaration) -> Declaration:
+        extents = (network.dimensions[Mode(t.name, mode)].extent.size for mode in range(t.order))
+        shape = tuple(Extent(extent and math.ceil(extent / size)) for extent, size in zip(extents, tile(t.name)))
+        is_known = t.sparse and t.nnz is not None and t.name not in network.producers
+        cells = math.prod(tile(t.name))
+        nnz = math.ceil(padded[t.name][0] / cells) * cells if is_known else None
+        stored = t.stored and not t.sparse and (*t.stored, *range(t.order, t.order + len(within(tile(t.name)))))
+        wide = Declaration(t.name, t.sparse, shape + within(tile(t.name)), t.type, nnz=nnz, at=t.at)
+        return replace(wide, tiles=tile(t.name) or None, threshold=t.threshold, stored=stored or None)
+
+    def statement(s: Assign) -> Assign:
+        names: dict[str, str] = {}
+        for index in s.indices:
+            names[index] = fresh(f"{index}_", {*s.indices, *names.values()})
+
+        def split(ref: Ref) -> Ref:
+            inside = (names[index] for index, size in zip(ref.indices, tile(ref.tensor)) if size > 1)
+            return replace(ref, indices=(*ref.indices, *inside))
+
+        return replace(with_operands(s, split), target=split(s.target), by=None)
+
+    tensors = (*network.inputs, *(network.tensors[name] for name in network.producers))
+    return replace(
+        network, declared=tuple(map(declaration, tensors)), statements=tuple(map(statement, network.statements))
+    )
