@@ -1,4 +1,4 @@
-"""The density-fitted MP2 energy of a chain of water molecules, from the paper's three DLPNO networks.
+"""The DLPNO-MP2 energy of chains of water molecules against PySCF's DF-MP2, and the time of each contraction.
 
 Needs PySCF: pip install pyscf
 """
@@ -8,75 +8,101 @@ import timeit
 from pathlib import Path
 
 import numpy as np
-from pyscf import df, gto, lo, scf
+from by_blocks import BlockResidual
+from dlpno import DEFAULT, EXACT, contract, dlpno_mp2
+from pyscf import df, gto, scf
 from pyscf.mp.dfmp2 import DFMP2
 
-import const
-
-FITTING_BASIS = "cc-pvdz-ri"
 WATER = [("O", 0, 0, 0), ("H", 0.957, 0, 0), ("H", -0.240, 0.927, 0)]  # ångström
 SPACING = 2.9
+SAVED = ("mo_coeff", "mo_energy", "mo_occ")
 
 
-def network(name):
-    return const.compile(Path(__file__).with_name(f"{name}.tn").read_text(encoding="utf-8"))
-
-
-def hartree_fock(waters, basis):
+def reference(waters, basis, cache):
+    """The Hartree-Fock calculation of a chain, and its canonical DF-MP2 correlation energy."""
     atoms = [(element, (x + n * SPACING, y, z)) for n in range(waters) for element, x, y, z in WATER]
-    return scf.RHF(gto.M(atom=atoms, basis=basis, verbose=0)).density_fit(FITTING_BASIS).run(conv_tol=1e-11)
+    field = scf.RHF(gto.M(atom=atoms, basis=basis, verbose=0)).density_fit()
+    path = cache and cache / f"{waters}-waters-{basis}.npz"
+    if path and path.exists():
+        with np.load(path) as saved:
+            return field.set(**{name: saved[name] for name in SAVED}), float(saved["energy"])
+    canonical = DFMP2(field.run())
+    canonical.with_df = df.DF(field.mol, df.make_auxbasis(field.mol, mp2fit=True))
+    energy = canonical.kernel(with_t2=False)[0]
+    if path:
+        cache.mkdir(parents=True, exist_ok=True)
+        np.savez(path, energy=energy, **{name: getattr(field, name) for name in SAVED})
+    return field, energy
 
 
-def integrals(field):
-    """The dense I(K,μ,ν), C(μ,i) and P(ν,a), and the distance from each fitting function K to each orbital i."""
-    molecule, fitting = field.mol, df.addons.make_auxmol(field.mol, FITTING_BASIS)
-    C = lo.Boys(molecule, lo.cholesky_mos(field.mo_coeff[:, field.mo_occ > 0])).kernel()
-    P = np.eye(molecule.nao) - C @ C.T @ field.get_ovlp()
-    # Symmetric orthogonalization takes the fitting metric into I, and leaves each K near its atom.
-    values, vectors = np.linalg.eigh(fitting.intor("int2c2e"))
-    I = np.einsum("KL,mnL->Kmn", vectors / np.sqrt(values) @ vectors.T, df.incore.aux_e2(molecule, fitting))
-    centers = np.einsum("xmn,mi,ni->ix", molecule.intor("int1e_r", comp=3), C, C)
-    sites = fitting.atom_coords()[[atom for atom, *_ in fitting.ao_labels(fmt=False)]]
-    return I, C, P, np.linalg.norm(sites[:, None] - centers, axis=2)
+def milliseconds(function, repeat):
+    """The least time of so many calls, as a cell of the table."""
+    return f"{1e3 * min(timeit.repeat(function, number=1, repeat=repeat)):.1f}"
 
 
-def energy(field, C, V):
-    """The sum over canonical orbitals. P leaves virtual orbitals as they are, so their coefficients turn a and b."""
-    occupied = field.mo_occ > 0
-    turn, virtual = C.T @ field.get_ovlp() @ field.mo_coeff[:, occupied], field.mo_coeff[:, ~occupied]
-    V = np.einsum("ijab,ik,jl,ac,bd->klcd", V.to_numpy(), turn, turn, virtual, virtual, optimize=True)
-    gap = field.mo_energy[occupied, None] - field.mo_energy[~occupied]
-    return np.sum(V * (2 * V - V.swapaxes(2, 3)) / (gap[:, None, :, None] + gap[None, :, None, :]))
+def residual_times(result):
+    """One residual for new amplitudes, in CoNST and as a loop over blocks. The two must agree."""
+    T, loop = result.amplitudes, BlockResidual(result.pnos, **result.equations)
+    values = -result.equations["K"].data / result.equations["Δ"].data  # Converged ones would give only zeros.
+    blocks = loop.blocks(T.with_data(values))
+
+    def residual():
+        return contract("residual", T=T.with_data(values), **result.equations)
+
+    expected = loop(blocks)
+    for pair, block in loop.blocks(residual()).items():
+        np.testing.assert_allclose(block, expected[pair], atol=1e-10, rtol=0)
+    return {
+        "residual": milliseconds(lambda: residual().data, repeat=7),
+        "block loop": milliseconds(lambda: loop(blocks), repeat=7),
+    }
+
+
+def measure(waters, options):
+    """The cells of one row of the table, by their headings."""
+    times = {}
+
+    def timed(name, **operands):
+        first = contract(name, **operands)  # The first call plans, compiles and packs.
+        if name != "residual":
+            times[name] = milliseconds(lambda: contract(name, **operands), repeat=2)
+        return first
+
+    field, canonical = reference(waters, options.basis, options.cache)
+    result = dlpno_mp2(field, EXACT if options.exact else DEFAULT, timed)
+    return {
+        "waters": str(waters),
+        "DLPNO-MP2": f"{result.energy:.8f}",
+        "PySCF": f"{canonical:.8f}",
+        "recovered": f"{result.energy / canonical:.3%}",
+        "corrected": f"{(result.energy + result.correction) / canonical:.3%}",
+        "pairs": str(len(result.pnos)),
+        "mean PNOs": f"{np.mean(list(result.pnos.values())):.1f}",
+        **residual_times(result),
+        **times,
+    }
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.ArgumentDefaultsHelpFormatter)
-    parser.add_argument("--waters", type=int, default=6, help="molecules in the chain")
-    parser.add_argument("--basis", default="6-31g", help="the orbital basis")
-    parser.add_argument("--cutoff", type=float, default=1e-5, help="screening drops smaller entries of I, C and P")
-    parser.add_argument("--radius", type=float, default=10, help="and fitting functions beyond it, in bohr")
+    parser.add_argument("--waters", type=int, nargs="+", default=[4], help="the length of each chain")
+    parser.add_argument("--basis", default="cc-pvdz", help="the orbital basis")
+    parser.add_argument("--exact", action="store_true", help="turn every threshold off; for short chains")
+    parser.add_argument("--cache", type=Path, help="a folder that keeps PySCF's results for the next run")
     options = parser.parse_args()
 
-    field = hartree_fock(options.waters, options.basis)
-    reference = DFMP2(field).kernel(with_t2=False)[0]
-    I, C, P, distance = integrals(field)
-    screened = [np.where(abs(x) < options.cutoff, 0, x) for x in (I, C, P)] + [distance < options.radius]
-    four_index = network("four-index")
+    print("Energies are in hartree, and times in milliseconds.\n")
+    for n, waters in enumerate(options.waters):
+        row = measure(waters, options)
+        if n == 0:
+            widths = [max(len(heading), len(cell)) for heading, cell in row.items()]
+            print_row(row, widths)
+            print_row(["-" * width for width in widths], widths)
+        print_row(row.values(), widths)
 
-    def report(name, three_index, arrays):
-        operands = [const.Tensor(x) for x in arrays]
-        E = three_index(*operands)
-        correlation = energy(field, C, four_index(E))
-        seconds = min(timeit.repeat(lambda: four_index(three_index(*operands)), number=1, repeat=3))
-        figures = f"{correlation - reference:9.1e} {operands[0].nnz:13,} {E.nnz:13,} {seconds * 1e3:8.1f}"
-        print(f"{name:10} {correlation:14.10f} {figures}")
-        return operands[0].nnz, E.nnz, seconds
 
-    print(f"{'':10} {'hartree':>14} {'error':>9} {'entries of I':>13} {'entries of E':>13} {'ms':>8}")
-    print(f"{'PySCF':10} {reference:14.10f}")
-    before = report("unscreened", network("three-index"), (I, C, P))
-    after = report("screened", network("three-index-screened"), screened)
-    print("Screening saves {:.0%} of I, {:.0%} of E and {:.0%} of the time.".format(*1 - np.divide(after, before)))
+def print_row(cells, widths):
+    print("|", " | ".join(map(str.rjust, cells, widths)), "|", flush=True)
 
 
 if __name__ == "__main__":

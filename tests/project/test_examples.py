@@ -1,4 +1,5 @@
 import os
+import re
 import subprocess
 import sys
 from importlib.util import find_spec
@@ -18,13 +19,30 @@ def run(script, *arguments):
     return {first: rest for first, *rest in map(str.split, output.splitlines())}
 
 
-def test_mp2_energy_is_pyscfs():
-    rows = run("chemistry/mp2.py", "--waters=2", "--basis=sto-3g", "--radius=5")
-    reference, whole, screened = (float(rows[name][0]) for name in ("PySCF", "unscreened", "screened"))
-    assert reference < -0.01
-    assert whole == pytest.approx(reference, abs=1e-8)
-    assert 1e-8 < abs(screened - reference) < 1e-3
-    assert int(rows["screened"][3].replace(",", "")) < int(rows["unscreened"][3].replace(",", ""))
+def mp2(*arguments):
+    """The figures for one chain, by their headings. The script fails if its two residuals disagree."""
+    output = subprocess.check_output([sys.executable, EXAMPLES / "chemistry" / "mp2.py", *arguments], text=True)
+    headings, _, cells = (line.strip("|").split("|") for line in output.splitlines() if line.startswith("|"))
+    return {heading.strip(): float(cell.strip(" %")) for heading, cell in zip(headings, cells)}
+
+
+def test_dlpno_mp2_without_thresholds_is_pyscfs_mp2():
+    row = mp2("--waters=2", "--basis=6-31g", "--exact")
+    assert row["PySCF"] < -0.2
+    assert row["DLPNO-MP2"] == pytest.approx(row["PySCF"], abs=1e-7)
+
+
+def test_dlpno_mp2_recovers_the_energy_from_fewer_pairs_and_orbitals():
+    row = mp2("--waters=4")  # It has 20 occupied orbitals, and so 210 pairs, and 76 virtual ones.
+    assert 0.995 < row["DLPNO-MP2"] / row["PySCF"] < 1
+    assert row["recovered"] < row["corrected"] < 100
+    assert row["pairs"] < 180 and row["mean PNOs"] < 20
+
+
+def test_the_chemistry_page_shows_the_networks_of_the_example():
+    page = (EXAMPLES.parent / "docs" / "chemistry.md").read_text(encoding="utf-8")
+    files = [path.read_text(encoding="utf-8") for path in (EXAMPLES / "chemistry").glob("*.tn")]
+    assert sorted(re.findall(r"^```tn\n(.*?)^```", page, re.MULTILINE | re.DOTALL)) == sorted(files)
 
 
 def test_decompose_plots_the_fit(tmp_path):
