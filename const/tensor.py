@@ -16,8 +16,8 @@ from const.dialects.levels import PACKED
 from const.operations import arithmetic, assembly, indexing, operands, selection
 from const.storage.arrays import Array
 from const.storage.formats import Coo, Format, Packed, checked
-from const.storage.patterns import with_values
 from const.storage.sparse import Sparse, sparse_copy
+from const.storage.tiled import with_values
 from const.tracing import untraced
 
 if TYPE_CHECKING:

@@ -15,6 +15,7 @@ from const.dialects.tn import Network, Statements
 
 Masks = tuple[Ref, ...]
 ANY = ""  # in the place of an index: the mask lets through what has an entry for any coordinate of that mode
+WAYS = 4  # to the result, past which only the masks that they all have are kept
 
 
 def bounding(network: Statements) -> dict[str, Masks]:
@@ -39,16 +40,25 @@ def of_term(network: Statements, term: Term, bounds: Mapping[str, Masks]) -> Mas
 
 def needed(network: Statements) -> dict[str, Masks]:
     """For each computed tensor, the masks outside which no entry of it reaches the result."""
-    bounds, found = bounding(network), dict[str, Masks]()
+    return {name: _common(ways) for name, ways in needed_by_use(network).items()}
+
+
+def needed_by_use(network: Statements) -> dict[str, list[Masks]]:
+    """The same for each of its ways to the result. An entry is needed if it passes all the masks of any way."""
+    bounds, found = bounding(network), dict[str, list[Masks]]()
     uses: dict[str, list[Masks]] = {name: [] for name in network.producers}
     for name, statement in reversed(network.producers.items()):
-        found[name] = _common(uses[name])
+        if network.tensors[name].symmetric:  # An entry of it stands for its mirror image too.
+            uses[name] = []
+        ways = [*dict.fromkeys(tuple(m for m in way if m not in bounds[name]) for way in uses[name])]
+        common = _common(ways)
+        found[name] = ways if 0 < len(ways) <= WAYS and all({*way} != {*common} for way in ways) else [common]
         for term in statement.terms:
-            around = (*found[name], *of_term(network, term, bounds))
-            for ref in term.factors:
-                if ref.tensor in uses:
-                    uses[ref.tensor].append(_carried(around, ref.indices, network.producers[ref.tensor].target.indices))
-    return {name: tuple(mask for mask in masks if mask not in bounds[name]) for name, masks in found.items()}
+            own = of_term(network, term, bounds)
+            for ref in (ref for ref in term.factors if ref.tensor in uses):
+                there = network.producers[ref.tensor].target.indices
+                uses[ref.tensor] += [_carried((*way, *own), ref.indices, there) for way in found[name]]
+    return found
 
 
 def _carried(masks: Iterable[Ref], here: tuple[str, ...], there: tuple[str, ...]) -> Masks:

@@ -74,7 +74,9 @@ def nests(schedule: Schedule) -> list[TileNest]:
     folded: dict[str, Assign] = {}
     for name, statement in schedule.producers.items():
         terms = [new for term in statement.terms for new in _unfolded(schedule, statement, term, folded)]
-        folded[name] = replace(statement, terms=tuple(terms))
+        folded[name] = replace(
+            statement, terms=(*terms, *(each for term in terms for each in _mirrors(schedule, term)))
+        )
     found, start = list[TileNest](), 0
     for name, statement in folded.items():
         end, count = schedule.positions[name] + 1, len(outer(schedule, statement.target))
@@ -99,6 +101,18 @@ def _unfolded(schedule: Schedule, statement: Assign, term: Term, folded: dict[st
             before, after = term.factors[:n], term.factors[n + 1 :]
             return [Term((*before, *t.factors, *after), term.coefficient * t.coefficient, t.operator) for t in terms]
     return [term]
+
+
+def _mirrors(schedule: Schedule, term: Term) -> list[Term]:
+    """A symmetric intermediate holds its tiles on and below the diagonal. Its copy takes the others transposed."""
+    (ref, *_), tensor = term.factors, schedule.tensors[term.factors[0].tensor]
+    if not tensor.symmetric or tensor.name not in schedule.producers:
+        return []
+    indices = list(ref.indices)
+    first, second = ([m for m in range(tensor.order) if outer_mode(tensor, m) == each] for each in tensor.symmetric)
+    for a, b in zip(first, second):
+        indices[a], indices[b] = indices[b], indices[a]
+    return [replace(term, factors=(replace(ref, indices=tuple(indices)),))]
 
 
 def _is_elementwise(target: Ref, term: Term) -> bool:

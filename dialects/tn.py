@@ -133,7 +133,7 @@ class Network(Statements):
                 raise Error("blocks(...) belongs to a schedule, and --tile adds it", tensor.at)
             if tensor.levels is not None and tensor.name in self.producers:
                 raise Error(f"only an input's levels can be pinned, and '{tensor.name}' is computed", tensor.at)
-            if tensor.symmetric is not None and tensor.name in self.producers:
+            if tensor.symmetric is not None and tensor.name in self.producers and not tensor.tiles:
                 raise Error(f"only an input can be declared symmetric, and '{tensor.name}' is computed", tensor.at)
 
     def with_inputs_of(self, original: Network) -> Network:

@@ -79,8 +79,11 @@ def _split(network: Network, estimates: Estimates, sizes: Sizes) -> Network:
         cells = math.prod(tile(t.name))
         nnz = math.ceil(padded[t.name][0] / cells) * cells if is_known else None
         stored = t.stored and not t.sparse and (*t.stored, *range(t.order, t.order + len(within(tile(t.name)))))
+        symmetric = t.symmetric if t.name in network.producers else None
         wide = Declaration(t.name, t.sparse, shape + within(tile(t.name)), t.type, nnz=nnz, at=t.at)
-        return replace(wide, tiles=tile(t.name) or None, threshold=t.threshold, stored=stored or None)
+        return replace(
+            wide, tiles=tile(t.name) or None, threshold=t.threshold, stored=stored or None, symmetric=symmetric
+        )
 
     def statement(s: Assign) -> Assign:
         names: dict[str, str] = {}

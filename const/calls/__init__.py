@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -17,6 +18,8 @@ from const.requests import Request, subscripts
 from const.storage.arrays import Array
 from const.storage.patterns import Deferred, Valued, pattern_of
 from const.storage.sparse import Operand, Sparse, from_array, in_rows, screened, without
+
+KNOWN = 16  # the calls that one pattern remembers
 
 
 class Prepared(NamedTuple):
@@ -34,6 +37,46 @@ def evaluate(request: Request, given: Sequence[Any], threads: int | None) -> Any
 
 def prepare(request: Request, given: Sequence[Any], kept: bool = True) -> Prepared:
     """Adopts, describes, plans and builds. Without `kept`, even a Tensor is taken to be for this call alone."""
+    if not kept or not (seen := _by_sight(request, given)):
+        return _described(request, given, kept)
+    operands, example, known, key = seen
+    if (executable := known.get(key)) is not None:
+        return Prepared(executable, operands, example)
+    call = _described(request, given, kept)
+    if not call.executable.absent and all(map(operator.is_, call.operands, operands)):  # none was converted
+        if len(known) >= KNOWN:
+            known.clear()
+        known[key] = call.executable
+    return call
+
+
+def _by_sight(
+    request: Request, given: Sequence[Any]
+) -> tuple[list[Operand], object, dict[object, Runnable], object] | None:
+    """A call on Tensors and arrays is like an earlier one if their patterns and shapes are, which is quick to tell.
+
+    This gives the operands, the first sparse one as it was given, the calls that its pattern knows, and this one's key.
+    """
+    operands: list[Operand] = []
+    key: list[object] = [request]
+    example, places = None, dict[int, int]()
+    for n, x in enumerate(given):
+        place = places.setdefault(id(x), n)
+        if type(x) is np.ndarray and x.dtype.char in "fdFD":
+            key.append((place, x.dtype, x.shape, x.strides))
+        elif isinstance(x, libraries.OURS):
+            data = x if isinstance(x, Sparse) else x._data
+            if example is None:
+                example, memo = x, data.figured.memo
+            key.append((place, data.dtype, data.serial, data.figured is data, data.boolean, data.padded))
+            x = data
+        else:
+            return None
+        operands.append(x)
+    return None if example is None else (operands, example, memo.setdefault("calls", {}), tuple(key))
+
+
+def _described(request: Request, given: Sequence[Any], kept: bool) -> Prepared:
     parameters = requests.parameters(request)
     if len(given) != len(parameters):
         subscripts.explicit(

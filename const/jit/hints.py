@@ -16,6 +16,7 @@ from const.dialects.extents import Dimension, Mode
 from const.dialects.notation import Declaration, Extent
 from const.dialects.tn import Network
 from const.native import machine
+from const.storage.arrays import memory_order
 from const.storage.blocks import Fill
 from const.storage.columns import FEW
 from const.storage.sparse import Operand, Sparse
@@ -50,9 +51,7 @@ def summary(operand: Operand, dtype: np.dtype[Any], kept: bool) -> Summary:
         return _sparse_summary(operand.shape, dtype, operand.statistics, kept, operand.boolean)
     if operand.flags.c_contiguous:
         return _dense_summary(operand.shape, dtype, None)
-    return _dense_summary(
-        operand.shape, dtype, tuple(sorted(range(operand.ndim), key=lambda m: -abs(operand.strides[m])))
-    )
+    return _dense_summary(operand.shape, dtype, memory_order(operand))
 
 
 def with_structure(summary: Summary, operand: Operand, thorough: bool) -> Summary:

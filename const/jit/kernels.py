@@ -109,7 +109,7 @@ class CompiledKernel:
 
 
 def call(function: Callable[..., int], arguments: Sequence[object], shape: tuple[int, ...], polls: bool) -> int:
-    """A kernel's status, given the shape of its result.
+    """A kernel's status, given the shape of its result. With `polls` it is passed one more argument, `listens`.
 
     Ctrl-C is for the main thread. Its handler runs as the kernel stops, and if that returns, we start again.
     """

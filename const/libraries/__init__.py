@@ -19,7 +19,7 @@ from const.storage.formats import Coo, Packed, checked
 from const.storage.memory import within_memory
 from const.storage.patterns import Deferred
 from const.storage.sparse import Sparse, sparse_copy
-from const.storage.tiles import Tiled
+from const.storage.tiled import Tiled
 
 
 class Library(Protocol):

@@ -18,7 +18,8 @@ from const.storage.columns import FEW
 from const.storage.formats import Coo, Format, Packed
 from const.storage.moves import MOST_CELLS, borrowed
 from const.storage.sparse import Sparse
-from const.storage.tiles import Division, Tiled, TileSet
+from const.storage.tiled import Tiled
+from const.storage.tiles import Division, TileSet
 
 _CSR = (DENSE, COMPRESSED)
 _TILE_SETS: dict[int, TileSet] = {}  # by the identity of a BSR array's indices

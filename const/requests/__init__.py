@@ -160,6 +160,8 @@ def in_order(names: Sequence[str], operands: Sequence[T], named: dict[str, T]) -
     """The operands that are given by place and those that are given by name, as one list in the order of `names`."""
     if len(operands) == len(names) and not named:
         return operands
+    if not operands and named.keys() == {*names}:
+        return [named[name] for name in names]
     if len(operands) > len(names):
         raise Error(f"the network takes {len(names)} operands ({listed(names)}), but {len(operands)} were given")
     spellings = {unicodedata.normalize("NFKC", name): name for name in names}  # as Python reads them

@@ -67,6 +67,11 @@ def address(array: Array) -> int:
         return array.ctypes.data
 
 
+def memory_order(array: Array) -> tuple[int, ...]:
+    """Its modes, from the longest stride to the shortest."""
+    return tuple(sorted(range(array.ndim), key=lambda mode: -abs(array.strides[mode])))
+
+
 def contiguous(array: ArrayLike, dtype: DTypeLike) -> Array:
     """The array as C can read it, copied only if need be."""
     result = np.ascontiguousarray(array, dtype)

@@ -170,7 +170,9 @@ def _fill(coo: Coo, samples: Sequence[Lines | None]) -> Fill:
         m: filled(m, PROBE, np.arange(0, coo.shape[m], PROBE)) for m in modes if samples[m] and coo.shape[m] >= PROBE
     }
     blocked = {mode: share for mode, share in evenly.items() if share >= USEFUL}
-    solid = _solid(coo, blocked)
+    fullest = (max(each[mode] for each in shares.values()) for mode in blocked)
+    solid = max(_solid(coo, blocked), min(fullest, default=1.0))
+    solid = solid if solid < 0.9 else 1.0
     useful = [(each, size) for size, each in shares.items() if max(each) >= max(USEFUL, 2 / size)]
     fill = (([share / solid if m in blocked else share for m, share in enumerate(each)], size) for each, size in useful)
     return Fill(
@@ -195,7 +197,7 @@ def _solid(coo: Coo, blocked: dict[int, float]) -> float:
     _, hashes = _chosen(coo, range(len(shifts)), _LARGEST_SAMPLE / 2 / len(coo.values), shifts)
     together = max(len(hashes), 1) / (max(np.count_nonzero(starts(np.sort(hashes))), 1) * PROBE ** len(blocked))
     solid: float = max((math.prod(blocked.values()) / together) ** (1 / (len(blocked) - 1)), *blocked.values())
-    return solid if solid < 0.85 else 1.0
+    return solid
 
 
 def _percentage(share: float) -> int:

@@ -51,20 +51,6 @@ static void gather_some(const Moves moves, int64_t first, int64_t last, const re
   }
 }
 
-void scatter(const Moves *moves, real *cells, const real *values, int64_t parts) {
-  if (parts == 1) return scatter_some(*moves, 0, moves->count, cells, values);
-#pragma omp parallel for num_threads(parts)
-  for (int64_t n = 0; n < parts; n++)
-    scatter_some(*moves, moves->count * n / parts, moves->count * (n + 1) / parts, cells, values);
-}
-
-void gather(const Moves *moves, const real *cells, real *values, int64_t parts) {
-  if (parts == 1) return gather_some(*moves, 0, moves->count, cells, values);
-#pragma omp parallel for num_threads(parts)
-  for (int64_t n = 0; n < parts; n++)
-    gather_some(*moves, moves->count * n / parts, moves->count * (n + 1) / parts, cells, values);
-}
-
 static int64_t count_some(const real *cells, int64_t first, int64_t last) {
   int64_t found = 0;
 #pragma omp simd reduction(+ : found)
@@ -72,10 +58,44 @@ static int64_t count_some(const real *cells, int64_t first, int64_t last) {
   return found;
 }
 
+/* Each of these cuts its work into parts, one for each thread. */
+#define PARTS(...) _Pragma(#__VA_ARGS__) for (int64_t n = 0; n < parts; n++)
+#define PART(count) (count) * n / parts, (count) * (n + 1) / parts
+
+void scatter(const Moves *moves, real *cells, const real *values, int64_t parts) {
+  PARTS(omp parallel for num_threads(parts)) scatter_some(*moves, PART(moves->count), cells, values);
+}
+
+void gather(const Moves *moves, const real *cells, real *values, int64_t parts) {
+  PARTS(omp parallel for num_threads(parts)) gather_some(*moves, PART(moves->count), cells, values);
+}
+
 int64_t count_nonzero(const real *cells, int64_t count, int64_t parts) {
-  if (parts == 1) return count_some(cells, 0, count);
   int64_t found = 0;
-#pragma omp parallel for num_threads(parts) reduction(+ : found)
-  for (int64_t n = 0; n < parts; n++) found += count_some(cells, count * n / parts, count * (n + 1) / parts);
+  PARTS(omp parallel for num_threads(parts) reduction(+ : found)) found += count_some(cells, PART(count));
   return found;
+}
+
+/* Gathers runs that follow each other among the values, and counts the real numbers in them that are not zero, while
+   those are at hand. If a whole value is zero, it gives a count that no sum of such counts can make up for. */
+static int64_t gather_counting(const Moves moves, int64_t first, int64_t last, const real *cells, real *values) {
+  int64_t found = 0;
+  for (int64_t end; first < last; first = end) {
+    for (end = first + 1; end < last && moves.runs[end].value - moves.runs[first].value < 1024;) end++;
+    gather_some(moves, first, end, cells, values);
+    const int64_t from = moves.runs[first].value, to = moves.runs[end - 1].value + moves.runs[end - 1].length;
+    const int64_t width = moves.gap ? 2 : 1, count = count_some(values, from * width, to * width);
+    for (int64_t i = from; i < to && count < (to - from) * width; i++)
+      if (values[i * width] == 0 && values[i * width + width - 1] == 0) return INT32_MIN;
+    found += count;
+  }
+  return found;
+}
+
+/* 1 if no value that it gathers is zero, and every other cell is. */
+int gather_nonzeros(const Moves *moves, const real *cells, int64_t count, real *values, int64_t parts) {
+  int64_t found = 0;
+  PARTS(omp parallel for num_threads(parts) reduction(+ : found))
+  found += gather_counting(*moves, PART(moves->count), cells, values);
+  return found == count || found == count_nonzero(cells, count, parts);
 }

@@ -16,6 +16,8 @@ from const.storage.memory import allocate
 MOST_CELLS = (1 << 31) - 1  # in an array of tiles, or in a list of values that moves
 GRAIN = 1 << 17  # the fewest values that are worth a thread
 ALIGNMENT = 64  # bytes
+_OPERAND = struct.Struct("qP").pack
+_VALUES = "the values of a tensor"
 
 
 def real_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
@@ -29,22 +31,23 @@ def _library(real: str) -> ctypes.CDLL:
     )
     p, n = ctypes.c_void_p, ctypes.c_int64
     found.scatter.argtypes = found.gather.argtypes = [p, p, p, n]
+    found.gather_nonzeros.argtypes = [p, p, n, p, n]
     found.count_nonzero.argtypes, found.count_nonzero.restype = [p, n, n], n
     return found
 
 
 class Cells:
-    """Real memory that starts on a cache line. Once nothing holds it, it goes back to its pool."""
+    """Real memory for tiles. Once nothing holds it, it goes back to the pool that it came from."""
 
     __slots__ = ("address", "array", "operand", "pool")
 
-    def __init__(self, pool: Pool, array: Array, start: int, operand: bytes) -> None:
-        self.pool, self.array, self.address = pool, array, start
-        self.operand = operand  # as a kernel takes a dense tensor of one mode
+    def __init__(self, array: Array, start: int, pool: Pool | None = None) -> None:
+        self.array, self.address, self.pool = array, start, pool
+        self.operand = _OPERAND(len(array), start)  # as a kernel takes a dense tensor of one mode
 
     def __del__(self) -> None:
-        if not self.pool.spare:
-            self.pool.spare.append((self.array, self.address, self.operand))
+        if self.pool and not self.pool.spare:
+            self.pool.spare.append((self.array, self.address))
 
 
 class Pool:
@@ -54,29 +57,25 @@ class Pool:
     """
 
     def __init__(self, count: int, dtype: np.dtype[Any]) -> None:
-        self.count, self.dtype, self.spare = count, real_type(dtype), list[tuple[Array, int, bytes]]()
+        self.count, self.dtype, self.spare = count, real_type(dtype), list[tuple[Array, int]]()
 
     def take(self) -> Cells:
         try:
-            return Cells(self, *self.spare.pop())
+            return Cells(*self.spare.pop(), self)
         except IndexError:
-            array = aligned(self.count, self.dtype, zeros=True)
-            return Cells(self, array, address(array), as_operand(array))
+            return Cells(*aligned(self.count, self.dtype, zeros=True), self)
 
 
 def borrowed(array: Array) -> Cells:
     """Cells that belong to someone else."""
-    return Cells(Pool(len(array), array.dtype), array, address(array), as_operand(array))
+    return Cells(array, address(array))
 
 
-def aligned(count: int, dtype: np.dtype[Any], zeros: bool) -> Array:
+def aligned(count: int, dtype: np.dtype[Any], zeros: bool) -> tuple[Array, int]:
+    """An array that starts on a cache line, and its address."""
     raw = allocate((count + ALIGNMENT // dtype.itemsize,), dtype, "the tiles of a tensor", zeros)
-    start = -address(raw) % ALIGNMENT // dtype.itemsize
-    return raw[start : start + count]
-
-
-def as_operand(array: Array) -> bytes:
-    return struct.pack("qP", array.size, address(array))
+    skipped = -(start := address(raw)) % ALIGNMENT
+    return raw[skipped // dtype.itemsize :][:count], start + skipped
 
 
 class Moves:
@@ -92,8 +91,17 @@ class Moves:
         """`values` are contiguous, and of its type."""
         self._library.scatter(self._struct, cells.address, address(values), min(threads, self._most_parts))
 
-    def gather(self, cells: Cells, values: Array, threads: int) -> None:
+    def gather(self, cells: Cells, count: int, threads: int) -> Array:
+        """So many values, of which those that it does not reach are zero."""
+        values = allocate((count,), self.dtype, _VALUES, zeros=self.count < count)
         self._library.gather(self._struct, cells.address, address(values), min(threads, self._most_parts))
+        return values
+
+    def nonzeros(self, cells: Cells, threads: int) -> Array | None:
+        """The values, if they are exactly the nonzeros among the cells."""
+        values, parts = allocate((self.count,), self.dtype, _VALUES), min(threads, self._most_parts)
+        are_all = self._library.gather_nonzeros(self._struct, cells.address, len(cells.array), address(values), parts)
+        return values if are_all else None
 
 
 def runs_of(values: Array, cells: Array, lengths: Array | int, stride: int) -> Array:
@@ -106,6 +114,6 @@ def runs_of(values: Array, cells: Array, lengths: Array | int, stride: int) -> A
     return np.stack([values[firsts], cells[firsts], totals], axis=1).astype(INT32)
 
 
-def count_nonzero(start: int, count: int, dtype: np.dtype[Any], threads: int) -> int:
-    """Among so many real cells from an address."""
-    return int(_library(dtype.char.lower()).count_nonzero(start, count, min(threads, count // GRAIN + 1)))
+def count_nonzero(cells: Cells, threads: int) -> int:
+    count = len(cells.array)
+    return int(_library(cells.array.dtype.char).count_nonzero(cells.address, count, min(threads, count // GRAIN + 1)))

@@ -7,15 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from const.dialects.diagnostics import Error
 from const.dialects.levels import COMPRESSED
 from const.storage.arrays import Array, contiguous, index_type, value_type
-from const.storage.blocks import Blocks
 from const.storage.columns import keys
 from const.storage.formats import Coo, Format, Packed
-from const.storage.memory import within_memory
 from const.storage.sparse import Sparse
-from const.storage.statistics import Statistics, Structure
+from const.storage.statistics import Structure
 
 
 class Pattern:
@@ -33,8 +30,12 @@ class Pattern:
 
     @property
     def ones(self) -> Valued:
-        """The tensor that is true at each entry."""
-        return Valued(self, np.ones(self.size, bool))
+        """The tensor that is true at each entry. It would form a cycle with the pattern, so only its parts are kept."""
+        if "ones" not in self.memo:
+            self.memo["ones"] = np.ones(self.size, np.int32), {}, {}
+        found = Valued(self, self.memo["ones"][0])
+        found.boolean, (_, found.memo, found._packs) = True, self.memo["ones"]
+        return found
 
     def packed(self, values: Array, format: Format, threads: int | None) -> Packed:
         """With a value for each entry. They are shared if the format has them in the same order and type."""
@@ -95,24 +96,12 @@ class Deferred(Sparse):
         return len(self.values())
 
     @property
-    def statistics(self) -> Statistics:
-        return self.valued.pattern.numbered.statistics
-
-    @property
-    def serial(self) -> int:
-        return self.valued.pattern.numbered.serial
-
-    @property
-    def blocks(self) -> Blocks | None:
-        return self.valued.pattern.numbered.blocks
-
-    @property
-    def seems_blocked(self) -> bool:
-        return self.valued.pattern.numbered.seems_blocked
+    def figured(self) -> Sparse:
+        return self.valued.pattern.numbered
 
     def structure(self, thorough: bool) -> Structure:
         """Whether a matrix is symmetric depends on its values."""
-        return self.valued.pattern.numbered.structure(thorough)._replace(symmetric=None)
+        return self.figured.structure(thorough)._replace(symmetric=None)
 
     def at(self, pattern: Pattern) -> Array | None:
         """What it holds at the coordinates of a pattern, if that takes no search."""
@@ -142,6 +131,10 @@ class Valued(Deferred):
     def valued(self) -> Valued:
         return self
 
+    @property
+    def figured(self) -> Sparse:
+        return self.pattern.numbered
+
     def values(self) -> Array:
         return self._values
 
@@ -156,17 +149,6 @@ def pattern_of(tensor: Sparse) -> Pattern:
         tensor.memo["pattern"] = pattern
     found: Pattern = tensor.memo["pattern"]
     return found
-
-
-@within_memory
-def with_values(tensor: Sparse, given: Array) -> Sparse:
-    """The same coordinates with a copy of other values, which are in the order of the tensor's own."""
-    count = pattern_of(tensor).size if tensor.shape else len(tensor.values())
-    if given.shape != (count,):
-        raise Error(f"the values have shape {given.shape}, but the tensor's data has shape ({count},)")
-    if not tensor.shape:
-        return Sparse(Coo((), (), given.astype(value_type(given.dtype))), absent=tensor.absent)
-    return Valued(pattern_of(tensor), given.copy(), tensor.absent)
 
 
 class Listing:

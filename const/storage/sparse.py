@@ -78,32 +78,37 @@ class Sparse:
         return len(self.source.values)
 
     @property
+    def figured(self) -> Sparse:
+        """The tensor that keeps the figures about these coordinates. Those that share a pattern share one."""
+        return self
+
+    @property
     def statistics(self) -> Statistics:
         """They are fixed when first asked for, so that a tensor keeps its plan."""
-        if self._statistics is None:
-            self._statistics = measure(self.source)
-        return self._statistics
+        if (own := self.figured)._statistics is None:
+            own._statistics = measure(own.source)
+        return own._statistics
 
     @property
     def serial(self) -> int:
         """A number that only tensors with the same coordinates share."""
-        found: int = self.memo.get("serial") or self.memo.setdefault("serial", next(_serials))
-        return found
-
-    @property
-    def blocks(self) -> Blocks | None:
-        """None if a first look finds no sign of any. A small tensor is cheap to search, and may be a mask of blocks."""
-        if "blocks" not in self.memo:
-            is_worth = self.ndim and (self.stored_entries <= FEW or self.seems_blocked)
-            self.memo["blocks"] = Blocks(self.unsorted()) if is_worth else None
-        found: Blocks | None = self.memo["blocks"]
+        found: int = (memo := self.figured.memo).get("serial") or memo.setdefault("serial", next(_serials))
         return found
 
     @property
     def seems_blocked(self) -> bool:
-        if "seems blocked" not in self.memo:
-            self.memo["seems blocked"] = blocks.are_likely(self.source, self.statistics.stored is not None)
-        return bool(self.memo["seems blocked"])
+        if "seems blocked" not in (own := self.figured).memo:
+            own.memo["seems blocked"] = blocks.are_likely(own.source, own.statistics.stored is not None)
+        return bool(own.memo["seems blocked"])
+
+    @property
+    def blocks(self) -> Blocks | None:
+        """None if a first look finds no sign of any. A small tensor is cheap to search, and may be a mask of blocks."""
+        if "blocks" not in (own := self.figured).memo:
+            is_worth = own.ndim and (own.stored_entries <= FEW or own.seems_blocked)
+            own.memo["blocks"] = Blocks(own.unsorted()) if is_worth else None
+        found: Blocks | None = own.memo["blocks"]
+        return found
 
     def packed(self, format: Format, threads: int | None) -> Packed:
         found = self._packs.get(format)

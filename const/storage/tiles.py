@@ -1,4 +1,4 @@
-"""Tensors as dense tiles of one size, padded with zeros. A complex tile has its real part, and then the other."""
+"""Where the cells of a tensor lie in dense tiles of one size. A complex tile has its real part, and then the other."""
 
 from __future__ import annotations
 
@@ -11,15 +11,12 @@ from typing import Any
 import numpy as np
 
 from const.storage import moves
-from const.storage.arrays import INT64, Array, address, contiguous, index_type
+from const.storage.arrays import INT64, Array, index_type
 from const.storage.blocks import CHUNK
 from const.storage.columns import keys, starts
-from const.storage.memory import allocate, within_memory
+from const.storage.memory import allocate
 from const.storage.moves import Cells, Moves, Pool
-from const.storage.patterns import Deferred, Pattern, Valued
-from const.storage.sparse import Sparse
-
-KEPT = 8  # the arrays of tiles that an operand remembers, or the maps and pools that a pattern does
+from const.storage.patterns import Pattern
 
 
 class Division:
@@ -121,17 +118,12 @@ class TileSet:
 
     def moves_of(self, pattern: Pattern) -> Moves:
         """Between a pattern's values and their cells. Those whose tile is not stored do not move."""
-
-        def find() -> Moves:
-            runs, start = [np.empty((0, 3), INT64)], 0
-            for at in self.locate(pattern.coords):
-                stored = np.flatnonzero(at >= 0)
-                runs.append(moves.runs_of(stored + start, at[stored], 1, self.strides[-1]))
-                start += len(at)
-            return Moves(np.concatenate(runs), self.strides[-1], self.gap, self.dtype)
-
-        found: Moves = _remembered(pattern.memo, self.digest, find)
-        return found
+        runs, start = [np.empty((0, 3), INT64)], 0
+        for at in self.locate(pattern.coords):
+            stored = np.flatnonzero(at >= 0)
+            runs.append(moves.runs_of(stored + start, at[stored], 1, self.strides[-1]))
+            start += len(at)
+        return Moves(np.concatenate(runs), self.strides[-1], self.gap, self.dtype)
 
     def rows(self, last: int) -> tuple[list[Array], Array, Array]:
         """The rows of the tiles along one mode, but for padding: their first coordinates, first cells and lengths."""
@@ -153,49 +145,6 @@ class TileSet:
         values = keys([coords[mode] for mode in layout], [self.shape[mode] for mode in layout], len(cells))
         stride = self.strides[layout[-1]]
         return Moves(moves.runs_of(values, cells, lengths, stride), stride, self.gap, self.dtype)
-
-
-def _remembered(memo: dict[object, Any], key: object, find: Any) -> Any:
-    """What a tensor or a pattern keeps for one tiling. Each partner may bring another, so only the latest few stay."""
-    known = memo.setdefault("tilings", {})
-    if (found := known.get(key)) is None:
-        found = find()
-        memo["tilings"] = dict([*known.items()][1 - KEPT :]) | {key: found}
-    return found
-
-
-def packed(tensor: Sparse, tiles: TileSet, threads: int) -> Cells:
-    """A tensor in a set of tiles that holds all of its entries. It keeps them, like a layout."""
-    found: Cells = _remembered(tensor.memo, tiles.digest, lambda: _packed(tensor, tiles, threads))
-    return found
-
-
-def _packed(tensor: Sparse, tiles: TileSet, threads: int) -> Cells:
-    if isinstance(tensor, Tiled) and tensor.tiles.digest == tiles.digest:
-        return tensor.cells
-    if isinstance(tensor, Deferred):
-        pattern = tensor.valued.pattern
-        cells = _remembered(pattern.memo, (tiles.digest, Pool), lambda: Pool(tiles.pool.count, tiles.dtype)).take()
-        tiles.moves_of(pattern).scatter(contiguous(tensor.values(), tiles.dtype), cells, threads)
-        found: Cells = cells
-        return found
-    coo, cells = tensor.unsorted(), Pool(tiles.pool.count, tiles.dtype).take()
-    if _scattered(coo.coords, coo.values, tiles, cells.array) < len(coo.values):  # duplicates, which packing adds up
-        coo = tensor.listed()
-        _scattered(coo.coords, coo.values, tiles, cells.array)
-    return cells
-
-
-def _scattered(coords: Sequence[Array], values: Array, tiles: TileSet, cells: Array) -> int:
-    """Writes entries to their cells, and gives the number of those."""
-    written, start = np.zeros(len(cells), bool), 0
-    for at in tiles.locate(coords):
-        chunk, start = values[start : start + len(at)], start + len(at)
-        with np.errstate(all="ignore"):
-            cells[at], written[at] = chunk.real, True
-            if chunk.dtype.kind == "c":
-                cells[at + tiles.gap] = chunk.imag
-    return int(np.count_nonzero(written))
 
 
 class Nonzeros:
@@ -232,73 +181,30 @@ class Nonzeros:
         return listed + self._kept.nbytes + self.moves.runs.nbytes + sum(column.nbytes for column in self._rows)
 
 
-class Tiled(Deferred):
-    """A tensor that lies in tiles. Its entries are their nonzero cells, and are found only once they are asked for."""
+class PaddedArray:
+    """The memory of a dense result: an array with room for the padding of its tiles, and with its parts apart."""
 
-    __slots__ = ("_nonzeros", "_threads", "_valued", "_values", "cells", "tiles")
+    def __init__(self, divisions: Sequence[Division], order: Sequence[int], dtype: np.dtype[Any]) -> None:
+        """`order` has its modes as they lie in memory."""
+        self._divisions, self._dtype, self._real = [divisions[mode] for mode in order], dtype, moves.real_type(dtype)
+        self._shape, self._back = [each.count * each.size for each in self._divisions], np.argsort(order).tolist()
+        self.strides = [math.prod(self._shape[order.index(mode) + 1 :]) for mode in range(len(order))]
+        self.cells, self._parts = math.prod(self._shape), 2 if dtype.kind == "c" else 1
+        self._is_padded = self._shape != [each.extent for each in self._divisions]
 
-    def __init__(self, tiles: TileSet, cells: Cells, threads: int = 1) -> None:
-        self.tiles, self.cells, self._threads = tiles, cells, threads
-        self._values: Array | None = None
-        self._valued: Valued | None = None
-        self._start(tiles.shape, tiles.dtype, False, False, 0)
+    def take(self) -> Cells:
+        """It becomes the caller's, and so comes from no pool."""
+        return Cells(*moves.aligned(self._parts * self.cells, self._real, zeros=False))
 
-    @property
-    def nnz(self) -> int:
-        if self._nnz is None:
-            self._nnz = len(self.values()) if self.tiles.gap else self._count(self.cells.address, len(self.cells.array))
-        return self._nnz
-
-    def _count(self, start: int, count: int) -> int:
-        return moves.count_nonzero(start, count, self.dtype, self._threads)
-
-    @within_memory
-    def values(self) -> Array:
-        if self._values is None:
-            known = self.tiles.nonzeros
-            if known is None or not self._are_all(values := self._gathered(known.moves)):
-                known = self.tiles.nonzeros = Nonzeros(self.tiles, self.cells.array)
-                values = self._gathered(known.moves)
-            self._nonzeros, self._values = known, values
-        return self._values
-
-    def _gathered(self, along: Moves) -> Array:
-        values = allocate((along.count,), self.dtype, "the values of a tensor")
-        along.gather(self.cells, values, self._threads)
-        return values
-
-    def _are_all(self, values: Array) -> bool:
-        """Whether these are its entries: none is zero, and no other cell is anything else."""
-        if not self.tiles.gap:
-            return self._count(address(values), len(values)) == len(values) == self.nnz
-        parts = self._count(address(values), 2 * len(values))
-        is_whole = parts == self._count(self.cells.address, len(self.cells.array))
-        return is_whole and (parts == 2 * len(values) or bool(values.all()))
-
-    @property
-    def valued(self) -> Valued:
-        if self._valued is None:
-            values = self.values()
-            self._valued = Valued(self._nonzeros.pattern, values)
-        return self._valued
-
-    def at(self, pattern: Pattern) -> Array:
-        along = self.tiles.moves_of(pattern)
-        values = allocate((pattern.size,), self.dtype, "the values of a tensor", zeros=along.count < pattern.size)
-        along.gather(self.cells, values, self._threads)
-        return values
-
-
-def as_array(cells: Array, divisions: Sequence[Division], order: Sequence[int], dtype: np.dtype[Any]) -> Array:
-    """A padded array, with its modes in this order in memory and its parts apart, as an array without the padding."""
-    parts = cells.reshape(-1, *(divisions[mode].count * divisions[mode].size for mode in order))
-    for axis, division in enumerate((divisions[mode] for mode in order), 1):
-        if division.cut is not None:
-            parts = parts.take(division.places, axis)
-    parts = parts[(slice(None), *(slice(divisions[mode].extent) for mode in order))]
-    if dtype.kind == "c":
-        array = allocate(parts.shape[1:], dtype, "the dense result")
-        array.real, array.imag = parts
-    else:
-        array = parts[0, ...] if math.prod(parts.shape) == len(cells) else parts[0, ...].copy()
-    return array.transpose(np.argsort(order))
+    def unpadded(self, cells: Cells) -> Array:
+        if self._parts == 1 and not self._is_padded:
+            return cells.array.reshape(self._shape).transpose(self._back)
+        parts = cells.array.reshape(-1, *self._shape)
+        for axis, division in enumerate(self._divisions, 1):
+            parts = parts if division.cut is None else parts.take(division.places, axis)
+        parts = parts[(slice(None), *(slice(each.extent) for each in self._divisions))]
+        array = allocate(parts.shape[1:], self._dtype, "the dense result")
+        array.real = parts[0]
+        if self._parts == 2:
+            array.imag = parts[1]
+        return array.transpose(self._back)

@@ -79,6 +79,12 @@ def _check(schedule: Schedule) -> None:
         kept = tiles.outer(schedule, statement.target)
         if {*(statement.loops or ())[: len(kept)]} != {*kept} or schedule.fused(name) > len(kept):
             raise Error("the loops of a statement over tiles must start with those of its target's tiles", statement.at)
+        halves = (
+            r for r in statement.operands if r.tensor in schedule.producers and schedule.tensors[r.tensor].symmetric
+        )
+        for ref in halves:
+            if len(statement.operands) > 1 or schedule.fused(ref.tensor):
+                raise Error(f"the symmetric '{ref.tensor}' must be stored whole, and be read only by a copy", ref.at)
         for ref in statement.refs:
             if not inside.keys().isdisjoint(tiles.outer(schedule, ref)):
                 raise Error(f"{ref.plain} counts its tiles by an index that runs within a tile elsewhere", ref.at)

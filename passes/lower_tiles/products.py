@@ -40,6 +40,7 @@ ROWS, SUM, PART, CHECK, N = map(Variable, ("rows", "sum", "part", "check", "n"))
 READS = Pointer(VALUE, writable=False)
 SHORT_SUM = 8  # turns, up to which the innermost loop is written out
 UNROLLING = 4
+AHEAD = 8192  # bytes
 
 
 class Axis(NamedTuple):
@@ -58,6 +59,7 @@ class TileProduct:
         self.is_strided = self.is_result and not result.sparse  # whether the target is part of a dense array
         self.plane = STRIDES[result.order] if self.is_strided else Number(tiles.cells(schedule.tensors[target.tensor]))
         self.cells = [tiles.cells(schedule.tensors[ref.tensor]) for ref in term.factors]
+        self.outer = {index for ref in (target, *term.factors) for index in tiles.outer(schedule, ref)}
         self.arrays = [Variable(f"factor{n}") for n in range(len(term.factors))]
 
         axes = _merged(list(self._axes(target)))
@@ -93,9 +95,10 @@ class TileProduct:
         parameters += [Let(CHECKS.name, Pointer(VALUE))] * self.is_result
         parameters += [Let(STRIDES.name, Pointer(INDEX, writable=False))] * self.is_strided
         outer = {Variable(f"z{n}"): axis for n, axis in enumerate(self.others)}
-        if self.arithmetic.parts == 1:
-            return Function(name, tuple(parameters), _loops(outer, self._block(outer, 0)))
-        return Function(name, tuple(parameters), _loops(outer, tuple(Group(self._block(outer, n)) for n in (0, 1))))
+        parts = (
+            self._block(outer, 0) if self.arithmetic.parts == 1 else tuple(Group(self._block(outer, n)) for n in (0, 1))
+        )
+        return Function(name, tuple(parameters), _loops(outer, parts))
 
     def _block(self, outer: dict[Variable, Axis], part: int) -> imp.Block:
         """The real or the imaginary part of the target's rows and lanes."""
@@ -104,12 +107,13 @@ class TileProduct:
         vectors = self.arithmetic.vectors(lane.extent) if vectorizes else lane.extent
         jammed, rows, _ = register_block(self.arithmetic.machine, vectors, row.extent)
         is_few = jammed * rows < costs.PORTS * costs.LATENCY
-        cell: list[imp.Statement] = [
-            Let(SUM.name, VALUE, ZERO, VAR),
-            self._sum(outer | {x: row, y: lane}, part, is_few),
-        ]
-        if abs(self.term.coefficient) != 1:
-            cell.append(Store(SUM, call("*", Cast(VALUE, Number(abs(self.term.coefficient))), SUM)))
+        cell: list[imp.Statement] = [Let(SUM.name, VALUE, ZERO, VAR)]
+        # A sign within the loops would cost an instruction on each turn, so the negative products are summed first.
+        for sign, scale in ((-1, -1), (1, self.term.coefficient)):
+            if parts := [planes for each, planes in self._real_terms(part) if each == sign]:
+                cell.append(self._sum(outer | {x: row, y: lane}, parts, is_few))
+            if scale != 1 and len(cell) > 1:
+                cell.append(Store(SUM, call("*", Cast(VALUE, Number(scale)), SUM)))
         cell += Branch(ADDS, (_adding(SUM, ROWS[x][y]),)), Store(ROWS[x][y], SUM)
         cell += [_adding(CHECK, SUM)] * self.is_result
         column: imp.Block = (Loop(x.name, ZERO, Number(row.extent), tuple(cell), (Directive(JAM, (Number(rows),)),)),)
@@ -128,11 +132,11 @@ class TileProduct:
         pointing = Loop(N.name, ZERO, count, (Store(ROWS[N], start + N * stride),))
         return Let(ROWS.name, FixedArray(Pointer(VALUE), count), kind=VAR), pointing
 
-    def _sum(self, kept: dict[Variable, Axis], part: int, is_few: bool) -> Loop:
+    def _sum(self, kept: dict[Variable, Axis], parts: list[tuple[int, ...]], is_few: bool) -> Loop:
         """With too few sums to keep the multipliers busy, each product has its own, so that several can overlap."""
         summed = {Variable(f"k{n or ''}"): axis for n, axis in enumerate(self.summed)}
         total, turn = PART if is_few and summed else SUM, list[imp.Statement]()
-        for sign, planes in self._real_terms(part):
+        for planes in parts:
             values = [
                 array[
                     sum((i * a.factors[n] for i, a in (summed | kept).items() if a.factors[n]), Number(plane * cells))
@@ -140,12 +144,9 @@ class TileProduct:
                 for n, (array, plane, cells) in enumerate(zip(self.arrays, planes, self.cells))
             ]
             if self.term.is_product:  # the scalars first, so that their product is the same for every lane
-                scalars_first = (value for _, value in sorted(zip(self.lane.factors, values), key=lambda pair: pair[0]))
-                value = chained("*", [*[Cast(VALUE, Number(-1))] * (sign < 0), *scalars_first])
+                value = chained("*", (x for _, x in sorted(zip(self.lane.factors, values), key=lambda pair: pair[0])))
             else:
-                value = chained(
-                    "*", [*[Cast(VALUE, Number(-1))] * (sign < 0), call(self.term.operator.routine, *values)]
-                )
+                value = call(self.term.operator.routine, *values)
             turn += _loops(summed, (_adding(total, value),), unrolls=True)
         if total is PART:
             turn = [Let(PART.name, VALUE, ZERO, VAR), *turn, _adding(SUM, PART)]
@@ -157,7 +158,14 @@ class TileProduct:
             )
             for n, (array, size) in enumerate(zip(self.arrays, (cells * self.arithmetic.parts for cells in self.cells)))
         )
-        return Loop(N.name, ZERO, COUNT, (*found, *turn))
+        return Loop(N.name, ZERO, COUNT, (*found, *self._prefetches(), *turn))
+
+    def _prefetches(self) -> Iterator[imp.Statement]:
+        """An input whose tiles are each read once is read in order. Small tiles then come faster if asked for early."""
+        for ref, array, cells in zip(self.term.factors, self.arrays, self.cells):
+            is_once = {*tiles.outer(self.schedule, ref)} >= self.outer and ref.tensor not in self.schedule.producers
+            if is_once and cells * self.arithmetic.bytes <= 2 * costs.LINE:
+                yield imp.Do(call("prefetch", array + AHEAD * self.arithmetic.parts // self.arithmetic.bytes))
 
     def _real_terms(self, part: int) -> Iterator[tuple[int, tuple[int, ...]]]:
         """The signed products of the factors' real parts (0) and imaginary parts (1) in one part of the target."""
@@ -165,7 +173,7 @@ class TileProduct:
         for planes in product(*(range(1 if ref.pattern else self.arithmetic.parts) for ref in factors)):
             if sum(planes) % 2 == part:
                 flips = sum(planes) // 2 + sum(plane for plane, ref in zip(planes, factors) if ref.conjugated)
-                yield (-1) ** (flips + (self.term.coefficient < 0)), planes
+                yield (-1) ** flips, planes
 
 
 def _merged(axes: Sequence[Axis]) -> list[Axis]:

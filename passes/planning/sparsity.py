@@ -150,7 +150,7 @@ class Product(Support):
             terms = max(terms, self.sparsity.join(tuple(dict.fromkeys(_factors(self.filters, loops))), loops))
         if self.locality and len(indices) == 2 and not any(indices <= known for _, known in self.filters):
             return min(occupied(cells, terms), terms / self.locality.paths_to_an_end)
-        return occupied(cells, CLUSTERING * terms)
+        return occupied(cells, self.sparsity.scattered(loops - indices) * terms)
 
 
 class Sum(Support):
@@ -219,6 +219,10 @@ class Sparsity:
 
     def is_dense(self, ref: Ref, spare: float = 0.0) -> bool:
         return is_dense(self.size(ref), self.cells(ref.indices), spare)
+
+    def scattered(self, summed: IndexSet) -> float:
+        """The share of a product's terms that fall on its cells as if at random. The others go along with those."""
+        return CLUSTERING
 
     def cells(self, indices: Iterable[str]) -> float:
         """How many coordinates there are over these indices, present or not."""

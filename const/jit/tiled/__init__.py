@@ -19,21 +19,21 @@ from const.dialects.sched import Schedule
 from const.jit import sources
 from const.jit.executable import Executable, Planned, Shape, Shaping
 from const.jit.hints import DTYPES
-from const.jit.kernels import DENSE_RESULT, call, laid_out
+from const.jit.kernels import call, laid_out
 from const.jit.tiled import inspection
 from const.jit.tiled.inspection import Inspection
 from const.native import toolchain
 from const.native.threads import count
 from const.storage import blocks, moves
-from const.storage import tiles as storage
-from const.storage.arrays import Array
-from const.storage.memory import require, within_memory
+from const.storage.arrays import Array, memory_order
+from const.storage.memory import within_memory
 from const.storage.moves import Cells
 from const.storage.patterns import pattern_of
 from const.storage.sparse import Operand, Sparse
-from const.storage.tiles import Division, Tiled
+from const.storage.tiled import Tiled, packed
+from const.storage.tiles import Division, occupied
 
-THREADED = 1 << 21  # multiplications, below which a second thread would start too late to help
+LONG = 1 << 22  # multiplications, below which a call is over before a second thread could help, or Ctrl-C matter
 KNOWN = 64  # the sets of patterns that one executable knows by sight
 
 
@@ -63,7 +63,6 @@ class TiledExecutable:
         self._places = {t.name: self.planned.places[t.copy or t.name] for t in schedule.inputs}
         self._sparse = {t.name: self._places[t.name] for t in schedule.inputs if t.sparse and t.order}
         self._forms = [(name, self._places[name], is_pattern) for name, is_pattern in tiles.operands(schedule)]
-        self._name, self._order = schedule.result.name, tiles.outer_layout(schedule.result)
         self._known: dict[
             tuple[int, ...], object
         ] = {}  # for the serial numbers of some patterns, their inspection's key
@@ -90,54 +89,47 @@ class TiledExecutable:
 
     def _run(self, found: Inspection, operands: Sequence[Operand], threads: int) -> Operand | None:
         """None if the result is not all finite, since padding may have spread an infinity or a NaN."""
+        threads = threads if (is_long := found.work > LONG) else 1
         held = [self._tiles(found, name, operands[place], ones, threads) for name, place, ones in self._forms]
-        own, threads = found.sets[self._name], threads if found.work > THREADED else 1
-        if self.result.sparse and self.result.order:
-            target = (cells := own.pool.take()).operand
-        else:
-            size = found.strides[-1] * (2 if own.gap else 1)
-            require(size * own.pool.dtype.itemsize, DENSE_RESULT, f"shape {own.shape}")
-            target = moves.as_operand(array := moves.aligned(size, own.pool.dtype, zeros=not found.is_covered))
-        arguments = target, *[each.operand for each in held], *found.arguments, threads
-        if call(self.plan.function, arguments, own.shape, polls=True):
+        cells = (found.array or found.result.pool).take()
+        arguments = cells.operand, *[each.operand for each in held], *found.arguments, threads
+        if call(self.plan.function, arguments if is_long else (*arguments, 0), found.result.shape, polls=is_long):
             return None
-        if self.result.sparse and self.result.order:
-            return Tiled(own, cells, threads)
-        return storage.as_array(array, own.divisions, self._order, self.dtype)
+        return found.array.unpadded(cells) if found.array else Tiled(found.result, cells, threads)
 
     def _tiles(self, found: Inspection, name: str, operand: Operand, ones: bool, threads: int) -> Cells:
         own = found.sets[name]
-        if isinstance(operand, Sparse) and operand.shape:
-            return storage.packed(
-                operand.converted("ones", lambda x: pattern_of(x).ones) if ones else operand, own, threads
-            )
-        array = operand.to_numpy() if isinstance(operand, Sparse) else operand
-        layout = tuple(sorted(range(array.ndim), key=lambda mode: -abs(array.strides[mode])))
+        if isinstance(operand, Sparse):
+            if operand.shape:
+                return packed(pattern_of(operand).ones if ones else operand, own, threads)
+            operand = operand.to_numpy()
+        layout = None  # that of C
+        if not operand.flags.c_contiguous:
+            layout = memory_order(operand)
+            operand = operand.transpose(layout)
         if (along := found.array_moves.get((name, layout))) is None:
-            along = found.array_moves[name, layout] = own.moves_of_array(layout)
-        along.scatter(laid_out(array.transpose(layout), self.dtype), cells := own.pool.take(), threads)
+            along = found.array_moves[name, layout] = own.moves_of_array(layout or range(operand.ndim))
+        along.scatter(laid_out(operand, self.dtype), cells := own.pool.take(), threads)
         return cells
 
     def _inspection(self, operands: Sequence[Operand]) -> Inspection | None:
-        sparse = {name: x for name, place in self._sparse.items() if isinstance(x := operands[place], Sparse)}
-        serials = tuple([x.serial for x in sparse.values()])
+        serials = tuple([x.serial for x in operands if isinstance(x, Sparse)])
         try:
             return inspection.recalled(self._known[serials])
         except KeyError:
             pass
+        sparse = {name: x for name, place in self._sparse.items() if isinstance(x := operands[place], Sparse)}
         divisions = self._divisions(sparse)
         if any(math.prod(each.count for each in own) >= 1 << 62 for own in divisions.values()):
             return None
         if any(math.prod(x.shape) > moves.MOST_CELLS for x in operands if not isinstance(x, Sparse)):
             return None
         by_place = {self._sparse[name]: name for name in sparse}
-        occupied = {
-            n: storage.occupied(divisions[name], sparse[name].unsorted().coords) for n, name in by_place.items()
-        }
+        found = {n: occupied(divisions[name], sparse[name].unsorted().coords) for n, name in by_place.items()}
         digest = hashlib.blake2b(repr([each.key for own in divisions.values() for each in own]).encode())
-        for column in (column for each in occupied.values() for column in each):
+        for column in (column for each in found.values() for column in each):
             digest.update(len(column).to_bytes(8, "little") + column.tobytes())
-        given, key = {name: occupied[self._sparse[name]] for name in sparse}, (self, digest.digest())
+        given, key = {name: found[self._sparse[name]] for name in sparse}, (self, digest.digest())
         self._known = dict([*self._known.items()][1 - KNOWN :]) | {serials: key}
         return inspection.kept(key, lambda: Inspection(self.plan.schedule, divisions, given, self.dtype))
 
@@ -149,7 +141,7 @@ class TiledExecutable:
         def division(dimension: Dimension, size: int) -> Division:
             modes = dict.fromkeys((self._places[name], m) for name, m in dimension.modes if name in self._places)
             place, mode = next(iter(modes))
-            known = {self._sparse[name]: found for name, x in sparse.items() if size > 1 and (found := x.blocks)}
+            known = {self._sparse[name]: each for name, x in sparse.items() if size > 1 and (each := x.blocks)}
             samples = [lines for n, m in modes if n in known and (lines := known[n].lines[m])]
             extent = self._shapes[place][mode]
             return Division(extent, size, blocks.best_cut(extent, size, samples) if samples else None)

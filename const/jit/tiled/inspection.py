@@ -2,23 +2,24 @@
 
 from __future__ import annotations
 
-import math
 import threading
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from const.dialects import tiles
-from const.dialects.notation import VALUE_BYTES, Declaration, Ref
+from const.dialects.notation import Declaration, Ref
 from const.dialects.sched import Schedule
 from const.jit.tiled import products, tables
+from const.jit.tiled.products import Needed
 from const.jit.tiled.relations import Coordinates, Space, Unsuited
 from const.native import machine
 from const.storage import moves
 from const.storage.arrays import INT64, Array
 from const.storage.moves import Moves
-from const.storage.tiles import Division, TileSet
+from const.storage.tiles import Division, PaddedArray, TileSet
 
 BYTES_FOR_A_PRODUCT = 256  # of the machine's memory. Listing one takes about a third of that for a moment.
 MOST_PRODUCTS = 1 << 26  # of one term
@@ -45,63 +46,46 @@ class Inspection:
 
         def tile_set(t: Declaration) -> TileSet:
             own = given[t.name] if t.name in given else [needed.tiles[t.name].columns[i] for i in needed.names[t.name]]
-            found = TileSet(divisions[t.name], own, tiles.outer_layout(t), tiles.inner_layout(t), dtype)
-            if found.pool.count > moves.MOST_CELLS or not len(found.keys):
-                raise Unsuited
-            return found
+            return TileSet(divisions[t.name], own, tiles.outer_layout(t), tiles.inner_layout(t), dtype)
 
-        self.sets = {t.name: tile_set(t) for t in (*schedule.inputs, result)}
-        self.array_moves: dict[tuple[str, tuple[int, ...]], Moves] = {}  # for each dense input, by its order in memory
-        held = {nest.statement.target.tensor: nest for nest in nests[:-1]}
-        slots = {name: tables.slots(schedule, nest, space, needed.tiles[name]) for name, nest in held.items()}
-        self.strides = [] if result.sparse else _strides(divisions[result.name], tiles.outer_layout(result))
-        self.is_covered = len(self.sets[result.name].keys) == math.prod(each.count for each in divisions[result.name])
-
-        def numbering(ref: Ref, each: Coordinates) -> Array:
-            name, indices = ref.tensor, tiles.outer(schedule, ref)
-            if name == result.name and not result.sparse:
-                steps = (division.size * stride for division, stride in zip(divisions[name], self.strides))
-                return sum(
-                    (each.columns[i].astype(INT64) * step for i, step in zip(indices, steps)),
-                    np.zeros(each.size, INT64),
-                )
-            if name in self.sets:
-                return self.sets[name].numbers(space.keys(each, [indices[mode] for mode in self.sets[name].order]))
-            own = dict(zip(needed.names[name], indices))
-            among = Coordinates({own[i]: c for i, c in needed.tiles[name].columns.items()}, needed.tiles[name].size)
-            return slots[name][space.places(each, among)]
-
-        self.tables, self.work = tables.tables(schedule, nests, space, needed, numbering)
-        self.products = int(self.tables.steps[:, 3].sum())
-        counts = {name: int(each.max(initial=0)) + 1 for name, each in slots.items()}
-        levels = (
-            []
-            if result.sparse
-            else [*(self.strides[tiles.outer_mode(result, m)] for m in result.modes), self.strides[-1]]
-        )
-        self.sizes = np.array([*counts.values(), *levels], INT64)
-        self.arguments = [moves.as_operand(table) for table in (*self.tables, self.sizes)]
-        cells = sum(count * tiles.cells(schedule.tensors[name]) for name, count in counts.items())
-        cells += sum(each.pool.count for each in self.sets.values())
-        if (
-            cells * VALUE_BYTES[result.value_type] > machine.memory() / 2
-            or 2 * max(self.strides, default=0) > moves.MOST_CELLS
-        ):
+        if not all(each.size for each in needed.tiles.values()):
             raise Unsuited
+        self.sets = {t.name: tile_set(t) for t in (*schedule.inputs, result)}
+        self.result, is_dense = self.sets[result.name], not (result.sparse and result.order)
+        self.array = PaddedArray(divisions[result.name], tiles.outer_layout(result), dtype) if is_dense else None
+        self.array_moves: dict[object, Moves] = {}  # for each dense input, by its order in memory
+        slots = {n.statement.target.tensor: tables.slots(schedule, n, space, needed) for n in nests[:-1]}
+        counts = {name: int(each.max()) + 1 for name, each in slots.items()}
+        cells = [each.pool.count for each in self.sets.values()]
+        held = sum(count * tiles.cells(schedule.tensors[name]) for name, count in counts.items()) * dtype.itemsize
+        if max(cells) > moves.MOST_CELLS or sum(cells) * self.result.pool.dtype.itemsize + held > machine.memory() / 2:
+            raise Unsuited
+
+        tabulation = tables.Tabulation(schedule, space, needed, partial(self._numbers, schedule, space, needed, slots))
+        self.tables, self.work = tabulation.tables(nests), tabulation.work
+        self.products = int(self.tables.steps[:, 3].sum())
+        strides = [self.array.strides[tiles.outer_mode(result, m)] for m in result.modes] if self.array else []
+        self._sizes = np.array([*counts.values(), *strides, self.array.cells if self.array else 0], INT64)
+        self.arguments = [moves.borrowed(table.reshape(-1)).operand for table in (*self.tables, self._sizes)]
+
+    def _numbers(
+        self, schedule: Schedule, space: Space, needed: Needed, slots: Mapping[str, Array], ref: Ref, each: Coordinates
+    ) -> Array:
+        """Where some tiles of a tensor lie. That of a dense result's tile is the place of its first cell."""
+        name, indices = ref.tensor, tiles.outer(schedule, ref)
+        if self.array and name == schedule.result.name:
+            steps = (division.size * stride for division, stride in zip(self.result.divisions, self.array.strides))
+            return sum((each.columns[i].astype(INT64) * n for i, n in zip(indices, steps)), np.zeros(each.size, INT64))
+        if name in self.sets:
+            return self.sets[name].numbers(space.keys(each, [indices[mode] for mode in self.sets[name].order]))
+        own, (columns, size) = dict(zip(needed.names[name], indices)), needed.tiles[name]
+        return slots[name][space.places(each, Coordinates({own[i]: column for i, column in columns.items()}, size))]
 
     @property
     def nbytes(self) -> int:
         arrays = [*self.tables, *(each.runs for each in self.array_moves.values())]
-        arrays += [array for each in self.sets.values() for array in (each.keys, *(a for a, _, _ in each.pool.spare))]
-        return sum(a.nbytes for a in arrays) + sum(each.nonzeros.nbytes for each in self.sets.values() if each.nonzeros)
-
-
-def _strides(divisions: Sequence[Division], order: Sequence[int]) -> list[int]:
-    """That of each mode of a padded array, and then its cells."""
-    found, cells = [0] * len(order), 1
-    for mode in reversed(order):
-        found[mode], cells = cells, cells * divisions[mode].count * divisions[mode].size
-    return [*found, cells]
+        arrays += [array for each in self.sets.values() for array in (each.keys, *(a for a, _ in each.pool.spare))]
+        return sum(a.nbytes for a in arrays) + (self.result.nonzeros.nbytes if self.result.nonzeros else 0)
 
 
 _kept: dict[object, Inspection | None] = {}  # the one that was used last comes last

@@ -10,10 +10,12 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from const.dialects import masks, tiles
-from const.dialects.notation import Ref
+from const.dialects.notation import Assign, Ref, Term
 from const.dialects.sched import Schedule
-from const.jit.tiled.relations import Coordinates, Space
+from const.jit.tiled.relations import EVERYTHING, Coordinates, Space
 from const.storage.arrays import Array
 
 
@@ -36,19 +38,21 @@ def needed(
         found = Coordinates({index: each.columns[own] for index, own in pairs if index != masks.ANY}, each.size)
         return found if len(found.columns) == len(pairs) else space.union([found], [*found.columns])
 
-    confining, products = masks.needed(schedule), dict[str, list[Coordinates]]()
+    confining, products = masks.needed_by_use(schedule), dict[str, list[Coordinates]]()
     for statement, loops, _ in nests:
         name = statement.target.tensor
-        around = [of(mask, possible[mask.tensor]) for mask in confining[name]]
-        products[name] = [
-            space.joined([*(of(ref, possible[ref.tensor]) for ref in term.needed if ref.tensor in possible), *around])
-            for term in statement.terms
-        ]
+        ways, products[name] = [[of(mask, possible[mask.tensor]) for mask in way] for way in confining[name]], []
+        for term in statement.terms:
+            factors = [of(ref, possible[ref.tensor]) for ref in term.needed if ref.tensor in possible]
+            first, *others = joins = [space.joined([*factors, *way]) for way in ways]
+            indices = [*dict.fromkeys(index for each in joins for index in each.columns)]
+            each = space.union(joins, indices) if others else first
+            products[name].append(_own_half(schedule, space, statement, term, each))
         bound = [index for index in loops if any(index in each.columns for each in products[name])]
         possible[name] = space.union(products[name], bound)
 
     reads: dict[str, list[Coordinates]] = defaultdict(list)
-    reads[schedule.result.name].append(possible[schedule.result.name])
+    reads[schedule.result.name].append(possible[schedule.result.name] if schedule.result.sparse else EVERYTHING)
     found: dict[str, Coordinates] = {}
     for statement, loops, _ in reversed(nests):
         name = statement.target.tensor
@@ -65,3 +69,15 @@ def needed(
     for name, each_read in reads.items():
         found[name] = space.union(each_read, [names[name][mode] for mode in tiles.outer_layout(schedule.tensors[name])])
     return Needed(found, names, products)
+
+
+def _own_half(schedule: Schedule, space: Space, statement: Assign, term: Term, products: Coordinates) -> Coordinates:
+    """A symmetric intermediate leaves out its tiles above the diagonal, and its mirror image the diagonal."""
+    is_mirror = term is not statement.terms[0] and term.factors[0].tensor in schedule.producers
+    ref = term.factors[0] if is_mirror else statement.target
+    if not (modes := schedule.tensors[ref.tensor].symmetric):
+        return products
+    products = space.spread(products, (ref.indices[mode] for mode in modes))
+    row, column = (products.columns[ref.indices[mode]] for mode in modes)
+    kept = np.flatnonzero(row > column if is_mirror else row >= column)
+    return Coordinates({index: each[kept] for index, each in products.columns.items()}, len(kept))

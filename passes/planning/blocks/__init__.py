@@ -1,7 +1,8 @@
 """The planner for operands that are made of dense blocks.
 
 what does a product of tiles cost?   products
-which tree, and how much work?       work
+how many entries?                    sparsity
+which tree, and how much work?       work, factoring
 which sizes of tile, if any?         sizes
 which layout within each tile?       layouts
 which loops are shared?              fusion

@@ -20,9 +20,9 @@ from const.dialects.notation import VALUE_BYTES, Assign, Declaration, Ref, leadi
 from const.dialects.sched import Schedule
 from const.dialects.tn import Network
 from const.passes.planning.blocks import layouts, work
+from const.passes.planning.blocks.sparsity import BlockSparsity
 from const.passes.planning.forest import with_global_names
 from const.passes.planning.nests import Order
-from const.passes.planning.sparsity import Sparsity
 
 ORDERS = 120  # to try for one statement
 FEWEST_TURNS = 6  # of the shared loops, which are all that threads can divide among them
@@ -41,7 +41,7 @@ class Fusion(NamedTuple):
 
 def schedule(module: Network, fuses: bool) -> Schedule:
     network = with_global_names(module)
-    sparsity = Sparsity(skeleton(network))
+    sparsity = BlockSparsity(skeleton(network))
     each = work.of_statements(sparsity)
     counts = {r.tensor: each[r.tensor].entries if r.tensor in each else sparsity.size(r) for r in sparsity.network.refs}
     network = with_global_names(layouts.chosen(network, each, counts))
@@ -55,7 +55,9 @@ def skeleton(network: Network) -> Network:
 
     def declaration(t: Declaration) -> Declaration:
         nnz = t.nnz and t.nnz // tiles.cells(t)
-        return Declaration(t.name, t.sparse, t.shape[: len(tiles.sizes(t))], t.type, nnz=nnz, copy=t.copy)
+        return Declaration(
+            t.name, t.sparse, t.shape[: len(tiles.sizes(t))], t.type, nnz=nnz, symmetric=t.symmetric, copy=t.copy
+        )
 
     def outer(ref: Ref) -> Ref:
         return replace(ref, indices=tiles.outer(network, ref))
@@ -65,7 +67,7 @@ def skeleton(network: Network) -> Network:
 
 
 def _search(network: Network, fuses: bool) -> Callable[[str, Order], Fusion]:
-    sparsity = Sparsity(skeleton(network))
+    sparsity = BlockSparsity(skeleton(network))
     each, room = work.of_statements(sparsity), network.settings.machine.cache / 4
 
     def turns(name: str, shared: Order) -> float:
@@ -74,7 +76,8 @@ def _search(network: Network, fuses: bool) -> Callable[[str, Order], Fusion]:
     def under(name: str, loops: Order) -> Fusion:
         """A producer, given its consumer's loops."""
         shared = loops[: leading(index in network.producers[name].target.indices for index in loops)]
-        return best(name, shared if fuses and sparsity.cells(shared) >= FEWEST_TURNS else ())
+        is_fused = fuses and sparsity.cells(shared) >= FEWEST_TURNS and not network.tensors[name].symmetric
+        return best(name, shared if is_fused else ())
 
     def with_loops(name: str, loops: Order, fused: int) -> Fusion:
         producers = dict.fromkeys(r.tensor for r in network.producers[name].operands if r.tensor in network.consumers)

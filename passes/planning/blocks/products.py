@@ -89,16 +89,22 @@ def time(
     def cells(indices: Collection[str]) -> int:
         return math.prod(extents[index] for index in indices)
 
-    # Indices that occur in the same factors can be one loop.
-    along = [i for i in target if lane and all((i in each) == (lane in each) for each in factors)]
+    # Indices that occur in the same factors can be one loop, but a sum within the tile tends to stand between them.
+    alike = [i for i in target if lane and all((i in each) == (lane in each) for each in factors)]
+    along = alike if all({*each} <= {*target} for each in factors) else [i for i in alike if i == lane]
     streams = [each for each in factors if lane in each]
-    rows = cells([i for i in target if not any(i in each for each in streams) and i not in along])
+    rows = max((extents[i] for i in target if not any(i in each for each in streams) and i not in along), default=1)
     vectors, turns = arithmetic.vectors(cells(along)), cells({*target}.union(*factors)) // cells(along)
+    block = register_block(arithmetic.machine, vectors, rows)
+    blocks = math.ceil(vectors / block.vectors) * math.ceil(rows / block.rows) * cells(target) / cells(along) / rows
     if lane and len(streams) == 1 and len(factors) == 2 and rows > 1:
-        cycles = register_block(arithmetic.machine, vectors, rows).cycles * turns / rows
+        cycles = block.cycles * turns / rows
     else:
         cycles = vectors * turns * max(len(streams) + 1 / vectors, 1.5) / costs.PORTS
     cycles *= arithmetic.parts ** len(factors) * (costs.UNALIGNED if cells(along) % arithmetic.lanes else 1)
+    if cells(target) > cells(along) * rows and along != alike:  # Each block of registers reads a slice of each factor.
+        cycles *= costs.SLICED
     traffic = sum(map(cells, factors)) * arithmetic.bytes * costs.TILE_BYTE
     stores = arithmetic.parts * vectors * cells(target) / cells(along)
-    return TileTime(costs.TILE_PRODUCT + cycles * costs.CYCLE + traffic, costs.TILE_STEP + stores * costs.TILE_STORE)
+    product = blocks * costs.TILE_PRODUCT + cycles * costs.CYCLE + traffic
+    return TileTime(product, costs.TILE_STEP + blocks * costs.TILE_BLOCK + stores * costs.TILE_STORE)

@@ -14,14 +14,15 @@ from const.dialects.notation import Assign, Declaration, Ref
 from const.dialects.tn import Network
 from const.passes.planning import costs, routes
 from const.passes.planning.blocks import products, work
+from const.passes.planning.blocks.sparsity import BlockSparsity
 from const.passes.planning.forest import with_global_names
-from const.passes.planning.sparsity import Sparsity
 
 Sizes = Mapping[Dimension, int]
 
 DENSE_SIZES = (8, 16, 24, 32, 48, 64, 96, 128)  # for a dimension, besides those that its operands' hints name
-GAIN = 1.25  # how much faster tiles must seem, since the estimate for entries is a rough one
-CALLS = 100  # that share one inspection of the patterns, unless an operand says otherwise
+GAIN = 1.1  # how much faster tiles must seem, since the estimate for entries is a rough one
+HALF = 0.6  # the share of a symmetric tensor's tiles that lie on the diagonal or below
+CALLS = 300  # that share one inspection of the patterns, unless an operand says otherwise
 
 
 def padding(tensor: Declaration, mode: int, size: int, density: float) -> float:
@@ -42,7 +43,7 @@ class Estimates:
 
     def __init__(self, network: Network) -> None:
         self.network = network = with_global_names(network)
-        self.sparsity = Sparsity(network)
+        self.sparsity = BlockSparsity(network)
         self.work = work.of_statements(self.sparsity)
         self.arithmetic = products.Arithmetic(network.settings.machine, network.result.value_type)
         self.ranges = {i: network.dimensions[Mode(r.tensor, m)] for r in network.refs for m, i in enumerate(r.indices)}
@@ -97,8 +98,8 @@ class Estimates:
             return 100 / (network.tensors[ref.tensor].solid or 100) if is_cut else 1.0
 
         def at_most_dense(count: float, indices: tuple[str, ...]) -> float:
-            each = ((sparsity.extents[i], sizes[self.ranges[i]]) for i in indices)
-            return min(count, math.prod(math.ceil(extent / size) * size for extent, size in each))
+            """An extent may have been rounded, and so is not trusted to be a multiple of anything."""
+            return min(count, math.prod(sparsity.extents[i] + (sizes[self.ranges[i]] - 1) / 2 for i in indices))
 
         for ref in self.inputs:
             inherited[ref.tensor] = [self._padding(ref, index, sizes[self.ranges[index]]) for index in ref.indices]
@@ -112,7 +113,8 @@ class Estimates:
             inherited[name] = [along[index] for index in statement.target.indices]
             count *= math.prod(along.values()) * math.prod(map(holes, statement.operands))
             cells = at_most_dense(entries * math.prod(inherited[name]), statement.target.indices)
-            found[name] = cells, max(at_most_dense(count, statement.indices), cells)
+            share = HALF if network.tensors[name].symmetric else 1.0
+            found[name] = share * cells, share * max(at_most_dense(count, statement.indices), cells)
         return found
 
     def on_tiles(self, sizes: Sizes) -> float:
@@ -137,8 +139,19 @@ class Estimates:
             lanes: list[str | None] = [*target] or [None]
             times = (products.time(self.arithmetic, extents, target, factors, lane) for lane in lanes)
             total += min(count * each.product + tiles * each.target for each in times) if factors else 0.0
-            total += count * costs.INSPECTION / calls
+            total += count * costs.TILE_JUMP * sum(self._is_far(statement, ref, padded) for ref in statement.operands)
+            total += count * costs.INSPECTION / calls + self._spilling(factors, extents, count, count / tiles)
         return total
+
+    def _is_far(self, statement: Assign, ref: Ref, padded: Mapping[str, tuple[float, float]]) -> bool:
+        """Whether each product jumps to another place in a tensor that outgrows the cache."""
+        is_large = padded[ref.tensor][0] * self.arithmetic.bytes > self.arithmetic.machine.cache / 2
+        return is_large and ref.tensor not in self.network.consumers and len(ref.indices) < len(statement.indices)
+
+    def _spilling(self, factors: list[list[str]], extents: Mapping[str, int], count: float, length: float) -> float:
+        """The time for factors that the next tile no longer finds in the cache, after a sum of so many products."""
+        size = sum(math.prod(map(extents.__getitem__, each)) for each in factors) * self.arithmetic.bytes
+        return count * size * costs.FAR_BYTE / 2 if length * size > self.arithmetic.machine.cache / 2 else 0.0
 
     def _passing(self, tensor: Declaration, cells: float) -> float:
         """The time to bring a whole tensor from memory, and into tiles or out of them if each call must."""
@@ -159,7 +172,13 @@ class Estimates:
         row = max((self.sparsity.extents[i] for i in statement.indices if i not in sparse), default=1.0)
         lanes = self.arithmetic.lanes if self.arithmetic.parts == 1 else 1 / 2
         turns = self.work[statement.target.tensor].products / min(row, lanes)
-        return turns * (costs.SCALAR + costs.STEP if row == 1 else 2 * costs.VECTOR)
+        if row > 1:
+            return turns * 2 * costs.VECTOR
+        # Where two sparse factors meet, each product must also find its place in the target.
+        meets = sum(bool(self.sparsity.of(ref)[1]) for ref in statement.operands) > 1
+        return (
+            turns * (costs.SCALAR + costs.STEP) * (1 + meets) + self.work[statement.target.tensor].entries * costs.FIBER
+        )
 
     def in_blas(self, statement: Assign) -> float:
         return routes.in_blas(self.sparsity, statement)
