@@ -56,18 +56,19 @@ REPACK = 25.0  # for each entry of a sparse one that changes its layout, which t
 REFORMAT = 6.0  # for each entry of one that changes only its level formats
 TRANSPOSE = 1.5  # for each cell of a dense one
 
-# Products of tiles. The first three describe a core's vector units, and the next two are factors.
+# Products of tiles. The first three describe a core's vector units, and the next three are factors.
 CYCLE = 0.26
 PORTS = 2  # loads in a cycle, and as many multiplications
 LATENCY = 4  # cycles until a sum can be added to again
-UNALIGNED = 1.15  # where the rows of a tile are no whole number of vectors, so that loads straddle cache lines
-SLICED = 1.3  # where a tile has more modes than rows and lanes, so that its factors are read in strides
+UNALIGNED = 1.05  # where the rows of a tile are no whole number of vectors, so that loads straddle cache lines
+SLICED = 1.4  # where a tile has more modes than rows and lanes, so that its factors are read in strides
+OUTGROWN = 1.1  # where the tile that vectors are loaded from does not stay in the first cache
 TILE_PRODUCT = 0.7  # for a block of registers to find the factors of one product
-TILE_JUMP = 2.0  # to start reading a tile that lies outside the second cache, and does not follow the last
-TILE_BYTE = 0.004  # to bring each of their bytes from the second cache, beyond what the arithmetic hides
-TILE_STEP = 3.0  # to start the sum of a tile
-TILE_BLOCK = 3.0  # for a block of registers to start, and to wait for its last product
-TILE_STORE = 0.4  # for each vector of that tile
+TILE_JUMP = 1.5  # to start reading a tile that lies outside the second cache, and does not follow the last
+TILE_BYTE = 0.002  # to bring each of their bytes from the second cache, beyond what the arithmetic hides
+TILE_STEP = 2.0  # to start the sum of a tile
+TILE_BLOCK = 2.0  # for a block of registers to start, and to wait for its last product
+TILE_STORE = 0.8  # for each vector of that tile
 FAR_BYTE = 0.025  # to stream a byte of a whole tensor from memory
 SCALAR_COPY = 0.3  # to move a cell to a tile of another layout
 RETILE = 25.0  # for each cell of an operand whose tiles serve one call, or of a result that another library takes

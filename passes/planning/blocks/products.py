@@ -65,9 +65,9 @@ def _pieces(whole: int, size: int) -> list[tuple[int, int]]:
 
 
 def _cycles(vectors: int, rows: int) -> float:
-    """A turn loads each vector and one scalar for each row. The loads that it could hide still cost a little."""
+    """A turn loads each vector and one scalar for each row. Of blocks that hide their loads, that with fewest wins."""
     loads = (vectors + rows) / costs.PORTS
-    return max(vectors * rows / costs.PORTS, loads, costs.LATENCY) + loads / 8
+    return max(vectors * rows / costs.PORTS, loads, costs.LATENCY) + loads / 32
 
 
 class TileTime(NamedTuple):
@@ -91,7 +91,8 @@ def time(
 
     # Indices that occur in the same factors can be one loop, but a sum within the tile tends to stand between them.
     alike = [i for i in target if lane and all((i in each) == (lane in each) for each in factors)]
-    along = alike if all({*each} <= {*target} for each in factors) else [i for i in alike if i == lane]
+    sums = not all({*each} <= {*target} for each in factors)
+    along = [i for i in alike if i == lane or not sums]
     streams = [each for each in factors if lane in each]
     rows = max((extents[i] for i in target if not any(i in each for each in streams) and i not in along), default=1)
     vectors, turns = arithmetic.vectors(cells(along)), cells({*target}.union(*factors)) // cells(along)
@@ -102,9 +103,11 @@ def time(
     else:
         cycles = vectors * turns * max(len(streams) + 1 / vectors, 1.5) / costs.PORTS
     cycles *= arithmetic.parts ** len(factors) * (costs.UNALIGNED if cells(along) % arithmetic.lanes else 1)
-    if cells(target) > cells(along) * rows and along != alike:  # Each block of registers reads a slice of each factor.
+    if sums and cells(target) > cells(along) * rows:  # Each block of registers reads a slice of each factor.
         cycles *= costs.SLICED
     traffic = sum(map(cells, factors)) * arithmetic.bytes * costs.TILE_BYTE
+    if any(cells(each) * arithmetic.bytes > costs.FIRST_CACHE / 2 for each in streams):
+        cycles *= costs.OUTGROWN
     stores = arithmetic.parts * vectors * cells(target) / cells(along)
     product = blocks * costs.TILE_PRODUCT + cycles * costs.CYCLE + traffic
     return TileTime(product, costs.TILE_STEP + blocks * costs.TILE_BLOCK + stores * costs.TILE_STORE)

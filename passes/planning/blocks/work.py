@@ -39,9 +39,9 @@ def of_statements(sparsity: Sparsity) -> dict[str, Work]:
     for name, ways in _whole_masks(sparsity.network).items():
         statement = sparsity.network.producers[name]
         own, loops = sparsity.computed(name)[0], frozenset(statement.indices)
-        whole = ((own, loops),)
-        share = max(sparsity.join((*whole, *map(sparsity.of, way)), loops) for way in ways) / own.count(loops)
-        share = min(share, 1.0)
+        # The masks meet each other first, since those over the same pairs are far from independent.
+        each = ((sparsity.product(tuple(map(sparsity.of, way))), frozenset(indices_of(way))) for way in ways)
+        share = min(max(sparsity.join(((own, loops), mask), loops) for mask in each) / own.count(loops), 1.0)
         entries = max(own.count(frozenset(statement.target.indices)) * share, 1.0)
         found[name] = Work(max(own.count(loops) * share, entries), entries, ways[0])
     return found
