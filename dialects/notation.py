@@ -68,7 +68,7 @@ class Declaration(Located):
     skew: tuple[int, ...] | None = None  # for each mode, how many times fuller an entry's slice is than the mean one
     square: tuple[int, ...] | None = None  # paths of two steps in a matrix, their distinct ends, and those that close
     symmetric: tuple[int, ...] | None = None  # a promise that swapping these two modes changes nothing
-    calls: int | None = None  # how many one packing of a sparse input serves, if they are few
+    calls: int | None = None  # that one packing of a sparse input serves, or that repay the tiles of a result
     blocks: tuple[int, ...] | None = None  # a mode and a size: the last mode is that one's coordinate over the size
     solid: int | None = None  # the percentage of the cells within its blocks that are entries
     fill: tuple[tuple[tuple[int, ...], int], ...] = ()  # for tiles of a size along each mode, the percentage in blocks

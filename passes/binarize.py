@@ -6,10 +6,12 @@ import math
 from dataclasses import dataclass
 
 from const.dialects.expressions import Pieces
-from const.dialects.notation import Assign, fresh_names, renamed
+from const.dialects.notation import BLAS, Assign, fresh_names, renamed
+from const.dialects.outline import outlined, units
 from const.dialects.tn import Network
 from const.passes.manager import Pass, Remark
-from const.passes.planning import trees
+from const.passes.partition import Partition
+from const.passes.planning import routes, trees
 from const.passes.planning.forest import forest, with_global_names
 from const.passes.planning.repeats import without_repeats
 from const.passes.planning.sparsity import Sparsity
@@ -57,7 +59,20 @@ def _rivals(network: Network) -> dict[str, dict[tuple[Assign, ...], float]]:
 
 
 def _time(network: Network) -> float:
+    """That of one kernel, or less if a step is a large dense product, since that will go to BLAS."""
+    binary = without_repeats(network)
+    sparsity, whole = Sparsity(with_global_names(binary)), _in_a_kernel(binary)
+    if BLAS not in routes.choose(sparsity, always_compile=True).values():
+        return whole
+    cut = Partition(always_compile=True).run(binary, print)
+    dense = sum(
+        routes.in_blas(sparsity, sparsity.network.producers[n]) for n, s in cut.producers.items() if s.by == BLAS
+    )
+    return min(whole, dense + sum(_in_a_kernel(outlined(cut, unit)[0]) for unit in units(cut) if unit[0].by != BLAS))
+
+
+def _in_a_kernel(network: Network) -> float:
     from const.passes.planning.search import Bounds, cheapest  # a small call is over in less time than this import
 
-    found = cheapest(forest(without_repeats(network)), Bounds())
+    found = cheapest(forest(network), Bounds())
     return found.nanoseconds if found else math.inf

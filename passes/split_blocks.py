@@ -39,11 +39,12 @@ class SplitBlocks(Pass):
         estimates = Estimates(binary := work.binarized(module))
         if self.size:
             return _split(binary, estimates, estimates.uniform(self.size))
-        if self.large_only and sum(map(estimates.in_blas, estimates.network.statements)) <= routes.SMALL_AND_DENSE:
+        dense = sum(routes.in_blas(estimates.sparsity, statement) for statement in estimates.network.statements)
+        if self.large_only and dense <= routes.SMALL_AND_DENSE:
             return module
         sizes = estimates.best_sizes()
-        pays = max(sizes.values()) > 1 and estimates.on_tiles(sizes) * GAIN < estimates.on_entries()
-        return _split(binary, estimates, sizes) if pays else module
+        pays = max(sizes.values(), default=1) > 1 and estimates.on_tiles(sizes) * GAIN < estimates.on_entries()
+        return _split(binary, estimates, sizes, estimates.repaying(sizes)) if pays else module
 
 
 def _obstacle(network: Network, needs_hints: bool) -> str | None:
@@ -66,7 +67,8 @@ def _obstacle(network: Network, needs_hints: bool) -> str | None:
     return next((reason for reason, holds in faults.items() if holds), None)
 
 
-def _split(network: Network, estimates: Estimates, sizes: Sizes) -> Network:
+def _split(network: Network, estimates: Estimates, sizes: Sizes, calls: int | None = None) -> Network:
+    """The result is declared with the `calls` that it takes to repay the tiles."""
     padded = estimates.padded(sizes)
 
     def tile(name: str) -> tuple[int, ...]:
@@ -81,6 +83,7 @@ def _split(network: Network, estimates: Estimates, sizes: Sizes) -> Network:
         stored = t.stored and not t.sparse and (*t.stored, *range(t.order, t.order + len(within(tile(t.name)))))
         symmetric = t.symmetric if t.name in network.producers else None
         wide = Declaration(t.name, t.sparse, shape + within(tile(t.name)), t.type, nnz=nnz, at=t.at)
+        wide = replace(wide, calls=calls if t is network.result else None)
         return replace(
             wide, tiles=tile(t.name) or None, threshold=t.threshold, stored=stored or None, symmetric=symmetric
         )

@@ -21,6 +21,7 @@ def evaluate(network, arrays):
         total = np.zeros([extents[index] for index in kept], dtype)
         for term in statement.terms:
             factors = [values[ref.tensor].conj() if ref.conjugated else values[ref.tensor] for ref in term.factors]
+            factors = [(x != 0).astype(dtype) if ref.pattern else x for ref, x in zip(term.factors, factors)]
             labels = [[number[i] for i in ref.indices] for ref in term.factors]
             if term.operator is QUOTIENT:
                 factors, labels = [quotient(factors, labels)], [sorted({*labels[0], *labels[1]})]

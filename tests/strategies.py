@@ -1,12 +1,13 @@
 """Random networks, as .tn text with arrays to go with it."""
 
 import math
+import re
 
 import numpy as np
 from hypothesis import strategies as st
 from oracle import whole_numbers
 
-from const.jit.hints import DTYPES
+from const.jit.hints import DTYPES, TYPE_NAMES
 
 # Hypothesis draws the seed alone. Its own choices crowd into small cases, and each case costs a C compilation.
 # Not st.integers, which also draws the constants of whatever modules the tests before it have imported.
@@ -107,6 +108,57 @@ def network(rng):
         lines.append(line)
     lines.append(declaration(*found[-1][:2], rng.random() < 0.5, kind))
     return "\n".join([*lines, *(spelled(*statement) for statement in found)]), arrays
+
+
+def cuts(rng, extent, lengths):
+    """The block that each coordinate lies in. The blocks are all of one of these lengths, or of any."""
+    lengths = [pick(rng, lengths)] if rng.random() < 0.4 else lengths
+    return np.repeat(np.arange(extent), rng.choice(lengths, extent))[:extent]
+
+
+def in_blocks(rng, blocks, density, dtype, solid=1.0):
+    """Whole numbers in some of the blocks that `cuts` has given each mode."""
+    present = rng.random([each[-1] + 1 for each in blocks]) < density
+    shape = [len(each) for each in blocks]
+    values = rng.choice([-2, -1, 1, 2], shape) + 1j * rng.integers(-1, 2, shape)
+    values = values * (present[np.ix_(*blocks)] if blocks else True) * (rng.random(shape) < solid)
+    return np.asarray(values if np.dtype(dtype).kind == "c" else values.real).astype(dtype)
+
+
+def blocked_network(rng):
+    """One on ragged blocks, with conjugates, patterns, masks and a quotient now and then."""
+    names = "ijklm"[: rng.integers(2, 6)]
+    sizes = [pick(rng, [1, 3, 6, 11, 16, 21, 40][: 9 - len(names)]) for _ in names]
+    extent = dict(zip(names, sizes if rng.random() < 0.5 else [pick(rng, sizes[:2]) for _ in names]))
+    blocks = {n: cuts(rng, n, [1, 2, 3, 5, 8]) for n in extent.values()}
+    while True:
+        found, inputs = statements(rng, extent, pick(rng, [1, 2, 2, 3, 3]))
+        if all(len({*each}) == len(each) for _, _, terms in found for _, factors in terms for _, each in factors):
+            break
+    kind, arrays, lines = pick(rng, ["f64", "f64", "f32", "c64", "c128"]), {}, []
+    (last, kept, _), body = found[-1], [spelled(*statement) for statement in found]
+    if kept and rng.random() < 0.4:
+        inputs["M"] = some(rng, kept, rng.integers(1, len(kept) + 1))
+        body.append(spelled("Y", kept, [(1, [(last, kept), ("M", inputs["M"])])]))
+        last = "Y"
+    for name, indices in inputs.items():
+        sparse = name == "A0" or rng.random() < 0.7
+        density, solid = (pick(rng, [0.15, 0.4, 0.8]), pick(rng, [1, 1, 0.7])) if sparse else (1, 1)
+        own = DTYPES[kind if rng.random() < 0.85 else "i32"]
+        arrays[name] = in_blocks(rng, [blocks[extent[index]] for index in indices], density, own, solid)
+        shape = ",".join("?" * len(indices))
+        lines.append(f"tensor {name} : {'sparse' if sparse else 'dense'}({shape}) type({TYPE_NAMES[own]})")
+        if sparse and indices and rng.random() < 0.1:
+            body = [re.sub(rf"\b{name}\(.*?\)", r"pattern(\g<0>)", line, count=1) for line in body]
+    body = [re.sub(r"(?<=\* )[AX]\d\(.*?\)", lambda m: pick(rng, [m[0]] * 5 + [f"conj({m[0]})"]), x) for x in body]
+    if kind[0] == "f" and rng.random() < 0.25:
+        over = some(rng, kept, rng.integers(0, len(kept) + 1))
+        arrays["D"] = rng.choice([1.0, 2.0, -4.0], [extent[index] for index in over]).astype(DTYPES[kind])
+        lines.append(f"tensor D : dense({','.join('?' * len(over))})")
+        body.append(f"Z({','.join(kept)}) = {last}({','.join(kept)}) / D({','.join(over)})")
+        last = "Z"
+    lines.append(f"tensor {last} : {pick(rng, ['sparse', 'dense'])}({','.join('?' * len(kept))}) type({kind})")
+    return "\n".join(lines + body), arrays
 
 
 def loop_orders(rng, network):

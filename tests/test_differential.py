@@ -1,5 +1,6 @@
 """Random networks against NumPy. CONST_TEST_CASES and CONST_TEST_SEED make a longer or another run."""
 
+import math
 import os
 import re
 from dataclasses import replace
@@ -11,21 +12,30 @@ import oracle
 import pytest
 import scipy.sparse
 import strategies
-from hypothesis import HealthCheck, Phase, given, note, seed, settings
+from hypothesis import HealthCheck, Phase, assume, given, note, seed, settings
 from strategies import generators, pick, some
 
 import const
 from const import calls, requests
-from const.dialects import loop
+from const.calls import plans, searches
+from const.dialects import loop, tiles
 from const.dialects.conditions import TRUE
 from const.dialects.loop_scope import cursors
 from const.dialects.notation import BLAS, JOIN
 from const.dialects.parser import parse
+from const.dialects.settings import Machine
+from const.jit import hints, tiled
 from const.jit.hints import DTYPES
-from const.native import cache
+from const.jit.tiled import tables
+from const.native import cache, machine
 from const.passes import manager, pipelines
 from const.passes.emit_c import EmitC
 from const.passes.planning import routes
+from const.passes.planning.blocks import fusion
+from const.passes.planning.blocks.sizes import Estimates
+from const.passes.planning.constraints import Solution, System
+from const.storage.blocks import Fill
+from const.storage.sparse import Sparse
 from const.tensor import wrapped
 
 pytestmark = pytest.mark.filterwarnings("error:@.* is dropped from")  # no rewrite may decline what a pass has asked for
@@ -120,6 +130,115 @@ def test_einsum(compiled, rng):
         const.compile(subscripts, **options)(*operands) if compiled else const.einsum(subscripts, *operands, **options)
     )
     oracle.assert_matches(oracle.dense(got), np.asarray(np.einsum(subscripts, *arrays)))
+
+
+def as_operand(rng, array, sparse):
+    if not sparse:
+        return pick(rng, [np.asarray, np.asarray, np.asfortranarray if array.ndim else np.asarray])(array)
+    tensor = const.Tensor(array)
+    return tensor.with_data(tensor.data) if rng.random() < 0.3 else tensor
+
+
+@settings(random_cases, max_examples=2 * CASES)
+@seeded
+@given(generators)
+def test_networks_on_any_tiles(rng):
+    """The sizes of the tiles are random, and so is the machine that they are planned for."""
+    text, arrays = strategies.blocked_network(rng)
+    note(text)
+    network, planned = parse(text), Machine(pick(rng, [16, 32, 64]), pick(rng, [1 << 11, 1 << 14, 1 << 20]), 1 << 33)
+
+    def any_sizes(estimates):
+        sizes = {d: pick(rng, [1, 2, 3, 4, 5, 8, 9, 16, 24]) if n > 1 else 1 for d, n in estimates.uniform(2).items()}
+        while max(math.prod(sizes[estimates.ranges[i]] for i in s.indices) for s in estimates.network.statements) > 5e4:
+            sizes[pick(rng, sizes)] = 1
+        note(str({index: sizes[dimension] for index, dimension in estimates.ranges.items()}))
+        return sizes
+
+    def on_tiles(description, operands):
+        fills = tuple(Fill(fill=(((50,) * x.ndim, 2),) * isinstance(x, Sparse)) for x in operands)
+        return plans.executable(description, tuple(x.shape for x in operands), fills)
+
+    with (
+        mock.patch.multiple(Estimates, best_sizes=any_sizes, on_tiles=lambda *_: 0),
+        mock.patch.object(searches, "on_tiles", on_tiles),
+        mock.patch.object(hints, "seem_blocked"),
+        mock.patch.object(requests, "multiplies"),
+        mock.patch.object(machine, "describe", lambda: planned),
+        mock.patch.object(cache, "put"),
+        mock.patch.multiple(tables, SMALLEST_TASK=1, SHORTEST_ROUND=1),
+        mock.patch.object(tiled, "LONG", 0),
+    ):
+        operands = [as_operand(rng, arrays[t.name], t.sparse) for t in network.inputs]
+        for threads in (1, 3):
+            got, want = const.compile(text, threads=threads)(*operands), oracle.evaluate(network, arrays)
+            oracle.assert_matches(oracle.dense(got), want)
+            if isinstance(got, const.Tensor):
+                assert got.nnz == len(got.data) == np.count_nonzero(oracle.dense(got))
+            name = network.inputs[0].name  # The second call has other values on the same pattern.
+            arrays[name] = -arrays[name]
+            operands[0] = operands[0].with_data(-operands[0].data) if network.inputs[0].sparse else arrays[name]
+
+
+@settings(random_cases, max_examples=CASES // 4)
+@seeded
+@given(generators)
+def test_a_split_network_is_an_ordinary_one(rng):
+    """Its schedule keeps the paper's constraints, parses back, and gives the result through TACO's lowering too."""
+    text, arrays = strategies.blocked_network(rng)
+    note(text)
+    network = parse(text)
+    split = through([manager.create("split-blocks", "size=2")], network)
+    assume(tiles.is_split(split))
+    schedule = through([manager.create("solve-fusion")], split)
+    through([manager.create("lower-tiles"), *(each() for each in EmitC.needs)], schedule, pytest.fail)
+    skeleton = fusion.skeleton(schedule)
+    skeleton = replace(skeleton, declared=tuple(replace(t, sparse=False) for t in skeleton.declared))
+    loops = {name: s.loops[: len(skeleton.producers[name].indices)] for name, s in schedule.producers.items()}
+    fused = {name: schedule.fused(name) for name in skeleton.consumers}
+    assert isinstance(System(skeleton, ordered=True).solve(fused, Solution(loops, {})), Solution)
+
+    def in_tiles(array, sizes):
+        padded = np.pad(array, [(0, -n % size) for n, size in zip(array.shape, sizes)]) if sizes else array
+        apart = padded.reshape([each for n, size in zip(padded.shape, sizes) for each in (n // size, size)])
+        outer_first = apart.transpose([*range(0, apart.ndim, 2), *range(1, apart.ndim, 2)])
+        return outer_first.reshape([*apart.shape[::2], *(size for size in sizes if size > 1)])
+
+    assume(not any(ref.pattern for ref in network.refs))  # A dense level of its own would be all entries.
+    want = in_tiles(oracle.evaluate(network, arrays), tiles.sizes(split.result))
+    given = {t.name: in_tiles(arrays[t.name], tiles.sizes(t)) for t in split.inputs}
+    oracle.assert_matches(oracle.run(through([manager.create("lower-taco")], schedule), given, want.shape), want)
+
+
+BLOCKED = {  # with the extent of each index, and how its blocks are cut
+    "ik,kj->ij": {"ijk": (420, [5, 14, 19])},
+    "ik,kj,jl->il": {"ijkl": (260, [6, 16, 23])},
+    "ik,jk->ij": {"ij": (200, [8, 11]), "k": (900, [7, 32])},
+    "pac,pcd,pbd,pab->pab": {"p": (24, [1]), "abcd": (48, [5, 9, 14])},
+    "xwa,wvs,asb,yvb->xy": {"xyab": (120, [4, 13, 30]), "wvs": (3, [1])},
+    "ijef,abef->ijab": {"ij": (8, [4]), "abef": (32, [8, 16])},
+}
+
+
+@pytest.mark.parametrize("subscripts", BLOCKED)
+@settings(random_cases, max_examples=max(CASES // 20, 2))
+@seeded
+@given(generators)
+def test_blocks_are_found_unasked(subscripts, rng):
+    """At these sizes the planner takes to tiles by itself."""
+    rng, dtype = rng.spawn(1 + len(subscripts))[-1], pick(rng, "dfFD")
+    blocks = {}
+    for indices, (extent, lengths) in BLOCKED[subscripts].items():
+        blocks |= dict.fromkeys(indices, strategies.cuts(rng, extent, lengths))
+    terms = subscripts.partition("->")[0].split(",")
+    arrays = [strategies.in_blocks(rng, [blocks[index] for index in term], 0.3, dtype) for term in terms]
+    arrays[-1] = arrays[0] if arrays[-1].shape == arrays[0].shape and len(terms) == 2 else arrays[-1]
+    searches.history.cache_clear()
+    tensors = {id(array): const.Tensor(array) for array in arrays}
+    kernel = const.compile(subscripts, format=pick(rng, ["sparse", "dense"]), threads=2)
+    got = kernel(*(tensors[id(array)] for array in arrays))
+    assert "products of tiles" in kernel.explain()
+    oracle.assert_matches(oracle.dense(got), np.einsum(subscripts, *arrays, optimize=("optimal", 1 << 24)))
 
 
 def test_a_scaled_scalar_keeps_its_type_in_numpy():

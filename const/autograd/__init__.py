@@ -19,7 +19,7 @@ from const.calls.plans import Runnable
 from const.dialects.diagnostics import Error
 from const.libraries import torch as tensors
 from const.requests import Request
-from const.storage.patterns import Pattern, Valued, pattern_of
+from const.storage.patterns import Pattern, Valued
 from const.storage.sparse import Operand, Sparse, sparse_copy
 
 
@@ -36,10 +36,8 @@ def evaluate(request: Request, given: Sequence[Any], threads: int | None) -> tup
     arguments, sparse = _arguments(request, given, recorded), [x for x in ours if x.layout != torch.strided]
     job = nodes.contraction(request, arguments, torch.get_num_threads() if threads is None else threads, None, sparse)
     executable = job.call.executable
-    if executable.planned.pattern is not None:
-        source = job.call.operands[executable.planned.pattern]
-        assert isinstance(source, Sparse)
-        job.pattern = pattern_of(source)
+    if job.call.pattern:
+        job.pattern = job.call.pattern
     elif recorded and executable.result.sparse and executable.result.order and not executable.result.threshold:
         job.pattern = _support(job)
     result = Contract.apply(job, *[argument.tensor for argument in arguments])

@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from const import libraries, requests
-from const.calls import plans
+from const.calls import plans, searches
 from const.calls.plans import Runnable
 from const.dialects.semirings import Semiring
 from const.jit import hints, rings
 from const.jit.hints import Summary
 from const.requests import Request, subscripts
 from const.storage.arrays import Array
-from const.storage.patterns import Deferred, Valued, pattern_of
+from const.storage.patterns import Deferred, Pattern, Valued, pattern_of
 from const.storage.sparse import Operand, Sparse, from_array, in_rows, screened, without
 
 KNOWN = 16  # the calls that one pattern remembers
@@ -28,6 +28,13 @@ class Prepared(NamedTuple):
     executable: Runnable
     operands: list[Operand]
     example: object  # the first sparse operand as it was given, whose library a sparse result is for
+    is_settled: bool = True  # whether every later call on these patterns will have the same executable
+
+    @property
+    def pattern(self) -> Pattern | None:
+        """That which a sparse result must have, if it is declared with one."""
+        source = None if (place := self.executable.planned.pattern) is None else self.operands[place]
+        return pattern_of(source) if isinstance(source, Sparse) else None
 
 
 def evaluate(request: Request, given: Sequence[Any], threads: int | None) -> Any:
@@ -43,7 +50,8 @@ def prepare(request: Request, given: Sequence[Any], kept: bool = True) -> Prepar
     if (executable := known.get(key)) is not None:
         return Prepared(executable, operands, example)
     call = _described(request, given, kept)
-    if not call.executable.absent and all(map(operator.is_, call.operands, operands)):  # none was converted
+    is_as_given = not call.executable.absent and all(map(operator.is_, call.operands, operands))
+    if call.is_settled and is_as_given:
         if len(known) >= KNOWN:
             known.clear()
         known[key] = call.executable
@@ -115,13 +123,15 @@ def _described(request: Request, given: Sequence[Any], kept: bool) -> Prepared:
             # A close look costs a few passes over the entries, which takes a third use or a later call to repay.
             thorough = count > 2 or (kept and isinstance(given[n], libraries.OURS))
             summaries[n] = hints.with_structure(summaries[n], operands[n], thorough)
-    if uses and requests.multiplies(request):
-        summaries = [*hints.with_blocks(summaries, operands, sum(uses.values()) > 1)]
-    shapes = tuple([operand.shape for operand in operands])
-    executable = plans.executable(plans.Description(request, tuple(summaries), tuple(first), converts), shapes)
+    description, executable = plans.Description(request, tuple(summaries), tuple(first), converts), None
+    is_joined = sum(uses.values()) > 1
+    if has_blocks := bool(uses) and requests.multiplies(request) and hints.seem_blocked(summaries, operands, is_joined):
+        executable = searches.on_tiles(description, operands)
+    is_settled = executable is not None or not has_blocks
+    executable = executable or plans.executable(description, tuple([operand.shape for operand in operands]))
     if ring.absent:
         operands = [rings.for_type(operand, ring, executable.dtype) for operand in operands]
-    return Prepared(executable, operands, example)
+    return Prepared(executable, operands, example, is_settled)
 
 
 def _in_semiring(operand: Operand, ring: Semiring, dtype: np.dtype[Any] | None) -> Operand:
@@ -129,13 +139,6 @@ def _in_semiring(operand: Operand, ring: Semiring, dtype: np.dtype[Any] | None) 
     if isinstance(operand, Sparse) and operand.padded:
         operand = operand.converted("entries", lambda x: in_rows(x.entries()))
     return operand if dtype is None else libraries.adopt(rings.for_type(operand, ring, dtype), "an operand", (), dtype)
-
-
-def _on_pattern(result: Sparse, source: Operand) -> Sparse:
-    assert isinstance(source, Sparse)
-    aligned = Valued(pattern := pattern_of(source), pattern.values_of(result))
-    aligned.keeps_zeros = True
-    return aligned
 
 
 def finish(call: Prepared, threads: int | None, out: Array | None = None) -> Any:
@@ -147,8 +150,8 @@ def finish(call: Prepared, threads: int | None, out: Array | None = None) -> Any
     if call.executable.absent:
         return libraries.hand_back(without(result, call.executable.absent), call.example)
     sparse = result if isinstance(result, Sparse) else from_array(np.asarray(result))
-    if (place := call.executable.planned.pattern) is not None:
-        sparse = _on_pattern(sparse, call.operands[place])
-    elif declared.threshold and not (sparse is result and call.executable.ends_in_a_kernel):
+    if pattern := call.pattern:
+        return libraries.hand_back(Valued(pattern, pattern.values_of(sparse)), call.example, keeps_zeros=True)
+    if declared.threshold and not (sparse is result and call.executable.ends_in_a_kernel):
         sparse = screened(sparse, declared.threshold)
     return libraries.hand_back(sparse, call.example)

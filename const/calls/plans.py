@@ -14,6 +14,7 @@ from const.jit.executable import Executable, Planned
 from const.jit.hints import Summary
 from const.jit.tiled import TiledExecutable, TiledPlan
 from const.requests import Request, networks
+from const.storage.blocks import Fill
 
 Runnable: TypeAlias = Executable | TiledExecutable
 
@@ -27,10 +28,10 @@ class Description(NamedTuple):
     converts: bool  # whether a sparse result goes to another library or a file
 
 
-def executable(description: Description, shapes: tuple[tuple[int, ...], ...]) -> Runnable:
+def executable(description: Description, shapes: tuple[tuple[int, ...], ...], fills: tuple[Fill, ...] = ()) -> Runnable:
     """What computes the call for operands of exactly these shapes."""
     try:
-        found = planned(description).executable(shapes)
+        found = (planned_for_blocks(description, fills) if fills else planned(description)).executable(shapes)
     except Error:
         _check_shapes(description, shapes)
         raise
@@ -41,7 +42,7 @@ def executable(description: Description, shapes: tuple[tuple[int, ...], ...]) ->
 
 
 @functools.lru_cache(256)
-def planned(description: Description) -> Planned | TiledPlan:
+def planned(description: Description) -> Planned:
     request, summaries, first, converts = description
     network, result = networks.for_operands(request, summaries, first)
     places = {name: n for n, name in enumerate(requests.names(request)) if first[n] == n or request.file}
@@ -51,10 +52,16 @@ def planned(description: Description) -> Planned | TiledPlan:
     pattern = places[result.pattern] if result.pattern and result.sparse else None
     network = hints.informed(network, operands, replace(result, pattern=None))
     always_compile = request.always_compile or request.schedule != "auto"
-    entries = Planned(hints.without_blocks(network), places, request.schedule, always_compile, pattern)
-    if any(tensor.fill for tensor in network.inputs) and (schedule := sources.tiled(network, always_compile)):
-        return TiledPlan(entries, schedule)
-    return entries
+    return Planned(network, places, request.schedule, always_compile, pattern)
+
+
+@functools.lru_cache(256)
+def planned_for_blocks(description: Description, fills: tuple[Fill, ...]) -> Planned | TiledPlan:
+    """`fills` tells of each operand's blocks. The plan for entries does not depend on those."""
+    entries = planned(description)
+    network = hints.with_fills(entries.network, {name: fills[place] for name, place in entries.places.items()})
+    schedule = any(each.fill for each in fills) and sources.tiled(network, entries.always_compile)
+    return TiledPlan(entries, schedule) if schedule else entries
 
 
 def _check_shapes(description: Description, shapes: Sequence[tuple[int, ...]]) -> None:

@@ -42,7 +42,6 @@ class Summary(NamedTuple):
     boolean: bool = False
     structure: Structure = Structure()
     kept: bool = True  # whether it is packed once for many calls
-    blocks: Fill = Fill()
 
 
 def summary(operand: Operand, dtype: np.dtype[Any], kept: bool) -> Summary:
@@ -63,31 +62,21 @@ def with_structure(summary: Summary, operand: Operand, thorough: bool) -> Summar
     return summary._replace(structure=Structure(next(rounded), next(rounded), symmetric))
 
 
-def with_blocks(summaries: Sequence[Summary], operands: Sequence[Operand], is_joined: bool) -> Sequence[Summary]:
-    """With the blocks of the sparse operands, if any seems to have some. `is_joined` tells if two sparse ones meet."""
+def seem_blocked(summaries: Sequence[Summary], operands: Sequence[Operand], is_joined: bool) -> bool:
+    """Whether a first look at any sparse operand finds signs of blocks. `is_joined` tells if two sparse ones meet."""
 
-    def repays(x: Sparse, summary: Summary) -> bool:
-        """One that is searched anew on each call must have work to do for each entry."""
-        if summary.kept or x.stored_entries <= FEW:
-            return summary.kept
+    def is_worth_a_look(x: Sparse) -> bool:
+        """For one that serves a single call, which must then have much to do for each entry."""
         is_reused = is_joined or any(isinstance(y, np.ndarray) and y.size >= LONG * max(x.shape) for y in operands)
-        return is_reused and x.stored_entries >= LONG // 2 * max(x.shape)
+        return is_reused and x.stored_entries >= max(LONG // 2 * max(x.shape), FEW)
 
-    sparse = [(n, x) for n, x in enumerate(operands) if isinstance(x, Sparse)]
-    if not any(repays(x, summaries[n]) and x.seems_blocked for n, x in sparse):
-        return summaries
-    found = list(summaries)
-    for n, x in sparse:
-        if (x.stored_entries <= FEW or repays(x, found[n])) and (blocks := x.blocks):
-            found[n] = found[n]._replace(blocks=blocks.fill)
-    return found
+    sparse = ((x, summary) for x, summary in zip(operands, summaries) if isinstance(x, Sparse) and x.shape)
+    return any((summary.kept or is_worth_a_look(x)) and x.seems_blocked for x, summary in sparse)
 
 
-def without_blocks(network: Network) -> Network:
-    """A plan for entries does not depend on those hints, and so is shared by operands that differ in them."""
-    if not any(t.fill or t.solid for t in network.declared):
-        return network
-    return replace(network, declared=tuple(replace(t, solid=None, fill=()) for t in network.declared))
+def with_fills(network: Network, fills: Mapping[str, Fill]) -> Network:
+    """With the hints of some inputs' blocks."""
+    return replace(network, declared=tuple(replace(t, **fills.get(t.name, Fill())._asdict()) for t in network.declared))
 
 
 def about(count: float) -> int:
@@ -169,7 +158,7 @@ def informed(network: Network, operands: Mapping[str, Summary], result: Declarat
 
     def described(t: Declaration, operand: Summary) -> Declaration:
         t, statistics = replace(declared(t), type=result.type, stored=operand.stored), operand.statistics
-        t = replace(t, **operand.structure._asdict(), **operand.blocks._asdict())
+        t = replace(t, **operand.structure._asdict())
         if statistics is None:
             return replace(t, sparse=False, nnz=None, fibers=(), heaviest=None, levels=None)
         nnz, fibers, _, wide, heaviest = statistics

@@ -7,7 +7,6 @@ import math
 import struct
 import threading
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,7 +19,7 @@ from const.native import toolchain
 from const.storage.arrays import INT64, Array, address, contiguous
 from const.storage.formats import Format, Packed
 from const.storage.memory import allocate
-from const.storage.sparse import Operand, Sparse, in_blocks
+from const.storage.sparse import Operand, Sparse
 
 DENSE_RESULT = 'the dense result (format="sparse" stores only its entries)'
 _OUT_OF_MEMORY, _INTERRUPTED = 1, 3
@@ -60,10 +59,7 @@ class CompiledKernel:
         for place, format, sparse, as_struct, axes, blocks in self.inputs:
             operand = operands[place]
             if isinstance(operand, Sparse):
-                operand = (
-                    operand if blocks is None else operand.converted(blocks, partial(in_blocks, blocks[0], blocks[1]))
-                )
-                packed = operand.packed(format, threads)
+                packed = (operand if blocks is None else operand.in_blocks(*blocks)).packed(format, threads)
                 held.append(packed.values)
                 held += [] if out is None else [array for array in (*packed.pos, *packed.crd) if array is not None]
                 arguments.append(packed.struct if sparse else as_struct(*packed.shape, address(packed.values)))

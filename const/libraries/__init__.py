@@ -107,12 +107,12 @@ def kept(x: Any) -> Sparse:
 
 
 @within_memory
-def hand_back(result: Sparse, example: Any) -> object:
+def hand_back(result: Sparse, example: Any, keeps_zeros: bool = False) -> object:
     """The result in the family of `example`, or as it is if that is no other library's. It must not be used again."""
     kind: Any = type(example)
     if isinstance(result, Deferred) and _library(kind) is not numpy:  # it shares its coordinates with other tensors
-        result, shared = sparse_copy(result), result
-        result.keeps_zeros = shared.keeps_zeros
+        result = sparse_copy(result)
+        result.keeps_zeros |= keeps_zeros
     return _library(kind).hand_back(result, example)
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import sys
 import weakref
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,7 +22,17 @@ from const.storage.tiled import Tiled
 from const.storage.tiles import Division, TileSet
 
 _CSR = (DENSE, COMPRESSED)
-_TILE_SETS: dict[int, TileSet] = {}  # by the identity of a BSR array's indices
+
+
+class _BlockIndices(NamedTuple):
+    """A copy of those of a BSR array, and what has been made of them."""
+
+    form: object
+    arrays: tuple[Array, Array]
+    tiles: TileSet | None
+
+
+_KNOWN_BLOCKS: dict[int, _BlockIndices] = {}  # by the identity of its `indices`
 
 
 def owns(kind: type) -> bool:
@@ -66,34 +76,36 @@ def _from_compressed(x: Any, layout: tuple[int, int], name: str) -> Coo | Packed
 
 def _from_blocks(x: Any, name: str) -> Coo | Tiled:
     """The zeros within a block are padding, and no entries."""
-    (height, width), (down, across) = x.data.shape[1:], x.shape
-    rows = _rows_of_entries(x, down // height, name).astype(INT64)
-    columns, blocks = x.indices[: len(rows)].astype(INT64), x.data[: len(rows)]
+    blocks, (height, width) = x.data, x.data.shape[1:]
     is_large = FEW < blocks.size < MOST_CELLS // 2 and blocks.dtype.char in "fdFD" and blocks.dtype.isnative
-    if is_large and (tiles := _tile_set(x, rows, columns)):
+    if is_large and (tiles := _remembered_tiles(x, name)):
         parts = np.stack([blocks.real, blocks.imag], axis=1) if tiles.gap else contiguous(blocks, blocks.dtype)
         return Tiled(tiles, borrowed(parts.reshape(-1)))
-    block, row, column = blocks.nonzero()
-    return Coo(
-        (down, across), (rows[block] * height + row, columns[block] * width + column), blocks[block, row, column]
-    )
+    rows = _rows_of_entries(x, x.shape[0] // height, name).astype(INT64)
+    block, down, across = blocks[: len(rows)].nonzero()
+    coords = rows[block] * height + down, x.indices.astype(INT64)[block] * width + across
+    return Coo(x.shape, coords, blocks[block, down, across])
 
 
-def _tile_set(x: Any, rows: Array, columns: Array) -> TileSet | None:
-    """None unless the blocks are in order, each once. The same blocks give the same object while their indices live."""
-    divisions = [Division(extent, size) for extent, size in zip(x.shape, x.data.shape[1:])]
-    across = x.shape[1] // divisions[1].size
-    if columns.min() < 0 or columns.max() >= across or divisions[0].count * divisions[1].count >= 1 << 62:
+def _remembered_tiles(x: Any, name: str) -> TileSet | None:
+    """The same blocks give the same object, and so all that is known of their pattern, while their indices live."""
+    form, known = (x.shape, x.data.shape, x.data.dtype), _KNOWN_BLOCKS.get(key := id(x.indices))
+    if known is None:
+        weakref.finalize(x.indices, _KNOWN_BLOCKS.pop, key, None)
+    if not (known and known.form == form and all(map(np.array_equal, known.arrays, (x.indptr, x.indices)))):
+        known = _KNOWN_BLOCKS[key] = _BlockIndices(form, (x.indptr.copy(), x.indices.copy()), _tiles(x, name))
+    return known.tiles
+
+
+def _tiles(x: Any, name: str) -> TileSet | None:
+    """None unless the blocks lie within the shape and are in order, each once."""
+    down, across = divisions = [Division(extent, size) for extent, size in zip(x.shape, x.data.shape[1:])]
+    rows, columns = _rows_of_entries(x, x.shape[0] // down.size, name).astype(INT64), x.indices.astype(INT64)
+    is_whole = len(rows) == len(columns) == len(x.data) and not any(each.extent % each.size for each in divisions)
+    if not (is_whole and 0 <= columns.min() <= columns.max() < across.count < (1 << 62) // down.count):
         return None
-    if (np.diff(rows * across + columns) <= 0).any():
-        return None
-    tiles, key = TileSet(divisions, (rows, columns), (0, 1), (0, 1), x.data.dtype), id(x.indices)
-    if key not in _TILE_SETS:
-        weakref.finalize(x.indices, _TILE_SETS.pop, key, None)
-    elif _TILE_SETS[key].digest == tiles.digest:
-        return _TILE_SETS[key]
-    _TILE_SETS[key] = tiles
-    return tiles
+    is_sorted = (np.diff(rows * across.count + columns) > 0).all()
+    return TileSet(divisions, (rows, columns), (0, 1), (0, 1), x.data.dtype) if is_sorted else None
 
 
 def _rows_of_entries(x: Any, rows: int, name: str) -> Array:

@@ -76,7 +76,9 @@ def numbers(item: Any) -> int | Array:
     try:
         array = np.asarray(item)
     except (TypeError, ValueError, RuntimeError) as error:
-        raise BadIndex(f"the {type(item).__name__} in the index is no array of integers: {error}") from None
+        raise BadIndex(
+            f"the {type(item).__name__} in the index must be an integer or an array of them: {error}"
+        ) from None
     if not array.ndim:
         if array.dtype.kind in "iuO":
             with suppress(TypeError):

@@ -10,11 +10,13 @@ from typing import Any
 import numpy as np
 
 from const.native import toolchain
+from const.native.threads import count as usable
 from const.storage.arrays import INT32, Array, address
 from const.storage.memory import allocate
 
 MOST_CELLS = (1 << 31) - 1  # in an array of tiles, or in a list of values that moves
 GRAIN = 1 << 17  # the fewest values that are worth a thread
+LARGEST_SPARE = 1 << 28  # bytes
 ALIGNMENT = 64  # bytes
 _OPERAND = struct.Struct("qP").pack
 _VALUES = "the values of a tensor"
@@ -46,7 +48,7 @@ class Cells:
         self.operand = _OPERAND(len(array), start)  # as a kernel takes a dense tensor of one mode
 
     def __del__(self) -> None:
-        if self.pool and not self.pool.spare:
+        if self.pool and not self.pool.spare and self.array.nbytes <= LARGEST_SPARE:
             self.pool.spare.append((self.array, self.address))
 
 
@@ -85,23 +87,28 @@ class Moves:
         """`runs` has a row for each: its first value, its first cell, and its length."""
         self.runs, self.dtype, self.count = np.ascontiguousarray(runs, INT32), dtype, int(runs[:, 2].sum())
         self._struct = struct.pack("P3q", address(self.runs), len(runs), stride, gap)
-        self._library, self._most_parts = _library(dtype.char.lower()), self.count // GRAIN + 1
+        self._library = _library(dtype.char.lower())
 
     def scatter(self, values: Array, cells: Cells, threads: int) -> None:
         """`values` are contiguous, and of its type."""
-        self._library.scatter(self._struct, cells.address, address(values), min(threads, self._most_parts))
+        self._library.scatter(self._struct, cells.address, address(values), _parts(self.count, threads))
 
     def gather(self, cells: Cells, count: int, threads: int) -> Array:
         """So many values, of which those that it does not reach are zero."""
         values = allocate((count,), self.dtype, _VALUES, zeros=self.count < count)
-        self._library.gather(self._struct, cells.address, address(values), min(threads, self._most_parts))
+        self._library.gather(self._struct, cells.address, address(values), _parts(self.count, threads))
         return values
 
     def nonzeros(self, cells: Cells, threads: int) -> Array | None:
         """The values, if they are exactly the nonzeros among the cells."""
-        values, parts = allocate((self.count,), self.dtype, _VALUES), min(threads, self._most_parts)
+        values, parts = allocate((self.count,), self.dtype, _VALUES), _parts(self.count, threads)
         are_all = self._library.gather_nonzeros(self._struct, cells.address, len(cells.array), address(values), parts)
         return values if are_all else None
+
+
+def _parts(values: int, threads: int) -> int:
+    """The threads were counted for an earlier call, and the process may have forked since."""
+    return 1 if threads == 1 or values < GRAIN else min(usable(threads), values // GRAIN + 1)
 
 
 def runs_of(values: Array, cells: Array, lengths: Array | int, stride: int) -> Array:
@@ -116,4 +123,4 @@ def runs_of(values: Array, cells: Array, lengths: Array | int, stride: int) -> A
 
 def count_nonzero(cells: Cells, threads: int) -> int:
     count = len(cells.array)
-    return int(_library(cells.array.dtype.char).count_nonzero(cells.address, count, min(threads, count // GRAIN + 1)))
+    return int(_library(cells.array.dtype.char).count_nonzero(cells.address, count, _parts(count, threads)))

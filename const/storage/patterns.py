@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from const.dialects.levels import COMPRESSED
+from const.storage import packing
 from const.storage.arrays import Array, contiguous, index_type, value_type
 from const.storage.columns import keys
 from const.storage.formats import Coo, Format, Packed
-from const.storage.sparse import Sparse
-from const.storage.statistics import Structure
+from const.storage.lookup import Lookup
+from const.storage.sparse import Sparse, nonzero, with_block_mode
+from const.storage.statistics import Modes, Structure
 
 
 class Pattern:
@@ -46,26 +49,29 @@ class Pattern:
 
     def values_of(self, tensor: Sparse) -> Array:
         """What a tensor holds at these coordinates."""
-        if isinstance(tensor, Deferred) and (known := tensor.at(self)) is not None:
-            return known
-        source = tensor.source
-        if isinstance(source, Packed) and len(source.values) == self.size and source.format.levels[-1].walked:
+        if isinstance(tensor, Deferred) and (direct := tensor.at(self)) is not None:
+            return direct
+        source = tensor.source if isinstance(tensor.source, Packed) else tensor.packed(_rows(tensor), None)
+        if len(source.values) == self.size and source.format.levels[-1].walked:
             tree, order = self._order(source.format, None)
-            pairs: Any = zip((*tree.pos, *tree.crd), (*source.pos, *source.crd))
-            if all(ours is None or np.array_equal(ours, theirs) for ours, theirs in pairs):
-                if order is None:
-                    return source.values
-                values = np.empty_like(source.values)
-                values[order] = source.values
-                return values
-        coo, values = tensor.listed(), np.zeros(self.size, tensor.dtype)
-        if self.size:
-            both = keys([*map(np.concatenate, zip(self.coords, coo.coords))], self.shape, self.size + len(coo.values))
-            ours, theirs = both[: self.size], both[self.size :]
-            places = np.minimum(ours.searchsorted(theirs), self.size - 1)
-            found = ours[places] == theirs
-            values[places[found]] = coo.values[found]
+            if order is None and _have_same_levels(tree, source):
+                return source.values
+        # A solver's next result has the same levels, and so its values have the same places.
+        known = self.memo.get("last levels")
+        if known is None or not _have_same_levels(known[0], source):
+            known = self.memo["last levels"] = replace(source, values=source.values[:0].copy()), *self._matches(source)
+        values = np.zeros(self.size, tensor.dtype)
+        values[known[1]] = source.values[known[2]]
         return values
+
+    def _matches(self, other: Packed) -> tuple[Array, Array]:
+        """The places of the entries that it shares with a tensor, among its own and among the tensor's."""
+        coords = packing.unpack(other).coords
+        both = keys([*map(np.concatenate, zip(self.coords, coords))], self.shape, self.size + len(other.values))
+        ours, theirs = both[: self.size], both[self.size :]
+        places = ours.searchsorted(theirs)
+        found = np.flatnonzero(np.append(ours, -1)[places] == theirs)
+        return places[found], found
 
     def _order(self, format: Format, threads: int | None) -> tuple[Packed, Array | None]:
         """The levels of a format, and the entry at each of its positions unless those are in order."""
@@ -75,6 +81,16 @@ class Pattern:
             order = tree.values - 1
             self._orders[format] = tree, None if np.array_equal(order, np.arange(self.size)) else order
         return self._orders[format]
+
+
+def _rows(tensor: Sparse) -> Format:
+    index = index_type(tensor.stored_entries, *tensor.shape)
+    return Format(tuple(range(tensor.ndim)), (COMPRESSED,) * tensor.ndim, tensor.dtype, index)
+
+
+def _have_same_levels(a: Packed, b: Packed) -> bool:
+    pairs: Any = zip((*a.pos, *a.crd), (*b.pos, *b.crd))
+    return a.format[:2] == b.format[:2] and all(ours is None or np.array_equal(ours, theirs) for ours, theirs in pairs)
 
 
 class Deferred(Sparse):
@@ -88,8 +104,7 @@ class Deferred(Sparse):
 
     @property
     def source(self) -> Packed:  # type: ignore[override]
-        index = index_type(self.stored_entries, *self.shape)
-        return self.packed(Format(tuple(range(self.ndim)), (COMPRESSED,) * self.ndim, self.dtype, index), None)
+        return self.packed(_rows(self), None)
 
     @property
     def stored_entries(self) -> int:
@@ -116,6 +131,25 @@ class Deferred(Sparse):
         return Coo(self.shape, self.valued.pattern.coords, self.values())
 
     listed = unsorted = stored
+
+    def entries(self) -> Coo:
+        return self.stored() if self.keeps_zeros else nonzero(self.stored())
+
+    @property
+    def nnz(self) -> int:
+        return self.stored_entries if self.absent else int(np.count_nonzero(self.values()))
+
+    def lookup(self, modes: Modes) -> tuple[Coo, Lookup]:
+        numbered, index = self.figured.lookup(modes)
+        return replace(numbered, values=self.values()[numbered.values - 1]), index
+
+    def in_blocks(self, mode: int, size: int) -> Sparse:
+        """The new mode comes last, so the entries keep their order."""
+        memo = self.valued.pattern.memo
+        if (mode, size) not in memo:
+            coo = with_block_mode(self.stored(), mode, size)
+            memo[mode, size] = Pattern(coo.shape, coo.coords)
+        return self.converted((mode, size), lambda _: Valued(memo[mode, size], self.values(), self.absent))
 
 
 class Valued(Deferred):

@@ -125,13 +125,13 @@ class Sparse:
         if self.keeps_zeros:
             return self.stored()
         if self._rows:
-            return _nonzero(self._rows)
+            return nonzero(self._rows)
         if not self.shape:
             values = self._in_any_layout().values
             return Coo((), (), values[values != 0])
         tree = self._in_layout(tuple(range(self.ndim)), None)
         if tree.format.levels[-1].full:
-            return _nonzero(packing.unpack(tree))
+            return nonzero(packing.unpack(tree))
         return packing.unpack(packing.without_zeros(tree))
 
     def stored(self) -> Coo:
@@ -143,7 +143,7 @@ class Sparse:
     def unsorted(self) -> Coo:
         """The stored entries as they lie, perhaps with duplicates."""
         coo = _listed(self.source)
-        return _nonzero(coo) if self.padded else coo
+        return nonzero(coo) if self.padded else coo
 
     def values(self) -> Array:
         """Those of the stored entries. They are kept, and must not be changed."""
@@ -198,6 +198,14 @@ class Sparse:
             index = Lookup(keys([coo.coords[mode] for mode in modes], extents, len(coo.values)), math.prod(extents))
             self._lookups[modes] = coo, index
         return self._lookups[modes]
+
+    def in_blocks(self, mode: int, size: int) -> Sparse:
+        """The tensor as --tile wants it. It is kept, like a layout."""
+
+        def convert(tensor: Sparse) -> Sparse:
+            return Sparse(with_block_mode(_listed(tensor.source), mode, size), tensor.padded, tensor.boolean)
+
+        return self.converted((mode, size), convert)
 
     def structure(self, thorough: bool) -> Structure:
         """With `thorough`, a matrix is packed to find how it clusters and whether it is symmetric."""
@@ -289,11 +297,9 @@ def from_array(x: Array) -> Sparse:
 
 
 @within_memory
-def in_blocks(mode: int, size: int, tensor: Sparse) -> Sparse:
+def with_block_mode(coo: Coo, mode: int, size: int) -> Coo:
     """With one more mode at the end: the block of `size` coordinates that an entry's coordinate in `mode` lies in."""
-    coo = _listed(tensor.source)
-    shape, coords = (*coo.shape, coo.shape[mode] // size + 1), (*coo.coords, coo.coords[mode] // size)
-    return Sparse(Coo(shape, coords, coo.values), tensor.padded, tensor.boolean)
+    return Coo((*coo.shape, coo.shape[mode] // size + 1), (*coo.coords, coo.coords[mode] // size), coo.values)
 
 
 def without(result: Sparse | Array, absent: float) -> Sparse:
@@ -331,11 +337,11 @@ def _listed(source: Coo | Packed) -> Coo:
     if isinstance(source, Coo):
         return source
     coo = packing.unpack(source)
-    return _nonzero(coo) if source.format.levels[-1:] == (DENSE,) else coo
+    return nonzero(coo) if source.format.levels[-1:] == (DENSE,) else coo
 
 
 @within_memory
-def _nonzero(coo: Coo) -> Coo:
+def nonzero(coo: Coo) -> Coo:
     keep = coo.values != 0
     return (
         coo

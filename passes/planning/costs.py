@@ -71,7 +71,9 @@ TILE_BLOCK = 2.0  # for a block of registers to start, and to wait for its last 
 TILE_STORE = 0.8  # for each vector of that tile
 FAR_BYTE = 0.025  # to stream a byte of a whole tensor from memory
 SCALAR_COPY = 0.3  # to move a cell to a tile of another layout
-RETILE = 25.0  # for each cell of an operand whose tiles serve one call, or of a result that another library takes
+SEARCH = 5_000_000.0  # to find blocks and list products, however few they are
+RETILE = 40.0  # to find which cell of a tile an entry is, or which entry a cell is
+HAND_BACK = 3.0  # for each cell of a result that another library takes
 INSPECTION = 100.0  # to find and list one product
 
 # Steps without a compiler.

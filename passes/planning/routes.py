@@ -91,10 +91,10 @@ def _step(sparsity: Sparsity, statement: Assign) -> Step:
     return Step(JOIN, join, False)
 
 
-def in_blas(sparsity: Sparsity, statement: Assign) -> float:
+def in_blas(sparsity: Sparsity, statement: Assign, multiplication: float = costs.MULTIPLICATION) -> float:
     """Nanoseconds on dense arrays."""
     result, kind = sparsity.network.result, sparsity.network.result.value_type
-    each = costs.MULTIPLICATION * 32 / sparsity.machine.vector * VALUE_BYTES[kind] / 8 * (2 if kind[0] == "c" else 1)
+    each = multiplication * 32 / sparsity.machine.vector * VALUE_BYTES[kind] / 8 * (2 if kind[0] == "c" else 1)
     each = costs.MULTIPLICATION_WITHOUT_BLAS if kind[0] == "i" else each
     cells = [math.prod(sparsity.extents[index] for index in ref.indices) for ref in statement.refs]
     scanning = cells[0] * costs.SCAN * (statement.target.tensor == result.name and result.sparse)

@@ -210,7 +210,8 @@ def test_a_long_sum_in_single_precision_does_not_stall():
 
 @pytest.mark.parametrize("kind", [const.Tensor, scipy.sparse.coo_array])
 @pytest.mark.parametrize("subscripts", ["kia,kjb->ijab", "kia,kjb->bjia", "kia,kja->ji"])
-def test_a_full_sparse_result_of_blas_is_a_tensor_like_any_other(subscripts, kind):
+def test_a_full_sparse_result_of_blas_is_a_tensor_like_any_other(subscripts, kind, monkeypatch):
+    monkeypatch.setattr(requests, "multiplies", lambda _: False)  # which keeps it from tiles
     shape = (70, 150, 2) if subscripts.endswith("ji") else (70, 12, 14)
     e = np.random.default_rng(0).integers(-1, 3, shape) * 1.0
     e[:, 3] = 0

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import threading
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -23,6 +23,7 @@ from const.storage.tiles import Division, PaddedArray, TileSet
 
 BYTES_FOR_A_PRODUCT = 256  # of the machine's memory. Listing one takes about a third of that for a moment.
 MOST_PRODUCTS = 1 << 26  # of one term
+MOST_KEPT = 256
 
 
 def capacity() -> int:
@@ -88,30 +89,25 @@ class Inspection:
         return sum(a.nbytes for a in arrays) + (self.result.nonzeros.nbytes if self.result.nonzeros else 0)
 
 
-_kept: dict[object, Inspection | None] = {}  # the one that was used last comes last
-_lock = threading.Lock()
-MOST_KEPT = 256
+_kept: dict[object, Inspection | None] = {}  # the one that was used last comes last. Threads at worst repeat some work.
 
 
 def recalled(key: object) -> Inspection | None:
     """Raises KeyError if there is none. None stands for patterns that do not suit tiles."""
-    with _lock:
-        _kept[key] = found = _kept.pop(key)
+    _kept[key] = found = _kept.pop(key)
     return found
 
 
 def kept(key: object, inspect: Callable[[], Inspection]) -> Inspection | None:
-    try:
+    """The one under this key, which is made if need be. Then those that were used longest ago make room."""
+    with suppress(KeyError):
         return recalled(key)
-    except KeyError:
-        pass
-    try:
-        found: Inspection | None = inspect()
-    except (Unsuited, MemoryError):
-        found = None
-    with _lock:
-        _kept[key] = found
-        sizes = {each: inspection.nbytes if inspection else 0 for each, inspection in _kept.items()}
-        while len(sizes) > 1 and (sum(sizes.values()) > capacity() or len(sizes) > MOST_KEPT):
-            del _kept[oldest := next(iter(sizes))], sizes[oldest]
+    found = None
+    with suppress(Unsuited, MemoryError):
+        found = inspect()
+    _kept[key], used = found, 0
+    for n, (other, each) in enumerate(reversed(_kept.copy().items())):
+        used += each.nbytes if each else 0
+        if n and (used > capacity() or n >= MOST_KEPT):
+            _kept.pop(other, None)
     return found

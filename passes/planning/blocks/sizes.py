@@ -44,6 +44,7 @@ class Estimates:
     def __init__(self, network: Network) -> None:
         self.network = network = with_global_names(network)
         self.sparsity = BlockSparsity(network)
+        self.calls = min(tensor.calls or CALLS for tensor in network.inputs)
         self.work = work.of_statements(self.sparsity)
         self.arithmetic = products.Arithmetic(network.settings.machine, network.result.value_type)
         self.ranges = {i: network.dimensions[Mode(r.tensor, m)] for r in network.refs for m, i in enumerate(r.indices)}
@@ -121,8 +122,7 @@ class Estimates:
         """Nanoseconds for one call."""
         network, padded = self.network, self.padded(sizes)
         extents = {index: sizes[dimension] for index, dimension in self.ranges.items()}
-        calls = min(tensor.calls or CALLS for tensor in network.inputs)
-        total = sum(
+        total = costs.SEARCH / self.calls + sum(
             self._passing(t, padded[t.name][0]) for t in network.tensors.values() if t.name not in network.consumers
         )
         for name, statement in network.producers.items():
@@ -140,7 +140,7 @@ class Estimates:
             times = (products.time(self.arithmetic, extents, target, factors, lane) for lane in lanes)
             total += min(count * each.product + tiles * each.target for each in times) if factors else 0.0
             total += count * costs.TILE_JUMP * sum(self._is_far(statement, ref, padded) for ref in statement.operands)
-            total += count * costs.INSPECTION / calls + self._spilling(factors, extents, count, count / tiles)
+            total += count * costs.INSPECTION / self.calls + self._spilling(factors, extents, count, count / tiles)
         return total
 
     def _is_far(self, statement: Assign, ref: Ref, padded: Mapping[str, tuple[float, float]]) -> bool:
@@ -156,8 +156,21 @@ class Estimates:
     def _passing(self, tensor: Declaration, cells: float) -> float:
         """The time to bring a whole tensor from memory, and into tiles or out of them if each call must."""
         passes = 1 + (not tensor.sparse or tensor.name in self.network.producers)
-        converted = tensor.sparse and (tensor.stored if tensor is self.network.result else tensor.calls)
-        return cells * (passes * self.arithmetic.bytes * costs.FAR_BYTE + (costs.RETILE if converted else 0))
+        leaves = tensor is self.network.result and tensor.stored
+        converting = (
+            costs.HAND_BACK + costs.RETILE / self.calls if leaves else costs.RETILE / (tensor.calls or math.inf)
+        )
+        return cells * (passes * self.arithmetic.bytes * costs.FAR_BYTE + converting * tensor.sparse)
+
+    def repaying(self, sizes: Sizes) -> int:
+        """The calls on one set of patterns after which tiles have saved what it took to find and fill them."""
+        padded, extents = self.padded(sizes), {index: sizes[dimension] for index, dimension in self.ranges.items()}
+        cells = sum(padded[t.name][0] for t in (*self.network.inputs, self.network.result) if t.sparse)
+        count = sum(
+            padded[n][1] / math.prod(map(extents.__getitem__, s.indices)) for n, s in self.network.producers.items()
+        )
+        setup = costs.SEARCH + cells * costs.RETILE + count * costs.INSPECTION
+        return 1 if self.calls == 1 else math.ceil(setup / max(self.on_entries() - self.on_tiles(sizes), 1.0))
 
     def on_entries(self) -> float:
         """Roughly, since a schedule for entries takes seconds to find."""
@@ -181,7 +194,8 @@ class Estimates:
         )
 
     def in_blas(self, statement: Assign) -> float:
-        return routes.in_blas(self.sparsity, statement)
+        """BLAS is taken to multiply as fast as the best of tiles, whose vectors of 32 bytes hold four doubles."""
+        return routes.in_blas(self.sparsity, statement, costs.CYCLE / costs.PORTS / 4)
 
 
 def _unpaddable(network: Network) -> Iterator[str]:
