@@ -38,7 +38,7 @@ TARGET, NUMBERS, COUNT, ADDS, CHECKS, STRIDES = map(
 )
 ROWS, SUM, PART, CHECK, N = map(Variable, ("rows", "sum", "part", "check", "n"))
 READS = Pointer(VALUE, writable=False)
-SHORT_SUM = 8  # turns, up to which the innermost loop is written out
+SHORT_SUM = 7  # turns, up to which the innermost loop is written out. With more, GCC loads a vector anew for each row.
 UNROLLING = 4
 AHEAD = 8192  # bytes
 

@@ -26,7 +26,7 @@ from benchmarks.suites.blocks import local, matrix, sectors
 from benchmarks.suites.blocks.job import Job
 
 T = TypeVar("T")
-Figures = dict[str, Any]  # the seconds and bytes of one job, or its "failure"
+Figures = dict[str, Any]  # the seconds, bytes and ratios of one job, or its "failure"
 
 JOBS = local.JOBS | sectors.JOBS | matrix.JOBS
 QUICK_JOBS = ("local/residual/12", "sectors/dmrg/128", "matrix/pruned")  # those of a quick run without patterns
@@ -112,7 +112,8 @@ def _race(job: Job, check: Callable[[str, Any], None], quick: bool) -> Figures:
     found = {"ours": warm, "first": first, "rival": best, "theirs": theirs}
     if quick or warm > SHORTEST:
         check(f"{contest.OURS} with two threads", ours.call(threads=2))
-        found["two threads"] = timing.best(partial(ours.call, threads=2), budget=budget)
+        one, two = timing.interleaved([ours.call, partial(ours.call, threads=2)], budget=budget)
+        found["two threads"] = one / two
     return found | {"first peak": first_peak, "later peak": later_peak}
 
 
@@ -142,10 +143,6 @@ def _speedup(found: Figures) -> float:
     return FAILED if "failure" in found else found["theirs"] / found["ours"]
 
 
-def _gain_of_two_threads(found: Figures) -> float | None:
-    return found["ours"] / found["two threads"] if "two threads" in found else None
-
-
 def _row(name: str, found: Figures) -> list[str]:
     sizes = (found.get(key) for key in ("first peak", "later peak", "operands", "result"))
     return [
@@ -156,7 +153,7 @@ def _row(name: str, found: Figures) -> list[str]:
         report.times(_speedup(found)),
         report.ms(found.get("first")),
         *("" if size is None else report.figure(size / 1e6) for size in sizes),
-        report.times(_gain_of_two_threads(found)),
+        report.times(found.get("two threads")),
     ]
 
 
@@ -166,7 +163,7 @@ def _sum_up(results: Mapping[str, Figures]) -> None:
         families.setdefault(name.split("/")[0], []).append(found)
     rows = []
     for family, members in (families | {"all": list(results.values())}).items():
-        gains = [gain for found in members if (gain := _gain_of_two_threads(found))]
+        gains = [found["two threads"] for found in members if "two threads" in found]
         speedups = [_speedup(found) for found in members]
         rows.append([family, report.summary(speedups), report.summary(gains) if gains else ""])
     report.table("Speed-ups by family", ["family", "over the best rival", "two threads over one"], rows)

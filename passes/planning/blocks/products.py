@@ -57,7 +57,12 @@ def register_block(machine: Machine, vectors: int, rows: int) -> RegisterBlock:
         pieces = [(a, b, m * n) for a, m in _pieces(vectors, v) for b, n in _pieces(rows, r)]
         return RegisterBlock(v, r, sum(count * _cycles(a, b) for a, b, count in pieces))
 
-    return min((block(v, r) for v, r in shapes if v * r + v < registers), key=lambda each: each.cycles)
+    def with_stalls(each: RegisterBlock) -> float:
+        """A block with just enough sums to hide their latency makes up for no delay."""
+        return each.cycles * (1.1 if each.vectors * each.rows <= costs.PORTS * costs.LATENCY else 1)
+
+    # A turn also holds its vectors and a scalar. The C compiler spills sums unless one more register is free.
+    return min((block(v, r) for v, r in shapes if v * r + v + 2 <= registers), key=with_stalls)
 
 
 def _pieces(whole: int, size: int) -> list[tuple[int, int]]:
