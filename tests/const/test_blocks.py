@@ -15,6 +15,7 @@ from const.calls import searches
 from const.jit import tiled
 from const.jit.tiled import inspection
 from const.native import machine
+from const.passes import split_blocks
 from const.storage import blocks, packing, survey
 from const.storage.tiles import Nonzeros
 
@@ -37,6 +38,12 @@ def on_tiles(text, *operands, **options):
 def no_history():
     """Or an operand might wait for its search, because of what another test has taught."""
     searches.history.cache_clear()
+
+
+@pytest.fixture(autouse=True)
+def tiles_always_pay(monkeypatch):
+    """These operands are small, and which route is faster for them depends on the machine."""
+    monkeypatch.setattr(split_blocks, "GAIN", 0)
 
 
 def fill(tensor):
@@ -242,6 +249,7 @@ def test_inspections_are_kept_within_their_bound(monkeypatch):
     monkeypatch.setattr(inspection, "_kept", {})
     monkeypatch.setattr(inspection, "capacity", lambda: 1 << 22)
     for seed in range(12):
+        searches.history.cache_clear()
         on_tiles(SQUARE, *[const.Tensor(ragged(seed))] * 2)
     *earlier, _ = inspection._kept.values()
     assert 0 < len(earlier) < 11 and sum(each.nbytes for each in earlier) <= 1 << 22
