@@ -110,7 +110,7 @@ class Tensor(libraries.Handle):
     @untraced
     def with_data(self, values: Any) -> Tensor:
         """The same coordinates with a copy of other values, in the order of `data`. It shares plans and packings."""
-        given = libraries.adopt(values, "the values")
+        given = libraries.adopt(values, "the array of values")
         if isinstance(given, Sparse):
             raise Error("the values must be an array, such as the data of a Tensor, but they are a sparse tensor")
         return _holding(with_values(self._data, given))

@@ -10,6 +10,7 @@ import math
 from dataclasses import dataclass, replace
 
 from const.dialects import tiles
+from const.dialects.diagnostics import Error
 from const.dialects.extents import Mode
 from const.dialects.notation import Assign, Declaration, Extent, Ref, fresh, with_operands, within
 from const.dialects.tn import Network
@@ -30,6 +31,8 @@ class SplitBlocks(Pass):
     large_only: bool = False  # leaves alone what is done in about a millisecond with no compiler
 
     def run(self, module: Network, remark: Remark) -> Network:
+        if self.size == 0:
+            raise Error("the size of a tile must be at least 1", module.at)
         if not (self.size or any(tensor.fill for tensor in module.inputs)) or tiles.is_split(module):
             return module
         if reason := _obstacle(module, needs_hints=not self.size):

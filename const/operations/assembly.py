@@ -70,7 +70,7 @@ def _read(number: int, pair: Any, shape: Shape) -> GivenBlock:
                 sides.append(keys.single(item, mode, shape[mode]))
                 continue
             else:
-                side = _listed(item, mode, shape[mode])
+                side = _listed(_flat(item, mode - len(shape)), mode, shape[mode])
             sides.append(side)
             wanted.append(len(side))
         values = given if type(given) is np.ndarray and is_held_exactly(given.dtype) else _array(given)
@@ -96,6 +96,11 @@ def _within(item: slice, mode: int, extent: int) -> range:
         if bound is not None and not low <= bound <= high:
             raise BadIndex(f"{item} runs outside mode {mode}, of extent {extent}")
     return run
+
+
+def _flat(item: Array, axis: int) -> Array:
+    """An array of `numpy.ix_` runs along the axis of its own mode, which is counted from the end."""
+    return item.ravel() if item.ndim >= -axis and item.size == item.shape[axis] else item
 
 
 def _listed(item: Array, mode: int, extent: int) -> Array:

@@ -128,8 +128,9 @@ def test_the_pattern_of_an_input_has_its_stored_zeros_and_no_padding():
 def test_padding_spreads_no_infinity(value, format):
     a, b = (scipy.sparse.csr_array(np.abs(ragged(seed, 2200, 0.02))) for seed in (0, 1))
     a.data[a.nnz // 2] = value
-    result = on_tiles(SQUARE, const.Tensor(a), const.Tensor(b), format=format)
-    np.testing.assert_array_equal(dense(result), (a @ b).toarray())
+    kernel = const.compile(SQUARE, format=format)
+    np.testing.assert_array_equal(dense(kernel(const.Tensor(a), const.Tensor(b))), (a @ b).toarray())
+    assert "Its result on tiles was not all finite" in kernel.explain()
 
 
 def test_a_quotient_is_zero_on_padding_and_infinite_where_its_divisor_is_absent():
@@ -164,7 +165,7 @@ def test_patterns_with_too_many_products_take_the_route_for_entries(monkeypatch)
     monkeypatch.setattr(inspection, "MOST_PRODUCTS", 10)
     kernel, a = const.compile(SQUARE), ragged(17)
     assert_matches(dense(kernel(const.Tensor(a), const.Tensor(a))), a @ a)
-    assert "products of tiles" not in kernel.explain()
+    assert "Its patterns did not suit tiles" in kernel.explain()
 
 
 @pytest.mark.parametrize("order", ["C", "F"])

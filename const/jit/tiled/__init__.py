@@ -63,16 +63,15 @@ class TiledExecutable:
         self._places = {t.name: self.planned.places[t.copy or t.name] for t in schedule.inputs}
         self._sparse = {t.name: self._places[t.name] for t in schedule.inputs if t.sparse and t.order}
         self._forms = [(name, self._places[name], is_pattern) for name, is_pattern in tiles.operands(schedule)]
-        self._known: dict[
-            tuple[int, ...], object
-        ] = {}  # for the serial numbers of some patterns, their inspection's key
+        self._known: dict[tuple[int, ...], object] = {}  # the key of an inspection, by its patterns' serial numbers
         self._figures: tuple[int, float] | None = None  # the products and the multiplications of the latest call
+        self._fell_back = False  # whether that ran on entries after all
 
     @within_memory
     def __call__(self, operands: Sequence[Operand], threads: int | None, out: Array | None = None) -> Operand:
         found = self._inspection(operands)
-        self._figures = (found.products, found.work) if found else None
         result = self._run(found, operands, count(threads)) if found else None
+        self._figures, self._fell_back = (found.products, found.work) if found else None, result is None
         return self.on_entries()(operands, threads, out) if result is None else result
 
     def c_source(self) -> str:
@@ -80,6 +79,9 @@ class TiledExecutable:
         return sources.source(self.planned.network, self.planned.schedule).code
 
     def explanation(self) -> str:
+        if self._fell_back:
+            cause = "Its result on tiles was not all finite" if self._figures else "Its patterns did not suit tiles"
+            return f"{self.on_entries().explanation()}\nThe latest call ran on entries. {cause}.\n"
         return sources.explanation_of_tiles(self.plan.schedule, self._figures)
 
     def on_entries(self) -> Executable:

@@ -105,7 +105,7 @@ def test_coordinates_are_as_narrow_as_their_extents_allow():
         (((0, True), 1), "not by bool"),
         (((0, [True]), [1]), "a mask of length 1"),
         (((0, [0.5]), [1]), "holds float64"),
-        (((0, [[0]]), [1]), "must have one axis"),
+        (((0, [[0], [1]]), [1, 1]), "must have one axis"),
         (((0, 0), "a"), "not supported"),
         (((0, 0), None), "NoneType"),
         (((0, [0]), Tensor([1])), "must be an array"),
@@ -125,3 +125,8 @@ def test_a_bad_block_is_named(pair, message):
 def test_bad_arguments(blocks, shape, message):
     with pytest.raises(Error, match=message):
         Tensor.from_blocks(blocks, shape)
+
+
+def test_the_index_that_takes_a_block_out_puts_it_in():
+    index, block = (1, *np.ix_([2, 0], [3, 1, 0])), np.arange(1.0, 7).reshape(2, 3)
+    np.testing.assert_array_equal(Tensor.from_blocks([(index, block)], (2, 3, 4))[index].to_numpy(), block)
