@@ -260,6 +260,8 @@ def test_any_mixture_of_routes(rng):
     def at_random(sparsity, always_compile):
         def route(name, statement):
             joins = all({*statement.target.indices} <= {*term.indices} for term in statement.terms)
+            if any(ref.pattern for ref in statement.operands):  # A dense array has lost its pattern.
+                return JOIN if joins else routes.InKernel(name)
             return routes.InKernel(name) if rng.random() < 0.03 else pick(rng, [BLAS, JOIN if joins else BLAS])
 
         return {name: route(name, statement) for name, statement in sparsity.network.producers.items()}

@@ -247,7 +247,7 @@ def test_a_quick_run_of_blocks_fills_every_column(capsys):
 def test_blocks_sums_up_by_family_and_counts_a_failure(monkeypatch, capsys):
     found = {
         "local/residual/12": {"ours": 1, "theirs": 2, "rival": "loop"},
-        "local/residual/48": {"ours": 5, "theirs": 40, "rival": "loop", "two threads": 4},
+        "local/residual/48": {"ours": 5, "theirs": 40, "rival": "loop", "two threads": 1.25},
         "matrix/pruned": {"failure": "no answer"},
     }
     monkeypatch.setattr(blocks, "_in_a_process", lambda name, quick: found[name])

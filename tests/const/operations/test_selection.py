@@ -212,7 +212,7 @@ def test_a_result_that_cannot_fit_is_refused():
         ("'a'", "not by str"),
         ("{0}", "not by set"),
         ("[slice(None)]", "holds object"),
-        ("[[0], [0, 1]]", "no array of integers"),
+        ("[[0], [0, 1]]", "must be an integer or an array of them"),
         ("Tensor([1])", "the Tensor in the index"),
         ("[True]", "a mask of length 1 does not fit mode 0, of extent 2"),
         ("np.ones((2, 3), bool)", "one axis"),
