@@ -38,6 +38,7 @@ TARGET, NUMBERS, COUNT, ADDS, CHECKS, STRIDES = map(
 )
 ROWS, SUM, PART, CHECK, N = map(Variable, ("rows", "sum", "part", "check", "n"))
 READS = Pointer(VALUE, writable=False)
+X, Y = Variable("x"), Variable("y")  # a row of the target, and a lane
 SHORT_SUM = 7  # turns, up to which the innermost loop is written out. With more, GCC loads a vector anew for each row.
 UNROLLING = 4
 AHEAD = 8192  # bytes
@@ -102,7 +103,7 @@ class TileProduct:
 
     def _block(self, outer: dict[Variable, Axis], part: int) -> imp.Block:
         """The real or the imaginary part of the target's rows and lanes."""
-        x, y, lane, row = Variable("x"), Variable("y"), self.lane, self.row
+        lane, row = self.lane, self.row
         vectorizes = self.term.operator.vectorizes and lane.extent > 1 and max(lane.factors) <= 1
         vectors = self.arithmetic.vectors(lane.extent) if vectorizes else lane.extent
         jammed, rows, _ = register_block(self.arithmetic.machine, vectors, row.extent)
@@ -111,17 +112,17 @@ class TileProduct:
         # A sign within the loops would cost an instruction on each turn, so the negative products are summed first.
         for sign, scale in ((-1, -1), (1, self.term.coefficient)):
             if parts := [planes for each, planes in self._real_terms(part) if each == sign]:
-                cell.append(self._sum(outer | {x: row, y: lane}, parts, is_few))
+                cell.append(self._sum(outer | {X: row, Y: lane}, parts, is_few))
             if scale != 1 and len(cell) > 1:
                 cell.append(Store(SUM, call("*", Cast(VALUE, Number(scale)), SUM)))
-        cell += Branch(ADDS, (_adding(SUM, ROWS[x][y]),)), Store(ROWS[x][y], SUM)
+        cell += Branch(ADDS, (_adding(SUM, ROWS[X][Y]),)), Store(ROWS[X][Y], SUM)
         cell += [_adding(CHECK, SUM)] * self.is_result
-        column: imp.Block = (Loop(x.name, ZERO, Number(row.extent), tuple(cell), (Directive(JAM, (Number(rows),)),)),)
+        column: imp.Block = (Loop(X.name, ZERO, Number(row.extent), tuple(cell), (Directive(JAM, (Number(rows),)),)),)
         if self.is_result:
-            column = Let(CHECK.name, VALUE, ZERO, VAR), *column, _adding(CHECKS[y], CHECK)
+            column = Let(CHECK.name, VALUE, ZERO, VAR), *column, _adding(CHECKS[Y], CHECK)
         asked = Directive(JAM, (Number(jammed),)), *[Directive(VECTORIZE)] * vectorizes
         start = TARGET + sum((index * axis.target for index, axis in outer.items()), self.plane if part else ZERO)
-        return *self._rows(start), Loop(y.name, ZERO, Number(lane.extent), column, asked)
+        return *self._rows(start), Loop(Y.name, ZERO, Number(lane.extent), column, asked)
 
     def _rows(self, start: Expression) -> imp.Block:
         """Names the target's rows, so that the rewrites can tell them apart."""
@@ -136,13 +137,10 @@ class TileProduct:
         """With too few sums to keep the multipliers busy, each product has its own, so that several can overlap."""
         summed = {Variable(f"k{n or ''}"): axis for n, axis in enumerate(self.summed)}
         total, turn = PART if is_few and summed else SUM, list[imp.Statement]()
+        starts, offsets = zip(*(self._factor(n, summed | kept) for n in range(len(self.arrays))))
         for planes in parts:
-            values = [
-                array[
-                    sum((i * a.factors[n] for i, a in (summed | kept).items() if a.factors[n]), Number(plane * cells))
-                ]
-                for n, (array, plane, cells) in enumerate(zip(self.arrays, planes, self.cells))
-            ]
+            each = zip(self.arrays, offsets, planes, self.cells)
+            values = [array[sum(own, Number(plane * cells))] for array, own, plane, cells in each]
             if self.term.is_product:  # the scalars first, so that their product is the same for every lane
                 value = chained("*", (x for _, x in sorted(zip(self.lane.factors, values), key=lambda pair: pair[0])))
             else:
@@ -150,15 +148,15 @@ class TileProduct:
             turn += _loops(summed, (_adding(total, value),), unrolls=True)
         if total is PART:
             turn = [Let(PART.name, VALUE, ZERO, VAR), *turn, _adding(SUM, PART)]
-        found = (
-            Let(
-                array.name,
-                READS,
-                Variable(f"{array.name}_tiles") + Cast(INDEX, NUMBERS[N * len(self.arrays) + n]) * size,
-            )
-            for n, (array, size) in enumerate(zip(self.arrays, (cells * self.arithmetic.parts for cells in self.cells)))
-        )
-        return Loop(N.name, ZERO, COUNT, (*found, *self._prefetches(), *turn))
+        return Loop(N.name, ZERO, COUNT, (*starts, *self._prefetches(), *turn))
+
+    def _factor(self, n: int, axes: dict[Variable, Axis]) -> tuple[Let, list[Expression]]:
+        """A pointer into a factor's tile, and each loop's offset from it. A row of scalars is read from its start."""
+        offsets = {index: index * axis.factors[n] for index, axis in axes.items() if axis.factors[n]}
+        row = offsets.pop(X) if self.row.factors[n] > 1 and not self.lane.factors[n] else ZERO
+        name, number = self.arrays[n].name, Cast(INDEX, NUMBERS[N * len(self.arrays) + n])
+        start = Variable(f"{name}_tiles") + number * (self.cells[n] * self.arithmetic.parts) + row
+        return Let(name, READS, start), [*offsets.values()]
 
     def _prefetches(self) -> Iterator[imp.Statement]:
         """An input whose tiles are each read once is read in order. Small tiles then come faster if asked for early."""

@@ -11,7 +11,18 @@ from dataclasses import dataclass, replace
 from const.dialects import imp
 from const.dialects.imp import CONST, VAR, Directive, Let, Loop
 from const.dialects.imp.directives import AHEAD, DYNAMIC, JAM, STATIC, UNROLLED, VECTORIZE, directive
-from const.dialects.imp.expressions import INDEX, ONE, ZERO, Expression, FixedArray, Number, Variable, call
+from const.dialects.imp.expressions import (
+    INDEX,
+    ONE,
+    ZERO,
+    Call,
+    Expression,
+    FixedArray,
+    Number,
+    Pointer,
+    Variable,
+    call,
+)
 from const.dialects.imp.names import Names
 from const.dialects.imp.walks import expressions_of, mentioned, substituted, walk, with_blocks
 from const.passes.rewrites.base import Fresh, Rewrite, scoped
@@ -93,7 +104,12 @@ def _tile(loop: Loop, first: Expression, size: Variable, room: Variable) -> imp.
         while block:
             statement, block = block[0], block[1:]
             is_shared = varying.isdisjoint(mentioned(*expressions_of(statement)))
-            if isinstance(statement, Let) and (statement.kind == VAR or not is_shared):
+            if isinstance(statement, Let) and (moving := _moving(statement, first + turn, varying)):
+                # With a pointer for each turn, the C compiler would keep all their offsets, and run out of registers.
+                (base, stride), pointer = moving, Variable(statement.name)
+                done.append(replace(statement, value=base + first * stride))
+                block = substituted(block, {pointer: pointer + turn * stride})
+            elif isinstance(statement, Let) and (statement.kind == VAR or not is_shared):
                 cell = Variable(statement.name)[turn]
                 done.append(replace(statement, type=FixedArray(statement.type, room), value=None, kind=VAR))
                 done += [for_each(imp.Store(cell, statement.value))] if statement.value else []
@@ -106,3 +122,11 @@ def _tile(loop: Loop, first: Expression, size: Variable, room: Variable) -> imp.
         return tuple(done)
 
     return jammed(substituted(loop.body, {turn: first + turn}))
+
+
+def _moving(let: Let, index: Expression, varying: set[str]) -> tuple[Expression, Expression] | None:
+    """The base and the stride of a pointer that moves evenly with the index, and with nothing else that varies."""
+    match let:
+        case Let(type=Pointer(), value=Call("+", (base, Call("*", (moved, Number() as stride)))), kind=imp.LET):
+            return (base, stride) if moved == index and varying.isdisjoint(mentioned(base)) else None
+    return None
