@@ -16,6 +16,7 @@ from const.dialects.imp.expressions import (
     ONE,
     ZERO,
     Call,
+    Element,
     Expression,
     FixedArray,
     Number,
@@ -24,7 +25,7 @@ from const.dialects.imp.expressions import (
     call,
 )
 from const.dialects.imp.names import Names
-from const.dialects.imp.walks import expressions_of, mentioned, substituted, walk, with_blocks
+from const.dialects.imp.walks import expressions_of, mentioned, parts_in, substituted, walk, with_blocks
 from const.passes.rewrites.base import Fresh, Rewrite, scoped
 from const.passes.rewrites.dependence import Effects
 
@@ -104,11 +105,12 @@ def _tile(loop: Loop, first: Expression, size: Variable, room: Variable) -> imp.
         while block:
             statement, block = block[0], block[1:]
             is_shared = varying.isdisjoint(mentioned(*expressions_of(statement)))
-            if isinstance(statement, Let) and (moving := _moving(statement, first + turn, varying)):
+            moving = _moving(statement, first + turn, varying)
+            if isinstance(statement, Let) and moving and (cells := _cells(Variable(statement.name), block)):
                 # With a pointer for each turn, the C compiler would keep all their offsets, and run out of registers.
-                (base, stride), pointer = moving, Variable(statement.name)
+                base, stride = moving
                 done.append(replace(statement, value=base + first * stride))
-                block = substituted(block, {pointer: pointer + turn * stride})
+                block = substituted(block, {each: each.array[each.subscript + turn * stride] for each in cells})
             elif isinstance(statement, Let) and (statement.kind == VAR or not is_shared):
                 cell = Variable(statement.name)[turn]
                 done.append(replace(statement, type=FixedArray(statement.type, room), value=None, kind=VAR))
@@ -124,9 +126,16 @@ def _tile(loop: Loop, first: Expression, size: Variable, room: Variable) -> imp.
     return jammed(substituted(loop.body, {turn: first + turn}))
 
 
-def _moving(let: Let, index: Expression, varying: set[str]) -> tuple[Expression, Expression] | None:
+def _moving(statement: imp.Statement, index: Expression, varying: set[str]) -> tuple[Expression, Expression] | None:
     """The base and the stride of a pointer that moves evenly with the index, and with nothing else that varies."""
-    match let:
+    match statement:
         case Let(type=Pointer(), value=Call("+", (base, Call("*", (moved, Number() as stride)))), kind=imp.LET):
             return (base, stride) if moved == index and varying.isdisjoint(mentioned(base)) else None
     return None
+
+
+def _cells(pointer: Variable, block: imp.Block) -> list[Element]:
+    """Those that a block reads through a pointer. There are none if it uses the pointer in any other way."""
+    cells = [each for each in parts_in(block) if isinstance(each, Element) and each.array == pointer]
+    rest = substituted(block, {each: each.subscript for each in cells})
+    return [] if pointer in parts_in(rest) else cells
