@@ -23,9 +23,10 @@ class BlockSparsity(Sparsity):
         self._lengths = {index: self._length(dimension.modes) for index, dimension in each.items()}
 
     def _length(self, modes: Iterable[Mode]) -> float:
-        """That of the blocks along a dimension, in the operand that has the longest."""
-        hints = ((size, shares[m]) for name, m in modes for shares, size in self.network.tensors[name].fill)
-        return max((size * share / 100 for size, share in hints if share >= FULL), default=1.0)
+        """That of the blocks along a dimension. Where two operands meet, a run of terms ends with the shorter block."""
+        hinted = ((fill, m) for name, m in modes if (fill := self.network.tensors[name].fill))
+        each = ([size * shares[m] / 100 for shares, size in fill if shares[m] >= FULL] for fill, m in hinted)
+        return min(map(max, filter(None, each)), default=1.0)
 
     def scattered(self, summed: IndexSet) -> float:
         return 1 / math.prod(self._lengths[index] for index in sorted(summed))
