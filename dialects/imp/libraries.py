@@ -58,6 +58,7 @@ COMMON = (
             "LANES_IN(i64) i64 const",
             "VECTORS_IN(i64) i64 const",
             "ADD_LANES(vector) value pure",
+            "LANES_HELD(vector) vector pure",
         ),
     ),
     CLibrary(

@@ -39,7 +39,7 @@ TARGET, NUMBERS, COUNT, ADDS, CHECKS, STRIDES = map(
 ROWS, SUM, PART, CHECK, N = map(Variable, ("rows", "sum", "part", "check", "n"))
 READS = Pointer(VALUE, writable=False)
 X, Y = Variable("x"), Variable("y")  # a row of the target, and a lane
-SHORT_SUM = 7  # turns, up to which the innermost loop is written out. With more, GCC loads a vector anew for each row.
+SHORT_SUM = 7  # turns, up to which the innermost loop is written out
 UNROLLING = 4
 AHEAD = 8192  # bytes
 

@@ -106,6 +106,15 @@ def _scattered(expression: Expression, lane: Variable, names: Names) -> Expressi
     return expression
 
 
+def _with_shared_rows(value: Expression, target: Expression) -> Expression:
+    """If the target is one of several local rows, a row that is read for each of them is loaded once, and held."""
+    match target:
+        case Element(Element(_, Variable(turn)), _):
+            shared = (each for each in parts(value) if isinstance(each, Vector) and turn not in mentioned(each))
+            return replaced(value, {each: call("LANES_HELD", each) for each in shared})
+    return value
+
+
 class _Row:
     """Makes the code for one store of a loop. The turns are independent, so each store can have a loop of its own."""
 
@@ -120,7 +129,7 @@ class _Row:
         count = covering(self.type)[2]
         target, value = self._vector(store.target), self._splat(self._vector(store.value))
         if not (isinstance(target, Vector) and target in parts(value)):
-            return *self.hoisted, self._each(count, Store(target, value))
+            return *self.hoisted, self._each(count, Store(target, _with_shared_rows(value, target)))
         # The lanes that the last vector shares with its neighbour must be read before that is written.
         last = self.fresh("last")
         first = Let(last.name, self.type, self._last(value))
