@@ -17,7 +17,7 @@ from const.storage.columns import starts
 from const.storage.formats import Coo, Packed
 from const.storage.statistics import sample
 
-SIZES = (3, 4, 8, 16, 24, 32, 48, 64)  # of tiles, which are measured along with that of the commonest block
+SIZES = (3, 4, 8, 12, 16, 24, 32, 48, 64)  # of tiles, which are measured along with that of the commonest block
 LARGEST = 128
 FEWEST = 1 << 11  # entries, below which blocks are not worth a search
 CHUNK = 1 << 17  # entries that go through NumPy at once, so that they stay in the cache
