@@ -62,7 +62,7 @@ def _time(network: Network) -> float:
     """That of one kernel, or less if a step is a large dense product, since that will go to BLAS."""
     binary = without_repeats(network)
     sparsity, whole = Sparsity(with_global_names(binary)), _in_a_kernel(binary)
-    if BLAS not in routes.choose(sparsity, always_compile=True).values():
+    if BLAS not in routes.choose(sparsity, always_compile=True).values():  # This spares most networks the cutting.
         return whole
     cut = Partition(always_compile=True).run(binary, print)
     dense = sum(

@@ -14,9 +14,10 @@ from const.calls.plans import Runnable
 from const.dialects.semirings import Semiring
 from const.jit import hints, rings
 from const.jit.hints import Summary
-from const.requests import Request, subscripts
+from const.requests import Parameter, Request, subscripts
 from const.storage.arrays import Array
 from const.storage.patterns import Deferred, Pattern, Valued, pattern_of
+from const.storage.recent import with_latest
 from const.storage.sparse import Operand, Sparse, from_array, in_rows, screened, without
 
 KNOWN = 16  # the calls that one pattern remembers
@@ -46,24 +47,20 @@ def prepare(request: Request, given: Sequence[Any], kept: bool = True) -> Prepar
     """Adopts, describes, plans and builds. Without `kept`, even a Tensor is taken to be for this call alone."""
     if not kept or not (seen := _by_sight(request, given)):
         return _described(request, given, kept)
-    operands, example, known, key = seen
-    if (executable := known.get(key)) is not None:
+    operands, example, memo, key = seen
+    if (executable := memo.get("calls", {}).get(key)) is not None:
         return Prepared(executable, operands, example)
     call = _described(request, given, kept)
     is_as_given = not call.executable.absent and all(map(operator.is_, call.operands, operands))
     if call.is_settled and is_as_given:
-        if len(known) >= KNOWN:
-            known.clear()
-        known[key] = call.executable
+        memo["calls"] = with_latest(memo.get("calls", {}), key, call.executable, KNOWN)
     return call
 
 
-def _by_sight(
-    request: Request, given: Sequence[Any]
-) -> tuple[list[Operand], object, dict[object, Runnable], object] | None:
+def _by_sight(request: Request, given: Sequence[Any]) -> tuple[list[Operand], object, dict[object, Any], object] | None:
     """A call on Tensors and arrays is like an earlier one if their patterns and shapes are, which is quick to tell.
 
-    This gives the operands, the first sparse one as it was given, the calls that its pattern knows, and this one's key.
+    This gives the operands, the first sparse one as it was given, the memo of its pattern, and the call's key.
     """
     operands: list[Operand] = []
     key: list[object] = [request]
@@ -81,57 +78,59 @@ def _by_sight(
         else:
             return None
         operands.append(x)
-    return None if example is None else (operands, example, memo.setdefault("calls", {}), tuple(key))
+    return None if example is None else (operands, example, memo, tuple(key))
 
 
 def _described(request: Request, given: Sequence[Any], kept: bool) -> Prepared:
-    parameters = requests.parameters(request)
-    if len(given) != len(parameters):
-        subscripts.explicit(
-            request.text, [()] * (len(given) - request.pattern)
-        )  # It raises the error about their number.
+    parameters, ring = requests.parameters(request), requests.ring(request)
+    if len(given) != len(parameters):  # This raises the error about their number.
+        subscripts.explicit(request.text, [()] * (len(given) - request.pattern))
     operands: list[Operand] = []
     summaries: list[Summary] = []
     first: list[int] = []  # for each operand, the first place that the same object has
     seen: dict[int, int] = {}
     uses: dict[int, int] = {}  # how often the network names each sparse operand, by its first place
-    example, converts, ring = None, False, requests.ring(request)
-    for n, (x, (label, indices, mentions)) in enumerate(zip(given, parameters)):
-        earlier = seen.setdefault(id(x), n)
-        first.append(earlier)
+    for n, (x, parameter) in enumerate(zip(given, parameters)):
+        first.append(earlier := seen.setdefault(id(x), n))
         if earlier < n:
             operand, summary = operands[earlier], summaries[earlier]
         else:
-            if ring.absent:
-                operand = _in_semiring(libraries.adopt(x, label, indices), ring, request.dtype)
-            else:
-                operand = libraries.adopt(x, label, indices, request.dtype)
-            if request.pattern and n == len(given) - 1 and isinstance(operand, Sparse) and operand.shape:
-                operand = pattern_of(operand).ones  # Its own values may not fit the result's type.
-            is_ours = kept and isinstance(x, libraries.OURS)
-            is_kept = is_ours or (kept and isinstance(operand, Deferred))  # whose pattern is remembered
-            dtype = getattr(x, "dtype", None)
-            summary = hints.summary(operand, dtype if isinstance(dtype, np.dtype) else operand.dtype, is_kept)
-            if example is None and summary.statistics:
-                example, converts = x, not is_ours
+            operand = _adopted(x, parameter, ring, request.dtype, is_mask=request.pattern and n == len(given) - 1)
+            summary = _summary(x, operand, kept)
         if summary.statistics:  # Only a sparse operand has any.
-            uses[earlier] = uses.get(earlier, 0) + mentions
+            uses[earlier] = uses.get(earlier, 0) + parameter.uses
         operands.append(operand)
         summaries.append(summary)
-    if sum(uses.values()) > 1:
+    if is_joined := sum(uses.values()) > 1:
         for n, count in uses.items():
             # A close look costs a few passes over the entries, which takes a third use or a later call to repay.
             thorough = count > 2 or (kept and isinstance(given[n], libraries.OURS))
             summaries[n] = hints.with_structure(summaries[n], operands[n], thorough)
-    description, executable = plans.Description(request, tuple(summaries), tuple(first), converts), None
-    is_joined = sum(uses.values()) > 1
-    if has_blocks := bool(uses) and requests.multiplies(request) and hints.seem_blocked(summaries, operands, is_joined):
-        executable = searches.on_tiles(description, operands)
-    is_settled = executable is not None or not has_blocks
-    executable = executable or plans.executable(description, tuple([operand.shape for operand in operands]))
+    example = given[min(uses)] if uses else None
+    converts = bool(uses) and not (kept and isinstance(example, libraries.OURS))
+    description = plans.Description(request, tuple(summaries), tuple(first), converts)
+    has_blocks = bool(uses) and requests.multiplies(request) and hints.seem_blocked(summaries, operands, is_joined)
+    searched = searches.on_tiles(description, operands) if has_blocks else None
+    executable = searched or plans.executable(description, tuple([operand.shape for operand in operands]))
     if ring.absent:
         operands = [rings.for_type(operand, ring, executable.dtype) for operand in operands]
-    return Prepared(executable, operands, example, is_settled)
+    return Prepared(executable, operands, example, is_settled=searched is not None or not has_blocks)
+
+
+def _adopted(x: Any, parameter: Parameter, ring: Semiring, dtype: np.dtype[Any] | None, is_mask: bool) -> Operand:
+    if ring.absent:
+        operand = _in_semiring(libraries.adopt(x, parameter.label, parameter.indices), ring, dtype)
+    else:
+        operand = libraries.adopt(x, parameter.label, parameter.indices, dtype)
+    if is_mask and isinstance(operand, Sparse) and operand.shape:
+        return pattern_of(operand).ones  # Its own values may not fit the result's type.
+    return operand
+
+
+def _summary(x: Any, operand: Operand, kept: bool) -> Summary:
+    is_remembered = kept and (isinstance(x, libraries.OURS) or isinstance(operand, Deferred))
+    dtype = getattr(x, "dtype", None)
+    return hints.summary(operand, dtype if isinstance(dtype, np.dtype) else operand.dtype, is_remembered)
 
 
 def _in_semiring(operand: Operand, ring: Semiring, dtype: np.dtype[Any] | None) -> Operand:

@@ -14,6 +14,7 @@ from const.calls import plans
 from const.calls.plans import Description, Runnable
 from const.jit.tiled import TiledExecutable
 from const.storage.blocks import Fill
+from const.storage.recent import with_latest
 from const.storage.sparse import Operand, Sparse
 
 FEW_CALLS = 8
@@ -38,7 +39,7 @@ def on_tiles(description: Description, operands: Sequence[Operand]) -> Runnable 
     """What computes the call, given the operands' blocks. None if they have not yet earned a search."""
     past, patterns = history(description), tuple([x.serial for x in operands if isinstance(x, Sparse)])
     count = past.calls.get(patterns, 0) + 1
-    past.calls = dict([*past.calls.items()][1 - COUNTED :]) | {patterns: count}
+    past.calls = with_latest(past.calls, patterns, count, COUNTED)
     if count < past.wait:
         return None
     past.calls[patterns] = 1 << 62  # They have been searched, and need never wait again.

@@ -56,7 +56,7 @@ def partitioned(network: Network, schedule: str, always_compile: bool) -> Networ
     def cut() -> Network:
         from const.passes import binarize, cse, manager, partition, push_masks
 
-        passes = [
+        passes = [  # Those of `pipelines` would import the solver, which a small call never needs.
             push_masks.PushMasks(beyond_fusion=True),
             binarize.Binarize(),
             cse.Cse(),

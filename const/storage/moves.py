@@ -74,7 +74,7 @@ def borrowed(array: Array) -> Cells:
 
 
 def aligned(count: int, dtype: np.dtype[Any], zeros: bool) -> tuple[Array, int]:
-    """An array that starts on a cache line, and its address."""
+    """An array that starts on a cache line, and its address. The cell after its last one is readable too."""
     raw = allocate((count + ALIGNMENT // dtype.itemsize,), dtype, "the tiles of a tensor", zeros)
     skipped = -(start := address(raw)) % ALIGNMENT
     return raw[skipped // dtype.itemsize :][:count], start + skipped

@@ -136,9 +136,12 @@ class Sparse:
 
     def stored(self) -> Coo:
         """Like `entries`, but with the zeros that are entries."""
-        if not self.keeps_zeros and (self.padded or not self.shape):
-            return self.entries()
-        return _listed(self._in_layout(tuple(range(self.ndim)), None))
+        return self.entries() if self._drops_zeros else _listed(self._in_layout(tuple(range(self.ndim)), None))
+
+    @property
+    def _drops_zeros(self) -> bool:
+        """Whether no zero that it holds is an entry."""
+        return not self.keeps_zeros and (self.padded or not self.shape)
 
     def unsorted(self) -> Coo:
         """The stored entries as they lie, perhaps with duplicates."""
@@ -149,9 +152,7 @@ class Sparse:
         """Those of the stored entries. They are kept, and must not be changed."""
         if "values" not in self.memo:
             tree = self._in_layout(tuple(range(self.ndim)), None)
-            has_padding = (not self.keeps_zeros and (self.padded or not self.shape)) or tree.format.levels[-1:] == (
-                DENSE,
-            )
+            has_padding = self._drops_zeros or tree.format.levels[-1:] == (DENSE,)
             self.memo["values"] = tree.values[tree.values != 0] if has_padding else tree.values
         found: Array = self.memo["values"]
         return found

@@ -14,6 +14,7 @@ from const.storage.formats import Coo
 from const.storage.memory import allocate, within_memory
 from const.storage.moves import Cells, Moves, Pool
 from const.storage.patterns import Deferred, Pattern, Valued, pattern_of
+from const.storage.recent import with_latest
 from const.storage.sparse import Sparse
 from const.storage.tiles import Nonzeros, TileSet
 
@@ -100,14 +101,16 @@ def with_values(tensor: Sparse, given: Array) -> Sparse:
         raise Error(f"the values have shape {given.shape}, but the tensor's data has shape ({count},)")
     if not pattern:
         return Sparse(Coo((), (), given.astype(value_type(given.dtype))), absent=tensor.absent)
-    placing, threads = pattern.memo.get("last placing", (None, 1))
+    placing = pattern.memo.get("last placing")
     if placing and placing.moves.dtype == given.dtype and not tensor.absent:
-        return Scattered(pattern, given, placing, threads)
+        return Scattered(pattern, given, placing, pattern.memo.get("last threads", 1))
     return Valued(pattern, given.copy(), tensor.absent)
 
 
 def packed(tensor: Sparse, tiles: TileSet, threads: int) -> Cells:
     """A tensor in a set of tiles that holds all of its entries. It keeps them, like a layout."""
+    if isinstance(tensor, Valued):
+        tensor.pattern.memo["last threads"] = threads  # which will also move the pattern's next values
     try:
         found: Cells = tensor.memo["tilings"][tiles.digest]
     except KeyError:
@@ -119,8 +122,8 @@ def _packed(tensor: Sparse, tiles: TileSet, threads: int) -> Cells:
     if isinstance(tensor, Tiled) and tensor.tiles.digest == tiles.digest:
         return tensor.cells
     if isinstance(tensor, Deferred):
-        placing = _placing(pattern := tensor.valued.pattern, tiles)
-        pattern.memo["last placing"] = placing, threads
+        pattern = tensor.valued.pattern
+        placing = pattern.memo["last placing"] = _placing(pattern, tiles)
         return placing.scattered(tensor.values(), threads)
     coo, cells = tensor.unsorted(), Cells(*moves.aligned(tiles.pool.count, tiles.pool.dtype, zeros=True))
     if _written(coo.coords, coo.values, tiles, cells.array) < len(coo.values):  # Packing adds up the duplicates.
@@ -152,5 +155,5 @@ def _remembered(memo: dict[object, Any], tiles: TileSet, find: Callable[[], T]) 
     """What a tensor or a pattern keeps for a set of tiles. Each partner may bring another, so only a few stay."""
     known: dict[bytes, T] = memo.get("tilings", {})
     if (found := known.get(tiles.digest)) is None:
-        memo["tilings"] = dict([*known.items()][1 - KEPT :]) | {tiles.digest: (found := find())}
+        memo["tilings"] = with_latest(known, tiles.digest, found := find(), KEPT)
     return found

@@ -10,6 +10,7 @@ tasks    the first step of each task. A task runs on one thread, which has fused
 stages   the first task of each stage. Its tasks are independent, and all end before the next stage starts.
 sizes    the tiles of each intermediate, and then the stride of each level of a dense result
 
+A vector may reach one cell past the last tile of an array, so that cell must be readable. Its value does not matter.
 Padding is zero, and zero times an infinity is NaN. So the kernel tells by its status if the result is not all finite.
 """
 
@@ -132,7 +133,7 @@ class _TileLowering:
                 create.append(Let(stride.name, INDEX, (count + (LINE_CELLS - 1)) // LINE_CELLS * LINE_CELLS))
                 own.append(Let(array.name, Pointer(VALUE), memory + call("thread_number") * stride))
                 array, count = memory, call("times", THREADS, stride)
-            create.append(Let(array.name, Pointer(VALUE), call("allocate", count, Variable("VALUE_BYTES"))))
+            create.append(Let(array.name, Pointer(VALUE), call("allocate", count + 1, Variable("VALUE_BYTES"))))
             memories.append(array)
         work: imp.Block = (
             Let(FAILED.name, FLAG, ZERO, VAR),

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from const.dialects import imp, tiles
 from const.dialects.imp import VAR, Branch, Directive, Group, Let, Loop, Store
-from const.dialects.imp.directives import JAM, UNROLL, VECTORIZE
+from const.dialects.imp.directives import JAM, UNROLL, UNROLLED, VECTORIZE
 from const.dialects.imp.expressions import (
     FLAG,
     INDEX,
@@ -36,7 +36,7 @@ from const.passes.planning.blocks.products import Arithmetic, register_block
 TARGET, NUMBERS, COUNT, ADDS, CHECKS, STRIDES = map(
     Variable, ("target", "numbers", "count", "adds", "checks", "strides")
 )
-ROWS, SUM, PART, CHECK, N = map(Variable, ("rows", "sum", "part", "check", "n"))
+ROWS, WIDE, SUM, PART, CHECK, N = map(Variable, ("rows", "wide", "sum", "part", "check", "n"))
 READS = Pointer(VALUE, writable=False)
 X, Y = Variable("x"), Variable("y")  # a row of the target, and a lane
 SHORT_SUM = 7  # turns, up to which the innermost loop is written out
@@ -115,14 +115,28 @@ class TileProduct:
                 cell.append(self._sum(outer | {X: row, Y: lane}, parts, is_few))
             if scale != 1 and len(cell) > 1:
                 cell.append(Store(SUM, call("*", Cast(VALUE, Number(scale)), SUM)))
-        cell += Branch(ADDS, (_adding(SUM, ROWS[X][Y]),)), Store(ROWS[X][Y], SUM)
-        cell += [_adding(CHECK, SUM)] * self.is_result
-        column: imp.Block = (Loop(X.name, ZERO, Number(row.extent), tuple(cell), (Directive(JAM, (Number(rows),)),)),)
+        start = TARGET + sum((index * axis.target for index, axis in outer.items()), self.plane if part else ZERO)
+        across = Directive(JAM, (Number(rows),))
+        along = Directive(JAM, (Number(jammed),)), *[Directive(VECTORIZE)] * vectorizes
+        if (width := self.arithmetic.width(lane.extent)) == lane.extent or not vectorizes:
+            return *self._rows(start), self._storing(tuple(cell), across, along)
+        # The vector reaches past the row. Only the row's own lanes are stored, one by one.
+        summing = Loop(X.name, ZERO, Number(row.extent), (*cell, Store(WIDE[X][Y], SUM)), (across,))
+        return (
+            *self._rows(start),
+            Let(WIDE.name, FixedArray(FixedArray(VALUE, Number(width)), Number(row.extent)), kind=VAR),
+            Loop(Y.name, ZERO, Number(width), (summing,), along),
+            self._storing((Let(SUM.name, VALUE, WIDE[X][Y], VAR),), across, (Directive(UNROLLED),)),
+        )
+
+    def _storing(self, summing: imp.Block, across: Directive, along: tuple[Directive, ...]) -> Loop:
+        """The loops over rows and lanes, with these directives, that store each cell's sum and add it to the checks."""
+        cell = *summing, Branch(ADDS, (_adding(SUM, ROWS[X][Y]),)), Store(ROWS[X][Y], SUM)
+        cell += (_adding(CHECK, SUM),) * self.is_result
+        column: imp.Block = (Loop(X.name, ZERO, Number(self.row.extent), cell, (across,)),)
         if self.is_result:
             column = Let(CHECK.name, VALUE, ZERO, VAR), *column, _adding(CHECKS[Y], CHECK)
-        asked = Directive(JAM, (Number(jammed),)), *[Directive(VECTORIZE)] * vectorizes
-        start = TARGET + sum((index * axis.target for index, axis in outer.items()), self.plane if part else ZERO)
-        return *self._rows(start), Loop(Y.name, ZERO, Number(lane.extent), column, asked)
+        return Loop(Y.name, ZERO, Number(self.lane.extent), column, along)
 
     def _rows(self, start: Expression) -> imp.Block:
         """Names the target's rows, so that the rewrites can tell them apart."""

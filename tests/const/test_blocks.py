@@ -16,7 +16,7 @@ from const.jit import tiled
 from const.jit.tiled import inspection
 from const.native import machine
 from const.passes import split_blocks
-from const.storage import blocks, packing, survey
+from const.storage import blocks, moves, packing, survey
 from const.storage.tiles import Nonzeros
 
 SQUARE = "R(i,j) = A(i,k) * B(k,j)"
@@ -266,6 +266,16 @@ def test_the_bits_do_not_depend_on_the_threads():
     a = const.Tensor(ragged(extent=700) * rng.random((700, 700)))
     one, three = (on_tiles("ik,kl,lj->ij", a, a, a, threads=n).data for n in (1, 3))
     np.testing.assert_array_equal(one, three)
+
+
+def test_new_values_move_on_the_threads_of_the_latest_call(monkeypatch):
+    a, asked, parts = const.Tensor(ragged(extent=700)), [], moves._parts
+    monkeypatch.setattr(moves, "_parts", lambda count, threads: asked.append(threads) or parts(count, threads))
+    for threads in (2, 1, 3):
+        step = a.with_data(a.data)
+        on_tiles(SQUARE, step, step, threads=threads)
+        a.with_data(a.data)
+        assert asked[-1] == threads
 
 
 def test_a_forked_child_reads_a_result_of_several_threads():

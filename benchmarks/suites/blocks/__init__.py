@@ -12,6 +12,7 @@ from __future__ import annotations
 import cmath
 import tempfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any, TypeVar
 
@@ -36,17 +37,19 @@ SECONDS, MEMORY = 150, 8 << 30  # that our first call may take
 FAILED = 0.01  # the speed-up that a job without an answer counts as
 BUDGET = 3.0  # seconds after which a side makes no more calls
 SHORTEST = 0.02  # seconds; a job that takes less on one thread is not timed on two
+CONTROL = 700  # the extent of a dense product that takes about that long
 
 HEADER = (
     *("job", "the best rival", "rival, ms", "ours, ms", "speed-up", "our first call, ms"),
     *("peak of the first call, MB", "peak of a later call, MB", "operands' values, MB", "result's values, MB"),
-    "two threads over one",
+    *("two threads over one", "the machine's own gain"),
 )
 LEGEND = (
     "A peak is how far the resident set rose above its level just before our Tensors were first used, so that of a "
     "later call includes what the first one kept. It can be 0, since packing frees a Tensor's list of coordinates. "
     "The C compiler's process is not counted. The sizes of the operands and of the result are the bytes of their "
-    "values alone, without coordinates: the nonzeros of a sparse tensor, and all of a dense one."
+    "values alone, without coordinates: the nonzeros of a sparse tensor, and all of a dense one. The machine's own "
+    "gain is that of two dense products at once. It is far below 2x while its two processors share one core."
 )
 
 
@@ -112,9 +115,17 @@ def _race(job: Job, check: Callable[[str, Any], None], quick: bool) -> Figures:
     found = {"ours": warm, "first": first, "rival": best, "theirs": theirs}
     if quick or warm > SHORTEST:
         check(f"{contest.OURS} with two threads", ours.call(threads=2))
-        one, two = timing.interleaved([ours.call, partial(ours.call, threads=2)], budget=budget)
-        found["two threads"] = one / two
+        found["two threads"], found["two cores"] = _gains(ours, budget)
     return found | {"first peak": first_peak, "later peak": later_peak}
+
+
+def _gains(ours: Ours, budget: float) -> tuple[float, float]:
+    """Ours from a second thread, and in the same spell that of two dense products, which share nothing."""
+    square = np.ones((CONTROL, CONTROL))
+    with ThreadPoolExecutor(2) as pool:
+        controls = [lambda n=n: [*pool.map(np.matmul, [square] * n, [square] * n)] for n in (1, 2)]
+        one, two, alone, together = timing.interleaved([ours.call, partial(ours.call, 2), *controls], budget=budget)
+    return one / two, 2 * alone / together
 
 
 def _with_peak(run: Callable[[], T], level: int | None) -> tuple[int | None, T]:
@@ -153,7 +164,7 @@ def _row(name: str, found: Figures) -> list[str]:
         report.times(_speedup(found)),
         report.ms(found.get("first")),
         *("" if size is None else report.figure(size / 1e6) for size in sizes),
-        report.times(found.get("two threads")),
+        *(report.times(found.get(key)) for key in ("two threads", "two cores")),
     ]
 
 

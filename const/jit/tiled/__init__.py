@@ -29,6 +29,7 @@ from const.storage.arrays import Array, memory_order
 from const.storage.memory import within_memory
 from const.storage.moves import Cells
 from const.storage.patterns import pattern_of
+from const.storage.recent import with_latest
 from const.storage.sparse import Operand, Sparse
 from const.storage.tiled import Tiled, packed
 from const.storage.tiles import Division, occupied
@@ -132,7 +133,7 @@ class TiledExecutable:
         for column in (column for each in found.values() for column in each):
             digest.update(len(column).to_bytes(8, "little") + column.tobytes())
         given, key = {name: found[self._sparse[name]] for name in sparse}, (self, digest.digest())
-        self._known = dict([*self._known.items()][1 - KNOWN :]) | {serials: key}
+        self._known = with_latest(self._known, serials, key, KNOWN)
         return inspection.kept(key, lambda: Inspection(self.plan.schedule, divisions, given, self.dtype))
 
     def _divisions(self, sparse: Mapping[str, Sparse]) -> dict[str, list[Division]]:

@@ -16,6 +16,7 @@ from const.dialects.settings import Machine
 from const.passes.planning import costs
 
 MOST_VECTORS, MOST_ROWS = 8, 12  # of a block of registers
+WIDENED = 4  # the lanes of a vector that may reach past its row. A longer row loses more by its scalar stores.
 
 
 class Arithmetic(NamedTuple):
@@ -36,9 +37,13 @@ class Arithmetic(NamedTuple):
     def lanes(self) -> int:
         return self.machine.vector * self.parts // self.bytes
 
+    def width(self, length: int) -> int:
+        """The lanes that are computed for a row. One vector with a lane to spare is faster than two that overlap."""
+        return WIDENED if WIDENED / 2 < length < WIDENED <= self.lanes else length
+
     def vectors(self, length: int) -> int:
         """Those that cover a row. One that is shorter than a register takes narrower vectors."""
-        return math.ceil(length / min(self.lanes, 1 << length.bit_length() - 1))
+        return math.ceil(length / min(self.lanes, 1 << self.width(length).bit_length() - 1))
 
 
 class RegisterBlock(NamedTuple):
