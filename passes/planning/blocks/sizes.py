@@ -62,7 +62,9 @@ class Estimates:
             unsplit | {d: min(each, key=lambda n: self._misfit(d, n, goal)) for d, each in choices.items()}
             for goal in (4, 24)
         )
-        return min((self._descended(start, choices) for start in starts), key=self.on_tiles)
+        # Where either of two dimensions will do, the first gives up its tiles. So each gets a turn at being last.
+        orders = choices, dict(reversed(choices.items()))
+        return min((self._descended(dict(start), order) for start in starts for order in orders), key=self.on_tiles)
 
     def _choices(self, dimension: Dimension) -> list[int]:
         extent = dimension.extent.size or 1
