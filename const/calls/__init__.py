@@ -62,23 +62,25 @@ def _by_sight(request: Request, given: Sequence[Any]) -> tuple[list[Operand], ob
 
     This gives the operands, the first sparse one as it was given, the memo of its pattern, and the call's key.
     """
+    for example in given:
+        if type(example) is not np.ndarray:
+            break
+    if not given or not isinstance(example, libraries.OURS):
+        return None
     operands: list[Operand] = []
     key: list[object] = [request]
-    example, places = None, dict[int, int]()
+    places: dict[int, int] = {}
     for n, x in enumerate(given):
         place = places.setdefault(id(x), n)
         if type(x) is np.ndarray and x.dtype.char in "fdFD":
             key.append((place, x.dtype, x.shape, x.strides))
         elif isinstance(x, libraries.OURS):
-            data = x if isinstance(x, Sparse) else x._data
-            if example is None:
-                example, memo = x, data.figured.memo
-            key.append((place, data.dtype, data.serial, data.figured is data, data.boolean, data.padded))
-            x = data
+            x = x if isinstance(x, Sparse) else x._data
+            key.append((place, x.dtype, x.serial, x.figured is x, x.boolean, x.padded))
         else:
             return None
         operands.append(x)
-    return None if example is None else (operands, example, memo, tuple(key))
+    return operands, example, (example if isinstance(example, Sparse) else example._data).figured.memo, tuple(key)
 
 
 def _described(request: Request, given: Sequence[Any], kept: bool) -> Prepared:

@@ -64,14 +64,17 @@ def with_structure(summary: Summary, operand: Operand, thorough: bool) -> Summar
 
 def seem_blocked(summaries: Sequence[Summary], operands: Sequence[Operand], is_joined: bool) -> bool:
     """Whether a first look at any sparse operand finds signs of blocks. `is_joined` tells if two sparse ones meet."""
+    for x, summary in zip(operands, summaries):
+        if isinstance(x, Sparse) and (summary.kept or _repays_a_look(x, operands, is_joined)) and x.seems_blocked:
+            return True
+    return False
 
-    def is_worth_a_look(x: Sparse) -> bool:
-        """For one that serves a single call, which must then have much to do for each entry."""
-        is_reused = is_joined or any(isinstance(y, np.ndarray) and y.size >= LONG * max(x.shape) for y in operands)
-        return is_reused and x.stored_entries >= max(LONG // 2 * max(x.shape), FEW)
 
-    sparse = ((x, summary) for x, summary in zip(operands, summaries) if isinstance(x, Sparse) and x.shape)
-    return any((summary.kept or is_worth_a_look(x)) and x.seems_blocked for x, summary in sparse)
+def _repays_a_look(x: Sparse, operands: Sequence[Operand], is_joined: bool) -> bool:
+    """An operand that serves a single call does if that has much to do for each entry."""
+    if x.stored_entries < FEW or not x.shape or x.stored_entries < LONG // 2 * max(x.shape):
+        return False
+    return is_joined or any(isinstance(y, np.ndarray) and y.size >= LONG * max(x.shape) for y in operands)
 
 
 def with_fills(network: Network, fills: Mapping[str, Fill]) -> Network:

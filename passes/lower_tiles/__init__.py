@@ -42,6 +42,7 @@ from const.dialects.imp.expressions import (
 from const.dialects.imp.module import LISTENS, THREADS, Formal, Function, ImpKernel
 from const.dialects.notation import Assign, Declaration, Extent, Term
 from const.dialects.sched import Schedule
+from const.dialects.tiles import TileNest
 from const.passes.lower_levels.frame import HANDLER, STATUS
 from const.passes.lower_levels.tidying import tidied
 from const.passes.lower_tiles.products import TileProduct
@@ -155,7 +156,7 @@ class _TileLowering:
 
     def _stages(self, own: imp.Block, polls: bool) -> Loop:
         stage, task, last, number, lane = map(Variable, ("stage", "task", "last_task", "number", "lane"))
-        terms = [(nest.statement, term) for nest in self.nests for term in nest.statement.terms]
+        terms = [(nest, term) for nest in self.nests for term in nest.statement.terms]
         turn = Let(STEP.name, Pointer("i32", writable=False), STEPS + number * 4), *self._dispatch(terms, 0)
         steps: imp.Statement = Loop(number.name, TASKS[task], TASKS[task + 1], turn)
         steps = Branch(~call("interrupted", LISTENS), (steps,)) if polls else steps
@@ -172,18 +173,17 @@ class _TileLowering:
         count = Field(Variable("stages"), "shape")[0] - 1
         return Loop(stage.name, ZERO, count, (Let(last.name, INDEX, STAGES[stage + 1]), Threads(THREADS, team)))
 
-    def _dispatch(self, terms: list[tuple[Assign, Term]], first: int) -> imp.Block:
+    def _dispatch(self, terms: list[tuple[TileNest, Term]], first: int) -> imp.Block:
         """Finds a step's term by halving."""
         if half := len(terms) // 2:
             below, above = self._dispatch(terms[:half], first), self._dispatch(terms[half:], first + half)
             return (Branch(STEP[0] < 2 * (first + half), below, above),)
-        statement, term = terms[0]
-        return imp.Note(str(Assign(statement.target, (term,)))), self._product(statement, term)
+        nest, term = terms[0]
+        return imp.Note(str(Assign(nest.statement.target, (term,)))), self._product(nest, term)
 
-    def _product(self, statement: Assign, term: Term) -> Do:
+    def _product(self, nest: TileNest, term: Term) -> Do:
         """The call of a term's function, which terms of one shape share."""
-        name = statement.target.tensor
-        product = TileProduct(self.schedule, statement.target, term)
+        name, product = nest.statement.target.tensor, TileProduct(self.schedule, nest, term)
         function = product.function(f"product{len(self.functions) + 1}")
         function = self.functions.setdefault((function.parameters, function.body), function)
         target = self.arrays[name, False] + Cast(INDEX, STEP[1]) * (1 if product.is_strided else self._cells(name))

@@ -6,6 +6,7 @@ target's rows and lanes are unrolled and jammed, and the one over its lanes is v
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from itertools import product
 from typing import NamedTuple
@@ -30,6 +31,7 @@ from const.dialects.imp.expressions import (
 from const.dialects.imp.module import Function
 from const.dialects.notation import Ref, Term
 from const.dialects.sched import Schedule
+from const.dialects.tiles import TileNest
 from const.passes.planning import costs
 from const.passes.planning.blocks.products import Arithmetic, register_block
 
@@ -53,7 +55,8 @@ class Axis(NamedTuple):
 
 
 class TileProduct:
-    def __init__(self, schedule: Schedule, target: Ref, term: Term) -> None:
+    def __init__(self, schedule: Schedule, nest: TileNest, term: Term) -> None:
+        target, self.outermost = nest.statement.target, nest.loops[:1]
         self.schedule, self.term, result = schedule, term, schedule.result
         self.arithmetic = Arithmetic(schedule.settings.machine, result.value_type)
         self.is_result = target.tensor == result.name
@@ -167,17 +170,35 @@ class TileProduct:
     def _factor(self, n: int, axes: dict[Variable, Axis]) -> tuple[Let, list[Expression]]:
         """A pointer into a factor's tile, and each loop's offset from it. A row of scalars is read from its start."""
         offsets = {index: index * axis.factors[n] for index, axis in axes.items() if axis.factors[n]}
-        row = offsets.pop(X) if self.row.factors[n] > 1 and not self.lane.factors[n] else ZERO
-        name, number = self.arrays[n].name, Cast(INDEX, NUMBERS[N * len(self.arrays) + n])
-        start = Variable(f"{name}_tiles") + number * (self.cells[n] * self.arithmetic.parts) + row
-        return Let(name, READS, start), [*offsets.values()]
+        row = offsets.pop(X) if self._is_in_rows(n) else ZERO
+        return Let(self.arrays[n].name, READS, self._tile(n, N) + row), [*offsets.values()]
+
+    def _is_in_rows(self, n: int) -> bool:
+        """Whether a factor gives each row of the target its own row of scalars."""
+        return self.row.factors[n] > 1 and not self.lane.factors[n]
+
+    def _tile(self, n: int, product: Expression) -> Expression:
+        number = Cast(INDEX, NUMBERS[product * len(self.arrays) + n])
+        return Variable(f"{self.arrays[n].name}_tiles") + number * (self.cells[n] * self.arithmetic.parts)
 
     def _prefetches(self) -> Iterator[imp.Statement]:
-        """An input whose tiles are each read once is read in order. Small tiles then come faster if asked for early."""
-        for ref, array, cells in zip(self.term.factors, self.arrays, self.cells):
+        """For the reads that the processor does not foresee well."""
+        size, real = self.arithmetic.bytes, self.arithmetic.bytes // self.arithmetic.parts
+        for n, (ref, cells) in enumerate(zip(self.term.factors, self.cells)):
             is_once = {*tiles.outer(self.schedule, ref)} >= self.outer and ref.tensor not in self.schedule.producers
-            if is_once and cells * self.arithmetic.bytes <= 2 * costs.LINE:
-                yield imp.Do(call("prefetch", array + AHEAD * self.arithmetic.parts // self.arithmetic.bytes))
+            if is_once and cells * size <= 2 * costs.LINE:  # Small tiles that are read in order come faster so.
+                yield imp.Do(call("prefetch", self.arrays[n] + AHEAD // real))
+            elif self._is_in_rows(n) and self.row.factors[n] * real > costs.LINE and self._is_far(ref):
+                # A block of registers reads a few rows of one tile, and then jumps to those of the next product's.
+                row = self._tile(n, call("sooner", N + 1, COUNT - 1)) + X * self.row.factors[n]
+                for start in range(0, self.row.factors[n], costs.LINE // real):
+                    yield imp.Do(call("prefetch", row + start))
+
+    def _is_far(self, ref: Ref) -> bool:
+        """Whether a factor is known to outgrow the cache, and each turn of the outermost loop reads it again."""
+        tensor = self.schedule.tensors[ref.tensor]
+        cells = (tensor.nnz or 0) if tensor.sparse else math.prod(extent.size or 0 for extent in tensor.shape)
+        return cells * self.arithmetic.bytes > self.arithmetic.machine.cache and not {*self.outermost} <= {*ref.indices}
 
     def _real_terms(self, part: int) -> Iterator[tuple[int, tuple[int, ...]]]:
         """The signed products of the factors' real parts (0) and imaginary parts (1) in one part of the target."""
