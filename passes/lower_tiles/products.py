@@ -6,7 +6,6 @@ target's rows and lanes are unrolled and jammed, and the one over its lanes is v
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator, Sequence
 from itertools import product
 from typing import NamedTuple
@@ -195,10 +194,12 @@ class TileProduct:
                     yield imp.Do(call("prefetch", row + start))
 
     def _is_far(self, ref: Ref) -> bool:
-        """Whether a factor is known to outgrow the cache, and each turn of the outermost loop reads it again."""
-        tensor = self.schedule.tensors[ref.tensor]
-        cells = (tensor.nnz or 0) if tensor.sparse else math.prod(extent.size or 0 for extent in tensor.shape)
-        return cells * self.arithmetic.bytes > self.arithmetic.machine.cache and not {*self.outermost} <= {*ref.indices}
+        """Whether an input's entries outgrow the cache, and each turn of the outermost loop reads them again.
+
+        The size of a dense one says little, since only the tiles that meet entries are read.
+        """
+        size = (self.schedule.tensors[ref.tensor].nnz or 0) * self.arithmetic.bytes
+        return size > self.arithmetic.machine.cache and not {*self.outermost} <= {*ref.indices}
 
     def _real_terms(self, part: int) -> Iterator[tuple[int, tuple[int, ...]]]:
         """The signed products of the factors' real parts (0) and imaginary parts (1) in one part of the target."""
