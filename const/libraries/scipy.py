@@ -16,7 +16,7 @@ from const.storage import packing, survey
 from const.storage.arrays import INT32, INT64, Array, contiguous, index_type, is_held_exactly, value_type
 from const.storage.columns import FEW
 from const.storage.formats import Coo, Format, Packed
-from const.storage.moves import MOST_CELLS, borrowed
+from const.storage.moves import MOST_CELLS, borrowed_tiles
 from const.storage.sparse import Sparse
 from const.storage.tiled import Tiled
 from const.storage.tiles import Division, TileSet
@@ -80,7 +80,7 @@ def _from_blocks(x: Any, name: str) -> Coo | Tiled:
     is_large = FEW < blocks.size < MOST_CELLS // 2 and blocks.dtype.char in "fdFD" and blocks.dtype.isnative
     if is_large and (tiles := _remembered_tiles(x, name)):
         parts = np.stack([blocks.real, blocks.imag], axis=1) if tiles.gap else contiguous(blocks, blocks.dtype)
-        return Tiled(tiles, borrowed(parts.reshape(-1)))
+        return Tiled(tiles, borrowed_tiles(parts.reshape(-1)))
     rows = _rows_of_entries(x, x.shape[0] // height, name).astype(INT64)
     block, down, across = blocks[: len(rows)].nonzero()
     coords = rows[block] * height + down, x.indices.astype(INT64)[block] * width + across

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ctypes
 import functools
+import mmap
 import struct
 from typing import Any
 
@@ -71,6 +72,15 @@ class Pool:
 def borrowed(array: Array) -> Cells:
     """Cells that belong to someone else."""
     return Cells(array, address(array))
+
+
+def borrowed_tiles(array: Array) -> Cells:
+    """A kernel may read the cell after the last. So tiles that end with a page of memory are copied."""
+    if (address(array) + array.nbytes) % mmap.PAGESIZE:
+        return borrowed(array)
+    cells = Cells(*aligned(len(array), array.dtype, zeros=False))
+    cells.array[:] = array
+    return cells
 
 
 def aligned(count: int, dtype: np.dtype[Any], zeros: bool) -> tuple[Array, int]:

@@ -1,5 +1,7 @@
 """Operands that are made of blocks: what is found, what padding must not show, and what a solver's loop keeps."""
 
+import ctypes
+import mmap
 import multiprocessing
 import pickle
 from unittest import mock
@@ -14,8 +16,9 @@ import const
 from const.calls import searches
 from const.jit import tiled
 from const.jit.tiled import inspection
-from const.native import machine
+from const.native import cache, machine
 from const.passes import split_blocks
+from const.passes.planning.blocks.sizes import Estimates
 from const.storage import blocks, moves, packing, survey
 from const.storage.tiles import Nonzeros
 
@@ -201,6 +204,28 @@ def test_a_bsr_operand_may_change_between_calls(dtype):
     a.indices[0] = 40
     with pytest.raises(const.Error, match="outside its extent"):
         const.einsum("ik,kj->ij", a, a)
+
+
+def test_a_bsr_operand_may_end_where_memory_does():
+    """A row of three is read as a vector of four, and the page after these blocks may not be read."""
+    a = scipy.sparse.bsr_array(np.kron(ragged(extent=100) + np.eye(100) / 2, np.ones((3, 3))), blocksize=(3, 3))
+    end = a.data.nbytes + -a.data.nbytes % mmap.PAGESIZE
+    memory = np.frombuffer(mmap.mmap(-1, end + mmap.PAGESIZE), np.uint8)
+    assert ctypes.CDLL(None).mprotect(ctypes.c_void_p(memory.ctypes.data + end), ctypes.c_size_t(mmap.PAGESIZE), 0) == 0
+    last = memory[end - a.data.nbytes : end].view(a.dtype).reshape(a.data.shape)
+    last[...], a.data = a.data, last
+
+    def compute():
+        """The first term reads the blocks as they lie, and a row at a time."""
+        v, full = np.arange(300.0), a.toarray()
+        with mock.patch.object(Estimates, "best_sizes", lambda x: x.uniform(3)), mock.patch.object(cache, "put"):
+            result = on_tiles("R(i,j) = A(i,j) * v(j) + A(i,k) * A(k,j)", a, v)
+        assert_matches(result.toarray(), full * v + full @ full)
+
+    child = multiprocessing.get_context("fork").Process(target=compute)
+    child.start()
+    child.join(60)
+    assert child.exitcode == 0
 
 
 def never(*_, **__):
