@@ -30,9 +30,11 @@ class SplitBlocks(Pass):
     size: int | None = None  # splits every index by this, whatever the hints and the estimates say
     large_only: bool = False  # leaves alone what is done in about a millisecond with no compiler
 
-    def run(self, module: Network, remark: Remark) -> Network:
+    def __post_init__(self) -> None:
         if self.size == 0:
-            raise Error("the size of a tile must be at least 1", module.at)
+            raise Error("the size of a tile must be at least 1")
+
+    def run(self, module: Network, remark: Remark) -> Network:
         if not (self.size or any(tensor.fill for tensor in module.inputs)) or tiles.is_split(module):
             return module
         if reason := _obstacle(module, needs_hints=not self.size):
@@ -46,7 +48,7 @@ class SplitBlocks(Pass):
         if self.large_only and dense <= routes.SMALL_AND_DENSE:
             return module
         sizes = estimates.best_sizes()
-        pays = max(sizes.values(), default=1) > 1 and estimates.on_tiles(sizes) * GAIN < estimates.on_entries()
+        pays = max(sizes.values(), default=1) > 1 and estimates.on_tiles(sizes) * GAIN < estimates.on_entries
         return _split(binary, estimates, sizes, estimates.repaying(sizes)) if pays else module
 
 

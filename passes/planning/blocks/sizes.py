@@ -12,16 +12,15 @@ from collections.abc import Iterator, Mapping
 from const.dialects.extents import Dimension, Mode
 from const.dialects.notation import Assign, Declaration, Ref
 from const.dialects.tn import Network
-from const.passes.planning import costs, routes
-from const.passes.planning.blocks import products, work
+from const.passes.planning import costs
+from const.passes.planning.blocks import entries, products, work
 from const.passes.planning.blocks.sparsity import BlockSparsity
 from const.passes.planning.forest import with_global_names
 
 Sizes = Mapping[Dimension, int]
 
 DENSE_SIZES = (8, 16, 24, 32, 48, 64, 96, 128)  # for a dimension, besides those that its operands' hints name
-GAIN = 1.1  # how much faster tiles must seem, since the estimate for entries is a rough one
-HALF = 0.6  # the share of a symmetric tensor's tiles that lie on the diagonal or below
+GAIN = 1.1  # how much faster tiles must seem, since both estimates are rough ones
 CALLS = 300  # that share one inspection of the patterns, unless an operand says otherwise
 
 
@@ -46,6 +45,7 @@ class Estimates:
         self.sparsity = BlockSparsity(network)
         self.calls = min(tensor.calls or CALLS for tensor in network.inputs)
         self.work = work.of_statements(self.sparsity)
+        self.on_entries = entries.time(self.sparsity)
         self.arithmetic = products.Arithmetic(network.settings.machine, network.result.value_type)
         self.ranges = {i: network.dimensions[Mode(r.tensor, m)] for r in network.refs for m, i in enumerate(r.indices)}
         self.inputs = list({ref.tensor: ref for ref in network.refs if ref.tensor not in network.producers}.values())
@@ -116,17 +116,23 @@ class Estimates:
             inherited[name] = [along[index] for index in statement.target.indices]
             count *= math.prod(along.values()) * math.prod(map(holes, statement.operands))
             cells = at_most_dense(entries * math.prod(inherited[name]), statement.target.indices)
-            share = HALF if network.tensors[name].symmetric else 1.0
+            share = self._computed_share(statement.target, sizes)
             found[name] = share * cells, share * max(at_most_dense(count, statement.indices), cells)
         return found
+
+    def _computed_share(self, target: Ref, sizes: Sizes) -> float:
+        """That of a tensor's tiles. A symmetric one has those below the diagonal, and all that the diagonal crosses."""
+        if not (modes := self.network.tensors[target.tensor].symmetric):
+            return 1.0
+        index = target.indices[modes[0]]
+        return min((1 + sizes[self.ranges[index]] / self.sparsity.extents[index]) / 2, 1.0)
 
     def on_tiles(self, sizes: Sizes) -> float:
         """Nanoseconds for one call."""
         network, padded = self.network, self.padded(sizes)
         extents = {index: sizes[dimension] for index, dimension in self.ranges.items()}
-        total = costs.SEARCH / self.calls + sum(
-            self._passing(t, padded[t.name][0]) for t in network.tensors.values() if t.name not in network.consumers
-        )
+        stored = (t for t in network.tensors.values() if not self._stays_in_cache(t.name, padded[t.name][0], extents))
+        total = costs.SEARCH / self.calls + sum(self._passing(t, padded[t.name][0]) for t in stored)
         for name, statement in network.producers.items():
             target, *factors = ([i for i in ref.indices if extents[i] > 1] for ref in statement.refs)
             largest = max(math.prod(map(extents.__getitem__, each)) for each in (target, *factors))
@@ -144,6 +150,14 @@ class Estimates:
             total += count * costs.TILE_JUMP * sum(self._is_far(statement, ref, padded) for ref in statement.operands)
             total += count * costs.INSPECTION / self.calls + self._spilling(factors, extents, count, count / tiles)
         return total
+
+    def _stays_in_cache(self, name: str, cells: float, extents: Mapping[str, int]) -> bool:
+        """Whether it is an intermediate that fusion can keep small. It can share only the loops of both targets."""
+        if name not in self.network.consumers:
+            return False
+        own, theirs = self.network.producers[name].target.indices, self.network.consumers[name][0].target.indices
+        turns = math.prod(max(self.sparsity.extents[i] / extents[i], 1) for i in own if i in theirs)
+        return cells / turns * self.arithmetic.bytes <= self.arithmetic.machine.cache
 
     def _is_far(self, statement: Assign, ref: Ref, padded: Mapping[str, tuple[float, float]]) -> bool:
         """Whether each product jumps to another place in a tensor that outgrows the cache."""
@@ -172,32 +186,7 @@ class Estimates:
             padded[n][1] / math.prod(map(extents.__getitem__, s.indices)) for n, s in self.network.producers.items()
         )
         setup = costs.SEARCH + cells * costs.RETILE + count * costs.INSPECTION
-        return 1 if self.calls == 1 else math.ceil(setup / max(self.on_entries() - self.on_tiles(sizes), 1.0))
-
-    def on_entries(self) -> float:
-        """Roughly, since a schedule for entries takes seconds to find."""
-        network = self.network
-        reading = sum(self.sparsity.size(ref) for ref in self.inputs) * self.arithmetic.bytes * costs.FAR_BYTE
-        appending = self.work[network.result.name].entries * costs.APPEND * network.result.sparse
-        return 1.5 * reading + appending + sum(min(self._in_loops(s), self.in_blas(s)) for s in network.statements)
-
-    def _in_loops(self, statement: Assign) -> float:
-        """A loop runs in vectors if no sparse factor has its index."""
-        sparse = {index for ref in statement.operands for index in self.sparsity.of(ref)[1]}
-        row = max((self.sparsity.extents[i] for i in statement.indices if i not in sparse), default=1.0)
-        lanes = self.arithmetic.lanes if self.arithmetic.parts == 1 else 1 / 2
-        turns = self.work[statement.target.tensor].products / min(row, lanes)
-        if row > 1:
-            return turns * 2 * costs.VECTOR
-        # Where two sparse factors meet, each product must also find its place in the target.
-        meets = sum(bool(self.sparsity.of(ref)[1]) for ref in statement.operands) > 1
-        return (
-            turns * (costs.SCALAR + costs.STEP) * (1 + meets) + self.work[statement.target.tensor].entries * costs.FIBER
-        )
-
-    def in_blas(self, statement: Assign) -> float:
-        """BLAS is taken to multiply as fast as the best of tiles, whose vectors of 32 bytes hold four doubles."""
-        return routes.in_blas(self.sparsity, statement, costs.CYCLE / costs.PORTS / 4)
+        return 1 if self.calls == 1 else math.ceil(setup / max(self.on_entries - self.on_tiles(sizes), 1.0))
 
 
 def _unpaddable(network: Network) -> Iterator[str]:

@@ -1,0 +1,66 @@
+"""How long would a network take on entries, which is the time that tiles must beat?
+
+The answer is a rough one, since a schedule for entries takes seconds to find.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from const.dialects.notation import Assign
+from const.dialects.tn import Network
+from const.passes.planning import costs, routes
+from const.passes.planning.blocks import work
+from const.passes.planning.blocks.products import Arithmetic
+from const.passes.planning.blocks.sparsity import BlockSparsity
+from const.passes.planning.blocks.work import Work
+from const.passes.planning.sparsity import Sparsity
+
+STREAMING = 1.5  # a factor on the time to read an operand or a vector, whose coordinates must be read too
+
+
+def time(sparsity: Sparsity) -> float:
+    """Nanoseconds for one call."""
+    network = sparsity.network
+    arithmetic = Arithmetic(network.settings.machine, network.result.value_type)
+    sizes = {ref.tensor: sparsity.size(ref) for ref in network.refs if ref.tensor not in network.producers}
+    reading = STREAMING * sum(sizes.values()) * arithmetic.bytes * costs.FAR_BYTE
+    appending = work.of_statements(sparsity)[network.result.name].entries * costs.APPEND * network.result.sparse
+    ways = dict.fromkeys([network, _with_dense_inputs(sparsity)])
+    return reading + appending + min(_computing(BlockSparsity(way), arithmetic) for way in ways)
+
+
+def _with_dense_inputs(sparsity: Sparsity) -> Network:
+    """A kernel may store an input densely if that is nearly full, and then runs in vectors along its modes."""
+    network = sparsity.network
+    inputs = (ref for ref in network.refs if ref.tensor not in network.producers)
+    full = {ref.tensor for ref in inputs if sparsity.is_dense(ref)} - sparsity.patterns
+    return replace(network, declared=tuple(replace(t, sparse=False) if t.name in full else t for t in network.declared))
+
+
+def _computing(sparsity: Sparsity, arithmetic: Arithmetic) -> float:
+    """BLAS is taken to multiply as fast as the best of tiles, whose vectors of 32 bytes hold four doubles."""
+    each, multiplication = work.of_statements(sparsity), costs.CYCLE / costs.PORTS / 4
+    return sum(
+        min(_in_loops(sparsity, arithmetic, statement, each[name]), routes.in_blas(sparsity, statement, multiplication))
+        for name, statement in sparsity.network.producers.items()
+    )
+
+
+def _in_loops(sparsity: Sparsity, arithmetic: Arithmetic, statement: Assign, work: Work) -> float:
+    """A loop runs in vectors if no sparse factor and no mask has its index."""
+    sparse = [sparsity.of(ref)[1] for ref in statement.operands]
+    dense = {*statement.indices}.difference(*sparse, *(mask.indices for mask in work.masks))
+    row = max((sparsity.extents[index] for index in dense), default=1.0)
+    turns = work.products / min(row, arithmetic.lanes if arithmetic.parts == 1 else 1 / 2)
+    if row > 1:
+        return turns * (costs.VECTOR_BATCHED if _is_batched(statement, dense) else STREAMING * costs.VECTOR)
+    # Where two sparse factors meet, each product must also find its place in the target.
+    return turns * (costs.SCALAR + costs.STEP) * (1 + (sum(map(bool, sparse)) > 1)) + work.entries * costs.FIBER
+
+
+def _is_batched(statement: Assign, dense: set[str]) -> bool:
+    """Whether it sums outer products of dense rows, which --batch-fibers keeps in registers as tiles would."""
+    kept, (first, *others) = dense.intersection(statement.target.indices), statement.terms
+    left, right = ({*first.factors[n].indices} & kept for n in (0, -1))
+    return not others and len(first.indices) > len(statement.target.indices) and bool(left - right and right - left)
