@@ -9,15 +9,17 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 
-from const.dialects import tiles
+from const.dialects import masks, tiles
 from const.dialects.diagnostics import Error
+from const.dialects.expressions import Pieces
 from const.dialects.extents import Mode
-from const.dialects.notation import Assign, Declaration, Extent, Ref, fresh, with_operands, within
+from const.dialects.notation import Assign, Declaration, Extent, Ref, Term, fresh, fresh_names, with_operands, within
 from const.dialects.tn import Network
 from const.passes.manager import Pass, Remark
 from const.passes.planning import routes
 from const.passes.planning.blocks import work
 from const.passes.planning.blocks.sizes import GAIN, Estimates, Sizes
+from const.passes.planning.splitting import substituted
 
 MOST_REFERENCES = 96  # each term takes the C compiler a tenth of a second
 
@@ -41,7 +43,7 @@ class SplitBlocks(Pass):
             if self.size:
                 remark(f"the network is not split into tiles, since {reason}")
             return module
-        estimates = Estimates(binary := work.binarized(module))
+        estimates = Estimates(binary := work.binarized(_with_masked_numerators(module)))
         if self.size:
             return _split(binary, estimates, estimates.uniform(self.size))
         dense = sum(routes.in_blas(estimates.sparsity, statement) for statement in estimates.network.statements)
@@ -70,6 +72,24 @@ def _obstacle(network: Network, needs_hints: bool) -> str | None:
         ),
     }
     return next((reason for reason, holds in faults.items() if holds), None)
+
+
+def _with_masked_numerators(network: Network) -> Network:
+    """A quotient is infinite where its divisor is absent. A later mask drops that entry, but its padding would not.
+
+    So the masks go on the numerator as well.
+    """
+    needed, names, found = masks.needed(network), fresh_names("W", network.tensors), {}
+    for name, statement in network.producers.items():
+        term, pieces = statement.terms[0], Pieces(statement, names)
+        patterns = [replace(mask, pattern=True) for mask in needed[name] if masks.ANY not in mask.indices]
+        if patterns and any(network.tensors[ref.tensor].sparse for ref in term.factors if ref not in term.needed):
+            masked = Term((numerator := term.needed[0], *patterns))
+            new = pieces.intermediate(masked.indices, masked)
+            found[name] = pieces.finish(
+                replace(term, factors=tuple(new if r is numerator else r for r in term.factors))
+            )
+    return substituted(network, found).with_inputs_of(network)
 
 
 def _split(network: Network, estimates: Estimates, sizes: Sizes, calls: int | None = None) -> Network:

@@ -146,6 +146,20 @@ def test_a_quotient_is_zero_on_padding_and_infinite_where_its_divisor_is_absent(
     np.testing.assert_array_equal(dense(const.compile(text)(const.Tensor(a), const.Tensor(divisor))), want)
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "tensor R : sparse(?,?) pattern(D)\nR(i,j) = A(i,k) * A(k,j) / D(i,j)",
+        "R(i,j) = A(i,k) * A(k,j) / D(i,j) * pattern(D(i,j))",
+        "Q(j,i) = A(i,k) * A(k,j) / (3 * D(i,j) - 2 * D(i,j))\nR(i,j) = (Q(j,i) + 0 * A(i,j)) * pattern(D(i,j))",
+    ],
+)
+def test_a_masked_quotient_stays_on_tiles_where_its_divisor_is_absent(text):
+    a = ragged()
+    divisor = 4.0 * (a != 0) * (np.random.default_rng(0).random(a.shape) < 0.9)
+    assert_matches(dense(on_tiles(text, const.Tensor(a), const.Tensor(divisor))), (a @ a) * (divisor != 0) / 4)
+
+
 def test_duplicates_add_up_in_tiles():
     coo = scipy.sparse.coo_array(ragged())
     twice = const.Tensor((np.tile(coo.data, 2), [np.tile(column, 2) for column in coo.coords]), shape=coo.shape)
