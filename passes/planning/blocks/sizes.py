@@ -131,8 +131,9 @@ class Estimates:
         """Nanoseconds for one call."""
         network, padded = self.network, self.padded(sizes)
         extents = {index: sizes[dimension] for index, dimension in self.ranges.items()}
-        stored = (t for t in network.tensors.values() if not self._stays_in_cache(t.name, padded[t.name][0], extents))
-        total = costs.SEARCH / self.calls + sum(self._passing(t, padded[t.name][0]) for t in stored)
+        total = costs.SEARCH / self.calls
+        for name, (cells, _) in padded.items():
+            total += self._passing(network.tensors[name], cells) * self._in_memory(name, cells, extents)
         for name, statement in network.producers.items():
             target, *factors = ([i for i in ref.indices if extents[i] > 1] for ref in statement.refs)
             largest = max(math.prod(map(extents.__getitem__, each)) for each in (target, *factors))
@@ -147,22 +148,28 @@ class Estimates:
             lanes: list[str | None] = [*target] or [None]
             times = (products.time(self.arithmetic, extents, target, factors, lane) for lane in lanes)
             total += min(count * each.product + tiles * each.target for each in times) if factors else 0.0
-            total += count * costs.TILE_JUMP * sum(self._is_far(statement, ref, padded) for ref in statement.operands)
+            total += (
+                count * costs.TILE_JUMP * sum(self._far(statement, r, padded[r.tensor][0]) for r in statement.operands)
+            )
             total += count * costs.INSPECTION / self.calls + self._spilling(factors, extents, count, count / tiles)
         return total
 
-    def _stays_in_cache(self, name: str, cells: float, extents: Mapping[str, int]) -> bool:
-        """Whether it is an intermediate that fusion can keep small. It can share only the loops of both targets."""
+    def _missing(self, cells: float) -> float:
+        """The share of so many cells that the cache lacks. A sharp limit would let a trace of padding choose a size."""
+        return max(1 - self.arithmetic.machine.cache / 2 / (cells * self.arithmetic.bytes), 0.0)
+
+    def _in_memory(self, name: str, cells: float, extents: Mapping[str, int]) -> float:
+        """The share of a tensor that goes there. An intermediate can be fused only along indices of both targets."""
         if name not in self.network.consumers:
-            return False
+            return 1.0
         own, theirs = self.network.producers[name].target.indices, self.network.consumers[name][0].target.indices
         turns = math.prod(max(self.sparsity.extents[i] / extents[i], 1) for i in own if i in theirs)
-        return cells / turns * self.arithmetic.bytes <= self.arithmetic.machine.cache
+        return self._missing(cells / turns)
 
-    def _is_far(self, statement: Assign, ref: Ref, padded: Mapping[str, tuple[float, float]]) -> bool:
-        """Whether each product jumps to another place in a tensor that outgrows the cache."""
-        is_large = padded[ref.tensor][0] * self.arithmetic.bytes > self.arithmetic.machine.cache / 2
-        return is_large and ref.tensor not in self.network.consumers and len(ref.indices) < len(statement.indices)
+    def _far(self, statement: Assign, ref: Ref, cells: float) -> float:
+        """The share of the products that jump to a tile of this factor which the cache lacks."""
+        jumps = ref.tensor not in self.network.consumers and len(ref.indices) < len(statement.indices)
+        return self._missing(cells) if jumps else 0.0
 
     def _spilling(self, factors: list[list[str]], extents: Mapping[str, int], count: float, length: float) -> float:
         """The time for factors that the next tile no longer finds in the cache, after a sum of so many products."""
