@@ -27,11 +27,14 @@ def real_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
     return np.dtype(dtype.char.lower())
 
 
+def source(real: str) -> str:
+    """The C of the passes, for the real type with this character code."""
+    return f"typedef {'float' if real == 'f' else 'double'} real;\n{toolchain.resource('const.storage', 'moves.c')}"
+
+
 @functools.cache
 def _library(real: str) -> ctypes.CDLL:
-    found = toolchain.load(
-        f"typedef {'float' if real == 'f' else 'double'} real;\n{toolchain.resource('const.storage', 'moves.c')}"
-    )
+    found = toolchain.load(source(real))
     p, n = ctypes.c_void_p, ctypes.c_int64
     found.scatter.argtypes = found.gather.argtypes = [p, p, p, n]
     found.gather_nonzeros.argtypes = [p, p, n, p, n]

@@ -44,8 +44,10 @@ class TiledPlan:
     def __init__(self, entries: Planned, schedule: Schedule) -> None:
         self.entries, self.schedule = entries, schedule
         self.executable = lru_cache(64)(self._executable)
+        # The C compiler runs while the schedule is lowered, and again while the patterns are inspected.
+        toolchain.prepare(moves.source(moves.real_type(DTYPES[schedule.result.value_type]).char))
         self._shaping, self._code = Shaping(entries.network, entries.places), sources.over_tiles(schedule)
-        toolchain.prepare(self._code)  # The compiler runs while the patterns are inspected.
+        toolchain.prepare(self._code)
 
     @cached_property
     def function(self) -> Callable[..., int]:
