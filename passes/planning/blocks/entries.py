@@ -5,6 +5,7 @@ The answer is a rough one, since a schedule for entries takes seconds to find.
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 from const.dialects.notation import Assign
@@ -19,15 +20,17 @@ from const.passes.planning.sparsity import Sparsity
 STREAMING = 1.5  # a factor on the time to read an operand or a vector, whose coordinates must be read too
 
 
-def time(sparsity: Sparsity) -> float:
-    """Nanoseconds for one call."""
+def time(sparsity: BlockSparsity, arithmetic: Arithmetic, each: Mapping[str, Work]) -> float:
+    """Nanoseconds for one call, given the work of each statement."""
     network = sparsity.network
-    arithmetic = Arithmetic(network.settings.machine, network.result.value_type)
     sizes = {ref.tensor: sparsity.size(ref) for ref in network.refs if ref.tensor not in network.producers}
     reading = STREAMING * sum(sizes.values()) * arithmetic.bytes * costs.FAR_BYTE
-    appending = work.of_statements(sparsity)[network.result.name].entries * costs.APPEND * network.result.sparse
-    ways = dict.fromkeys([network, _with_dense_inputs(sparsity)])
-    return reading + appending + min(_computing(BlockSparsity(way), arithmetic) for way in ways)
+    appending = each[network.result.name].entries * costs.APPEND * network.result.sparse
+    computing = _computing(sparsity, arithmetic, each)
+    if (denser := _with_dense_inputs(sparsity)) != network:
+        other = BlockSparsity(denser)
+        computing = min(computing, _computing(other, arithmetic, work.of_statements(other)))
+    return reading + appending + computing
 
 
 def _with_dense_inputs(sparsity: Sparsity) -> Network:
@@ -38,9 +41,9 @@ def _with_dense_inputs(sparsity: Sparsity) -> Network:
     return replace(network, declared=tuple(replace(t, sparse=False) if t.name in full else t for t in network.declared))
 
 
-def _computing(sparsity: Sparsity, arithmetic: Arithmetic) -> float:
+def _computing(sparsity: Sparsity, arithmetic: Arithmetic, each: Mapping[str, Work]) -> float:
     """BLAS is taken to multiply as fast as the best of tiles, whose vectors of 32 bytes hold four doubles."""
-    each, multiplication = work.of_statements(sparsity), costs.CYCLE / costs.PORTS / 4
+    multiplication = costs.CYCLE / costs.PORTS / 4
     return sum(
         min(_in_loops(sparsity, arithmetic, statement, each[name]), routes.in_blas(sparsity, statement, multiplication))
         for name, statement in sparsity.network.producers.items()

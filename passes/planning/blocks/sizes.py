@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
+from functools import cached_property
 
 from const.dialects.extents import Dimension, Mode
 from const.dialects.notation import Assign, Declaration, Ref
@@ -45,10 +46,13 @@ class Estimates:
         self.sparsity = BlockSparsity(network)
         self.calls = min(tensor.calls or CALLS for tensor in network.inputs)
         self.work = work.of_statements(self.sparsity)
-        self.on_entries = entries.time(self.sparsity)
         self.arithmetic = products.Arithmetic(network.settings.machine, network.result.value_type)
         self.ranges = {i: network.dimensions[Mode(r.tensor, m)] for r in network.refs for m, i in enumerate(r.indices)}
         self.inputs = list({ref.tensor: ref for ref in network.refs if ref.tensor not in network.producers}.values())
+
+    @cached_property
+    def on_entries(self) -> float:
+        return entries.time(self.sparsity, self.arithmetic, self.work)
 
     def uniform(self, size: int) -> Sizes:
         """That size for each dimension that can be padded."""
