@@ -35,6 +35,7 @@ def einsum(
     threshold: float | None = None,
     gather: bool = True,
     pattern: Any = None,
+    memory: float | None = None,
 ) -> Any:
     """`numpy.einsum` for sparse and dense operands, as fused C kernels and BLAS, or if they are small in NumPy.
 
@@ -52,6 +53,7 @@ def einsum(
     threshold: a sparse result keeps only the entries of at least this magnitude.
     gather: False leaves a result that a cluster computes on its workers, as a Dask array or a partitioned tensor.
     pattern: a sparse tensor. The result has exactly its entries, zeros included, and no other entry is computed.
+    memory: the bytes for intermediates, which are sliced to fit. By default it is what the process may use.
     """
     given: Sequence[Any] = operands
     if not isinstance(subscripts, str):
@@ -61,6 +63,8 @@ def einsum(
         request = requests.with_path(request, optimize)
     if threshold is not None:
         request = requests.with_threshold(request, threshold)
+    if memory is not None:
+        request = requests.with_memory(request, memory)
     if not gather:
         request = request._replace(gather=False)
     if semiring is not None:

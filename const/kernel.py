@@ -25,6 +25,7 @@ def compile(
     semiring: str | None = None,
     threshold: float | None = None,
     gather: bool = True,
+    memory: float | None = None,
 ) -> Kernel:
     """A kernel for .tn text or for subscripts. With example operands it is planned and built at once.
 
@@ -35,7 +36,7 @@ def compile(
         raise Error("expected the text of a network or subscripts; to compile a file, pass its contents")
     count(threads)
     request = requests.checked(network, "<network>" if is_text else None, format, schedule)
-    request = requests.with_semiring(request, semiring)
+    request = requests.with_memory(requests.with_semiring(request, semiring), memory)
     kernel = Kernel(requests.with_threshold(request, threshold)._replace(gather=bool(gather)), threads)
     if examples:
         kernel._executable = dispatch.prepare(kernel._request, examples)
@@ -63,7 +64,7 @@ class Kernel:
     def __reduce__(self) -> tuple[Any, ...]:
         options = {
             name: getattr(self._request, name)
-            for name in ("text", "file", "format", "schedule", "gather", "threshold", "semiring")
+            for name in ("text", "file", "format", "schedule", "gather", "threshold", "semiring", "memory")
         }
         return _unpickle, ("Kernel", options | {"threads": self._threads})
 

@@ -11,7 +11,18 @@ from lark import Token, Tree
 from const.dialects import cin, conditions, levels, limits, loop, masks, operators, sched, tn
 from const.dialects.diagnostics import Error, Located, Location, suggestion
 from const.dialects.expressions import Applied, Factor, Written, expanded, flat, references
-from const.dialects.notation import REPEATED, VALUE_BYTES, Assign, Declaration, Extent, Ref, Term, fresh_names, listed
+from const.dialects.notation import (
+    REPEATED,
+    VALUE_BYTES,
+    Assign,
+    Declaration,
+    Extent,
+    Ref,
+    Slice,
+    Term,
+    fresh_names,
+    listed,
+)
 from const.dialects.semirings import SEMIRINGS
 from const.dialects.settings import Machine, Settings
 
@@ -70,7 +81,7 @@ class Builder:
     def _tuple(self, *items: Any) -> tuple[Any, ...]:
         return items
 
-    declarations = extents = names = terms = origins = constants = steps = _tuple
+    declarations = extents = names = terms = origins = constants = steps = slices = _tuple
 
     def _integer(self, digits: str) -> int:
         if len(digits) > 30 or int(digits) > limits.EXTENT:
@@ -155,8 +166,12 @@ class Builder:
     def assign(self, operator: Token) -> bool:
         return str(operator) == "+="
 
-    def statement(self, target: Ref, _: bool, terms: tuple[Written, ...], loops: Any, by: str | None) -> _Statement:
-        return _Statement(Assign(target, (), loops, by=by, at=self.at), terms)
+    def statement(self, target: Ref, _: bool, terms: tuple[Written, ...], *marks: Any) -> _Statement:
+        loops, by, slices = marks
+        return _Statement(Assign(target, (), loops, by=by, slices=slices or (), at=self.at), terms)
+
+    def part(self, index: str, count: Token) -> Slice:
+        return Slice(index, self._integer(count))
 
     def machine(self, *attributes: tuple[str, Any, Location]) -> _Setting:
         sizes = _once(attributes, Machine._fields)
@@ -253,6 +268,7 @@ _ATTRIBUTES: dict[str, tuple[type, bool, str]] = {
     **{key: (int, True, f"a number of bytes, as in {key}({n})") for key, n in Machine()._asdict().items()},
     "threshold": (float, True, "one magnitude, as in threshold(1e-8)"),
     "calls": (int, True, "one count, as in calls(1)"),
+    "room": (int, True, "a number of bytes, as in room(1000000)"),
     "blocks": (int, False, "a mode and a size, as in blocks(2,800)"),
     "solid": (int, True, "one percentage, as in solid(60)"),
     "fill": (int, False, "a percentage for each mode and a size, as in fill(100,85: 16)"),

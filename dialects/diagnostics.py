@@ -46,3 +46,13 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     folded = {candidate.casefold(): candidate for candidate in known}
     nearest = difflib.get_close_matches(name.casefold(), folded, n=1, cutoff=0.6)
     return f"; did you mean '{folded[nearest[0]]}'?" if nearest else ""
+
+
+def in_bytes(size: float) -> str:
+    """An amount of memory, for a message."""
+    if size >= 1 << 64:
+        return f"at least 2^{int(size).bit_length() - 1} bytes"
+    for unit, shift in (("GiB", 30), ("MiB", 20), ("KiB", 10)):
+        if size >= 1 << shift:
+            return f"{size / 2**shift:,.1f} {unit}"
+    return f"{size:.0f} B"

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping
+from itertools import accumulate
 from typing import NamedTuple, TypeVar
 
 from const.dialects.diagnostics import Error
@@ -28,53 +29,57 @@ class Dimension(NamedTuple):
 
 def classes(links: Iterable[tuple[Key, Key]]) -> dict[Key, Key]:
     """Maps each key to the earliest key that it is linked to."""
-    parent: dict[Key, Key] = {}
-    age: dict[Key, int] = {}
+    numbers: dict[Key, int] = {}
+    numbered = [(numbers.setdefault(a, len(numbers)), numbers.setdefault(b, len(numbers))) for a, b in links]
+    return dict(zip(keys := list(numbers), map(keys.__getitem__, _roots(len(keys), numbered))))
 
-    def root(key: Key) -> Key:
-        age.setdefault(key, len(age))
-        while parent.setdefault(key, key) != key:
-            parent[key] = parent[parent[key]]  # halving the path keeps long chains cheap
-            key = parent[key]
-        return key
 
+def _roots(count: int, links: Iterable[tuple[int, int]]) -> list[int]:
+    """For each number below `count`, the least that it is linked to."""
+    parent = list(range(count))
     for a, b in links:
-        older, younger = sorted((root(a), root(b)), key=age.__getitem__)
-        parent[younger] = older
-    return {key: root(key) for key in parent}
+        while parent[a] != a or parent[b] != b:  # Halving the paths keeps long chains cheap.
+            parent[a], parent[b] = parent[parent[a]], parent[parent[b]]
+            a, b = parent[a], parent[b]
+        parent[max(a, b)] = min(a, b)
+    for n in range(count):
+        parent[n] = parent[parent[n]]
+    return parent
 
 
 def dimensions(
     tensors: Mapping[str, Declaration], scopes: Iterable[Iterable[Ref]], *, stored: bool = False
 ) -> dict[Mode, Dimension]:
     """An index name means one thing within a scope. With `stored`, references list their indices level by level."""
-    uses: list[tuple[Mode, Mode, str, Ref]] = []
+    modes = [Mode(t.name, n) for t in tensors.values() for n in range(t.order)]  # Below they go by their places here.
+    extents = [extent for t in tensors.values() for extent in t.shape]
+    start = dict(zip(tensors, accumulate((t.order for t in tensors.values()), initial=0)))
+    links = [(start[t.name] + n, start[t.copy] + n) for t in tensors.values() if t.copy for n in range(t.order)]
+    uses: list[tuple[int, str, Ref]] = []  # of the modes with exact extents
     for refs in scopes:
-        first: dict[str, Mode] = {}
+        first: dict[str, int] = {}
         for ref in refs:
-            tensor = tensors[ref.tensor]
+            tensor, base = tensors[ref.tensor], start[ref.tensor]
             for number, index in zip(tensor.modes if stored else range(tensor.order), ref.indices):
-                mode = Mode(ref.tensor, number)
-                uses.append((first.setdefault(index, mode), mode, index, ref))
-    every = [(Mode(t.name, n), Mode(t.copy or t.name, n)) for t in tensors.values() for n in range(t.order)]
-    root = classes([*every, *((a, b) for a, b, _, _ in uses)])
+                if (other := first.setdefault(index, mode := base + number)) != mode:
+                    links.append((other, mode))
+                if extents[mode].exact:
+                    uses.append((mode, index, ref))
+    root = _roots(len(modes), links)
 
-    def extent(mode: Mode) -> Extent:
-        return tensors[mode.tensor].shape[mode.number]
+    exact: dict[int, int] = {}
+    for mode, index, ref in uses:
+        if extents[other := exact.setdefault(root[mode], mode)] != extents[mode]:
+            here, there = (f"{extents[n]} in '{modes[n].tensor}'" for n in (mode, other))
+            raise Error(f"index '{index}' has extent {here}, but {there}", ref.at)
 
-    exact: dict[Mode, Mode] = {}
-    for _, mode, index, ref in uses:
-        if extent(mode).exact and extent(other := exact.setdefault(root[mode], mode)) != extent(mode):
-            raise Error(
-                f"index '{index}' has extent {extent(mode)} in '{mode.tensor}', "
-                f"but {extent(other)} in '{other.tensor}'",
-                ref.at,
-            )
-    members: dict[Mode, list[Mode]] = {}
-    for mode in root:
-        members.setdefault(root[mode], []).append(mode)
-    best = {
-        key: Dimension(tuple(modes), max(map(extent, modes), key=lambda e: (e.exact, e.size is not None, e.size or 0)))
-        for key, modes in members.items()
-    }
-    return {mode: best[key] for mode, key in root.items()}
+    members: dict[int, list[int]] = {}
+    for mode, key in enumerate(root):
+        members.setdefault(key, []).append(mode)
+
+    def dimension(own: list[int]) -> Dimension:
+        extent = max({extents[mode] for mode in own}, key=lambda e: (e.exact, e.size is not None, e.size or 0))
+        return Dimension(tuple([modes[mode] for mode in own]), extent)
+
+    best = {key: dimension(own) for key, own in members.items()}
+    return dict(zip(modes, map(best.__getitem__, root)))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import count
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from const.dialects.operators import TIMES, Operator
 
 # The two ways to compute a statement with no compiler: on dense arrays, and on lists of coordinates.
 BLAS, JOIN = "blas", "join"
+JOIN_BYTES = 80  # for each product: its places in both operands, its key and its value, and the room to sort them
 
 VALUE_BYTES = {"i32": 4, "i64": 8, "f32": 4, "f64": 8, "c64": 8, "c128": 16}
 
@@ -42,6 +44,7 @@ _PRINTED = (
     "square",
     "symmetric",
     "calls",
+    "room",
     "blocks",
     "solid",
     "tiles",
@@ -69,6 +72,7 @@ class Declaration(Located):
     square: tuple[int, ...] | None = None  # paths of two steps in a matrix, their distinct ends, and those that close
     symmetric: tuple[int, ...] | None = None  # a promise that swapping these two modes changes nothing
     calls: int | None = None  # that one packing of a sparse input serves, or that repay the tiles of a result
+    room: int | None = None  # the bytes that a sparse result may grow to
     blocks: tuple[int, ...] | None = None  # a mode and a size: the last mode is that one's coordinate over the size
     solid: int | None = None  # the percentage of the cells within its blocks that are entries
     fill: tuple[tuple[tuple[int, ...], int], ...] = ()  # for tiles of a size along each mode, the percentage in blocks
@@ -180,6 +184,16 @@ class Term:
         return self.is_product or n in self.operator.linear
 
 
+class Slice(NamedTuple):
+    """A loop around some statements of a network, which cuts the range of an index into so many equal parts."""
+
+    name: str  # of the index
+    parts: int
+
+    def __str__(self) -> str:
+        return f"{spelled(self.name)}: {self.parts}"
+
+
 @dataclass(frozen=True)
 class Assign(Located):
     target: Ref
@@ -187,23 +201,25 @@ class Assign(Located):
     loops: tuple[str, ...] | None = None
     accumulates: bool = False
     by: str | None = None  # what computes it once the network is partitioned: BLAS, JOIN or the name of a kernel
+    slices: tuple[Slice, ...] = ()  # the loops around it, outermost first
 
-    @property
+    @cached_property
     def operands(self) -> tuple[Ref, ...]:
         return tuple(ref for term in self.terms for ref in term.factors)
 
-    @property
+    @cached_property
     def refs(self) -> tuple[Ref, ...]:
         return (self.target, *self.operands)
 
-    @property
+    @cached_property
     def indices(self) -> tuple[str, ...]:
         return indices_of(self.refs)
 
     def __str__(self) -> str:
         pin = "" if self.loops is None else f" loops({listed(map(spelled, self.loops), ',')})"
         by = "" if self.by is None else f" by({spelled(self.by)})"
-        return f"{self.target} {'+=' if self.accumulates else '='} {expression(self.terms)}{pin}{by}"
+        slices = f" slices({listed(self.slices)})" if self.slices else ""
+        return f"{self.target} {'+=' if self.accumulates else '='} {expression(self.terms)}{pin}{by}{slices}"
 
 
 def with_operands(statement: Assign, change: Callable[[Ref], Ref]) -> Assign:
@@ -219,6 +235,8 @@ def with_operands(statement: Assign, change: Callable[[Ref], Ref]) -> Assign:
 
 def renamed(statement: Assign, names: dict[str, str]) -> Assign:
     """The statement with other names for its indices."""
+    if all(names[index] == index for index in statement.indices):
+        return statement
 
     def rename(ref: Ref) -> Ref:
         return replace(ref, indices=tuple(names[index] for index in ref.indices))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
-from const.dialects import limits
+from const.dialects import limits, slices
 from const.dialects.notation import BLAS, JOIN, Assign, Declaration, Extent, Ref, renamed, with_operands
 from const.dialects.tn import Network
 
@@ -30,9 +30,14 @@ def outlined(network: Network, statements: list[Assign]) -> tuple[Network, dict[
     coarse = len(network.statements) > limits.SEARCHED
 
     def declaration(t: Declaration) -> Declaration:
-        if t.name in network.producers:  # what another step has computed has the type of the whole result
-            t = replace(t, type=t.type or network.result.type)
-        return replace(_coarse(t) if coarse else t, name=inner[t.name], pattern=None)
+        # What another step has computed has the type of the whole result.
+        kind = t.type or (network.result.type if t.name in network.producers else None)
+        name, room = inner[t.name], slices.room(network, t) if t.name == statements[-1].target.tensor else None
+        if not coarse:
+            return replace(t, name=name, type=kind, pattern=None, room=room)
+        # Only the orders of magnitude, so that the many steps of a large network come to a few kernels.
+        shape, nnz = tuple(map(_coarse_extent, t.shape)), t.nnz and _magnitude(t.nnz)
+        return Declaration(name, t.sparse, shape, kind, t.index, nnz, room=room, layout=t.layout, at=t.at)
 
     def ref(outer: Ref) -> Ref:
         return Ref(inner[outer.tensor], outer.indices, at=outer.at)
@@ -44,12 +49,6 @@ def outlined(network: Network, statements: list[Assign]) -> tuple[Network, dict[
     declared = tuple(declaration(network.tensors[tensor.name]) for tensor in (*own.inputs, own.result))
     kernel = replace(own, declared=declared, statements=tuple(map(statement, own.statements)))
     return kernel, {new: old for old, new in inner.items()}
-
-
-def _coarse(t: Declaration) -> Declaration:
-    """Only the orders of magnitude, so that the many steps of a large network come to a few kernels."""
-    shape = tuple(map(_coarse_extent, t.shape))
-    return Declaration(t.name, t.sparse, shape, t.type, t.index, t.nnz and _magnitude(t.nnz), layout=t.layout, at=t.at)
 
 
 def _coarse_extent(extent: Extent) -> Extent:

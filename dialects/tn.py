@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar
 
-from const.dialects import declarations, levels, limits
+from const.dialects import declarations, levels, limits, slices
 from const.dialects.diagnostics import Error, suggestion
 from const.dialects.extents import Dimension, Mode, dimensions
 from const.dialects.levels import Level
@@ -27,7 +27,8 @@ class Statements(Configured):
         """Every tensor. An undeclared one is sparse, with extents known at run time."""
         table = {tensor.name: tensor for tensor in self.declared}
         for ref in self.refs:
-            table.setdefault(ref.tensor, Declaration(ref.tensor, True, (Extent(),) * len(ref.indices), at=ref.at))
+            if ref.tensor not in table:
+                table[ref.tensor] = Declaration(ref.tensor, True, (Extent(),) * len(ref.indices), at=ref.at)
         return table
 
     @cached_property
@@ -126,6 +127,7 @@ class Network(Statements):
 
     def verify(self) -> None:
         self.verify_statements(levels.PACKED)
+        slices.verify(self)
         for tensor in self.declared:
             if tensor.copy or tensor.workspace is not None:
                 raise Error("copy(...) and workspace(...) belong to a schedule, which --solve-fusion makes", tensor.at)

@@ -16,6 +16,7 @@ from const.passes.planning.forest import forest, with_global_names
 from const.passes.planning.repeats import without_repeats
 from const.passes.planning.sparsity import Sparsity
 from const.passes.planning.splitting import along, substituted, with_private_sums, with_simple_sums
+from const.passes.planning.trees import Rival
 
 SMALL = 7  # references. In a larger network, only the tree with the least arithmetic gets a schedule.
 BRIEF = 200_000.0  # nanoseconds. To beat a tree this fast would take thousands of calls to repay the search.
@@ -30,30 +31,34 @@ class Binarize(Pass):
     def run(self, module: Network, remark: Remark) -> Network:
         network = with_private_sums(with_simple_sums(module))
         rivals = _rivals(network)
-        chosen = {name: next(iter(risks)) for name, risks in rivals.items()}
-        for name, risks in rivals.items():
+        chosen = {name: next(iter(ways)) for name, ways in rivals.items()}
+        for name, ways in rivals.items():
             least = math.inf
-            for way in risks if len(risks) > 1 else ():
-                if least > BRIEF and (time := risks[way] * _time(substituted(network, chosen | {name: way}))) < least:
+            for way, rival in ways.items() if len(ways) > 1 else ():
+                estimate = _time_in_slices if rival.is_tight else _time
+                if (
+                    least > BRIEF
+                    and (time := rival.risk * estimate(substituted(network, chosen | {name: way}))) < least
+                ):
                     least, chosen[name] = time, way
         return substituted(network, chosen).with_inputs_of(module)
 
 
-def _rivals(network: Network) -> dict[str, dict[tuple[Assign, ...], float]]:
-    """For each long product, the ways to split it that are worth a schedule, each with its risk."""
+def _rivals(network: Network) -> dict[str, dict[tuple[Assign, ...], Rival]]:
+    """For each long product, the ways to split it that are worth a schedule, each with its tree."""
     if all(len(statement.operands) <= 2 for statement in network.statements):
         return {}
     named, taken = with_global_names(network), set(network.tensors)
     sparsity = Sparsity(named)
-    rivals: dict[str, dict[tuple[Assign, ...], float]] = {}
+    rivals: dict[str, dict[tuple[Assign, ...], Rival]] = {}
     several = len(named.refs) <= SMALL and not sparsity.is_tiny
     for name, statement in named.producers.items():
         if len(statement.operands) > 2:
             as_written = dict(zip(statement.indices, network.producers[name].indices))
             rivals[name] = {}
-            for tree, sums_early, risk in trees.promising(sparsity, statement.operands, statement.target, several):
-                way = along(tree, Pieces(statement, fresh_names("W", taken)), sums_early)
-                rivals[name].setdefault(tuple(renamed(piece, as_written) for piece in way), risk)
+            for rival in trees.promising(sparsity, statement.operands, statement.target, several):
+                way = along(rival.tree, Pieces(statement, fresh_names("W", taken)), rival.sums_early)
+                rivals[name].setdefault(tuple(renamed(piece, as_written) for piece in way), rival)
             taken.update(piece.target.tensor for way in rivals[name] for piece in way)
     return rivals
 
@@ -69,6 +74,16 @@ def _time(network: Network) -> float:
         routes.in_blas(sparsity, sparsity.network.producers[n]) for n, s in cut.producers.items() if s.by == BLAS
     )
     return min(whole, dense + sum(_in_a_kernel(outlined(cut, unit)[0]) for unit in units(cut) if unit[0].by != BLAS))
+
+
+def _time_in_slices(network: Network) -> float:
+    """It is infinite if no slices fit in memory."""
+    from const.passes.planning.memory import Model
+    from const.passes.planning.slicing import Slicing
+
+    cut = Partition().run(without_repeats(network), print)
+    slicing = Slicing(Model(cut, None), network.settings.machine.memory)
+    return slicing.nanoseconds(parts) if slicing.fits(parts := slicing.greedy({}, ())) else math.inf
 
 
 def _in_a_kernel(network: Network) -> float:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 from const.dialects.diagnostics import Error
@@ -28,16 +29,18 @@ class Partition(Pass):
     def run(self, module: Network, remark: Remark) -> Network:
         CheckBinarization().run(module, remark)
         sparsity = Sparsity(with_global_names(module))
-        chosen, numbered = routes.choose(sparsity, self.always_compile), fresh_names("kernel", ())
-        kernels = (InKernel(name) for name in module.producers if chosen[name] == InKernel(name))
-        names: dict[Route, str] = {BLAS: BLAS, JOIN: JOIN, **dict(zip(kernels, numbered))}
-        statements = tuple(replace(s, by=names[chosen[name]]) for name, s in module.producers.items())
-        # A tensor that passes from one step to another is declared, as a kernel needs to know its operands.
-        passed = [name for name in module.producers if chosen[name] in (BLAS, JOIN, InKernel(name))][:-1]
-        declared = {t.name: t for t in module.declared} | {
-            name: _passed(sparsity, name, chosen[name]) for name in passed
-        }
-        return replace(module, declared=tuple(declared.values()), statements=statements)
+        return marked(module, sparsity, routes.choose(sparsity, self.always_compile))
+
+
+def marked(network: Network, sparsity: Sparsity, chosen: Mapping[str, Route]) -> Network:
+    kernels = (InKernel(name) for name in network.producers if chosen[name] == InKernel(name))
+    names: dict[Route, str] = {BLAS: BLAS, JOIN: JOIN, **dict(zip(kernels, fresh_names("kernel", ())))}
+    statements = tuple(replace(s, by=names[chosen[name]]) for name, s in network.producers.items())
+
+    # A tensor that passes from one step to another is declared, as a kernel needs to know its operands.
+    passed = [name for name in network.producers if chosen[name] in (BLAS, JOIN, InKernel(name))][:-1]
+    declared = {t.name: t for t in network.declared} | {name: _passed(sparsity, name, chosen[name]) for name in passed}
+    return replace(network, declared=tuple(declared.values()), statements=statements)
 
 
 def _passed(sparsity: Sparsity, name: str, route: Route) -> Declaration:

@@ -2,12 +2,20 @@
 
 import math
 import re
+from contextlib import contextmanager
+from unittest import mock
 
 import numpy as np
 from hypothesis import strategies as st
 from oracle import whole_numbers
 
+from const.calls import plans
+from const.dialects.parser import parse
+from const.jit import sources
 from const.jit.hints import DTYPES, TYPE_NAMES
+from const.native import cache
+from const.passes.planning import memory
+from const.passes.planning.slicing import Slicing
 
 # Hypothesis draws the seed alone. Its own choices crowd into small cases, and each case costs a C compilation.
 # Not st.integers, which also draws the constants of whatever modules the tests before it have imported.
@@ -172,3 +180,30 @@ def loop_orders(rng, network):
             prefix = [local[i] for i in orders[consumer.target.tensor] if i in local][: rng.integers(0, 5)]
         orders[name] = tuple(dict.fromkeys([*prefix, *some(rng, statement.indices, 99)]))
     return orders
+
+
+@contextmanager
+def sliced_at_random(rng):
+    """Every call seems to outgrow memory, and any of its indices are sliced. The network goes through its text."""
+    sliced = sources.sliced
+
+    def any_parts(slicing):
+        extents = slicing.model.sparsity.extents
+        chosen = some(rng, [i for i in slicing.model.having if slicing.is_sliceable(i)], rng.integers(1, 5))
+        slicing.model.peak = lambda _: 0
+        return {index: pick(rng, [2, 2, 3, min(int(extents[index]), 9)]) for index in chosen}
+
+    def through_text(*arguments):
+        network = sliced(*arguments)
+        assert parse(str(network)) == network
+        return network
+
+    plans.planned.cache_clear()
+    with (
+        mock.patch.multiple(memory.Model, peak=lambda *_: 1e30, least=lambda *_: pick(rng, [0, 1e30])),
+        mock.patch.object(Slicing, "best", any_parts),
+        mock.patch.object(sources, "sliced", through_text),
+        mock.patch.multiple(cache, get=lambda _: None, put=lambda *_: None),
+    ):
+        yield
+    plans.planned.cache_clear()

@@ -247,29 +247,44 @@ def test_a_scaled_scalar_keeps_its_type_in_numpy():
     oracle.assert_matches(calls.evaluate(request, [ones, ones.copy()], 1), -3 * ones)
 
 
+def random_routes(rng, sparsity, always_compile):
+    """Each statement goes to BLAS or to a join at random, and now and then to a kernel of its own."""
+
+    def route(name, statement):
+        joins = all({*statement.target.indices} <= {*term.indices} for term in statement.terms)
+        if any(ref.pattern for ref in statement.operands):  # A dense array has lost its pattern.
+            return JOIN if joins else routes.InKernel(name)
+        return routes.InKernel(name) if rng.random() < 0.03 else pick(rng, [BLAS, JOIN if joins else BLAS])
+
+    return {name: route(name, statement) for name, statement in sparsity.network.producers.items()}
+
+
+def check_routes(rng, always_compile=False):
+    text, arrays = strategies.network(rng)
+    network = parse(re.sub(r" (levels|index)\(.*?\)", "", text))
+    note(text)
+    want, choose = oracle.evaluate(network, arrays), pick(rng, [partial(random_routes, rng)] * 2 + [routes.choose])
+    operands = [const.Tensor(arrays[t.name]) if t.sparse else arrays[t.name] for t in network.inputs]
+    with (
+        mock.patch.object(routes, "choose", routes.choose if always_compile else choose),
+        mock.patch.object(cache, "put"),
+    ):
+        request = requests.checked(str(network), "<random>", "auto", "auto")._replace(always_compile=always_compile)
+        oracle.assert_matches(oracle.dense(wrapped(calls.evaluate(request, operands, 1))), want)
+
+
 @settings(random_cases, max_examples=3 * CASES)
 @seeded
 @given(generators)
 def test_any_mixture_of_routes(rng):
-    """Each statement goes to BLAS or to a join at random, and now and then to a kernel of its own."""
-    text, arrays = strategies.network(rng)
-    network = parse(re.sub(r" (levels|index)\(.*?\)", "", text))
-    note(text)
-    want, choose = oracle.evaluate(network, arrays), routes.choose
+    check_routes(rng)
 
-    def at_random(sparsity, always_compile):
-        def route(name, statement):
-            joins = all({*statement.target.indices} <= {*term.indices} for term in statement.terms)
-            if any(ref.pattern for ref in statement.operands):  # A dense array has lost its pattern.
-                return JOIN if joins else routes.InKernel(name)
-            return routes.InKernel(name) if rng.random() < 0.03 else pick(rng, [BLAS, JOIN if joins else BLAS])
 
-        return {name: route(name, statement) for name, statement in sparsity.network.producers.items()}
-
-    operands = [const.Tensor(arrays[t.name]) if t.sparse else arrays[t.name] for t in network.inputs]
-    with (
-        mock.patch.object(routes, "choose", pick(rng, [at_random, at_random, choose])),
-        mock.patch.object(cache, "put"),
-    ):
-        request = requests.checked(str(network), "<random>", "auto", "auto")
-        oracle.assert_matches(oracle.dense(wrapped(calls.evaluate(request, operands, 1))), want)
+@pytest.mark.parametrize("compiled", [False, True], ids=["on any route", "compiled"])
+@settings(random_cases, max_examples=CASES)
+@seeded
+@given(generators)
+def test_any_slices(compiled, rng):
+    with strategies.sliced_at_random(rng):
+        for _ in range(1 if compiled else 4):
+            check_routes(rng, compiled)

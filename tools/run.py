@@ -52,6 +52,9 @@ def _parser() -> common.Parser:
     parser.add_argument("--format", default="auto", help=f"of the result: {listed(requests.FORMATS)}")
     parser.add_argument("--semiring", help=listed(SEMIRINGS))
     parser.add_argument("--threshold", type=float, help="a sparse result keeps entries of at least this magnitude")
+    parser.add_argument(
+        "--memory", metavar="BYTES", help="for intermediates, as in 4G (default: what the process may use)"
+    )
     parser.add_argument("--explain", action="store_true", help="print the plan, and compile even a small problem")
     parser.add_argument(
         "--base", action="append", default=[], metavar="[NAME=]0|1", help="the first coordinate of text files"
@@ -73,7 +76,7 @@ def _main(argv: Sequence[str]) -> int:
     if args.output is not None:
         files.check_writable(args.output)
     request = requests.with_threshold(requests.with_semiring(_request(args), args.semiring), args.threshold)
-    request = request._replace(always_compile=args.explain)
+    request = requests.with_memory(request, _bytes(args.memory))._replace(always_compile=args.explain)
     declared = networks.without_operands(request)
     if args.explain and not args.operands and not args.output:
         print(sources.explanation(declared, args.schedule), end="")
@@ -90,6 +93,16 @@ def _main(argv: Sequence[str]) -> int:
     else:
         print(_summary(declared.result.name, result))
     return 0
+
+
+def _bytes(text: str | None) -> float | None:
+    """K, M, G and T are powers of 1,024, with or without a B or an iB after them."""
+    if text is None:
+        return None
+    match = re.fullmatch(r"(\d{1,19}(?:\.\d*)?|\.\d+) ?(?:([KMGT])I?)?B?", text.strip().upper())
+    if not match or (size := float(match[1]) * (1 << 10 * " KMGT".index(match[2] or " "))) < 1:
+        raise Error(f"--memory takes a positive number of bytes, such as 4G or 500M, not '{text}'")
+    return size
 
 
 def _request(args: argparse.Namespace) -> Request:

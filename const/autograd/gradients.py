@@ -47,7 +47,8 @@ def support(forward: Request, planned: Planned) -> Derived:
 
 
 def _request(forward: Request, network: Network) -> Request:
-    return Request(str(network), "<gradient>", "auto", forward.schedule, always_compile=forward.always_compile)
+    request = Request(str(network), "<gradient>", "auto", forward.schedule)
+    return request._replace(always_compile=forward.always_compile, memory=forward.memory)
 
 
 def _plain(network: Network) -> Network:

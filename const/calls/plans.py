@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
+import gc
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from typing import NamedTuple, TypeAlias
 
 from const import requests
+from const.dialects import limits
 from const.dialects.diagnostics import Error
 from const.jit import hints, sources
 from const.jit.executable import Executable, Planned
@@ -31,7 +34,8 @@ class Description(NamedTuple):
 def executable(description: Description, shapes: tuple[tuple[int, ...], ...], fills: tuple[Fill, ...] = ()) -> Runnable:
     """What computes the call for operands of exactly these shapes."""
     try:
-        found = (planned_for_blocks(description, fills) if fills else planned(description)).executable(shapes)
+        with _without_collection() if len(shapes) > limits.FUSED else nullcontext():
+            found = (planned_for_blocks(description, fills) if fills else planned(description)).executable(shapes)
     except Error:
         _check_shapes(description, shapes)
         raise
@@ -39,6 +43,18 @@ def executable(description: Description, shapes: tuple[tuple[int, ...], ...], fi
         _check_shapes(description, shapes)
     assert found is not None, "a plan refused shapes that fit the network"
     return found
+
+
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """A large plan has millions of nodes, which Python's collector would look at again and again for nothing."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 @functools.lru_cache(256)
@@ -50,7 +66,7 @@ def planned(description: Description) -> Planned:
     if result.sparse and converts:  # other libraries and files want their entries row-major
         result = replace(result, stored=tuple(range(result.order)))
     pattern = places[result.pattern] if result.pattern and result.sparse else None
-    network = hints.informed(network, operands, replace(result, pattern=None))
+    network = hints.informed(network, operands, replace(result, pattern=None), request.memory)
     always_compile = request.always_compile or request.schedule != "auto"
     return Planned(network, places, request.schedule, always_compile, pattern)
 

@@ -25,7 +25,7 @@ from const.storage.arrays import value_type
 from const.storage.sparse import Sparse
 
 # The options that are dealt with here or on the workers. Any other might give a wrong number.
-_OPTIONS = ("widen_to", "gather", "always_compile", "dtype", "casting", "path", "threshold", "semiring")
+_OPTIONS = ("widen_to", "gather", "always_compile", "dtype", "casting", "path", "threshold", "semiring", "memory")
 
 
 def contract(client: Any, request: Request, given: Sequence[Any], threads: int | None) -> Any:

@@ -1,4 +1,4 @@
-"""A partitioned network becomes steps that can be called: kernels, dense products and joins.
+"""From a network with its operands' hints to what computes it within the memory allowed.
 
 A `Planned` network serves all operands whose rounded figures agree. An `Executable` is that plan for exact shapes.
 """
@@ -6,67 +6,26 @@ A `Planned` network serves all operands whose rounded figures agree. An `Executa
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property, lru_cache, partial
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property, lru_cache
 
-import numpy as np
-
-from const.dialects import limits
-from const.dialects.extents import Mode
-from const.dialects.notation import BLAS, JOIN, Assign
-from const.dialects.outline import outlined, units
+from const.dialects.notation import Declaration, Extent
 from const.dialects.tn import Network
-from const.jit import dense, joins, rings, sources
+from const.jit import rings, sources
 from const.jit.hints import DTYPES
-from const.jit.kernels import DENSE_RESULT, CompiledKernel, laid_out
-from const.native import blas
-from const.native.threads import count
+from const.jit.kernels import DENSE_RESULT
+from const.jit.sliced import Sliced
+from const.jit.stages import Program, Shape, Stages
+from const.native import machine
 from const.storage.arrays import Array
-from const.storage.formats import Packed
-from const.storage.memory import require, within_memory
-from const.storage.sparse import Operand, Sparse
+from const.storage.memory import OutOfMemory, refusal, require
+from const.storage.sparse import Operand
 
-Shape = tuple[int, ...]
-THREADED_BLAS = 1 << 15  # multiplications, below which BLAS keeps to one thread by itself
-
-
-class Stage(NamedTuple):
-    """One call. Values have slots in a list: first the operands, and then the result of each stage."""
-
-    run: Callable[..., Any]  # takes its operands, and a number of threads
-    reads: tuple[int, ...]
-
-
-class Unit(NamedTuple):
-    """The statements that one stage computes."""
-
-    statements: list[Assign]
-    reads: list[str]
-    kernel: Network | None  # with names of its own, unless it is the whole network
-    names: Mapping[str, str]  # outside the kernel, for each name inside it
-
-
-class Shaping:
-    """Gives the shapes of a network's tensors from those of its operands."""
-
-    def __init__(self, network: Network, places: Mapping[str, int]) -> None:
-        numbers = {dimension: n for n, dimension in enumerate(dict.fromkeys(network.dimensions.values()))}
-        self._places = places
-        self._declared = {n: d.extent.size for d, n in numbers.items() if d.extent.exact and d.extent.size is not None}
-        self._dimensions = {
-            t.name: [numbers[network.dimensions[Mode(t.name, mode)]] for mode in range(t.order)]
-            for t in network.tensors.values()
-        }
-
-    def of_tensors(self, shapes: Sequence[Shape]) -> dict[str, Shape] | None:
-        """None if the operands' shapes disagree with each other or with the declarations."""
-        sizes = dict(self._declared)
-        for name, place in self._places.items():
-            for dimension, size in zip(self._dimensions[name], shapes[place]):
-                if sizes.setdefault(dimension, size) != size:
-                    return None
-        return {name: tuple([sizes[dimension] for dimension in each]) for name, each in self._dimensions.items()}
+ROUNDING = 4  # how many times larger than planned a tensor may be, since its extents were rounded
+SLIGHT = 64 << 20  # bytes, which a process is taken to have free without asking the system
+MARGINS = [4**n for n in range(1, 9)]  # on the estimates of sparse intermediates, once one has outgrown its room
+MOST_RUNS = 5  # of one call
 
 
 class Planned:
@@ -80,184 +39,80 @@ class Planned:
         self.network, self.places, self.schedule, self.pattern = network, places, schedule, pattern
         self.always_compile = always_compile
         self.executable = lru_cache(64)(self._executable)
-        self._compiled = lru_cache(64)(self._compile)
-        self._worth_fixing = lru_cache(None)(lambda n: sources.worth_fixing(self._kernels[n], schedule))
 
     @cached_property
-    def cut(self) -> Network:
+    def partitioned(self) -> sources.Partitioned:
         """It is put off, since a call on tiles needs it only to fall back on."""
         return sources.partitioned(self.network, self.schedule, self.always_compile)
 
     @cached_property
-    def units(self) -> list[Unit]:
-        return [_unit(self.cut, statements) for statements in units(self.cut)]
-
-    @cached_property
-    def leaves_joins(self) -> set[str]:
-        others = (unit for unit in self.units if unit.statements[0].by != JOIN)
-        return {self.cut.result.name, *(name for unit in others for name in unit.reads)}
-
-    @cached_property
-    def has_kernels(self) -> bool:
-        return bool(self._kernels)
-
-    @cached_property
-    def _kernels(self) -> list[Network]:
-        return [*dict.fromkeys(unit.kernel for unit in self.units if unit.kernel)]
-
-    @cached_property
-    def _kernel_of(self) -> list[int]:
-        number = {kernel: n for n, kernel in enumerate(self._kernels)}
-        return [number[unit.kernel] if unit.kernel else -1 for unit in self.units]
-
-    @cached_property
-    def _shaping(self) -> Shaping:
-        return Shaping(self.cut, self.places)
+    def program(self) -> Program:
+        return Program(self.partitioned.network, self.places, self.schedule)
 
     def _executable(self, shapes: tuple[Shape, ...]) -> Executable | None:
-        every = self._shaping.of_tensors(shapes)
-        return None if every is None else Executable(self, len(shapes), every)
-
-    def fixed(self, unit: int, shapes: Mapping[str, Shape]) -> tuple[tuple[Mode, int], ...]:
-        """The extents that a unit's kernel has compiled in."""
-        names, modes = self.units[unit].names, self._worth_fixing(self._kernel_of[unit])
-        return tuple([(mode, shapes[names[mode.tensor]][mode.number]) for mode in modes])
-
-    def kernel(self, unit: int, shapes: Mapping[str, Shape]) -> CompiledKernel:
-        return self._compiled(self._kernel_of[unit], self.fixed(unit, shapes))
-
-    def _compile(self, number: int, fixed: tuple[tuple[Mode, int], ...]) -> CompiledKernel:
-        network = self._kernels[number]
-        places = {tensor.name: n for n, tensor in enumerate(network.inputs)}
-        return CompiledKernel(sources.source(network, self.schedule, fixed, bare=True), places)
-
-
-def _unit(network: Network, statements: list[Assign]) -> Unit:
-    if statements[0].by in (BLAS, JOIN):
-        return Unit(statements, [ref.tensor for ref in statements[0].operands], None, {})
-    kernel, names = outlined(network, statements)
-    return Unit(statements, [names[tensor.name] for tensor in kernel.inputs], kernel, names)
+        every = self.program.shaping.of_tensors(shapes)
+        return None if every is None else Executable(self, every)
 
 
 class Executable:
-    def __init__(self, planned: Planned, operands: int, shapes: Mapping[str, Shape]) -> None:
-        self.planned, self.shapes, self.result = planned, shapes, planned.cut.result
-        self.dtype, self.stages = DTYPES[self.result.value_type], list[Stage]()
-        self.absent = rings.absent(planned.cut.settings.ring, self.dtype)
-        self._check_memory()
-        self._slots, self._operands, self._dense_slots = dict(planned.places), operands, dict[str, int]()
-        self._layouts: dict[str, Sequence[int]] = {}  # of the dense arrays, in memory
-        self._uses_blas = False
-        for n, unit in enumerate(planned.units):
-            target = unit.statements[-1].target.tensor
-            if unit.kernel:
-                self._slots[target] = self._add_kernel(unit, planned.kernel(n, shapes))
-            else:
-                self._slots[target] = self._add_statement(unit.statements[0], unit.reads)
-        last = {slot: n for n, stage in enumerate(self.stages) for slot in stage.reads}
-        self._done = [[slot for slot in stage.reads if last[slot] == n] for n, stage in enumerate(self.stages)]
-        self.ends_in_a_kernel = planned.units[-1].kernel is not None
-        self._is_one_kernel = self.ends_in_a_kernel and len(self.stages) == 1
+    def __init__(self, planned: Planned, shapes: Mapping[str, Shape]) -> None:
+        self.planned, self.shapes, self.result = planned, shapes, planned.program.cut.result
+        self.dtype = DTYPES[self.result.value_type]
+        self.absent = rings.absent(planned.network.settings.ring, self.dtype)
+        self._result_bytes = 0 if self.result.sparse else math.prod(shapes[self.result.name]) * self.dtype.itemsize
+        require(self._result_bytes, DENSE_RESULT, f"shape {shapes[self.result.name]}")
+        needed, self._margins = ROUNDING * planned.partitioned.held, iter(MARGINS)
+        is_tight = needed > (self._memory() if needed > SLIGHT else planned.network.settings.machine.memory)
+        self._body = (self._in_slices(1) if is_tight else None) or Stages(planned.program, shapes, {})
+        self.ends_in_a_kernel = isinstance(self._body, Stages) and self._body.ends_in_a_kernel
 
     def __call__(self, operands: Sequence[Operand], threads: int | None, out: Array | None = None) -> Operand:
-        """The result may or may not be `out`."""
-        if self._is_one_kernel:
-            run, reads = self.stages[0]
-            result: Operand = run([operands[slot] for slot in reads], count(threads), out)
-            return result
-        cores = count(threads) if threads is not None or self.planned.has_kernels else 1
-        if threads is None or not self._uses_blas:  # BLAS's own default follows the same variable and cores as ours
-            return self._run(list(operands), cores)
-        with blas.limited(cores):
-            return self._run(list(operands), cores)
+        """The result may or may not be `out`. If an intermediate outgrows its estimate, it starts again in slices."""
+        runs = 1
+        while True:
+            try:
+                return self._body(operands, threads, out)
+            except (OutOfMemory, MemoryError) as error:
+                failure = refusal(error)  # Without its traceback, which holds the intermediates.
+            if (runs := runs + 1) > MOST_RUNS or not self._sliced_finer():
+                raise failure
 
     def c_source(self) -> str:
         """The whole network as one file of C."""
-        planned = self.planned
-        if len(planned.units) == 1 and (whole := planned.units[0].kernel):
-            return sources.source(whole, planned.schedule, planned.fixed(0, self.shapes)).code
+        planned, program = self.planned, self.planned.program
+        if len(program.units) == 1 and (whole := program.units[0].kernel):
+            return sources.source(whole, planned.schedule, program.fixed(0, self.shapes)).code
         return sources.source(planned.network, planned.schedule).code
 
     def explanation(self) -> str:
-        return sources.explanation(self.planned.cut, self.planned.schedule)
+        network = self._body.network if isinstance(self._body, Sliced) else self.planned.program.cut
+        return sources.explanation(network, self.planned.schedule)
 
-    @within_memory
-    def _run(self, values: list[Any], threads: int) -> Operand:
-        with np.errstate(all="ignore"):  # a kernel is silent about infinities too
-            for (run, reads), done in zip(self.stages, self._done):
-                values.append(run([values[slot] for slot in reads], threads))
-                for slot in done:
-                    values[slot] = None
-        result: Operand = values[-1]
-        return result
+    def _memory(self) -> int:
+        """The bytes for intermediates. What the process has left is rounded down, so that it seldom changes a plan."""
+        left = max(machine.free_memory() - self._result_bytes, SLIGHT) * 3 // 4
+        shift = left.bit_length() - 2
+        return min(self.planned.network.settings.machine.memory, left >> shift << shift)
 
-    def _add(self, run: Callable[[list[Any], int], Any], reads: Sequence[int]) -> int:
-        self.stages.append(Stage(run, tuple(reads)))
-        return self._operands + len(self.stages) - 1
+    def _in_slices(self, margin: int) -> Sliced | None:
+        """None if it fits as it is. Slices are chosen for the exact extents."""
 
-    def _add_kernel(self, unit: Unit, kernel: CompiledKernel) -> int:
-        target = unit.statements[-1].target.tensor
-        if kernel.is_dense:
-            self._layouts[target] = kernel.format.layout
-        slot = self._add(partial(kernel, self.shapes[target]), [self._slots[name] for name in unit.reads])
-        return slot if kernel.format.dtype == self.dtype else self._add(partial(_narrowed, self.dtype), [slot])
+        def exact(t: Declaration) -> Declaration:
+            return replace(t, shape=tuple(Extent(n, e.exact) for n, e in zip(self.shapes[t.name], t.shape)))
 
-    def _add_statement(self, statement: Assign, reads: list[str]) -> int:
-        extents = {i: n for ref in statement.refs for i, n in zip(ref.indices, self.shapes[ref.tensor])}
-        target, dtype = statement.target, self.dtype
-        if statement.by == JOIN:
-            run = joins.step(
-                statement, extents, dtype, self.planned.cut.settings.ring, target.tensor in self.planned.leaves_joins
-            )
-            return self._add(run, [self._slots[name] for name in reads])
-        limits.check(len(target.indices), limits.ORDER, "modes in a dense intermediate")
-        slots = [self._as_array(name) for name in reads]
-        get, _, memory = dense.step(statement, extents, [self._layouts[name] for name in reads])
-        self._layouts[target.tensor] = [*map(target.indices.index, memory)]
-        self._uses_blas |= math.prod(extents.values()) >= THREADED_BLAS
-        self._dense_slots[target.tensor] = slot = self._add(lambda given, _: get(given), slots)
-        return slot
+        planned, cut = self.planned, self.planned.program.cut
+        settings = cut.settings._replace(machine=cut.settings.machine._replace(memory=self._memory()))
+        tight = replace(cut, declared=tuple(map(exact, cut.declared)), settings=settings)
+        network = sources.sliced(tight, planned.schedule, margin)
+        return Sliced(network, planned.places, planned.schedule, self.shapes) if network else None
 
-    def _as_array(self, name: str) -> int:
-        """The slot of a tensor as an array of the result's type that is contiguous in some order."""
-        if name not in self._dense_slots:
-            tensor = self.planned.cut.tensors[name]
-            natural = range(tensor.order)
-            layout = self._layouts.setdefault(name, natural if tensor.sparse else tensor.stored or natural)
-            convert = partial(_array, self.dtype, None if layout == natural else tuple(layout))
-            self._dense_slots[name] = self._add(convert, [self._slots[name]])
-        return self._dense_slots[name]
-
-    def _check_memory(self) -> None:
-        """Refuses, before any work, a dense result or dense intermediates that cannot fit."""
-        planned, held, size = self.planned, dict[str, int](), self.dtype.itemsize
-        if not self.result.sparse:
-            shape = self.shapes[self.result.name]
-            require(math.prod(shape) * size, DENSE_RESULT, f"shape {shape}")
-        last = {name: n for n, unit in enumerate(planned.units) for name in unit.reads}
-        total = peak = 0
-        for n, unit in enumerate(planned.units[:-1]):
-            if not planned.cut.tensors[name := unit.statements[-1].target.tensor].sparse:
-                held[name] = math.prod(self.shapes[name]) * size
-                peak = max(peak, total := total + held[name])
-            total -= sum(held.pop(name, 0) for name in unit.reads if last[name] == n)
-        require(peak, "the intermediates of this network", "the best contraction tree that was found")
-
-
-def _array(dtype: np.dtype[Any], layout: tuple[int, ...] | None, given: list[Any], threads: int) -> Operand:
-    x = given[0].dense() if isinstance(given[0], Sparse) else given[0]
-    if x.dtype == dtype and x.flags.aligned and (x if layout is None else x.transpose(layout)).flags.c_contiguous:
-        array: Operand = x
-        return array
-    if layout is None:
-        return laid_out(x, dtype).reshape(x.shape)
-    return laid_out(x.transpose(layout), dtype).transpose(np.argsort(layout))
-
-
-def _narrowed(dtype: np.dtype[Any], given: list[Operand], threads: int) -> Operand:
-    """The result of a kernel that --widen-sums has made double."""
-    (x,) = given
-    if not isinstance(x, Sparse):
-        return x.astype(dtype)
-    assert isinstance(x.source, Packed)
-    return Sparse(x.packed(x.source.format._replace(dtype=dtype), threads), padded=True)
+    def _sliced_finer(self) -> bool:
+        """Whether there are other slices to try."""
+        if not self.planned.partitioned.held:
+            return False
+        last = self._body.network.statements if isinstance(self._body, Sliced) else None
+        for margin in self._margins:
+            if (body := self._in_slices(margin)) and body.network.statements != last:
+                self.ends_in_a_kernel, self._body = False, body
+                return True
+        return False

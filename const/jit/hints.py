@@ -147,28 +147,28 @@ def _check_orders(network: Network, operands: Mapping[str, Summary], labels: Map
             raise Error(f"{labels[name]} has shape {operand.shape}, and the limit on an extent is 2^62")
 
 
-def informed(network: Network, operands: Mapping[str, Summary], result: Declaration) -> Network:
-    """The network with a declaration for each operand and for the result, on this machine."""
+def informed(network: Network, operands: Mapping[str, Summary], result: Declaration, memory: int | None) -> Network:
+    """The network with a declaration for each operand and for the result, on this machine and within `memory` bytes."""
     _check_orders(network, operands, {name: name for name in operands})
     sizes = {network.dimensions[Mode(name, m)]: n for name, x in operands.items() for m, n in enumerate(x.shape)}
 
-    def declared(t: Declaration) -> Declaration:
+    def declared(t: Declaration, wide: bool = False, **figures: Any) -> Declaration:
         dimensions = [network.dimensions[Mode(t.name, mode)] for mode in range(t.order)]
         # Only an extent of 0 or 1 changes what is computed. Others are compiled in later, where that pays.
         shape = tuple(d.extent if d.extent.exact else Extent(sizes[d], sizes[d] < 2) for d in dimensions)
-        wide = max((sizes[d] for d in dimensions), default=0) >= 1 << 31
-        return replace(t, shape=shape, index="i64" if wide else t.index)
+        wide = wide or max((sizes[d] for d in dimensions), default=0) >= 1 << 31
+        return replace(t, shape=shape, index="i64" if wide else t.index, **figures)
 
     def described(t: Declaration, operand: Summary) -> Declaration:
-        t, statistics = replace(declared(t), type=result.type, stored=operand.stored), operand.statistics
-        t = replace(t, **operand.structure._asdict())
-        if statistics is None:
-            return replace(t, sparse=False, nnz=None, fibers=(), heaviest=None, levels=None)
-        nnz, fibers, _, wide, heaviest = statistics
-        t = replace(t, calls=None if operand.kept else 1)
-        return replace(t, sparse=True, index="i64" if wide else t.index, nnz=nnz, fibers=fibers, heaviest=heaviest)
+        known = {"type": result.type, "stored": operand.stored, **operand.structure._asdict()}
+        if operand.statistics is None:
+            return declared(t, sparse=False, nnz=None, fibers=(), heaviest=None, levels=None, **known)
+        nnz, fibers, _, wide, heaviest = operand.statistics
+        calls = None if operand.kept else 1
+        return declared(t, wide, sparse=True, nnz=nnz, fibers=fibers, heaviest=heaviest, calls=calls, **known)
 
-    settings = network.settings._replace(machine=machine.describe())
+    here = machine.describe()
+    settings = network.settings._replace(machine=here._replace(memory=min(memory or here.memory, here.memory)))
     inputs = [described(t, operands[t.name]) for t in network.inputs]
     pinned = [t for t in network.declared if t.name in network.producers and t.name != result.name]
     return replace(network, declared=(*inputs, *pinned, declared(result)), settings=settings)

@@ -8,12 +8,12 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from const.dialects.notation import Assign, Ref
-from const.dialects.semirings import Semiring
+from const.dialects.notation import JOIN_BYTES, Assign, Ref
+from const.dialects.settings import Settings
 from const.jit import rings
 from const.storage.arrays import Array, index_type, widest
 from const.storage.columns import keys, starts
@@ -22,44 +22,52 @@ from const.storage.lookup import Lookup
 from const.storage.memory import require
 from const.storage.sparse import Sparse, every_cell, in_rows
 
-BYTES_FOR_A_PRODUCT = 80  # its places in both operands, its key and its value, and the room to sort them
-
 # Coordinates by index, and values. From one join to the next a tensor is a Coo that has each coordinate once.
 Relation = tuple[dict[str, Array], Array]
-Multiply = Callable[[Array, Array], Array]
+
+
+class Multiplying(NamedTuple):
+    dtype: np.dtype[Any]
+    multiply: Callable[[Array, Array], Array]
+    memory: int  # the bytes that the products may take
 
 
 def step(
-    statement: Assign, extents: Mapping[str, int], dtype: np.dtype[Any], ring: Semiring, last: bool
+    statement: Assign, extents: Mapping[str, int], dtype: np.dtype[Any], settings: Settings, last: bool
 ) -> Callable[..., Coo | Sparse]:
     """Every term must have every index of the target, and be a product.
 
     With `last`, something other than a join reads the result, which is therefore sorted and wrapped.
     """
-    target, terms = statement.target.indices, statement.terms
+    target, terms, ring = statement.target.indices, statement.terms, settings.ring
     shape, repeats = tuple(extents[i] for i in target), len(terms) > 1 or len(statement.indices) > len(target)
     coefficient, absent = terms[0].coefficient, dtype.type(rings.absent(ring, dtype))
     add, multiply = ring.addition.numpy(np, absent), ring.multiplication.numpy(np, absent)
-    compute = _sum(statement, dtype) if len(terms) > 1 else _product(terms[0].factors, target, extents, dtype, multiply)
+    how = Multiplying(dtype, multiply, settings.machine.memory)
+    compute = _sum(statement, dtype) if len(terms) > 1 else _product(terms[0].factors, target, extents, how)
 
     def run(operands: Sequence[Any], threads: int) -> Coo | Sparse:
         columns, values = compute(operands)
-        coords = [columns[index] for index in target]
         if coefficient != 1 and len(terms) == 1:
             values = values * coefficient
         if ring.multiplication.truth_valued:
             values = multiply(values, values)
-        if repeats or last:
-            order = (numbers := keys(coords, shape, len(values))).argsort(kind="stable")
-            firsts = starts(numbers[order]).nonzero()[0]
-            values = add.reduceat(values[order], firsts, dtype=widest(dtype)).astype(dtype, copy=False)
-            kept = order[firsts]
-            coords = [column[kept] for column in coords]
+        coo = Coo(shape, tuple([columns[index] for index in target]), values)
+        coo = reduced(coo, add) if repeats or last else coo
         if not last:
-            return Coo(shape, tuple(coords), values)
-        return in_rows(Coo(shape, tuple(c.astype(index_type(n)) for c, n in zip(coords, shape)), values), padded=True)
+            return coo
+        coords = tuple(column.astype(index_type(n)) for column, n in zip(coo.coords, shape))
+        return in_rows(Coo(shape, coords, coo.values), padded=True)
 
     return run
+
+
+def reduced(coo: Coo, add: np.ufunc) -> Coo:
+    """Sorted row-major, with the values of each coordinate added up."""
+    order = (numbers := keys(coo.coords, coo.shape, len(coo.values))).argsort(kind="stable")
+    firsts, dtype = starts(numbers[order]).nonzero()[0], coo.values.dtype
+    values, kept = add.reduceat(coo.values[order], firsts, dtype=widest(dtype)).astype(dtype, copy=False), order[firsts]
+    return Coo(coo.shape, tuple([column[kept] for column in coo.coords]), values)
 
 
 def _entries(operand: Coo | Sparse | Array) -> Coo:
@@ -93,15 +101,12 @@ def _sum(statement: Assign, dtype: np.dtype[Any]) -> Callable[[Sequence[Any]], R
 
 
 def _product(
-    refs: Sequence[Ref], target: Sequence[str], extents: Mapping[str, int], dtype: np.dtype[Any], multiply: Multiply
+    refs: Sequence[Ref], target: Sequence[str], extents: Mapping[str, int], how: Multiplying
 ) -> Callable[[Sequence[Any]], Relation]:
     if len(refs) == 1:
-        return lambda operands: _relation(refs[0], _entries(operands[0]), dtype)
+        return lambda operands: _relation(refs[0], _entries(operands[0]), how.dtype)
     shared = [index for index in dict.fromkeys(refs[0].indices) if index in refs[1].indices]
-    joins = [
-        partial(_joined, a, b, shared, [extents[i] for i in shared], target, dtype, multiply)
-        for a, b in (refs, refs[::-1])
-    ]
+    joins = [partial(_joined, a, b, shared, [extents[i] for i in shared], target, how) for a, b in (refs, refs[::-1])]
 
     def joined(operands: Sequence[Any]) -> Relation:
         """A Tensor remembers how it was sorted, so it is the one to look up. Otherwise the smaller is sorted."""
@@ -125,12 +130,12 @@ def _joined(
     shared: list[str],
     sizes: list[int],
     target: Sequence[str],
-    dtype: np.dtype[Any],
-    multiply: Multiply,
+    how: Multiplying,
     a: Any,
     b: Any,
 ) -> Relation:
     """An entry for each pair that agrees on the shared indices: those of `a` look up those of `b`."""
+    dtype, multiply, memory = how
     columns, values = _relation(ref, _entries(a), dtype)
     wanted = [columns[index] for index in shared]
     if isinstance(b, Sparse) and len(set(other.indices)) == b.ndim and math.prod(sizes) < 1 << 62:
@@ -148,7 +153,7 @@ def _joined(
     else:
         ends = matches.cumsum()
         if (total := ends.item(-1) if len(ends) else 0) > 1 << 20:
-            require(total * BYTES_FOR_A_PRODUCT, "a join of two sparse tensors")
+            require(total * JOIN_BYTES, "a join of two sparse tensors", allowed=memory)
         left, right = (
             np.arange(len(values)).repeat(matches),
             (first - ends + matches).repeat(matches) + np.arange(total),

@@ -11,14 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from const.dialects.diagnostics import Error
 from const.dialects.notation import Declaration
 from const.jit.hints import DTYPES
 from const.jit.sources import Source
 from const.native import toolchain
 from const.storage.arrays import INT64, Array, address, contiguous
 from const.storage.formats import Format, Packed
-from const.storage.memory import allocate
+from const.storage.memory import OutOfMemory, allocate
 from const.storage.sparse import Operand, Sparse
 
 DENSE_RESULT = 'the dense result (format="sparse" stores only its entries)'
@@ -113,7 +112,7 @@ def call(function: Callable[..., int], arguments: Sequence[object], shape: tuple
     while (status := function(*arguments, *listens)) == _INTERRUPTED:
         pass
     if status == _OUT_OF_MEMORY:
-        raise Error(f"out of memory: the result of shape {shape}, or a workspace for it, does not fit")
+        raise OutOfMemory(f"out of memory: the result of shape {shape}, or a workspace for it, does not fit")
     return status
 
 

@@ -7,7 +7,7 @@ import functools
 import math
 import os
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -16,9 +16,10 @@ from const.dialects import limits
 from const.dialects.catalogue import Catalogued, named
 from const.dialects.diagnostics import Error, Location
 from const.dialects.extents import Mode
-from const.dialects.notation import Assign, Declaration, Extent, Ref, Term
+from const.dialects.notation import Assign, Declaration, Extent, Ref, Slice, Term
 from const.dialects.sched import Schedule
 from const.dialects.settings import Machine, Settings
+from const.dialects.slices import unsliced
 from const.dialects.tn import Network
 from const.native import cache, toolchain
 
@@ -37,6 +38,11 @@ class Source(NamedTuple):
     polls: bool  # whether the function takes `listens`
 
 
+class Partitioned(NamedTuple):
+    network: Network  # each statement has what computes it
+    held: float  # about how many bytes its intermediates take at once
+
+
 def network(text: str, file: str) -> Network:
     def parse() -> Network:
         from const.dialects import parser
@@ -44,35 +50,62 @@ def network(text: str, file: str) -> Network:
         module = parser.parse(text, file)
         if not isinstance(module, Network):
             raise Error(f"expected a network, but this is the {module.dialect} dialect", module.at)
-        return module
+        return unsliced(module)  # Slices are chosen for the operands at hand.
 
     found: Network = _cached(repr(("network", text, file)), parse)
     return found
 
 
-def partitioned(network: Network, schedule: str, always_compile: bool) -> Network:
-    """The network as binary statements, each with what computes it."""
+def partitioned(network: Network, schedule: str, always_compile: bool) -> Partitioned:
+    def cut() -> Partitioned:
+        from const.passes import manager, partition
+        from const.passes.planning.memory import held
 
-    def cut() -> Network:
-        from const.passes import binarize, cse, manager, partition, push_masks
+        if not _is_one_kernel(network, schedule):
+            found = manager.run([partition.Partition(always_compile)], _binary(network), _remark)
+            return Partitioned(found, held(found, "time"))
+        size = 0.0 if schedule == "nary" else held(_in_one_kernel(_binary(network)), OBJECTIVES[schedule])
+        return Partitioned(_in_one_kernel(network), size)
 
-        passes = [  # Those of `pipelines` would import the solver, which a small call never needs.
-            push_masks.PushMasks(beyond_fusion=True),
-            binarize.Binarize(),
-            cse.Cse(),
-            partition.Partition(always_compile),
-        ]
-        found: Network = manager.run(passes, network, _remark)
-        return found
-
-    if schedule != "auto" and len(network.refs) <= limits.FUSED:  # the paper's schedules are those of one kernel
-        return replace(network, statements=tuple(replace(s, by="kernel") for s in network.statements))
-    if (
-        is_tiny(network) and not always_compile and len(network.refs) < 16
-    ):  # planning it takes less time than the look-up
-        return cut()
-    found: Network = _cached(repr(("partitioned", str(network), always_compile)), cut)
+    if is_tiny(network) and not always_compile and len(network.refs) < 16:
+        return cut()  # Planning it takes less time than the look-up.
+    found: Partitioned = _cached(repr(("partitioned", str(network), schedule, always_compile)), cut)
     return found
+
+
+def sliced(network: Network, schedule: str, margin: int) -> Network | None:
+    """A partitioned network in slices, or None if it fits as it is."""
+
+    def cut() -> Network | None:
+        from const.passes import manager, slice
+
+        is_whole = _is_one_kernel(network, schedule)
+        binary = _in_one_kernel(_binary(network)) if is_whole else network
+        found: Network = manager.run(
+            [slice.Slice(margin, OBJECTIVES[schedule] if is_whole else "time")], binary, _remark
+        )
+        return None if found is binary else found
+
+    found: Network | None = _cached(repr(("sliced", str(network), schedule, margin)), cut)
+    return found
+
+
+def _binary(network: Network) -> Network:
+    from const.passes import binarize, cse, manager, push_masks
+
+    # Those of `pipelines` would import the solver, which a small call never needs.
+    passes = [push_masks.PushMasks(beyond_fusion=True), binarize.Binarize(), cse.Cse()]
+    found: Network = manager.run(passes, network, _remark)
+    return found
+
+
+def _is_one_kernel(network: Network, schedule: str) -> bool:
+    """The paper's schedules are those of one kernel."""
+    return schedule != "auto" and len(network.refs) <= limits.FUSED
+
+
+def _in_one_kernel(network: Network) -> Network:
+    return replace(network, statements=tuple(replace(s, by="kernel") for s in network.statements))
 
 
 def tiled(network: Network, always_compile: bool) -> Schedule | None:
@@ -197,17 +230,30 @@ def _compiler_version() -> str:
 
 _KINDS: dict[str, Callable[..., object]] = {
     kind.__name__: kind
-    for kind in (Assign, Declaration, Extent, Location, Machine, Mode, Network, Ref, Schedule, Settings, Source, Term)
+    for kinds in (
+        (Assign, Declaration, Extent, Location, Machine, Mode, Network, Ref, Schedule, Settings, Slice, Term),
+        (Partitioned, Source),
+    )
+    for kind in kinds
 } | {"Catalogued": named}
 
 
 def _encoded(value: Any) -> object:
     if isinstance(value, Catalogued):
         return {"": "Catalogued", "package": value.package, "name": value.name}
-    if type(value).__name__ in _KINDS:
-        names: Sequence[str] = getattr(value, "_fields", None) or [field.name for field in dataclasses.fields(value)]
-        return {"": type(value).__name__} | {name: _encoded(getattr(value, name)) for name in names}
+    if (kind := type(value).__name__) in _KINDS:
+        fields = ((name, getattr(value, name), default) for name, default in _defaults(kind).items())
+        return {"": kind} | {name: _encoded(each) for name, each, default in fields if each is not default}
     return list(map(_encoded, value)) if isinstance(value, tuple) else value
+
+
+@functools.cache
+def _defaults(name: str) -> dict[str, object]:
+    """The fields of a kind of node. One that has its default value is left out of the cache."""
+    kind: Any = _KINDS[name]
+    if dataclasses.is_dataclass(kind):
+        return {field.name: field.default for field in dataclasses.fields(kind)}
+    return {field: kind._field_defaults.get(field, dataclasses.MISSING) for field in kind._fields}
 
 
 def _decoded(value: object) -> Any:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import os
+import resource
 from contextlib import suppress
 
 from const.dialects.settings import Machine
@@ -47,6 +48,15 @@ def memory() -> int:
         with suppress(OSError, ValueError), open(path) as file:  # "max" means no limit
             limits.append(int(file.read()))
     return min(limits)
+
+
+def free_memory() -> int:
+    """How many more of those bytes the process may take, within its limits on address space and on data."""
+    mapped = resident = data = 0
+    with suppress(OSError, ValueError), open("/proc/self/statm") as file:
+        mapped, resident, _, _, _, data, _ = (int(pages) * os.sysconf("SC_PAGE_SIZE") for pages in file.read().split())
+    limits = ((resource.getrlimit(resource.RLIMIT_AS)[0], mapped), (resource.getrlimit(resource.RLIMIT_DATA)[0], data))
+    return min([memory() - resident, *(limit - used for limit, used in limits if limit != resource.RLIM_INFINITY)])
 
 
 def _cgroup_limit_files() -> list[str]:

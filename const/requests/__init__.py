@@ -44,6 +44,7 @@ class Request(NamedTuple):
     threshold: float | None = None
     semiring: str | None = None  # by default the one that .tn text names
     pattern: bool = False  # whether one more operand follows those of the subscripts, whose entries the result has
+    memory: int | None = None  # the bytes for intermediates
 
 
 class Parameter(NamedTuple):
@@ -74,6 +75,14 @@ def with_threshold(request: Request, threshold: Any) -> Request:
     if not isinstance(threshold, numbers.Real) or isinstance(threshold, bool) or not 0 <= float(threshold) < math.inf:
         raise Error(f"threshold must be a finite number that is at least 0, not {threshold!r}")
     return request._replace(threshold=float(threshold) or None)  # A threshold of 0 drops nothing.
+
+
+def with_memory(request: Request, memory: Any) -> Request:
+    if memory is None:
+        return request
+    if not isinstance(memory, numbers.Real) or isinstance(memory, bool) or not memory >= 1:
+        raise Error(f"memory must be a positive number of bytes, such as 2**30, not {memory!r}")
+    return request._replace(memory=math.floor(memory) if memory < 1 << 62 else None)
 
 
 def with_semiring(request: Request, semiring: Any) -> Request:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, ParamSpec, TypeVar
 
 import numpy as np
 
-from const.dialects.diagnostics import Error
+from const.dialects.diagnostics import Error, in_bytes
 from const.native import machine
 from const.storage.arrays import Array
 
@@ -20,6 +20,19 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 
+class OutOfMemory(Error):
+    """A refusal that smaller steps might avoid. A pickle has it as a plain Error, since this class is private."""
+
+    def __reduce__(self) -> tuple[type[Error], tuple[str]]:
+        return Error, (self.cause,)
+
+
+def refusal(error: OutOfMemory | MemoryError) -> OutOfMemory:
+    if isinstance(error, OutOfMemory):
+        return OutOfMemory(str(error))
+    return OutOfMemory(f"out of memory while converting or contracting a tensor. {error}".rstrip())
+
+
 def within_memory(function: Callable[P, T]) -> Callable[P, T]:
     """Turns a failed allocation, NumPy's too, into an Error."""
 
@@ -28,7 +41,7 @@ def within_memory(function: Callable[P, T]) -> Callable[P, T]:
         try:
             return function(*args, **kwargs)
         except MemoryError as error:
-            raise Error(f"out of memory while converting or contracting a tensor. {error}".rstrip()) from None
+            raise refusal(error) from None
 
     return guarded
 
@@ -40,15 +53,11 @@ def allocate(shape: Sequence[int], dtype: DTypeLike, what: str, zeros: bool = Fa
     try:
         return np.zeros(shape, dtype) if zeros else np.empty(shape, dtype)
     except (MemoryError, ValueError) as error:
-        raise Error(f"cannot allocate {what}: {error}") from None
+        raise OutOfMemory(f"cannot allocate {what}: {error}") from None
 
 
-def require(size: int, what: str, subject: str = "it") -> None:
-    """Refuses what needs more bytes than the machine has."""
-    if size > machine.memory():
-        cause = f"{subject} needs {_amount(size)} of memory, and the machine allows {_amount(machine.memory())}"
-        raise Error(f"cannot allocate {what}: {cause}")
-
-
-def _amount(size: int) -> str:
-    return f"{size / 2**30:,.1f} GiB" if size < 1 << 64 else f"at least 2^{size.bit_length() - 1} bytes"
+def require(size: int, what: str, subject: str = "it", allowed: int = 1 << 62) -> None:
+    """Refuses what needs more bytes than are `allowed`, or than the machine has."""
+    if size > (most := min(allowed, machine.memory())):
+        cause = f"{subject} needs {in_bytes(size)} of memory, and the machine allows {in_bytes(most)}"
+        raise OutOfMemory(f"cannot allocate {what}: {cause}")

@@ -23,9 +23,14 @@ class Stored(NamedTuple):
     depth: int  # the levels down to its last that is not full
     index_type: str  # of its coordinates
     is_input: bool
+    room: int | None = None  # the bytes that it may grow to
 
     def named(self, suffix: str) -> imp.Variable:
         return imp.Variable(f"{self.stem}_{suffix}")
+
+    def bounded(self, record: str) -> imp.Block:
+        """Tells the record that holds it how far it may grow."""
+        return (imp.Store(imp.Field(self.named(record), "most"), imp.Number(self.room)),) if self.room else ()
 
     def cells(self, start: int = 0, stop: int | None = None) -> imp.Expression:
         """The product of some levels' extents. If it overflows, it is too large to allocate."""

@@ -30,7 +30,16 @@ _ASSEMBLY = CLibrary(
         "is_kept(value) i32 pure",
     ),
     ("zeroed", "resize", "machine_bytes", "sooner"),
-    {"csf": {"vals": "*value", "pos": "**i64", "crd": "**coordinate", "count": "*i64", "cleared": "i64"}},
+    {
+        "csf": {
+            "vals": "*value",
+            "pos": "**i64",
+            "crd": "**coordinate",
+            "count": "*i64",
+            "cleared": "i64",
+            "most": "i64",
+        }
+    },
 )
 _COPIES = CLibrary(
     "mirror",
@@ -99,7 +108,7 @@ class Compressed(Level):
 
     def create(self, tensor: Stored) -> imp.Block:
         new = imp.call("csf_new", tensor.depth, tensor.cells(tensor.depth))
-        return (imp.Let(tensor.named("csf").name, "csf", new, imp.VAR),)
+        return imp.Let(tensor.named("csf").name, "csf", new, imp.VAR), *tensor.bounded("csf")
 
     def values(self, tensor: Stored) -> imp.Expression:
         return imp.Field(tensor.named("csf"), "vals")

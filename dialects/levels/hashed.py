@@ -27,13 +27,13 @@ class Hashed(Level):
                 "hashed_clear(*hashed) void",
             ),
             ("resize", "machine_bytes", "sooner", "clear_cells"),
-            {"hashed": {"vals": "*value", "sorted": "*i64", "keys": "*i64"}},
+            {"hashed": {"vals": "*value", "sorted": "*i64", "keys": "*i64", "most": "i64"}},
         ),
     )
 
     def create(self, tensor: Stored) -> Block:
         new = call("hashed_new", tensor.depth, tensor.cells(tensor.depth))
-        return (Let(tensor.named("set").name, "hashed", new, VAR),)
+        return Let(tensor.named("set").name, "hashed", new, VAR), *tensor.bounded("set")
 
     def values(self, tensor: Stored) -> Expression:
         return Field(tensor.named("set"), "vals")

@@ -16,6 +16,7 @@ from const.dialects.levels import DENSE, Level
 from const.dialects.levels.base import Fiber, Stored
 from const.dialects.loop_scope import Scope, anchor, is_local
 from const.dialects.notation import VALUE_BYTES, Assign, Declaration, Ref, fresh
+from const.dialects.settings import Machine
 from const.passes.lower_levels.notes import owners
 from const.passes.planning.costs import LINE
 from const.passes.templating import stems, variable
@@ -50,7 +51,9 @@ class Naming:
         index_type = tensor.index_type if is_input else kernel.coordinate_type
         is_taken = any(name.startswith(f"{stem}_") for name in routines())  # as `copy_cells` is, for a tensor `copy`
         name, stem = Variable(variable(stem)), f"{stem}_" if is_taken else stem
-        return Stored(stem, name, tuple(strides), tensor.depth, index_type, is_input)
+        memory = kernel.settings.machine.memory
+        room = memory if is_workspace and memory < Machine().memory else tensor.room
+        return Stored(stem, name, tuple(strides), tensor.depth, index_type, is_input, room)
 
     def unique(self, name: str) -> str:
         self._taken.add(new := fresh(name, self._taken))

@@ -86,8 +86,14 @@ SPARSE_PRODUCT = 20.0  # by a join or a kernel, while it is not known which: it 
 INTERMEDIATE = 2 * TRANSPOSE  # to write an entry of one, and perhaps transpose it for the next step
 
 # The compiler itself.
-ROTATION = 8000.0  # to try one change to a contraction tree
+ROTATION = 1300.0  # to try one change to a contraction tree of dense tensors
+ROTATION_BIT = 0.5  # more, for each bit that its indices take
 COMPILATION = 500_000_000.0  # to build a kernel
+
+# Slices.
+STAGE = 40_000.0  # to call one step on one slice
+LONGEST_RUN = 7 * 86_400e9  # A network that would take longer in slices is refused.
+HELD = 4  # not a cost: the tensors as large as its largest intermediate that a tree holds at once, copies included
 
 # Memory.
 NEAR_LINE = 1.0  # to read and use a line of a row that is in the second-level cache

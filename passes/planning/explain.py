@@ -5,15 +5,17 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 
-from const.dialects import cin
+from const.dialects import cin, slices
+from const.dialects.diagnostics import in_bytes
 from const.dialects.levels import FUSED
-from const.dialects.notation import BLAS, JOIN, Declaration, listed
+from const.dialects.notation import BLAS, JOIN, Assign, Declaration, listed
 from const.dialects.outline import outlined, units
 from const.dialects.tn import Network
 from const.passes import manager
 from const.passes.binarize import Binarize
 from const.passes.build_cin import BuildCin
 from const.passes.cse import Cse
+from const.passes.planning.memory import Model, planned_workspaces
 from const.passes.planning.nests import Plan
 from const.passes.planning.solver import Outcome, solve
 from const.passes.planning.tiles import best_tiling
@@ -23,11 +25,35 @@ from const.passes.templating import template
 def explain(network: Network, objective: str) -> str:
     """Of a partitioned network, its steps and then each different kernel. Of any other, its one kernel."""
     groups = units(network) if network.statements[0].by else [list(network.statements)]
-    kernels = {outlined(network, unit)[0]: unit[0].by for unit in groups[::-1] if unit[0].by not in (BLAS, JOIN)}
-    if len(groups) == 1 and kernels:
+    slicing = _slicing(network, objective) if any(statement.slices for statement in network.statements) else []
+
+    def kernel(unit: list[Assign]) -> Network:
+        whole = slices.turn(network, unit)[0] if slicing else network
+        return outlined(whole, list(whole.statements) if slicing else unit)[0]
+
+    kernels = {kernel(unit): unit[0].by for unit in groups[::-1] if unit[0].by not in (BLAS, JOIN)}
+    if len(groups) == 1 and kernels and not slicing:
         return _kernel(next(iter(kernels)), objective)
     each = [(name, _kernel(kernel, objective)) for kernel, name in reversed(kernels.items())]
-    return template("steps.txt.j2").render(statements=network.statements, kernels=each)
+    return template("steps.txt.j2").render(statements=network.statements, slicing=slicing, kernels=each)
+
+
+def _slicing(network: Network, objective: str) -> list[str]:
+    """The memory that the slices save, and the work that they add."""
+    model = Model(slices.unsliced(network), planned_workspaces(objective))
+    parts = dict(each for statement in network.statements for each in statement.slices)
+    memory = model.peak({}), model.peak(parts)
+    operations = sum(each.whole for step in model.work for each in step.operations)
+    more = model.added(parts, lambda step: step.operations)
+    calls = model.added(parts, lambda step: (), 1.0)
+    rows = [
+        ("", "memory", "multiplications", "steps"),
+        ("unsliced", in_bytes(memory[0]), amount(operations, ""), f"{len(model.steps):,}"),
+        ("in slices", in_bytes(memory[1]), amount(operations + more, ""), f"{len(model.steps) + calls:,.0f}"),
+    ]
+    saved, allowed = in_bytes(max(memory[0] - memory[1], 0)), in_bytes(network.settings.machine.memory)
+    verdict = f"Slicing saves {saved} of memory, to fit in {allowed}, and adds {more / operations:.0%} to the work."
+    return [*table(rows), verdict]
 
 
 def _kernel(network: Network, objective: str) -> str:

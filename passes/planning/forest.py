@@ -33,7 +33,8 @@ def with_global_names(network: Network) -> Network:
         spare.setdefault(key[1], fresh_names(key[1], taken))
         taken.add(names[key])
     statements = (renamed(s, {i: names[root[s.target.tensor, i]] for i in s.indices}) for s in network.statements)
-    return replace(network, statements=tuple(statements))
+    named = replace(network, statements=tuple(statements))
+    return network if named.statements == network.statements else named  # It keeps what it has worked out.
 
 
 def _with_private_copies(network: Network) -> Network:

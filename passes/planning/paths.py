@@ -1,30 +1,38 @@
 """Which tree suits a product of too many tensors to try them all?
 
-A greedy choice gives a first tree, in time that is near linear in the number of tensors. Simulated annealing then
-rotates its nodes, as in Kalachev, Panteleev and Yung's search for quantum circuits, for as long as the contraction
-itself is worth. opt_einsum's searches would not do: they take every tensor to be dense, take quadratic time on an
-index that many tensors share, and reseed the process's random numbers.
+A greedy choice gives a first tree, in time that is near linear in the number of tensors. It is then annealed, again and
+ever more slowly, for as long as the contraction itself is worth. That budget counts rotations and not seconds, so the
+same product gets the same tree on every run.
 """
 
 from __future__ import annotations
 
 import heapq
 import math
-import random
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from functools import partial
-from itertools import islice
+from itertools import count, islice
 from typing import NamedTuple
 
-from const.dialects.notation import Ref, indices_of
+from const.dialects import limits
+from const.dialects.notation import VALUE_BYTES, Ref, indices_of
+from const.dialects.settings import Machine
+from const.dialects.slices import too_large
 from const.passes.planning import costs
-from const.passes.planning.sparsity import HUGE, Sparsity, is_dense, matches, reached
+from const.passes.planning.annealing import Annealed, Annealing, Encoding, Pairs, product, upwards
+from const.passes.planning.sparsity import HUGE, Sparsity
 from const.passes.planning.splitting import Tree
 
-CALLS = 100  # the search may take as long as so many contractions would
-MOST_ROTATIONS = 100_000  # and at most about a second
-MOST_SWEEPS, LEAST_SWEEPS = 1500, 30  # over all nodes. A small tree is always given enough to find its best form.
+# The nanoseconds that a search may take are the most that any of these allows: a factor on the run's, and a limit.
+BUDGETS = ((100, 0.4e9), (1 / 4, 2.5e9))
+LONG_BUDGET = 1 / 50, 100e9  # It holds where the estimate can be trusted, and only while the tree keeps improving.
+FIRST_ROTATIONS = 100_000  # in the first attempt. Every second one has twice as many.
+LEAST_SWEEPS = 30  # over all nodes, which a small tree is always given, since it then finds its best form
+AGREEING = 3  # attempts that come to the best time, after which no better one is looked for
+ROOMS, RIVALS = (1, 1 / 8), 2  # shares of the memory that trees are sought for, and how many are kept for each
+MOST_SLICED = 2000  # factors, past which it takes too long to choose slices for several trees
+HOPELESS = 2.0**70  # entries. So large a network is not fused, and slices would never end, so it is planned no further.
 NEIGHBOURS = 6  # of the tensors that share an index, those that a new tensor is tried with
 
 
@@ -37,44 +45,86 @@ class _Node(NamedTuple):
 
 
 Step = Callable[[_Node, _Node, frozenset[int]], _Node]
-Pairs = list[tuple[int, int]]  # the two parts of each node after the factors
 
 
 def _step(extent: Callable[[int], float], a: _Node, b: _Node, kept: frozenset[int]) -> _Node:
-    products = matches(a.entries, b.entries, math.prod(map(extent, a.indices & b.indices)))
-    loops, cells = math.prod(map(extent, a.indices | b.indices)), min(math.prod(map(extent, kept)), HUGE)
-    if is_dense(products, loops):
-        return _Node(kept, cells, products * costs.MULTIPLICATION + cells * costs.INTERMEDIATE)
-    entries, work = reached(products, loops, cells), (products + min(a.entries, b.entries)) * costs.SPARSE_PRODUCT
-    return _Node(kept, entries, work + entries * costs.INTERMEDIATE)
+    shared, loops = math.prod(map(extent, a.indices & b.indices)), math.prod(map(extent, a.indices | b.indices))
+    cells = math.prod(map(extent, kept))
+    return _Node(kept, *product(a.entries, b.entries, min(shared, HUGE), min(loops, HUGE), min(cells, HUGE)))
 
 
-def search(sparsity: Sparsity, factors: Sequence[Ref], target: Ref, as_dense: bool) -> Tree:
-    """The same arguments give the same tree on every run."""
+def search(sparsity: Sparsity, factors: Sequence[Ref], target: Ref, as_dense: bool) -> list[Tree]:
+    """The best tree. If that outgrows memory, others follow that may do better in slices."""
     numbers, n = {index: n for n, index in enumerate(indices_of(factors))}, len(factors)
-    step = partial(_step, [sparsity.extents[index] for index in numbers].__getitem__)
+    extents = [sparsity.extents[index] for index in numbers]
     *modes, output = (frozenset(map(numbers.__getitem__, ref.indices)) for ref in (*factors, target))
-    sizes = (sparsity.cells(ref.indices) if as_dense else sparsity.size(ref) for ref in factors)
-    operands = list(map(_Node, modes, sizes))
-    thrifts = (1.0, 0.25, 4.0) if 3 < n < 2000 else (1.0,)
-    trials = (_greedy(step, operands, output, thrift) for thrift in thrifts)
+    sizes = [sparsity.cells(ref.indices) if as_dense else sparsity.size(ref) for ref in factors]
+    step, thrifts = partial(_step, extents.__getitem__), (1.0, 0.25, 4.0) if 3 < n < 2000 else (1.0,)
+    trials = (_greedy(step, list(map(_Node, modes, sizes)), output, thrift) for thrift in thrifts)
     nodes, path = min(trials, key=lambda trial: sum(node.cost for node in trial[0]))
-    rotations = min(CALLS * sum(node.cost for node in nodes) / costs.ROTATION, MOST_ROTATIONS)
-    sweeps = max(min(int(rotations / n), MOST_SWEEPS, n * n), LEAST_SWEEPS if 2 < n <= 8 else 0)
-    return _annealed(step, nodes, path, sweeps)
+
+    encoding = Encoding(extents)
+    start = partial(
+        Annealing, encoding, [encoding.of(node.indices) for node in nodes], None if as_dense else sizes, path
+    )
+    sweep = n * (costs.ROTATION * (1 if as_dense else 2.5) + encoding.bits * costs.ROTATION_BIT)
+    found = _attempts(start, n, sweep, math.inf, partial(_budget, as_dense))
+    value = VALUE_BYTES[sparsity.network.result.value_type]
+    room = sparsity.machine.memory / (costs.HELD * value)
+    is_known = sparsity.machine.memory < Machine().memory and all(sparsity.hints[index].size for index in numbers)
+    if is_known and n > limits.SEARCHED and found[0].largest > max(room, HOPELESS):
+        raise too_large(found[0].largest * value, sparsity.machine.memory, target.at)
+    if found[0].largest <= room or found[0].nanoseconds > costs.LONGEST_RUN or n > MOST_SLICED:
+        return [_tree(found[0].path)]
+    allowed = _budget(False, found[0].nanoseconds, 0) / len(
+        ROOMS
+    )  # A run in slices may be refused, and so earns no more.
+    sliced = (_attempts(start, n, 1.5 * sweep, room * share, lambda *_: allowed) for share in ROOMS)
+    return [_tree(each.path) for attempts in (found, *sliced) for each in attempts[:RIVALS]]
+
+
+def _budget(is_dense: bool, run: float, idle: float) -> float:
+    """For a tree of so many nanoseconds, if that share of the search so far has gained next to nothing."""
+    goes_on = is_dense and idle < 0.7 and run < 10 * costs.LONGEST_RUN
+    return max(min(factor * run, limit) for factor, limit in (*BUDGETS, *[LONG_BUDGET] * goes_on))
+
+
+def _attempts(
+    start: Callable[[int], Annealing], factors: int, sweep: float, room: float, budget: Callable[[float, float], float]
+) -> list[Annealed]:
+    """Anneals with one seed after another, and lists the fastest tree first. A sweep takes so many nanoseconds."""
+    found, spent, useful = [start(0).cooled(0, room)], sweep, sweep
+    for seed in count():
+        least = min(each.nanoseconds for each in found)
+        wanted = int(min(FIRST_ROTATIONS / factors, factors**2) * 2 ** (seed / 2))
+        sweeps = min(wanted, int((budget(least, 1 - useful / spent) - spent) / sweep))
+        if not seed:
+            sweeps = max(sweeps, LEAST_SWEEPS if 2 < factors <= 8 else 0)
+        elif sweeps <= wanted / 2 or sum(each.nanoseconds < 1.001 * least for each in found[1:]) >= AGREEING:
+            break
+        found.append(start(seed).cooled(sweeps, room))
+        spent += (sweeps + 1) * sweep
+        useful = spent if found[-1].nanoseconds < 0.9 * least else useful
+    return sorted(found, key=lambda each: each.nanoseconds)
+
+
+def _tree(path: Pairs) -> Tree:
+    first = len(path) + 1
+    trees: dict[int, Tree] = {n: n for n in range(first)}
+    for node in upwards(path):  # a factor goes before a product
+        trees[node] = tuple(trees[part] for part in sorted(path[node - first], key=lambda part: min(part, first)))
+    return trees[first + len(path) - 1]
 
 
 def _greedy(step: Step, operands: Sequence[_Node], output: frozenset[int], thrift: float) -> tuple[list[_Node], Pairs]:
     """Always multiplies the pair whose product is smallest beside `thrift` times its operands."""
     nodes, path, left = list(operands), Pairs(), set(range(len(operands)))
     holders: dict[int, dict[int, None]] = defaultdict(dict)  # for each index, the tensors left that have it
-    outside = Counter(output)
     pairs: list[tuple[float, int, int]] = []
 
     def product(a: int, b: int) -> _Node:
         x, y = nodes[a].indices, nodes[b].indices
-        kept = frozenset(i for i in x | y if len(holders[i]) + outside[i] > (i in x) + (i in y))
-        return step(nodes[a], nodes[b], kept)
+        return step(nodes[a], nodes[b], (x | y) - {i for i in x & y if len(holders[i]) == 2 and i not in output})
 
     def near(newest: int) -> set[int]:
         return {n for i in nodes[newest].indices for n in islice(reversed(holders[i]), 1, NEIGHBOURS + 1)}
@@ -112,35 +162,3 @@ def _greedy(step: Step, operands: Sequence[_Node], output: frozenset[int], thrif
         new = contract(heapq.heappop(apart)[1], heapq.heappop(apart)[1])
         heapq.heappush(apart, (nodes[new].entries, new))
     return nodes, path
-
-
-def _annealed(step: Step, nodes: list[_Node], path: Pairs, sweeps: int) -> Tree:
-    """Rotates (a b) c to (a c) b wherever that is cheaper, and early on sometimes where it is not."""
-    first, chance = len(nodes) - len(path), random.Random(0).random
-    children = [(0, 0)] * first + path
-    best, least = children[:], sum(node.cost for node in nodes)
-    for sweep in range(sweeps):
-        cold = 3 * 10 ** (1.3 * sweep / sweeps)  # a step that is twice as dear is taken with probability 2^-cold
-        for top in range(first, len(nodes)):
-            inner, c = children[top]
-            if inner < first or (c >= first and chance() < 0.5):
-                inner, c = c, inner
-            if inner < first:
-                continue
-            a, b = children[inner] if chance() < 0.5 else children[inner][::-1]
-            kept = (nodes[a].indices | nodes[c].indices) & (nodes[b].indices | nodes[top].indices)
-            below = step(nodes[a], nodes[c], kept)
-            above = step(below, nodes[b], nodes[top].indices)
-            ratio = (nodes[inner].cost + nodes[top].cost) / (below.cost + above.cost)
-            if ratio >= 1 or chance() < ratio**cold:
-                nodes[inner], nodes[top] = below, above
-                children[inner], children[top] = (a, c), (inner, b)
-        if (total := sum(node.cost for node in nodes)) < least:
-            best, least = children[:], total
-    trees: dict[int, Tree] = {n: n for n in range(first)}
-    downwards = [len(nodes) - 1]
-    for node in downwards:
-        downwards += (part for part in best[node] if part >= first)
-    for node in reversed(downwards):  # a factor goes before a product
-        trees[node] = tuple(trees[part] for part in sorted(best[node], key=lambda part: min(part, first)))
-    return trees[len(nodes) - 1]

@@ -11,7 +11,7 @@ from dataclasses import replace
 from itertools import product
 from typing import NamedTuple
 
-from const.dialects.notation import Assign, Ref, with_operands
+from const.dialects.notation import Assign, Ref, fresh_names, with_operands
 from const.dialects.operators import TIMES, Operator
 from const.dialects.tn import Network
 from const.passes.planning.forest import with_global_names
@@ -20,6 +20,7 @@ from const.passes.planning.sparsity import Sparsity
 MOST_SPELLINGS = 4  # a product of many equal vectors has factorially many, and missing some only misses a repeat
 WORTH_STORING = 8  # products for each entry, from which storing a tensor is cheaper than computing it again
 UNMASKED = 0.3  # the share of its products that fusion must leave, or storing it would add the others
+MOST_RECOMPUTED = 512  # statements. Repeated squaring would double them at every step.
 
 
 class Value(NamedTuple):
@@ -120,6 +121,37 @@ def _squared(numbering: Numbering, statement: Assign) -> Assign:
     if len(refs) == 2 and refs[0].tensor in numbering.computed and numbering.of(refs[0]).equals(numbering.of(refs[1])):
         return with_operands(statement, lambda ref: refs[0] if ref.plain == refs[1] else ref)
     return statement
+
+
+def recomputed(network: Network, names: Collection[str]) -> Network:
+    """Each use of these intermediates gets one of its own, with a copy of the tree below it, while there are few."""
+    for name in reversed([name for name in network.producers if name in names]):
+        while len(network.statements) < MOST_RECOMPUTED and len(uses := _uses(network, name)) > 1:
+            network = _with_own_tree(network, *uses[-1])
+    return network
+
+
+def _uses(network: Network, name: str) -> list[tuple[Assign, Ref]]:
+    return [*dict.fromkeys((s, ref.plain) for s in network.statements for ref in s.operands if ref.tensor == name)]
+
+
+def _with_own_tree(network: Network, reader: Assign, use: Ref) -> Network:
+    below, names = [use.tensor], fresh_names("W", network.tensors)
+    for name in below:
+        below += {ref.tensor: None for ref in network.producers[name].operands if ref.tensor in network.consumers}
+    new = dict(zip(below, names))
+
+    def copied(ref: Ref) -> Ref:
+        return replace(ref, tensor=new.get(ref.tensor, ref.tensor))
+
+    copies = [
+        replace(with_operands(s, copied), target=copied(s.target)) for n, s in network.producers.items() if n in new
+    ]
+    own, n = (
+        with_operands(reader, lambda ref: copied(ref) if ref.plain == use else ref),
+        network.statements.index(reader),
+    )
+    return replace(network, statements=(*network.statements[:n], *copies, own, *network.statements[n + 1 :]))
 
 
 def without_unread(network: Network) -> Network:

@@ -25,7 +25,7 @@ THICK = 8  # rows, columns and terms, from which a product keeps BLAS's register
 REUSED = 64  # multiplications for each cell of an intermediate, from which BLAS gains more than storing it costs
 SCANNING = 16  # how much dearer than storing a cell it is for NumPy to make a sparse entry of it
 MOST_KERNELS = 6  # of different shapes in a large network, besides those that pay for themselves in one call
-FEW_STATEMENTS = 8  # up to these, fusion is trusted to get around an intermediate that memory cannot hold
+FEW_STATEMENTS = 8  # up to these, an estimate of a small time is trusted whatever the operands' sizes
 
 
 class Step(NamedTuple):
@@ -110,8 +110,6 @@ def _is_kept(sparsity: Sparsity, ref: Ref) -> bool:
 def _suits_blas(sparsity: Sparsity, statement: Assign, steps: dict[str, Step], always_compile: bool) -> bool:
     """Whether a dense step is better off outside any kernel."""
     network, name, cells = sparsity.network, statement.target.tensor, sparsity.cells(statement.target.indices)
-    if cells * VALUE_BYTES[network.result.value_type] > sparsity.machine.memory / 2:
-        return len(steps) > FEW_STATEMENTS and sparsity.unmasked(name) >= UNMASKED  # to be refused, with its size
     is_small = steps[name].nanoseconds <= SMALL_AND_DENSE
     if not (_is_thick(sparsity, statement) or (is_small and not always_compile)) or sparsity.unmasked(name) < UNMASKED:
         return False

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache, lru_cache, partial
 from itertools import chain, islice, product
 
@@ -24,6 +24,7 @@ ORDERS = 120  # to try for one prefix of loops, shared out among the statements
 COMBINATIONS = 64  # of the operands' formats, for one loop order
 PRODUCERS = 12  # the nests, cheapest first, for which every way to store an intermediate is costed
 SPARSER = 3.0  # how much dearer a producer may be that leaves its consumer fewer entries
+SLICED = 2.0  # how much dearer a producer becomes in slices
 MASK = 1e-5  # the share of the turns that a selective mask leaves
 
 
@@ -166,7 +167,7 @@ class _Search:
             options: list[Plan] = []
             for nest in self.candidates(name, indices[:fused])[:PRODUCERS]:
                 if not options or nest.lower_bound(fused) < SPARSER * min(plan.total for plan in options):
-                    options += stores.plans(self.sparsity, nest, indices, fused, dense)
+                    options += map(self._within_memory, stores.plans(self.sparsity, nest, indices, fused, dense))
             self.budget -= len(options)
             if options:
                 best = min(options, key=lambda plan: plan.total)
@@ -175,6 +176,10 @@ class _Search:
                 if (nest := self._most_maskable(name, indices[:fused], best)) is not best.nest:
                     found.append(min(stores.plans(self.sparsity, nest, indices, fused, dense), key=lambda p: p.total))
         return found
+
+    def _within_memory(self, plan: Plan) -> Plan:
+        """A workspace that outgrows memory would have to be sliced, and so one that is fused further may be better."""
+        return replace(plan, cost=SLICED * plan.cost) if plan.bytes > self.sparsity.machine.memory / 2 else plan
 
     def _most_maskable(self, name: str, shared: Order, best: Plan) -> Nest:
         """A consumer's mask removes only work inside the shared loops, so a dearer nest with more there may win."""

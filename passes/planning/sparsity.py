@@ -32,6 +32,7 @@ FEW_CELLS = 4096  # a sparse tensor with no more than these is made dense for ne
 LEAST_MATCHED = 0.05  # the share of the smaller operand's entries that find a match
 LOCAL = 1.2  # paths to an end, from which a matrix's neighbouring rows count as alike
 MANY = 16  # statements, past which sizes are told from densities alone
+MOST_EFFORT = 100_000  # indices looked at by joins, after which a product's counts are estimated roughly
 HUGE = 1e100  # keeps products of estimates finite
 TINY = 512  # entries in each input, at which planning takes longer than any plan would
 
@@ -142,6 +143,8 @@ class Product(Support):
             self.locality = Locality(choose(each).paths_to_an_end, min(locality.closing for locality in each))
 
     def _estimate(self, indices: IndexSet) -> float:
+        if self.sparsity.effort > MOST_EFFORT:
+            return self._roughly(indices)
         cells = self.sparsity.join(self.filters, indices)
         if self.joined <= indices:
             return cells
@@ -151,6 +154,17 @@ class Product(Support):
         if self.locality and len(indices) == 2 and not any(indices <= known for _, known in self.filters):
             return min(occupied(cells, terms), terms / self.locality.paths_to_an_end)
         return occupied(cells, self.sparsity.scattered(loops - indices) * terms)
+
+    def _roughly(self, indices: IndexSet) -> float:
+        """Asks each filter only of its single indices and of all together, so that the questions cannot multiply."""
+        restricted = frozenset().union(*(known for _, known in self.filters))
+        cells = 1.0
+        for index in sorted(indices & restricted):
+            fewest = min(support.count(frozenset([index])) for support, known in self.filters if index in known)
+            cells = _finite(cells * fewest)
+        terms = self.sparsity.join(self.filters, restricted)
+        some = min(cells, terms) if self.joined <= indices else occupied(cells, terms)
+        return some * self.sparsity.cells(indices - restricted)
 
 
 class Sum(Support):
@@ -188,11 +202,15 @@ class Sparsity:
         # Each answer is kept. The same question must also get the same Support, which is the key to further answers.
         self.join, self.computed, self._cells = cache(self._join), cache(self._computed), cache(self._count_cells)
         self.product, self.sum = cache(partial(Product, self)), cache(partial(Sum, self))
-        self._input = cache(self._as_input)
+        self._input, self.effort = cache(self._as_input), 0
         sparse = {t.name for t in network.inputs if t.sparse}
-        ranges = {i: network.dimensions[Mode(ref.tensor, m)] for ref in network.refs for m, i in enumerate(ref.indices)}
+        modes = {index: (ref.tensor, mode) for ref in network.refs for mode, index in enumerate(ref.indices)}
+        ranges = {index: network.dimensions[Mode(*mode)] for index, mode in modes.items()}
         self.hints = {index: dimension.extent for index, dimension in ranges.items()}
-        self.sparse_indices = {i for i, dimension in ranges.items() if any(m.tensor in sparse for m in dimension.modes)}
+        listed = {
+            dimension for dimension in {*ranges.values()} if any(mode.tensor in sparse for mode in dimension.modes)
+        }
+        self.sparse_indices = {index for index, dimension in ranges.items() if dimension in listed}
         self.extents = {
             i: float(max(size, 1) if size is not None else ASSUMED_EXTENT if i in self.sparse_indices else ASSUMED_RANK)
             for i, (size, _) in self.hints.items()
@@ -243,6 +261,7 @@ class Sparsity:
         for support, known in filters:
             if not (part := known & indices):
                 continue
+            self.effort += len(part)
             factor, closes_a_cycle = support.count(part), len(part) == 2 and part <= fewest.keys()
             for index in sorted(part):
                 distinct = support.count(frozenset([index]))

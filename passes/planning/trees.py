@@ -26,6 +26,7 @@ class Rival(NamedTuple):
     tree: Tree
     sums_early: bool = True
     risk: float = 1.0  # a factor on its estimated time
+    is_tight: bool = False  # whether it is its time in slices that counts
 
 
 class _Subtree(NamedTuple):
@@ -44,7 +45,8 @@ def promising(sparsity: Sparsity, factors: Sequence[Ref], target: Ref, several: 
     """The trees that are worth a schedule and an estimate of its time."""
     is_dense = all(not sparsity.of(ref)[1] or sparsity.is_dense(ref, FEW_CELLS) for ref in factors)
     if is_dense or len(factors) > SOME or sparsity.is_large:
-        return [Rival(paths.search(sparsity, factors, target, is_dense))]
+        searched = paths.search(sparsity, factors, target, is_dense)
+        return [Rival(tree, is_tight=len(searched) > 1) for tree in searched]
     few, numbering = len(factors) <= FEW, Numbering(sparsity.network)
     best, *others = _cheapest(sparsity, numbering, factors, target, RIVALS if several else 1, masked=few)
     if best.cost < SLIGHT:

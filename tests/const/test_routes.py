@@ -27,7 +27,7 @@ def kernels(monkeypatch):
 
 def planned(subscripts, *operands, **options):
     request = requests.checked(subscripts, None, "auto", "auto")._replace(**options)
-    return calls.prepare(request, operands).executable.planned.cut
+    return calls.prepare(request, operands).executable.planned.program.cut
 
 
 def sparse(shape, density, seed=0):

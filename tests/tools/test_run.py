@@ -95,6 +95,15 @@ def test_the_summary(const_run, values, figures):
     assert const_run("i x.npy --format sparse") == f"R: sparse 2, float64, {figures}\n"
 
 
+def test_memory_is_a_number_of_bytes(const_run):
+    const.write("cube.npy", np.ones((20, 20, 20)))
+    line = "abc,ade,bdf,cef-> cube.npy cube.npy cube.npy cube.npy --explain --memory "
+    sliced, whole = const_run(line + "0.25M"), const_run(line + "4GiB")
+    assert "to fit in 256.0 KiB" in sliced and "slices" not in whole and sliced.endswith("R = 64000000.0\n")
+    with pytest.raises(const.Error, match="--memory takes a positive number of bytes, such as 4G or 500M, not '4X'"):
+        const_run(line + "4X")
+
+
 def test_a_scalar_is_printed(const_run):
     assert const_run("ii two.tns") == "R = 7.0\n"
 

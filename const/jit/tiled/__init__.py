@@ -17,9 +17,10 @@ from const.dialects import tiles
 from const.dialects.extents import Dimension, Mode
 from const.dialects.sched import Schedule
 from const.jit import sources
-from const.jit.executable import Executable, Planned, Shape, Shaping
+from const.jit.executable import Executable, Planned
 from const.jit.hints import DTYPES
 from const.jit.kernels import call, laid_out
+from const.jit.stages import Shape, Shaping
 from const.jit.tiled import inspection
 from const.jit.tiled.inspection import Inspection
 from const.native import toolchain

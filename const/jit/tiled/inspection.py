@@ -24,6 +24,7 @@ from const.storage.tiles import Division, PaddedArray, TileSet
 BYTES_FOR_A_PRODUCT = 256  # of the machine's memory. Listing one takes about a third of that for a moment.
 MOST_PRODUCTS = 1 << 26  # of one term
 MOST_KEPT = 256
+SLIGHT = 32 << 20  # bytes, which do not count against a bound on memory
 
 
 def capacity() -> int:
@@ -42,7 +43,8 @@ class Inspection:
         """`divisions` has those of each tensor's modes, and `given` the coordinates of each sparse input's tiles."""
         nests, result = tiles.nests(schedule), schedule.result
         extents = {i: each.count for ref in schedule.refs for i, each in zip(ref.indices, divisions[ref.tensor])}
-        space = Space(extents, min(machine.memory() // BYTES_FOR_A_PRODUCT, MOST_PRODUCTS))
+        memory = min(schedule.settings.machine.memory + SLIGHT, machine.free_memory() // 2)
+        space = Space(extents, min(2 * memory // BYTES_FOR_A_PRODUCT, MOST_PRODUCTS))
         needed = products.needed(schedule, nests, space, given)
 
         def tile_set(t: Declaration) -> TileSet:
@@ -59,7 +61,9 @@ class Inspection:
         counts = {name: int(each.max()) + 1 for name, each in slots.items()}
         cells = [each.pool.count for each in self.sets.values()]
         held = sum(count * tiles.cells(schedule.tensors[name]) for name, count in counts.items()) * dtype.itemsize
-        if max(cells) > moves.MOST_CELLS or sum(cells) * self.result.pool.dtype.itemsize + held > machine.memory() / 2:
+        if max(cells) > moves.MOST_CELLS or sum(cells) * self.result.pool.dtype.itemsize > machine.memory() / 2:
+            raise Unsuited
+        if held > memory:  # On entries it can be sliced.
             raise Unsuited
 
         tabulation = tables.Tabulation(schedule, space, needed, partial(self._numbers, schedule, space, needed, slots))

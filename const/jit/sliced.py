@@ -1,0 +1,164 @@
+"""Runs a network whose statements stand in loops over slices. Each step is a program of its own, on windows."""
+
+from __future__ import annotations
+
+import math
+import sys
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import lru_cache
+from itertools import groupby
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from const.dialects import slices
+from const.dialects.notation import Assign, Ref, Slice
+from const.dialects.outline import units
+from const.dialects.tn import Network
+from const.jit import rings
+from const.jit.hints import DTYPES
+from const.jit.stages import Program, Shape, Shaping, Stages
+from const.jit.windows import DenseGathering, Gathering, SparseGathering, Window, window_of
+from const.storage.arrays import Array, memory_order
+from const.storage.sparse import Operand, Sparse
+
+PATIENCE = 2.0  # seconds, after which a run shows its progress
+
+Windows = Mapping[str, Window]  # of the loops around a place, by index
+
+
+class Step:
+    def __init__(self, network: Network, statements: list[Assign], schedule: str) -> None:
+        turn, reads = slices.turn(network, statements)
+        self.target, self.slices, self.reads = statements[-1].target, statements[-1].slices, list(reads.values())
+        self._program = Program(turn, {name: n for n, name in enumerate(reads)}, schedule)
+        self._stages = lru_cache(64)(self._for)
+
+    def __call__(self, operands: Sequence[Operand], threads: int | None) -> Operand:
+        layouts = tuple([None if isinstance(x, Sparse) else memory_order(x) for x in operands])
+        return self._stages(tuple([x.shape for x in operands]), layouts)(operands, threads)
+
+    def _for(self, shapes: tuple[Shape, ...], layouts: tuple[tuple[int, ...] | None, ...]) -> Stages:
+        every = self._program.shaping.of_tensors(shapes)
+        assert every is not None
+        return Stages(self._program, every, {name: each for name, each in zip(self._program.places, layouts) if each})
+
+
+class Loop(NamedTuple):
+    over: Slice
+    body: list[Item]
+
+
+class Item(NamedTuple):
+    """A step or a loop, as it stands in a body."""
+
+    run: Step | Loop
+    last: Step
+    done: list[str]  # the tensors of that body which nothing reads after it
+
+
+_Values: TypeAlias = "dict[str, tuple[Operand, int] | Gathering]"  # with the number of loops whose window each is
+
+
+class Sliced:
+    def __init__(self, network: Network, places: Mapping[str, int], schedule: str, shapes: Mapping[str, Shape]) -> None:
+        """`shapes` has those of the inputs."""
+        own = {t.name: n for n, t in enumerate(network.inputs)}
+        every = Shaping(network, own).of_tensors([shapes[name] for name in own])
+        assert every is not None
+        self.network, self._places, self._shapes = network, places, every
+        self._extents = {index: n for ref in network.refs for index, n in zip(ref.indices, every[ref.tensor])}
+        steps = [Step(network, statements, schedule) for statements in units(network)]
+        self._body, self._calls = _nested(steps, 0), sum(math.prod(s.parts for s in step.slices) for step in steps)
+        self._dtype, ring = DTYPES[network.result.value_type], network.settings.ring
+        self._absent = self._dtype.type(rings.absent(ring, self._dtype))
+        self._add = ring.addition.numpy(np, self._absent)
+
+    def __call__(self, operands: Sequence[Operand], threads: int | None, out: Array | None = None) -> Operand:
+        values: _Values = {name: (operands[place], 0) for name, place in self._places.items()}
+        with _progress(self._calls) as advance, np.errstate(all="ignore"):
+            self._run(self._body, {}, values, threads, advance)
+        result = values[self.network.result.name]
+        assert isinstance(result, tuple)
+        return result[0]
+
+    def _run(
+        self, body: list[Item], windows: Windows, values: _Values, threads: int | None, advance: Callable[[], object]
+    ) -> None:
+        for run, last, done in body:
+            name = last.target.tensor
+            if isinstance(run, Step):
+                values[name] = _with_part(values.get(name), run, windows, values, threads)
+                advance()
+            else:
+                if is_outermost := name not in values:
+                    values[name] = gathering = self._gathering(last, windows)
+                extent, index = self._extents[run.over.name], run.over.name
+                width = slices.width(extent, run.over.parts)
+                for start in range(0, max(extent, 1), width):
+                    self._run(run.body, {**windows, index: Window(start, width)}, values, threads, advance)
+                if is_outermost:
+                    values[name] = gathering.whole(), len(windows)
+                    del gathering
+            for each in done:
+                del values[each]
+
+    def _gathering(self, step: Step, windows: Windows) -> Gathering:
+        target, own = step.target, step.slices[len(windows) :]
+        whole = zip(target.indices, self._shapes[target.tensor])
+        shape = tuple(windows[index].within(extent) if index in windows else extent for index, extent in whole)
+        terms = math.prod(parts for index, parts in own if index not in target.indices)
+        if self.network.tensors[target.tensor].sparse:
+            return SparseGathering(shape, len(windows), self._add, terms)
+        return DenseGathering(shape, len(windows), self._add, terms, self._absent)
+
+
+def _with_part(
+    gathering: tuple[Operand, int] | Gathering | None,
+    step: Step,
+    windows: Windows,
+    values: _Values,
+    threads: int | None,
+) -> tuple[Operand, int] | Gathering:
+    """Runs a step on this turn's windows. What it gives is its tensor's value here, unless that is being gathered."""
+    operands = []
+    for ref in step.reads:
+        value = values[ref.tensor]
+        assert isinstance(value, tuple)
+        operands.append(window_of(value[0], _by_mode(ref, windows, value[1])))
+    part = step(operands, threads)
+    if not isinstance(gathering, Gathering):
+        return part, len(windows)
+    gathering.add(part, _by_mode(step.target, windows, gathering.depth))
+    return gathering
+
+
+def _by_mode(ref: Ref, windows: Windows, depth: int) -> list[Window | None]:
+    """The windows of a tensor that holds only those of the outer `depth` loops to begin with."""
+    inner = dict(list(windows.items())[depth:])
+    return [inner.get(index) for index in ref.indices]
+
+
+def _nested(steps: list[Step], depth: int) -> list[Item]:
+    runs = [list(run) for _, run in groupby(steps, lambda step: step.slices[depth : depth + 1] or step)]
+    last_reader = {ref.tensor: n for n, run in enumerate(runs) for step in run for ref in step.reads}
+    items = [
+        Item(Loop(run[0].slices[depth], _nested(run, depth + 1)) if run[0].slices[depth:] else run[0], run[-1], [])
+        for run in runs
+    ]
+    for name in (item.last.target.tensor for item in items[:-1]):
+        items[last_reader[name]].done.append(name)
+    return items
+
+
+@contextmanager
+def _progress(calls: int) -> Iterator[Callable[[], object]]:
+    """A function to call after each step. It draws a bar on a terminal, once the run takes a while."""
+    if not (sys.stderr and sys.stderr.isatty()):
+        yield lambda: None
+        return
+    from tqdm import tqdm
+
+    with tqdm(desc="slices", total=calls, unit="step", delay=PATIENCE, leave=False) as bar:
+        yield bar.update

@@ -1,0 +1,199 @@
+"""A partitioned network becomes stages that can be called: kernels, dense products and joins."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, lru_cache, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from const.dialects import limits
+from const.dialects.extents import Mode
+from const.dialects.notation import BLAS, JOIN, Assign
+from const.dialects.outline import outlined, units
+from const.dialects.tn import Network
+from const.jit import dense, joins, sources
+from const.jit.hints import DTYPES
+from const.jit.kernels import CompiledKernel, laid_out
+from const.native import blas
+from const.native.threads import count
+from const.storage.arrays import Array
+from const.storage.formats import Packed
+from const.storage.sparse import Operand, Sparse
+
+Shape = tuple[int, ...]
+THREADED_BLAS = 1 << 15  # multiplications, below which BLAS keeps to one thread by itself
+
+
+class Stage(NamedTuple):
+    """One call. Values have slots in a list: first the operands, and then the result of each stage."""
+
+    run: Callable[..., Any]  # takes its operands, and a number of threads
+    reads: tuple[int, ...]
+
+
+class Unit(NamedTuple):
+    """The statements that one stage computes."""
+
+    statements: list[Assign]
+    reads: list[str]
+    kernel: Network | None  # with names of its own, unless it is the whole network
+    names: Mapping[str, str]  # outside the kernel, for each name inside it
+
+
+class Shaping:
+    """Gives the shapes of a network's tensors from those of its operands."""
+
+    def __init__(self, network: Network, places: Mapping[str, int]) -> None:
+        numbers = {dimension: n for n, dimension in enumerate(dict.fromkeys(network.dimensions.values()))}
+        self._places = places
+        self._declared = {n: d.extent.size for d, n in numbers.items() if d.extent.exact and d.extent.size is not None}
+        self._dimensions = {
+            t.name: [numbers[network.dimensions[Mode(t.name, mode)]] for mode in range(t.order)]
+            for t in network.tensors.values()
+        }
+
+    def of_tensors(self, shapes: Sequence[Shape]) -> dict[str, Shape] | None:
+        """None if the operands' shapes disagree with each other or with the declarations."""
+        sizes = dict(self._declared)
+        for name, place in self._places.items():
+            for dimension, size in zip(self._dimensions[name], shapes[place]):
+                if sizes.setdefault(dimension, size) != size:
+                    return None
+        return {name: tuple([sizes[dimension] for dimension in each]) for name, each in self._dimensions.items()}
+
+
+class Program:
+    """A partitioned network without slices, for any shapes. `places` tells which operand each of its inputs is."""
+
+    def __init__(self, cut: Network, places: Mapping[str, int], schedule: str) -> None:
+        self.cut, self.places, self.schedule = cut, places, schedule
+        self.units = [_unit(cut, statements) for statements in units(cut)]
+        self.shaping, self._compiled = Shaping(cut, places), lru_cache(64)(self._compile)
+        numbers: dict[Network, int] = {}
+        self._kernel_of = [numbers.setdefault(unit.kernel, len(numbers)) if unit.kernel else -1 for unit in self.units]
+        self.kernels = [*numbers]
+        self._worth_fixing = lru_cache(None)(lambda n: sources.worth_fixing(self.kernels[n], schedule))
+
+    @cached_property
+    def leaves_joins(self) -> set[str]:
+        others = (unit for unit in self.units if unit.statements[0].by != JOIN)
+        return {self.cut.result.name, *(name for unit in others for name in unit.reads)}
+
+    def fixed(self, unit: int, shapes: Mapping[str, Shape]) -> tuple[tuple[Mode, int], ...]:
+        """The extents that a unit's kernel has compiled in."""
+        names, modes = self.units[unit].names, self._worth_fixing(self._kernel_of[unit])
+        return tuple([(mode, shapes[names[mode.tensor]][mode.number]) for mode in modes])
+
+    def kernel(self, unit: int, shapes: Mapping[str, Shape]) -> CompiledKernel:
+        return self._compiled(self._kernel_of[unit], self.fixed(unit, shapes))
+
+    def _compile(self, number: int, fixed: tuple[tuple[Mode, int], ...]) -> CompiledKernel:
+        network = self.kernels[number]
+        places = {tensor.name: n for n, tensor in enumerate(network.inputs)}
+        return CompiledKernel(sources.source(network, self.schedule, fixed, bare=True), places)
+
+
+def _unit(network: Network, statements: list[Assign]) -> Unit:
+    if statements[0].by in (BLAS, JOIN):
+        return Unit(statements, [ref.tensor for ref in statements[0].operands], None, {})
+    kernel, names = outlined(network, statements)
+    return Unit(statements, [names[tensor.name] for tensor in kernel.inputs], kernel, names)
+
+
+class Stages:
+    """A program for exact shapes. `layouts` has the order in memory of dense inputs that are not as declared."""
+
+    def __init__(self, program: Program, shapes: Mapping[str, Shape], layouts: Mapping[str, Sequence[int]]) -> None:
+        self.program, self.shapes, self.dtype = program, shapes, DTYPES[program.cut.result.value_type]
+        self.stages, self._slots, self._dense_slots = list[Stage](), dict(program.places), dict[str, int]()
+        self._operands, self._layouts, self._uses_blas = max(program.places.values()) + 1, dict(layouts), False
+        for n, unit in enumerate(program.units):
+            target = unit.statements[-1].target.tensor
+            if unit.kernel:
+                self._slots[target] = self._add_kernel(unit, program.kernel(n, shapes))
+            else:
+                self._slots[target] = self._add_statement(unit.statements[0], unit.reads)
+        last = {slot: n for n, stage in enumerate(self.stages) for slot in stage.reads}
+        self._done = [[slot for slot in stage.reads if last[slot] == n] for n, stage in enumerate(self.stages)]
+        self.ends_in_a_kernel = program.units[-1].kernel is not None
+        self._is_one_kernel = self.ends_in_a_kernel and len(self.stages) == 1
+
+    def __call__(self, operands: Sequence[Operand], threads: int | None, out: Array | None = None) -> Operand:
+        """The result may or may not be `out`."""
+        if self._is_one_kernel:
+            run, reads = self.stages[0]
+            result: Operand = run([operands[slot] for slot in reads], count(threads), out)
+            return result
+        cores = count(threads) if threads is not None or self.program.kernels else 1
+        if threads is None or not self._uses_blas:  # BLAS's own default follows the same variable and cores as ours
+            return self._run([*operands[: self._operands]], cores)
+        with blas.limited(cores):
+            return self._run([*operands[: self._operands]], cores)
+
+    def _run(self, values: list[Any], threads: int) -> Operand:
+        with np.errstate(all="ignore"):  # a kernel is silent about infinities too
+            for (run, reads), done in zip(self.stages, self._done):
+                values.append(run([values[slot] for slot in reads], threads))
+                for slot in done:
+                    values[slot] = None
+        result: Operand = values[-1]
+        return result
+
+    def _add(self, run: Callable[[list[Any], int], Any], reads: Sequence[int]) -> int:
+        self.stages.append(Stage(run, tuple(reads)))
+        return self._operands + len(self.stages) - 1
+
+    def _add_kernel(self, unit: Unit, kernel: CompiledKernel) -> int:
+        target = unit.statements[-1].target.tensor
+        if kernel.is_dense:
+            self._layouts[target] = kernel.format.layout
+        slot = self._add(partial(kernel, self.shapes[target]), [self._slots[name] for name in unit.reads])
+        return slot if kernel.format.dtype == self.dtype else self._add(partial(_narrowed, self.dtype), [slot])
+
+    def _add_statement(self, statement: Assign, reads: list[str]) -> int:
+        extents = {i: n for ref in statement.refs for i, n in zip(ref.indices, self.shapes[ref.tensor])}
+        target, dtype = statement.target, self.dtype
+        if statement.by == JOIN:
+            run = joins.step(
+                statement, extents, dtype, self.program.cut.settings, target.tensor in self.program.leaves_joins
+            )
+            return self._add(run, [self._slots[name] for name in reads])
+        limits.check(len(target.indices), limits.ORDER, "modes in a dense intermediate")
+        slots = [self._as_array(name) for name in reads]
+        get, _, memory = dense.step(statement, extents, [self._layouts[name] for name in reads])
+        self._layouts[target.tensor] = [*map(target.indices.index, memory)]
+        self._uses_blas |= math.prod(extents.values()) >= THREADED_BLAS
+        self._dense_slots[target.tensor] = slot = self._add(lambda given, _: get(given), slots)
+        return slot
+
+    def _as_array(self, name: str) -> int:
+        """The slot of a tensor as an array of the result's type that is contiguous in some order."""
+        if name not in self._dense_slots:
+            tensor = self.program.cut.tensors[name]
+            natural = range(tensor.order)
+            layout = self._layouts.setdefault(name, natural if tensor.sparse else tensor.stored or natural)
+            convert = partial(_array, self.dtype, None if layout == natural else tuple(layout))
+            self._dense_slots[name] = self._add(convert, [self._slots[name]])
+        return self._dense_slots[name]
+
+
+def _array(dtype: np.dtype[Any], layout: tuple[int, ...] | None, given: list[Any], threads: int) -> Operand:
+    x = given[0].dense() if isinstance(given[0], Sparse) else given[0]
+    if x.dtype == dtype and x.flags.aligned and (x if layout is None else x.transpose(layout)).flags.c_contiguous:
+        array: Operand = x
+        return array
+    if layout is None:
+        return laid_out(x, dtype).reshape(x.shape)
+    return laid_out(x.transpose(layout), dtype).transpose(np.argsort(layout))
+
+
+def _narrowed(dtype: np.dtype[Any], given: list[Operand], threads: int) -> Operand:
+    """The result of a kernel that --widen-sums has made double."""
+    (x,) = given
+    if not isinstance(x, Sparse):
+        return x.astype(dtype)
+    assert isinstance(x.source, Packed)
+    return Sparse(x.packed(x.source.format._replace(dtype=dtype), threads), padded=True)
