@@ -73,15 +73,22 @@ def _labels(term: str, text: str, start: int) -> Indices:
     """`term` stands at `start` in the whole `text`."""
     labels = []
     for match in re.finditer(rf"\.\.\.|{_FENCE}\w+{_FENCE}|.", term):
-        if len(label := match[0]) == 1 and ord(label) < 192 and not (label.isalpha() and label.isidentifier()):
+        if len(label := match[0]) == 1 and not _is_index(label):
             at = start + match.start()
             place = f" at character {at + 1}" if len(text) > 60 else ""
-            cause = f"the subscripts {_excerpt(text, at)} hold {label!r}{place}, but an index must be a letter"
+            cause = (
+                f"the subscripts {_excerpt(text, at)} hold {label!r}{place}, but an index must be a letter or a digit"
+            )
             raise Error(f"{cause}; statements go in a .tn file, or to const.compile" if "=" in text else cause)
         labels.append(label.strip(_FENCE))
     if labels.count(ELLIPSIS) > 1:
         raise Error(f"{_excerpt(term)} in the subscripts has more than one ellipsis")
     return tuple(labels)
+
+
+def _is_index(symbol: str) -> bool:
+    """Past the 52 letters, opt_einsum and cotengra number their indices with every character from À on."""
+    return symbol >= "À" or symbol in string.digits or (symbol.isalpha() and symbol.isidentifier())
 
 
 def _excerpt(text: str, at: int = 0) -> str:
@@ -111,9 +118,13 @@ def explicit(subscripts: str, shapes: Sequence[Sequence[int]]) -> tuple[list[Ind
     named = [_expanded(labels, dots[len(dots) - count :]) for labels, count in zip(inputs, spare)]
     _check_extents(named, shapes, dots)
     spread, kept = _broadcast(named, shapes), _expanded(output, dots)
-    # Symbols such as × are labels here, but no names in the language.
-    odd = {label: fresh(f"u{ord(label[0]):x}_", counts) for label in counts if not label.isidentifier()}
+    odd = {label: fresh(_name(label), counts) for label in counts if not label.isidentifier()}
     return [tuple([odd.get(i, i) for i in indices]) for indices in spread], tuple([odd.get(i, i) for i in kept])
+
+
+def _name(label: str) -> str:
+    """Digits and symbols such as × are labels here, but no names in the language."""
+    return f"_{label}" if label in string.digits else f"u{ord(label[0]):x}_"
 
 
 def _expanded(labels: Indices, dots: Indices) -> Indices:

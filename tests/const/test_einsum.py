@@ -74,7 +74,8 @@ def test_one_object_may_broadcast_in_two_ways():
     [
         (("ij,jk", A), "for 2 operands, but 1 were given"),
         (("ijk", A), "operand 0 has 2 axes, which its subscripts 'ijk' do not match"),
-        (("i1", A), "hold '1', but an index must be a letter"),
+        (("i$", A), r"hold '\$', but an index must be a letter or a digit"),
+        (("01,01", A, B), "index '0' has extent 4 in mode 0 of operand 1, but 3 in mode 0 of operand 0"),
         (("ij->i->j", A), "hold '-'"),
         (("...i...", A), "more than one ellipsis"),
         (("ij->ii", A), "output index 'i' is repeated"),

@@ -70,6 +70,7 @@ def process(line, **options):
         "mttkrp.tn C=c.npy T=t.tns.gz B=b.npy -o r.npy",
         "mttkrp.tn t.tns.gz -o r.mtx b.npy C=c.npy --schedule paper",
         "ijk,jr,kr->ir t.tns.gz b.npy c.npy -o r.tns.xz --threads 2",
+        "012,13,23->03 t.tns.gz b.npy c.npy -o r.npy",
         "ijk,jr,kr->ir t.tns.gz b.npy c.npy -o r.npz --format sparse",
     ],
 )
