@@ -7,9 +7,9 @@ thread, and large products are shared out by rows among Python threads, which sl
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -21,6 +21,7 @@ T = TypeVar("T")
 
 _ALONE = Team()
 _BLOCK = 1 << 15  # numbers: a block of rows and its product stay in the second-level cache
+_LEAST_SQUARE = 1e-280  # a sum of squares that is less may have lost digits to underflow
 _PANEL = 25  # columns that a non-negative update takes one by one, between two matrix products
 _WORTH_A_THREAD = 1 << 27  # multiplications: several milliseconds, which is how long OpenMP's threads spin
 _WORTH_ITERATING = 1 << 28  # multiplications in a Gram matrix, below which exact singular vectors are cheap
@@ -54,12 +55,12 @@ def update(product: Array, system: Array, old: Array | None, threads: int, passe
     add up over the shares.
     """
     solve = _least_squares(product, system) if old is None else _nonnegative(product, system, old, passes)
-    step = max(_BLOCK * (1 if old is None else 2) // len(system), len(system))  # HALS makes many calls for a block
+    numbers = _BLOCK * (1 if old is None else 2)  # HALS makes many calls for a block
 
     def share(rows: slice) -> tuple[Array, float]:
         gram, inner = np.zeros_like(system), 0.0
-        for start in range(rows.start, rows.stop, step):
-            new = solve(block := slice(start, min(start + step, rows.stop)))
+        for block in _blocks(rows, len(system), numbers):
+            new = solve(block)
             gram += new.T @ new
             inner += float(np.vdot(product[block], new))
             product[block] = new
@@ -114,42 +115,124 @@ def inverse(gram: Array) -> Array:
     return result
 
 
+class Products(NamedTuple):
+    """A matrix M, known by what it does. In a team, each passes and gets its own rows of whatever is as high as M."""
+
+    times: Callable[[Array], Array]  # M @ right
+    transposed_times: Callable[[Array], Array]  # M.T @ left, over the whole team
+
+
+def products(matrix: Array, threads: int, team: Team = _ALONE) -> Products:
+    def times(right: Array) -> Array:
+        result, cost = np.empty((len(matrix), right.shape[1])), right.shape[1]
+        _by_rows(lambda rows: np.matmul(matrix[rows], right, out=result[rows]), matrix, cost, threads)
+        return result
+
+    def transposed_times(left: Array) -> Array:
+        shares = _by_rows(lambda rows: left[rows].T @ matrix[rows], matrix, left.shape[1], threads)
+        return team.total(np.sum(shares, axis=0).T)
+
+    return Products(times, transposed_times)
+
+
+def is_worth_iterating(height: int, width: int, rank: int) -> bool:
+    """Whether a Krylov step costs much less than the exact singular vectors of such a matrix."""
+    return (side := min(height, width)) > 8 * rank and height * width * side > _WORTH_ITERATING
+
+
 def leading_vectors(matrix: Array, start: Array, threads: int, team: Team = _ALONE, height: int = 0) -> Array:
     """As many left singular vectors as `start` has columns. They are orthonormal even past the matrix's rank.
 
-    For a large matrix they are the best in a Krylov space of `start`, and so capture no less of it than `start` does.
+    For a large matrix they are those of `krylov_vectors`.
     In a team, each passes and gets its own rows, of which there are `height` in all.
     """
-    from scipy.linalg import eigh, qr
-
     rank, height, width = start.shape[1], height or len(matrix), matrix.shape[1]
-
-    def times(right: Array) -> Array:
-        return np.concatenate(_by_rows(lambda rows: matrix[rows] @ right, matrix, right.shape[1], threads))
-
-    def transposed_times(left: Array) -> Array:
-        return team.total(np.sum(_by_rows(lambda rows: left[rows].T @ matrix[rows], matrix, rank, threads), axis=0).T)
-
-    def orthonormal(tall: Array) -> Array:
-        return np.ascontiguousarray(qr(tall, mode="economic", check_finite=False)[0])
-
-    def eigenvectors(square: Array) -> Array:
-        size = len(square)
-        vectors: Array = eigh(square, subset_by_index=(max(size - rank, 0), size - 1))[1]
-        return np.pad(vectors[:, ::-1], ((0, 0), (0, rank - vectors.shape[1])))
-
-    if (side := min(height, width)) > 8 * rank and height * width * side > _WORTH_ITERATING:
-        first = times(basis := team.agreed(orthonormal, transposed_times(start)))
-        second = times(team.agreed(orthonormal, np.hstack([basis, transposed_times(first)]))[:, rank:])
-        return leading_vectors(np.hstack([first, second]), start, threads, team, height)
+    if is_worth_iterating(height, width, rank):
+        return krylov_vectors(products(matrix, threads, team), start, threads, team)
     if height <= width:
-        return np.ascontiguousarray(team.jointly(lambda whole: eigenvectors(gram(whole.T, threads)), matrix))
-    left = times(team.agreed(eigenvectors, team.total(gram(matrix, threads))))
+        return np.ascontiguousarray(team.jointly(lambda whole: _eigenvectors(gram(whole.T, threads), rank), matrix))
+    right = team.agreed(lambda square: _eigenvectors(square, rank), team.total(gram(matrix, threads)))
+    return _orthonormalized(products(matrix, threads).times(right), threads, team)
+
+
+def krylov_vectors(matrix: Products, start: Array, threads: int, team: Team = _ALONE) -> Array:
+    """The best orthonormal vectors in a Krylov space of `start`, which capture no less of the matrix than it does."""
+    rank = start.shape[1]
+    first = matrix.times(basis := team.agreed(_householder, matrix.transposed_times(start)))
+    second = matrix.times(team.agreed(_householder, np.hstack([basis, matrix.transposed_times(first)]))[:, rank:])
+
+    def both(rows: slice) -> Array:
+        """The two are put side by side only in the cache."""
+        return np.hstack([first[rows], second[rows]])
+
+    def gram_of_both(share: slice) -> Array:
+        return sum((block.T @ block for block in map(both, _blocks(share, 2 * rank))), np.zeros((2 * rank, 2 * rank)))
+
+    square = team.total(np.sum(_by_rows(gram_of_both, first, 4 * rank, threads), axis=0))
+    _overwrite(first, both, team.agreed(lambda square: _eigenvectors(square, rank), square), threads)
+    return _orthonormalized(first, threads, team)
+
+
+def _eigenvectors(square: Array, rank: int) -> Array:
+    """Those of the largest eigenvalues first, and then zeros if there are too few."""
+    from scipy.linalg import eigh
+
+    size = len(square)
+    vectors: Array = eigh(square, subset_by_index=(max(size - rank, 0), size - 1))[1]
+    return np.pad(vectors[:, ::-1], ((0, 0), (0, rank - vectors.shape[1])))
+
+
+def _orthonormalized(tall: Array, threads: int, team: Team) -> Array:
+    """The Q of its QR decomposition. It may overwrite `tall`."""
+    from scipy.linalg import qr
+
+    square = team.agreed(_inverse_root, team.total(gram(tall, threads)))
+    if square.any():
+        _overwrite(tall, lambda rows: tall[rows], square, threads)
+        return tall
     if team.size == 1:
-        return orthonormal(left)
-    own, triangle = qr(left, mode="economic", check_finite=False)  # tall and skinny QR: only the triangles travel
-    vectors: Array = own @ team.jointly(orthonormal, triangle)
+        return _householder(tall)
+    own, triangle = qr(tall, mode="economic", check_finite=False)  # tall and skinny QR: only the triangles travel
+    vectors: Array = own @ team.jointly(_householder, triangle)
     return vectors
+
+
+def _inverse_root(gram: Array) -> Array:
+    """The triangle that makes columns with this Gram matrix orthonormal, or zeros if it would not do so accurately.
+
+    Its error grows with the square of their condition number at unit length, so they must be nearly orthogonal.
+    """
+    from scipy.linalg.lapack import dpotrf, dtrtri
+
+    if gram.diagonal().min() > _LEAST_SQUARE:
+        scale = 1 / np.sqrt(gram.diagonal())
+        unit = gram * scale * scale[:, None]
+        if np.linalg.norm(unit - np.eye(len(unit))) < 0.5:
+            root: Array = dtrtri(dpotrf(unit)[0])[0] * scale[:, None]
+            return root
+    return np.zeros_like(gram)
+
+
+def _householder(tall: Array) -> Array:
+    """The Q of a QR decomposition that is slow, but orthonormal whatever the columns are."""
+    from scipy.linalg import qr
+
+    return np.ascontiguousarray(qr(tall, mode="economic", check_finite=False)[0])
+
+
+def _overwrite(tall: Array, left: Callable[[slice], Array], right: Array, threads: int) -> None:
+    """Puts `left(rows) @ right` in place of its rows, block by block, to spare the page faults of a new array."""
+
+    def share(rows: slice) -> None:
+        for block in _blocks(rows, len(right)):
+            tall[block] = left(block) @ right
+
+    _by_rows(share, tall, len(right), threads)
+
+
+def _blocks(rows: slice, width: int, numbers: int = _BLOCK) -> Iterator[slice]:
+    step = max(numbers // width, width)
+    return (slice(start, min(start + step, rows.stop)) for start in range(rows.start, rows.stop, step))
 
 
 def _by_rows(work: Callable[[slice], T], tall: Array, cost: int, threads: int) -> list[T]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
@@ -55,24 +56,74 @@ def sweeps(T: Any, ranks: Any, seed: Any, threads: int | None, init: Any) -> Ite
 
 def _step(team: Team, tensor: Sparse, factors: list[Array], last: Array) -> Array:
     """Returns the core. Of the last one, only the shape matters."""
-    modes, core = range(order := tensor.ndim), np.empty(last.shape)
+    modes, core, threads = range(tensor.ndim), np.empty(last.shape), count(team.threads)
 
     def update(n: int) -> None:
-        others = [x for m in modes if m != n for x in (factors[m], [m, order + m])]
-        output = [m if m == n else order + m for m in modes]
-        product = einsum(tensor, modes, *others, output, format="dense", threads=team.threads).astype(float, copy=False)
-        # Any order of the columns will do if the team agrees on it, so take the one that needs no copy.
-        strides = team.total(np.array(product.strides))
-        axes = sorted(modes, key=lambda m: (m != n, -strides[m]))
-        unfolding = team.collect(n, product.transpose(axes).reshape(tensor.shape[n], -1))
-        rows = dense.leading_vectors(unfolding, team.owned(n, factors[n]), count(team.threads), team, team.shape[n])
+        start = team.owned(n, factors[n])
+        if _is_long(team, tensor, core.shape, n):
+            unfolding, columns = _unformed(team, tensor, factors, n), [m for m in modes if m != n]
+            rows = dense.krylov_vectors(unfolding, start, threads, team)
+        else:
+            matrix, columns = _formed(team, tensor, factors, n)
+            unfolding = dense.products(matrix, threads, team)
+            rows = dense.leading_vectors(matrix, start, threads, team, team.shape[n])
         factors[n] = team.spread(n, rows)
         if n == modes[-1]:
-            core.transpose(axes).flat[:] = team.total(rows.T @ unfolding)
+            core.transpose(*columns, n).flat[:] = unfolding.transposed_times(rows)
 
     for n in modes:
         update(n)
     return core
+
+
+def _is_long(team: Team, tensor: Sparse, ranks: Sequence[int], n: int) -> bool:
+    """Whether a product with the unfolding of mode n takes fewer multiplications through the tensor than as a matrix.
+
+    For each column of the unfolding, the matrix takes `rank` for each row. The tensor takes at most one for each
+    entry, once the small matrix has been multiplied into the shortest of the other factors.
+    """
+    rank, others = ranks[n], [m for m in range(tensor.ndim) if m != n]
+    if not dense.is_worth_iterating(team.shape[n], math.prod(ranks[m] for m in others), rank):
+        return False
+    through_tensor = tensor.stored_entries + rank * min(tensor.shape[m] for m in others)
+    return bool(team.total(np.array([rank * tensor.shape[n] - through_tensor]))[0] > 0)
+
+
+def _formed(team: Team, tensor: Sparse, factors: list[Array], n: int) -> tuple[Array, list[int]]:
+    """The unfolding along mode n of the tensor times the other factors, and the modes of its columns, slowest first."""
+    modes = range(order := tensor.ndim)
+    product = _projected(team, tensor, factors, n, [m if m == n else order + m for m in modes])
+    # Any order of the columns will do if the team agrees on it, so take the one that needs no copy.
+    strides = team.total(np.array(product.strides))
+    columns = sorted((m for m in modes if m != n), key=lambda m: -strides[m])
+    return team.collect(n, product.transpose(n, *columns).reshape(tensor.shape[n], -1)), columns
+
+
+def _unformed(team: Team, tensor: Sparse, factors: list[Array], n: int) -> dense.Products:
+    """The same unfolding with its columns in the order of the modes. Each product with it is a network of its own."""
+    order, rank = tensor.ndim, factors[n].shape[1]
+    others = [m for m in range(order) if m != n]
+    shape, small, tall = [factors[m].shape[1] for m in (*others, n)], [order + m for m in (*others, n)], [n, order + n]
+
+    def times(right: Array) -> Array:
+        product = _projected(team, tensor, factors, n, np.ascontiguousarray(right).reshape(shape), small, tall)
+        return team.collect(n, np.ascontiguousarray(product))
+
+    def transposed_times(left: Array) -> Array:
+        return team.total(_projected(team, tensor, factors, n, team.spread(n, left), tall, small).reshape(-1, rank))
+
+    return dense.Products(times, transposed_times)
+
+
+def _projected(team: Team, tensor: Sparse, factors: list[Array], n: int, *rest: Any) -> Array:
+    """The tensor times every factor but that of mode n, and then the `rest` of einsum's arguments.
+
+    Mode m has the label m, and the columns of its factor have the label m plus the tensor's order.
+    """
+    modes = range(order := tensor.ndim)
+    others = [x for m in modes if m != n for x in (factors[m], [m, order + m])]
+    product: Array = einsum(tensor, modes, *others, *rest, format="dense", threads=team.threads)
+    return product.astype(float, copy=False)
 
 
 def _ranks(ranks: Any, shape: Sequence[int]) -> list[int]:

@@ -161,6 +161,66 @@ def test_leading_vectors_from_a_start_only_improve(shape, true_rank, monkeypatch
     assert captured[-1] == pytest.approx(np.linalg.norm(np.linalg.svd(matrix)[1][:3]))
 
 
+SPECTRA = {
+    "flat": np.ones(4),
+    "falling": 0.1 ** np.arange(6),
+    "steep": 1e-3 ** np.arange(6),
+    "beyond the Gram matrix": np.array([1, 1e-9, 1e-10, 1e-11]),
+    "deficient": np.array([1.0, 1.0]),
+    "zero": np.zeros(1),
+    "underflowing squares": 1e-160 * 0.5 ** np.arange(6),
+    "large": 1e100 * 0.1 ** np.arange(6),
+}
+
+
+@pytest.mark.parametrize("spectrum", SPECTRA)
+@pytest.mark.parametrize("width", [12, 40], ids=["exact", "krylov"])
+@pytest.mark.parametrize("threads", [1, 3])
+def test_leading_vectors_are_orthonormal_however_ill_conditioned(spectrum, width, threads, monkeypatch):
+    monkeypatch.setattr(dense, "_WORTH_ITERATING", 1)
+    monkeypatch.setattr(dense, "_WORTH_A_THREAD", 1)
+    values = SPECTRA[spectrum]
+    left, right = (np.linalg.qr(random((n, len(values)), 1, n))[0] for n in (30_001, width))
+    vectors = dense.leading_vectors(left * values @ right.T, left[:, :1] + random((len(left), 4), 1), threads)
+    np.testing.assert_allclose(vectors.T @ vectors, np.eye(4), rtol=0, atol=1e-14)
+    missed = np.linalg.norm(left - vectors @ (vectors.T @ left), axis=0) * values
+    assert missed[:4].max() <= max(1e-7 * values[0], 1e-155)  # what a Gram matrix can tell apart
+
+
+def test_only_dependent_columns_need_reflections(monkeypatch):
+    heights, householder = [], dense._householder
+    monkeypatch.setattr(dense, "_householder", lambda tall: heights.append(len(tall)) or householder(tall))
+    matrix = random((500, 6), 1) * 0.1 ** np.arange(6)
+    dense.leading_vectors(matrix, matrix[:, :4], 1)
+    assert heights == []
+    dense.leading_vectors(matrix[:, [0] * 6], matrix[:, :4], 1)
+    assert heights == [500]
+
+
+@pytest.mark.parametrize("mode", range(3))
+@pytest.mark.parametrize("true_rank", [1, None])
+def test_tucker_does_not_form_the_unfolding_of_a_long_mode(mode, true_rank, monkeypatch):
+    monkeypatch.setattr(dense, "_WORTH_ITERATING", 1)
+    x = np.zeros((400, 7, 6))
+    x[np.arange(400), *(np.arange(400) % n * (not true_rank) for n in (7, 6))] = random(400, 1)
+    x, ranks = np.moveaxis(x, 0, mode), np.insert([5, 4], mode, 2)
+    init, sizes = start(x.shape, ranks), []
+
+    def einsum(*operands, **options):
+        sizes.append((product := const.einsum(*operands, **options)).size)
+        return product
+
+    monkeypatch.setattr(tucker, "einsum", einsum)
+    result = const.tucker(x, ranks, 3, 0, init=init)
+    assert max(sizes) == 400 * 2
+    np.testing.assert_allclose(result.core, np.einsum("ijk,ia,jb,kc->abc", x, *result.factors), atol=1e-12)
+    for u in result.factors:
+        np.testing.assert_allclose(u.T @ u, np.eye(u.shape[1]), atol=1e-14)
+    monkeypatch.setattr(tucker, "_is_long", lambda *_: False)
+    assert result.fits == pytest.approx(const.tucker(x, ranks, 3, 0, init=init).fits, abs=1e-7 if true_rank else 1e-12)
+    assert max(sizes) == 400 * 5 * 4
+
+
 def test_a_nonnegative_update_is_one_pass_of_hals(monkeypatch):
     monkeypatch.setattr(dense, "_WORTH_A_THREAD", 1)
     product, old, system = random((4000, 19), 1), abs(random((4000, 19), 0.5, 1)), np.cov(random((19, 40), 1))

@@ -11,7 +11,7 @@ from clusters import B, C, X, cluster, gathered, lines, spy
 from distributed import Client
 
 import const
-from const.decompositions import cp, factors, fitting
+from const.decompositions import cp, factors, fitting, tucker
 from const.distributed import messages, tasks
 
 MODELS = {"cp": const.cp_als, "nonnegative": functools.partial(const.cp_als, nonnegative=True), "tucker": const.tucker}
@@ -46,6 +46,21 @@ def test_tucker_by_krylov_spaces(client, monkeypatch):
     monkeypatch.setattr(factors, "_WORTH_ITERATING", 0)
     T = const.distributed.scatter(X, client)
     assert_same(*(const.tucker(x, (1, 3, 3), 2, seed=0) for x in (T, X)))
+
+
+@pytest.mark.parametrize("mode", [0, 1, 2])
+def test_tucker_on_a_long_mode(client, monkeypatch, mode):
+    """Cut along a short mode, the partitions share the rows of the long one."""
+    monkeypatch.setattr(factors, "_WORTH_ITERATING", 0)
+    calls, unformed = [], tucker._unformed
+    monkeypatch.setattr(tucker, "_unformed", lambda team, *rest: calls.append(team.size) or unformed(team, *rest))
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal((8, 9, 900)) * (rng.random((8, 9, 900)) < 0.015)
+    T = const.distributed.scatter(x, client, partitions=2, mode=mode)
+    result, local = (const.tucker(each, (6, 6, 4), 2, seed=0) for each in (T, x))
+    assert set(calls) == {1, 2}
+    assert_same(result, local)
+    np.testing.assert_allclose(result.core, np.einsum("ijk,ia,jb,kc->abc", x, *result.factors), atol=1e-10)
 
 
 def test_tucker_with_more_ranks_than_occupied_slices(client):
