@@ -21,6 +21,7 @@ if _TYPE_CHECKING:
     from const.dialects.diagnostics import Error
     from const.io import from_table, read, write
     from const.kernel import compile
+    from const.stacking import stack
     from const.tensor import Tensor
 
 __version__ = "0.3.0"
@@ -35,6 +36,7 @@ __all__ = [
     "einsum",
     "from_table",
     "read",
+    "stack",
     "tensordot",
     "transpose",
     "tucker",
@@ -51,6 +53,7 @@ _HOMES = {
     "einsum": "contraction",
     "from_table": "io",
     "read": "io",
+    "stack": "stacking",
     "tensordot": "contraction",
     "transpose": "contraction",
     "tucker": "decompositions.tucker",

@@ -211,7 +211,8 @@ class Tensor(libraries.Handle):
 
     @untraced
     def __array_function__(self, function: Any, types: Collection[type], args: Any, kwargs: Any) -> Any:
-        if function in (np.einsum, np.tensordot, np.transpose):
+        is_plain_stack = function is np.stack and len(args) <= 2 and kwargs.keys() <= {"arrays", "axis"}
+        if function in (np.einsum, np.tensordot, np.transpose) or is_plain_stack:
             # Ours return Tensors, so their module imports this one. They are reached as a user reaches them.
             return getattr(sys.modules["const"], function.__name__)(*args, **kwargs)
         if hasattr(function, "__wrapped__") and all(issubclass(kind, Tensor | np.ndarray) for kind in types):

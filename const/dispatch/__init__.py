@@ -13,7 +13,9 @@ import numpy as np
 
 from const import calls, libraries, requests
 from const.calls.plans import Runnable
+from const.dialects.diagnostics import Error
 from const.dispatch import results
+from const.operations import stacking
 from const.remote import Remote, is_dask_array
 from const.requests import Request
 from const.storage.arrays import Array
@@ -76,6 +78,18 @@ def evaluate(
     if out is None and order == "K" and request.dtype is None:
         return result
     return results.as_asked(result, request, out, order)
+
+
+def stack(operands: Sequence[Any], axis: Any) -> Any:
+    """The operands along a new mode. The result is of a kind that `evaluate` gives."""
+    way = choose(operands)
+    if way == "cluster":
+        raise Error("stack takes no partitioned tensor; stack the tensors before they are scattered")
+    if way == "pytorch":
+        from const.autograd.stacking import stack_tensors
+
+        return stack_tensors(operands, axis)
+    return stacking.stack(operands, axis)
 
 
 def _on_cluster(request: Request, operands: Sequence[Any], threads: int | None) -> Any:

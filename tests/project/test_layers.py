@@ -9,7 +9,7 @@ from collections import Counter
 from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
-FRONT_DOOR = ["tensor", "io", "contraction", "kernel"]
+FRONT_DOOR = ["tensor", "io", "contraction", "stacking", "kernel"]
 # From the bottom up. Each imports only from itself and from those before it.
 LAYERS = [
     *("dialects", "passes", "tracing", "native", "storage", "jit", "libraries", "files"),
