@@ -1,12 +1,15 @@
-"""The kernels of a partitioned network, each as a network of its own."""
+"""The steps of a partitioned network, each as a network of its own."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
-from const.dialects import limits, slices
-from const.dialects.notation import BLAS, JOIN, Assign, Declaration, Extent, Ref, renamed, with_operands
+from const.dialects import limits
+from const.dialects.notation import BLAS, JOIN, Assign, Declaration, Extent, Ref, fresh, renamed, with_operands
+from const.dialects.settings import Machine
+from const.dialects.slices import STORED, width
 from const.dialects.tn import Network
 
 _HUGE = 1 << 30
@@ -32,7 +35,7 @@ def outlined(network: Network, statements: list[Assign]) -> tuple[Network, dict[
     def declaration(t: Declaration) -> Declaration:
         # What another step has computed has the type of the whole result.
         kind = t.type or (network.result.type if t.name in network.producers else None)
-        name, room = inner[t.name], slices.room(network, t) if t.name == statements[-1].target.tensor else None
+        name, room = inner[t.name], _room(network, t) if t.name == statements[-1].target.tensor else None
         if not coarse:
             return replace(t, name=name, type=kind, pattern=None, room=room)
         # Only the orders of magnitude, so that the many steps of a large network come to a few kernels.
@@ -49,6 +52,51 @@ def outlined(network: Network, statements: list[Assign]) -> tuple[Network, dict[
     declared = tuple(declaration(network.tensors[tensor.name]) for tensor in (*own.inputs, own.result))
     kernel = replace(own, declared=declared, statements=tuple(map(statement, own.statements)))
     return kernel, {new: old for old, new in inner.items()}
+
+
+def turn(network: Network, statements: Sequence[Assign]) -> tuple[Network, dict[str, Ref]]:
+    """One step as a turn of its loops sees it: a network whose inputs are windows, and what each is a window of."""
+    parts, inside = dict(statements[-1].slices), {statement.target.tensor for statement in statements}
+    windows: dict[tuple[str, tuple[str | None, ...]], str] = {}
+    reads: dict[str, Ref] = {}
+
+    def window(ref: Ref) -> Ref:
+        if ref.tensor in inside:
+            return ref
+        if (key := (ref.tensor, tuple(index if index in parts else None for index in ref.indices))) not in windows:
+            windows[key] = name = fresh(ref.tensor, {*reads, *inside})
+            reads[name] = ref.plain
+        return replace(ref, tensor=windows[key])
+
+    def declaration(name: str, ref: Ref) -> Declaration:
+        tensor = network.tensors[ref.tensor]
+        own = _within(tensor, [parts.get(index, 1) for index in ref.indices])
+        kind = tensor.type or (network.result.type if ref.tensor in network.producers else None)
+        return replace(own, name=name, type=kind, pattern=None, room=None)
+
+    own, target = tuple(replace(with_operands(s, window), slices=()) for s in statements), statements[-1].target
+    result = replace(declaration(target.tensor, target), room=_room(network, network.tensors[target.tensor]))
+    if not parts.keys() <= {*target.indices}:
+        result = replace(result, threshold=None)  # It is for the whole sum.
+    declared = (*(declaration(name, ref) for name, ref in reads.items()), result)
+    return replace(network, declared=declared, statements=own), reads
+
+
+def _within(t: Declaration, parts: Sequence[int]) -> Declaration:
+    """The hints for one window, if each mode is cut into so many."""
+    if math.prod(parts) == 1:
+        return t
+    shape = tuple(e if n == 1 else Extent(e.size and width(e.size, n)) for e, n in zip(t.shape, parts))
+    fibers = tuple((modes, width(count, math.prod(parts[mode] for mode in modes))) for modes, count in t.fibers)
+    nnz = t.nnz and width(t.nnz, math.prod(parts))
+    stored = None if t.sparse else t.stored
+    return replace(t, shape=shape, nnz=nnz, fibers=fibers, square=None, symmetric=None, stored=stored)
+
+
+def _room(network: Network, tensor: Declaration) -> int | None:
+    """The bytes that a step may let its tensor grow to, if that is a sparse intermediate and memory has a bound."""
+    memory = network.settings.machine.memory
+    return memory // STORED if tensor.sparse and tensor is not network.result and memory < Machine().memory else None
 
 
 def _coarse_extent(extent: Extent) -> Extent:

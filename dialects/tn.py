@@ -127,7 +127,7 @@ class Network(Statements):
 
     def verify(self) -> None:
         self.verify_statements(levels.PACKED)
-        slices.verify(self)
+        slices.verify(self.statements)
         for tensor in self.declared:
             if tensor.copy or tensor.workspace is not None:
                 raise Error("copy(...) and workspace(...) belong to a schedule, which --solve-fusion makes", tensor.at)
@@ -137,6 +137,11 @@ class Network(Statements):
                 raise Error(f"only an input's levels can be pinned, and '{tensor.name}' is computed", tensor.at)
             if tensor.symmetric is not None and tensor.name in self.producers and not tensor.tiles:
                 raise Error(f"only an input can be declared symmetric, and '{tensor.name}' is computed", tensor.at)
+
+    def unsliced(self) -> Network:
+        if not any(statement.slices for statement in self.statements):
+            return self
+        return replace(self, statements=tuple(replace(statement, slices=()) for statement in self.statements))
 
     def with_inputs_of(self, original: Network) -> Network:
         """Operands are passed by position. If their first uses have changed order, declarations keep the old one."""

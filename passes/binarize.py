@@ -78,11 +78,11 @@ def _time(network: Network) -> float:
 
 def _time_in_slices(network: Network) -> float:
     """It is infinite if no slices fit in memory."""
-    from const.passes.planning.memory import Model
+    from const.passes.planning.memory import MemoryModel
     from const.passes.planning.slicing import Slicing
 
     cut = Partition().run(without_repeats(network), print)
-    slicing = Slicing(Model(cut, None), network.settings.machine.memory)
+    slicing = Slicing(MemoryModel(cut, None), network.settings.machine.memory)
     return slicing.nanoseconds(parts) if slicing.fits(parts := slicing.greedy({}, ())) else math.inf
 
 

@@ -14,7 +14,6 @@ from const.dialects import limits
 from const.dialects.diagnostics import Error, suggestion
 from const.dialects.modules import DIALECTS, verify
 from const.dialects.notation import listed
-from const.dialects.slices import unsliced
 
 Remark = Callable[[str], None]
 
@@ -109,7 +108,7 @@ def completed(passes: Iterable[Pass], dialect: str) -> Iterator[Pass]:
 def apply(each: Pass, module: Any, remark: Remark) -> Any:
     sys.setrecursionlimit(max(sys.getrecursionlimit(), limits.RECURSION))
     if module.dialect == "tn":  # Slices hold for one tree and one partition, which any pass may change.
-        module = unsliced(module)
+        module = module.unsliced()
     result = each.run(module, remark)
     if each.target in DIALECTS and result is not module and result != module:
         verify(result)

@@ -11,7 +11,7 @@ from const.dialects.tn import Network
 from const.passes.manager import Pass, Remark
 from const.passes.partition import Partition, marked
 from const.passes.planning import costs
-from const.passes.planning.memory import Model, planned_workspaces
+from const.passes.planning.memory import MemoryModel, planned_workspaces
 from const.passes.planning.repeats import recomputed
 from const.passes.planning.routes import InKernel, Route
 from const.passes.planning.slicing import Slicing
@@ -20,7 +20,7 @@ DOUBT = 1e-3  # Bands and clusters can make a sparse tensor so much smaller than
 
 
 @dataclass(frozen=True)
-class Slice(Pass):
+class SliceToFit(Pass):
     """Loop over windows of some indices, so that a partitioned network's intermediates fit in the machine's memory."""
 
     name, source, target = "slice", "tn", "tn"
@@ -49,11 +49,11 @@ class Slice(Pass):
         statements = (replace(s, slices=loops) for step, loops in model.in_order(parts) for s in step.statements)
         return replace(model.network, statements=tuple(statements)).with_inputs_of(module)
 
-    def _model(self, network: Network, doubt: float = 1.0) -> Model:
-        return Model(network, planned_workspaces(self.objective), self.margin * doubt)
+    def _model(self, network: Network, doubt: float = 1.0) -> MemoryModel:
+        return MemoryModel(network, planned_workspaces(self.objective), self.margin * doubt)
 
 
-def _cut_where_unfused(model: Model) -> Network:
+def _cut_where_unfused(model: MemoryModel) -> Network:
     """Each kernel ends wherever it stores an intermediate whole."""
     routes: dict[str, Route] = {}
     for statements in units(model.network):

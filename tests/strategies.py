@@ -200,7 +200,7 @@ def sliced_at_random(rng):
 
     plans.planned.cache_clear()
     with (
-        mock.patch.multiple(memory.Model, peak=lambda *_: 1e30, least=lambda *_: pick(rng, [0, 1e30])),
+        mock.patch.multiple(memory.MemoryModel, peak=lambda *_: 1e30, least=lambda *_: pick(rng, [0, 1e30])),
         mock.patch.object(Slicing, "best", any_parts),
         mock.patch.object(sources, "sliced", through_text),
         mock.patch.multiple(cache, get=lambda _: None, put=lambda *_: None),

@@ -16,7 +16,7 @@ from const.jit import rings, sources
 from const.jit.hints import DTYPES
 from const.jit.kernels import DENSE_RESULT
 from const.jit.sliced import Sliced
-from const.jit.stages import Program, Shape, Stages
+from const.jit.stages import Shape, Stages, StepProgram
 from const.native import machine
 from const.storage.arrays import Array
 from const.storage.memory import OutOfMemory, refusal, require
@@ -41,13 +41,13 @@ class Planned:
         self.executable = lru_cache(64)(self._executable)
 
     @cached_property
-    def partitioned(self) -> sources.Partitioned:
+    def partitioned(self) -> sources.Routed:
         """It is put off, since a call on tiles needs it only to fall back on."""
         return sources.partitioned(self.network, self.schedule, self.always_compile)
 
     @cached_property
-    def program(self) -> Program:
-        return Program(self.partitioned.network, self.places, self.schedule)
+    def program(self) -> StepProgram:
+        return StepProgram(self.partitioned.network, self.places, self.schedule)
 
     def _executable(self, shapes: tuple[Shape, ...]) -> Executable | None:
         every = self.program.shaping.of_tensors(shapes)

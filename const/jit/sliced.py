@@ -14,25 +14,25 @@ import numpy as np
 
 from const.dialects import slices
 from const.dialects.notation import Assign, Ref, Slice
-from const.dialects.outline import units
+from const.dialects.outline import turn, units
 from const.dialects.tn import Network
 from const.jit import rings
 from const.jit.hints import DTYPES
-from const.jit.stages import Program, Shape, Shaping, Stages
-from const.jit.windows import DenseGathering, Gathering, SparseGathering, Window, window_of
+from const.jit.stages import Shape, Shaping, Stages, StepProgram
+from const.jit.windows import DenseGathering, Gathering, Span, SparseGathering, window_of
 from const.storage.arrays import Array, memory_order
 from const.storage.sparse import Operand, Sparse
 
 PATIENCE = 2.0  # seconds, after which a run shows its progress
 
-Windows = Mapping[str, Window]  # of the loops around a place, by index
+Windows = Mapping[str, Span]  # of the loops around a place, by index
 
 
-class Step:
+class SlicedStep:
     def __init__(self, network: Network, statements: list[Assign], schedule: str) -> None:
-        turn, reads = slices.turn(network, statements)
+        own, reads = turn(network, statements)
         self.target, self.slices, self.reads = statements[-1].target, statements[-1].slices, list(reads.values())
-        self._program = Program(turn, {name: n for n, name in enumerate(reads)}, schedule)
+        self._program = StepProgram(own, {name: n for n, name in enumerate(reads)}, schedule)
         self._stages = lru_cache(64)(self._for)
 
     def __call__(self, operands: Sequence[Operand], threads: int | None) -> Operand:
@@ -45,7 +45,7 @@ class Step:
         return Stages(self._program, every, {name: each for name, each in zip(self._program.places, layouts) if each})
 
 
-class Loop(NamedTuple):
+class Turns(NamedTuple):
     over: Slice
     body: list[Item]
 
@@ -53,8 +53,8 @@ class Loop(NamedTuple):
 class Item(NamedTuple):
     """A step or a loop, as it stands in a body."""
 
-    run: Step | Loop
-    last: Step
+    run: SlicedStep | Turns
+    last: SlicedStep
     done: list[str]  # the tensors of that body which nothing reads after it
 
 
@@ -69,7 +69,7 @@ class Sliced:
         assert every is not None
         self.network, self._places, self._shapes = network, places, every
         self._extents = {index: n for ref in network.refs for index, n in zip(ref.indices, every[ref.tensor])}
-        steps = [Step(network, statements, schedule) for statements in units(network)]
+        steps = [SlicedStep(network, statements, schedule) for statements in units(network)]
         self._body, self._calls = _nested(steps, 0), sum(math.prod(s.parts for s in step.slices) for step in steps)
         self._dtype, ring = DTYPES[network.result.value_type], network.settings.ring
         self._absent = self._dtype.type(rings.absent(ring, self._dtype))
@@ -88,7 +88,7 @@ class Sliced:
     ) -> None:
         for run, last, done in body:
             name = last.target.tensor
-            if isinstance(run, Step):
+            if isinstance(run, SlicedStep):
                 values[name] = _with_part(values.get(name), run, windows, values, threads)
                 advance()
             else:
@@ -97,14 +97,14 @@ class Sliced:
                 extent, index = self._extents[run.over.name], run.over.name
                 width = slices.width(extent, run.over.parts)
                 for start in range(0, max(extent, 1), width):
-                    self._run(run.body, {**windows, index: Window(start, width)}, values, threads, advance)
+                    self._run(run.body, {**windows, index: Span(start, width)}, values, threads, advance)
                 if is_outermost:
                     values[name] = gathering.whole(), len(windows)
                     del gathering
             for each in done:
                 del values[each]
 
-    def _gathering(self, step: Step, windows: Windows) -> Gathering:
+    def _gathering(self, step: SlicedStep, windows: Windows) -> Gathering:
         target, own = step.target, step.slices[len(windows) :]
         whole = zip(target.indices, self._shapes[target.tensor])
         shape = tuple(windows[index].within(extent) if index in windows else extent for index, extent in whole)
@@ -116,7 +116,7 @@ class Sliced:
 
 def _with_part(
     gathering: tuple[Operand, int] | Gathering | None,
-    step: Step,
+    step: SlicedStep,
     windows: Windows,
     values: _Values,
     threads: int | None,
@@ -134,17 +134,17 @@ def _with_part(
     return gathering
 
 
-def _by_mode(ref: Ref, windows: Windows, depth: int) -> list[Window | None]:
+def _by_mode(ref: Ref, windows: Windows, depth: int) -> list[Span | None]:
     """The windows of a tensor that holds only those of the outer `depth` loops to begin with."""
     inner = dict(list(windows.items())[depth:])
     return [inner.get(index) for index in ref.indices]
 
 
-def _nested(steps: list[Step], depth: int) -> list[Item]:
+def _nested(steps: list[SlicedStep], depth: int) -> list[Item]:
     runs = [list(run) for _, run in groupby(steps, lambda step: step.slices[depth : depth + 1] or step)]
     last_reader = {ref.tensor: n for n, run in enumerate(runs) for step in run for ref in step.reads}
     items = [
-        Item(Loop(run[0].slices[depth], _nested(run, depth + 1)) if run[0].slices[depth:] else run[0], run[-1], [])
+        Item(Turns(run[0].slices[depth], _nested(run, depth + 1)) if run[0].slices[depth:] else run[0], run[-1], [])
         for run in runs
     ]
     for name in (item.last.target.tensor for item in items[:-1]):

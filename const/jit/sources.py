@@ -19,7 +19,6 @@ from const.dialects.extents import Mode
 from const.dialects.notation import Assign, Declaration, Extent, Ref, Slice, Term
 from const.dialects.sched import Schedule
 from const.dialects.settings import Machine, Settings
-from const.dialects.slices import unsliced
 from const.dialects.tn import Network
 from const.native import cache, toolchain
 
@@ -38,7 +37,7 @@ class Source(NamedTuple):
     polls: bool  # whether the function takes `listens`
 
 
-class Partitioned(NamedTuple):
+class Routed(NamedTuple):
     network: Network  # each statement has what computes it
     held: float  # about how many bytes its intermediates take at once
 
@@ -50,26 +49,26 @@ def network(text: str, file: str) -> Network:
         module = parser.parse(text, file)
         if not isinstance(module, Network):
             raise Error(f"expected a network, but this is the {module.dialect} dialect", module.at)
-        return unsliced(module)  # Slices are chosen for the operands at hand.
+        return module.unsliced()  # Slices are chosen for the operands at hand.
 
     found: Network = _cached(repr(("network", text, file)), parse)
     return found
 
 
-def partitioned(network: Network, schedule: str, always_compile: bool) -> Partitioned:
-    def cut() -> Partitioned:
+def partitioned(network: Network, schedule: str, always_compile: bool) -> Routed:
+    def cut() -> Routed:
         from const.passes import manager, partition
         from const.passes.planning.memory import held
 
         if not _is_one_kernel(network, schedule):
             found = manager.run([partition.Partition(always_compile)], _binary(network), _remark)
-            return Partitioned(found, held(found, "time"))
+            return Routed(found, held(found, "time"))
         size = 0.0 if schedule == "nary" else held(_in_one_kernel(_binary(network)), OBJECTIVES[schedule])
-        return Partitioned(_in_one_kernel(network), size)
+        return Routed(_in_one_kernel(network), size)
 
     if is_tiny(network) and not always_compile and len(network.refs) < 16:
         return cut()  # Planning it takes less time than the look-up.
-    found: Partitioned = _cached(repr(("partitioned", str(network), schedule, always_compile)), cut)
+    found: Routed = _cached(repr(("partitioned", str(network), schedule, always_compile)), cut)
     return found
 
 
@@ -82,7 +81,7 @@ def sliced(network: Network, schedule: str, margin: int) -> Network | None:
         is_whole = _is_one_kernel(network, schedule)
         binary = _in_one_kernel(_binary(network)) if is_whole else network
         found: Network = manager.run(
-            [slice.Slice(margin, OBJECTIVES[schedule] if is_whole else "time")], binary, _remark
+            [slice.SliceToFit(margin, OBJECTIVES[schedule] if is_whole else "time")], binary, _remark
         )
         return None if found is binary else found
 
@@ -232,7 +231,7 @@ _KINDS: dict[str, Callable[..., object]] = {
     kind.__name__: kind
     for kinds in (
         (Assign, Declaration, Extent, Location, Machine, Mode, Network, Ref, Schedule, Settings, Slice, Term),
-        (Partitioned, Source),
+        (Routed, Source),
     )
     for kind in kinds
 } | {"Catalogued": named}

@@ -65,7 +65,7 @@ class Shaping:
         return {name: tuple([sizes[dimension] for dimension in each]) for name, each in self._dimensions.items()}
 
 
-class Program:
+class StepProgram:
     """A partitioned network without slices, for any shapes. `places` tells which operand each of its inputs is."""
 
     def __init__(self, cut: Network, places: Mapping[str, int], schedule: str) -> None:
@@ -106,7 +106,7 @@ def _unit(network: Network, statements: list[Assign]) -> Unit:
 class Stages:
     """A program for exact shapes. `layouts` has the order in memory of dense inputs that are not as declared."""
 
-    def __init__(self, program: Program, shapes: Mapping[str, Shape], layouts: Mapping[str, Sequence[int]]) -> None:
+    def __init__(self, program: StepProgram, shapes: Mapping[str, Shape], layouts: Mapping[str, Sequence[int]]) -> None:
         self.program, self.shapes, self.dtype = program, shapes, DTYPES[program.cut.result.value_type]
         self.stages, self._slots, self._dense_slots = list[Stage](), dict(program.places), dict[str, int]()
         self._operands, self._layouts, self._uses_blas = max(program.places.values()) + 1, dict(layouts), False

@@ -18,7 +18,7 @@ from const.storage.sparse import Operand, Sparse, every_cell
 LONG_SUM = 1024  # parts, past which single precision would lose too much
 
 
-class Window(NamedTuple):
+class Span(NamedTuple):
     start: int
     width: int  # of every window of its loop, though the last may be cut short
 
@@ -26,7 +26,7 @@ class Window(NamedTuple):
         return min(self.width, extent - self.start)
 
 
-ByMode = Sequence[Window | None]  # None for a mode that is whole
+ByMode = Sequence[Span | None]  # None for a mode that is whole
 
 
 def window_of(x: Operand, windows: ByMode) -> Operand:
@@ -61,7 +61,7 @@ def _pieces(x: Sparse, widths: Sequence[int | None]) -> dict[tuple[int, ...], Sp
     order, found = numbers.argsort(kind="stable"), {}
     for own in np.split(order, starts(numbers[order]).nonzero()[0][1:]) if len(order) else ():
         windows = [
-            Window(int(c[own[0]]) // width * width, width) if width else None for c, width in zip(coo.coords, widths)
+            Span(int(c[own[0]]) // width * width, width) if width else None for c, width in zip(coo.coords, widths)
         ]
         coords = tuple(c[own] - each.start if each else c[own] for c, each in zip(coo.coords, windows))
         piece = Coo(_shape(x.shape, windows), coords, coo.values[own])

@@ -80,9 +80,10 @@ def with_threshold(request: Request, threshold: Any) -> Request:
 def with_memory(request: Request, memory: Any) -> Request:
     if memory is None:
         return request
-    if not isinstance(memory, numbers.Real) or isinstance(memory, bool) or not memory >= 1:
+    is_number = isinstance(memory, numbers.Real) and not isinstance(memory, bool)
+    if not (is_number and memory >= 1):
         raise Error(f"memory must be a positive number of bytes, such as 2**30, not {memory!r}")
-    return request._replace(memory=math.floor(memory) if memory < 1 << 62 else None)
+    return request._replace(memory=int(min(memory, limits.EXTENT)))
 
 
 def with_semiring(request: Request, semiring: Any) -> Request:

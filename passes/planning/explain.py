@@ -5,17 +5,17 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 
-from const.dialects import cin, slices
+from const.dialects import cin
 from const.dialects.diagnostics import in_bytes
 from const.dialects.levels import FUSED
 from const.dialects.notation import BLAS, JOIN, Assign, Declaration, listed
-from const.dialects.outline import outlined, units
+from const.dialects.outline import outlined, turn, units
 from const.dialects.tn import Network
 from const.passes import manager
 from const.passes.binarize import Binarize
 from const.passes.build_cin import BuildCin
 from const.passes.cse import Cse
-from const.passes.planning.memory import Model, planned_workspaces
+from const.passes.planning.memory import MemoryModel, planned_workspaces
 from const.passes.planning.nests import Plan
 from const.passes.planning.solver import Outcome, solve
 from const.passes.planning.tiles import best_tiling
@@ -28,7 +28,7 @@ def explain(network: Network, objective: str) -> str:
     slicing = _slicing(network, objective) if any(statement.slices for statement in network.statements) else []
 
     def kernel(unit: list[Assign]) -> Network:
-        whole = slices.turn(network, unit)[0] if slicing else network
+        whole = turn(network, unit)[0] if slicing else network
         return outlined(whole, list(whole.statements) if slicing else unit)[0]
 
     kernels = {kernel(unit): unit[0].by for unit in groups[::-1] if unit[0].by not in (BLAS, JOIN)}
@@ -40,7 +40,7 @@ def explain(network: Network, objective: str) -> str:
 
 def _slicing(network: Network, objective: str) -> list[str]:
     """The memory that the slices save, and the work that they add."""
-    model = Model(slices.unsliced(network), planned_workspaces(objective))
+    model = MemoryModel(network.unsliced(), planned_workspaces(objective))
     parts = dict(each for statement in network.statements for each in statement.slices)
     memory = model.peak({}), model.peak(parts)
     operations = sum(each.whole for step in model.work for each in step.operations)

@@ -34,7 +34,7 @@ class Amount(NamedTuple):
     indices: IndexSet
 
 
-class Step(NamedTuple):
+class StepBytes(NamedTuple):
     """What one call computes: a kernel's statements, or one other."""
 
     statements: list[Assign]
@@ -44,7 +44,7 @@ class Step(NamedTuple):
     scratch: list[Amount]  # for copies of its operands, and for sorting
 
 
-class Work(NamedTuple):
+class StepWork(NamedTuple):
     """That of one step."""
 
     operations: list[Amount]
@@ -66,7 +66,7 @@ def planned_workspaces(objective: str) -> Workspaces:
     return find
 
 
-class Model:
+class MemoryModel:
     def __init__(self, network: Network, workspaces: Workspaces | None, margin: float = 1.0) -> None:
         """Without `workspaces`, no kernel is taken to fuse. Sparse tensors count `margin` times their estimate."""
         self.network, self.margin = with_global_names(network), margin
@@ -77,22 +77,22 @@ class Model:
             for index in indices_of(ref for statement in step.statements for ref in statement.refs):
                 self.having[index].append(n)
 
-    def _step(self, statements: list[Assign], workspaces: Workspaces | None) -> Step:
+    def _step(self, statements: list[Assign], workspaces: Workspaces | None) -> StepBytes:
         last, inside = statements[-1], {statement.target.tensor for statement in statements}
         reads = list(dict.fromkeys(r.plain for s in statements for r in s.operands if r.tensor not in inside))
         scratch = [self._copy(ref, last.by) for ref in reads]
         if last.by == JOIN:
             products = self.sparsity.products(last.target.tensor) * self.margin
             scratch.append(Amount(products * JOIN_BYTES, frozenset(last.indices)))
-        return Step(
+        return StepBytes(
             statements, reads, self._stored(last.target), list(self._workspaces(statements, workspaces)), scratch
         )
 
     @cached_property
-    def work(self) -> list[Work]:
+    def work(self) -> list[StepWork]:
         return list(map(self._work, self.steps))
 
-    def _work(self, step: Step) -> Work:
+    def _work(self, step: StepBytes) -> StepWork:
         sparsity, last = self.sparsity, step.statements[-1]
 
         def products(statement: Assign) -> float:
@@ -104,7 +104,7 @@ class Model:
         operations = [Amount(products(statement), frozenset(statement.indices)) for statement in step.statements]
         each = {BLAS: costs.MULTIPLICATION / 2, JOIN: costs.JOIN_ENTRY}.get(last.by or "", costs.MERGE_STEP)
         multiplying = (amount._replace(whole=amount.whole * each) for amount in operations)
-        return Work(operations, [*multiplying, *map(self._passing, (*step.reads, last.target))])
+        return StepWork(operations, [*multiplying, *map(self._passing, (*step.reads, last.target))])
 
     def _bytes(self, ref: Ref, sparse: bool) -> Amount:
         value = VALUE_BYTES[self.network.result.value_type]
@@ -165,7 +165,7 @@ class Model:
             found |= dict.fromkeys(self.having[index], own)
         return found
 
-    def added(self, parts: Parts, amounts: Callable[[Work], Sequence[Amount]], call: float = 0.0) -> float:
+    def added(self, parts: Parts, amounts: Callable[[StepWork], Sequence[Amount]], call: float = 0.0) -> float:
         """What slices add to a total over all steps, if each call adds `call` too."""
         total = 0.0
         for n, loops in self.around(parts).items():
@@ -173,7 +173,7 @@ class Model:
                 total += whole * (math.prod(float(count) for index, count in loops if index not in indices) - 1)
         return total
 
-    def in_order(self, parts: Parts) -> list[tuple[Step, tuple[Slice, ...]]]:
+    def in_order(self, parts: Parts) -> list[tuple[StepBytes, tuple[Slice, ...]]]:
         """Each loop runs where its last step stands."""
         around = self.around(parts)
 
@@ -215,10 +215,10 @@ def held(network: Network, objective: str) -> float:
     """The bytes that a partitioned network holds at once, or a bound on those if that is far below the memory."""
     is_unfused = len(units(network)) == len(network.statements)
     if (
-        bound := _declared_peak(network) if is_unfused else Model(network, None).peak({})
+        bound := _declared_peak(network) if is_unfused else MemoryModel(network, None).peak({})
     ) < network.settings.machine.memory / 16:
         return bound
-    return Model(network, planned_workspaces(objective)).peak({})
+    return MemoryModel(network, planned_workspaces(objective)).peak({})
 
 
 def _declared_peak(network: Network) -> float:

@@ -12,7 +12,7 @@ from functools import cache
 
 from const.dialects import slices
 from const.passes.planning import costs
-from const.passes.planning.memory import Amount, Model, Parts
+from const.passes.planning.memory import Amount, MemoryModel, Parts
 
 SLOWER, PATIENCE = 100, 60e9  # Slices may make a run so many times as long, or else take so many nanoseconds.
 CANDIDATES = 32  # indices that are tried for one halving
@@ -20,7 +20,7 @@ RETRIED = 20_000  # steps times sliced indices, up to which the choice is made a
 
 
 class Slicing:
-    def __init__(self, model: Model, memory: float) -> None:
+    def __init__(self, model: MemoryModel, memory: float) -> None:
         self.model, self.memory, self.is_sliceable = model, memory, cache(self._is_sliceable)
         self.unsliced = sum(costs.STAGE + sum(each.whole for each in step.nanoseconds) for step in model.work)
         self.longest = min(max(SLOWER * self.unsliced, PATIENCE), costs.LONGEST_RUN)
