@@ -23,6 +23,7 @@ SUITES = (
     "ranks",
     "wild",
     "blocks",
+    "memory",
     "semirings",
     "layers",
     "dropin",

@@ -12,6 +12,9 @@ from const.dialects import cin, conditions, levels, limits, loop, masks, operato
 from const.dialects.diagnostics import Error, Located, Location, suggestion
 from const.dialects.expressions import Applied, Factor, Written, expanded, flat, references
 from const.dialects.notation import (
+    EQUAL,
+    INDICES,
+    ONES,
     REPEATED,
     VALUE_BYTES,
     Assign,
@@ -113,7 +116,7 @@ class Builder:
         well_formed = all(isinstance(v, kind) for v in values) and (count is not None) == (key in REPEATED)
         if not well_formed or (single and len(values) != 1):
             raise Error(f"expected {usage}", self.at)
-        choices = {"type": VALUE_BYTES, "index": ("i32", "i64")}.get(key)
+        choices = _CHOICES.get(key)
         if choices and values[0] not in choices:
             raise Error(f"unknown {key} '{values[0]}': it is none of {listed(choices)}", self.at)
         if key in ("levels", "workspace"):
@@ -215,7 +218,7 @@ class Builder:
         declared, constants, body = parts
         return loop.LoopKernel(declared, constants, body, computes, settings=settings)
 
-    forall, where, screen, poll = cin.Forall, cin.Where, loop.Screen, loop.Poll
+    forall, where, screen, poll, check = cin.Forall, cin.Where, loop.Screen, loop.Poll, loop.Check
     if_, drain, push, split = loop.If, loop.Drain, loop.Push, loop.Split
     find, insert, append, mirror, clear = loop.Find, loop.Insert, loop.Append, loop.Mirror, loop.Clear
 
@@ -255,6 +258,13 @@ class Builder:
         return loop.Parallel(target, str(merge), None if limit is None else self._integer(limit), body)
 
 
+_CHOICES: dict[str, Collection[str]] = {
+    "type": VALUE_BYTES,
+    "index": ("i32", "i64"),
+    "uniform": (ONES, EQUAL),
+    "unchecked": (INDICES,),
+}
+
 # The type of its arguments, whether it takes just one, and how it is written.
 _ATTRIBUTES: dict[str, tuple[type, bool, str]] = {
     "type": (str, True, "one type, as in type(f32)"),
@@ -268,6 +278,10 @@ _ATTRIBUTES: dict[str, tuple[type, bool, str]] = {
     **{key: (int, True, f"a number of bytes, as in {key}({n})") for key, n in Machine()._asdict().items()},
     "threshold": (float, True, "one magnitude, as in threshold(1e-8)"),
     "calls": (int, True, "one count, as in calls(1)"),
+    "even": (int, False, "mode numbers, as in even(0)"),
+    "uniform": (str, True, "uniform(ones) or uniform(equal)"),
+    "unchecked": (str, True, "unchecked(indices)"),
+    "merged": (int, False, "the modes that one is made of and its number, as in merged(0,2: 0)"),
     "room": (int, True, "a number of bytes, as in room(1000000)"),
     "blocks": (int, False, "a mode and a size, as in blocks(2,800)"),
     "solid": (int, True, "one percentage, as in solid(60)"),

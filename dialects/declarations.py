@@ -44,8 +44,19 @@ def verify_attributes(t: Declaration, known: Collection[Level]) -> None:
         raise Error(f"square(...) takes three counts, and is for a matrix, but '{t.name}' has order {t.order}", t.at)
     if t.symmetric is not None and not (len(t.symmetric) == len({*t.symmetric} & {*modes}) == 2):
         raise Error(f"symmetric({listed(t.symmetric, ',')}) must list two modes of '{t.name}'", t.at)
-    if t.blocks is not None and not (t.sparse and len(t.blocks) == 2 and t.blocks[0] < t.order - 1 and t.blocks[1]):
+    if t.blocks is not None and not (
+        t.sparse and len(t.blocks) in (2, 3) and t.blocks[0] < t.order - 1 and all(t.blocks[1:])
+    ):
         raise Error(f"blocks(...) takes a mode of the sparse '{t.name}' before its last, and a positive size", t.at)
+    if t.even is not None and not {*t.even} <= {*modes}:
+        raise Error(f"even({listed(t.even, ',')}) must list modes of '{t.name}'", t.at)
+    if (t.uniform or t.unchecked) and not (t.sparse and t.order):
+        raise Error(f"uniform(...) and unchecked(...) need '{t.name}' to be sparse, with at least one mode", t.at)
+    given = sorted(mode for own in t.given_modes for mode in own)
+    if t.merged and (
+        [n for own, n in t.merged if own] != modes[: t.order - bool(t.blocks)] or given != list(range(len(given)))
+    ):
+        raise Error(f"merged(...) must be given for each mode of '{t.name}' in turn, and list each old mode once", t.at)
     for percentages, size in t.fill:
         if len(percentages) != t.order or size < 2 or not all(0 < each <= 100 for each in percentages):
             raise Error(
@@ -148,12 +159,18 @@ def _verify_semiring(terms: Iterable[Term], tensors: Iterable[Declaration], sett
 
 
 def verify_inputs(
-    refs: Iterable[Ref], tensors: Mapping[str, Declaration], computed: Collection[str], settings: Settings
+    refs: Iterable[Ref],
+    tensors: Mapping[str, Declaration],
+    computed: Collection[str],
+    settings: Settings,
+    may_fold: bool = False,
 ) -> None:
     """Only an input has a pattern that does not depend on the plan, and packing fills its dense levels with zeros."""
     for ref in refs:
         t = tensors[ref.tensor]
         if ref.pattern and t.name in computed:
             raise Error(f"pattern(...) takes an input, and '{t.name}' is computed", ref.at)
+        if t.name in computed and (t.unchecked or (t.uniform and not may_fold)):
+            raise Error(f"only an input can be declared uniform or unchecked, and '{t.name}' is computed", t.at)
         if settings.ring.absent and t.sparse and t.depth < t.order and t.name not in computed:
             raise Error(f"in the semiring {settings.semiring} the last level of '{t.name}' must be compressed", t.at)

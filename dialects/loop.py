@@ -18,7 +18,7 @@ from const.dialects.extents import Dimension, Mode, dimensions
 from const.dialects.notation import Assign, Declaration, Ref, Term, expression, listed, spelled
 from const.dialects.settings import Configured
 
-VECTOR, UNROLL, GALLOP, PROBE = STRATEGIES = "vector", "unroll", "gallop", "probe"
+VECTOR, UNROLL, GALLOP, PROBE, JAM, ONCE = STRATEGIES = "vector", "unroll", "gallop", "probe", "jam", "once"
 DISJOINT, SUM, CONCATENATE = "disjoint", "sum", "concatenate"
 
 
@@ -83,6 +83,13 @@ class Mirror(Located):
 
     target: Ref
     source: Ref
+
+
+@dataclass(frozen=True)
+class Check(Located):
+    """Ends the kernel, as for a bad shape, unless a row of an input lies within its arrays, or an entry its extent."""
+
+    ref: Ref
 
 
 @dataclass(frozen=True)
@@ -163,7 +170,9 @@ class Poll(Located):
 
 
 Nested: TypeAlias = For | If | Drain | Batch | Parallel | Window
-Step: TypeAlias = Nested | Find | Insert | Append | Screen | Mirror | Clear | Compress | Update | Prefetch | Push | Poll
+Step: TypeAlias = (
+    Nested | Find | Insert | Append | Screen | Mirror | Check | Clear | Compress | Update | Prefetch | Push | Poll
+)
 Block: TypeAlias = tuple[Step, ...]
 
 
@@ -226,6 +235,17 @@ class LoopKernel(Configured):
         return {ref.tensor for step in conditions for ref in refs_of(step) if not ref.indices}
 
     @cached_property
+    def follows(self) -> dict[str, str]:
+        """For each index over the blocks of an input, the one whose coordinate tells the block."""
+        tensors = ((ref, self.tensors[ref.tensor]) for ref in refs_in(self.body))
+        whole = ((ref, t) for ref, t in tensors if len(ref.indices) == t.order)
+        return {
+            ref.indices[t.modes.index(t.order - 1)]: ref.indices[t.modes.index(t.blocks[0])]
+            for ref, t in whole
+            if t.blocks
+        }
+
+    @cached_property
     def polls(self) -> bool:
         return Poll() in walk(self.body)
 
@@ -259,6 +279,8 @@ def refs_of(step: Step) -> tuple[Ref, ...]:
         case If(condition):
             return leaves(condition)
         case Find(ref) | Insert(ref) | Append(ref) | Screen(ref) | Clear(ref) | Drain(ref) | Batch(ref) | Parallel(ref):
+            return (ref,)
+        case Check(ref):
             return (ref,)
         case Mirror(a, b) | Compress(a, b) | Prefetch(a, _, b) | Push(a, b):
             return a, b
@@ -302,7 +324,7 @@ def _head(step: Step) -> str:
             return listed(words, " ")
         case If(condition):
             return f"if {condition_text(condition)}"
-        case Find() | Insert() | Append() | Screen() | Clear() | Drain():
+        case Find() | Insert() | Append() | Screen() | Check() | Clear() | Drain():
             return f"{type(step).__name__.lower()} {refs[0]}"
         case Mirror():
             return f"mirror {refs[0]} = {refs[1]}"

@@ -9,6 +9,8 @@ from typing import NamedTuple
 from const.dialects.conditions import TRUE, Condition, implied, leaves
 from const.dialects.levels import REGISTER, depth_of
 from const.dialects.loop import (
+    UNROLL,
+    VECTOR,
     Append,
     Clear,
     Drain,
@@ -106,6 +108,15 @@ def can_mirror(kernel: LoopKernel, target: Ref, source: Ref) -> bool:
         return False
     copied = tensor.formats[1:depth] if depth > 1 else tensor.formats[:1]  # a root above other levels may be dense
     return bool(copied) and all(level.walked for level in copied)
+
+
+def can_jam(loop: For) -> Ref | None:
+    """The row that each turn of a loop over one fiber adds to, if it does nothing else."""
+    match loop.body:
+        case (For(index, _, (Update(target, _, True),), strategies),) if VECTOR in strategies:
+            is_row = index in target.indices and loop.index not in target.indices
+            return target if is_row and [loop.domain] == cursors(loop) and UNROLL not in loop.strategies else None
+    return None
 
 
 def computes_in_vectors(term: Term, accesses: Iterable[Access], index: str, result: Declaration) -> bool:

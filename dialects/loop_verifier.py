@@ -9,8 +9,8 @@ from const.dialects import loop as ir
 from const.dialects.conditions import TRUE, Meet, leaves
 from const.dialects.diagnostics import Error, Located
 from const.dialects.levels import FUSED, REGISTER
-from const.dialects.loop_scope import Access, Scope, anchor, can_mirror, cursors, is_local, is_vectorizable
-from const.dialects.notation import Ref, listed
+from const.dialects.loop_scope import Access, Scope, anchor, can_jam, can_mirror, cursors, is_local, is_vectorizable
+from const.dialects.notation import ONES, Ref, listed
 
 MOST_FIXED = 4096  # cells in a register workspace, or in a row of a batch
 
@@ -36,6 +36,9 @@ def verify(kernel: ir.LoopKernel) -> None:
     for tensor in kernel.declared:
         if tensor.name in inputs or tensor is kernel.result:
             _require({*tensor.formats} <= {*levels.PACKED}, "only a workspace may have such levels", tensor)
+        if tensor.uniform and tensor.name in computed:
+            is_folded = tensor.uniform == ONES and tensor is not kernel.result and tensor.depth == tensor.order
+            _require(is_folded, "of computed tensors, only a workspace of sparse levels may be uniform(ones)", tensor)
         if REGISTER in tensor.formats:
             fixed = tensor.order == 1 and kernel.levels(tensor.name)[0] in kernel.fixed
             _require(fixed, "a register workspace has one mode, of fixed extent", tensor)
@@ -47,7 +50,7 @@ def verify(kernel: ir.LoopKernel) -> None:
     terms = [step.term for step in ir.walk(kernel.body) if isinstance(step, ir.Update)]
     declarations.verify_types(terms, kernel.tensors, kernel.result, kernel.settings)
     declarations.verify_inputs(
-        [*refs, *(f for t in terms for f in t.factors)], kernel.tensors, computed, kernel.settings
+        [*refs, *(f for t in terms for f in t.factors)], kernel.tensors, computed, kernel.settings, may_fold=True
     )
     _Place(kernel, Scope(), ()).block(kernel.body)
 
@@ -116,8 +119,14 @@ class _Place:
                 _require(strategy in (None, ir.VECTOR), f"only a loop can {strategy}", step)
             case ir.Update(target, term):
                 declarations.verify_operators([term])
+                _require(not tensors[target.tensor].uniform, f"'{target.tensor}' is uniform, so it has no values", step)
                 for ref in (target, *term.factors):
                     self.value(ref)
+            case ir.Check(ref):
+                is_matrix = tensors[ref.tensor].formats == (levels.DENSE, levels.COMPRESSED)
+                suits = is_matrix and bool(ref.indices) and tensors[ref.tensor] in kernel.inputs
+                _require(suits, "a check takes a row or an entry of an input in CSR", step)
+                self.addressable(ref)
             case ir.Prefetch(ref, _, cursor):
                 self.prefetch(ref, cursor)
             case ir.Batch():
@@ -158,7 +167,8 @@ class _Place:
         splits = [inner for inner in ir.walk(region.body) if isinstance(inner, ir.For) and inner.split]
         _require(len(splits) == 1, "a parallel region needs exactly one split loop", region)
         writes = [inner.target for inner in ir.walk(splits) if isinstance(inner, ir.Update | ir.Batch)]
-        apart = all(splits[0].index in ref.indices for ref in writes if ref.tensor == tensor.name)
+        index = self.kernel.follows.get(splits[0].index, splits[0].index)
+        apart = all(index in ref.indices for ref in writes if ref.tensor == tensor.name)
         _require(apart or merge != ir.DISJOINT, f"each part would write the same cells of '{tensor.name}'", region)
 
     def window(self, window: ir.Window) -> None:
@@ -206,6 +216,13 @@ class _Place:
             _require(counts, "an unrolled loop is dense, walks one fiber, or probes", loop)
             has_threads = any(isinstance(step, ir.Parallel) for step in ir.walk(loop.body))
             _require(not has_threads, "an unrolled loop holds no parallel region", loop)
+        if ir.JAM in loop.strategies:
+            _require(
+                can_jam(loop), "a jammed loop walks one fiber, and holds one vector loop that adds to one row", loop
+            )
+        if ir.ONCE in loop.strategies:
+            only_updates = all(isinstance(step, ir.Clear | ir.Update | ir.Prefetch | ir.Check) for step in loop.body)
+            _require(walked and only_updates, "a loop that turns once walks a fiber, and only updates", loop)
         if ir.GALLOP in loop.strategies:
             _require(loop.domain == Meet(tuple(walked)) and walked, "only an intersection of fibers can gallop", loop)
         if ir.PROBE in loop.strategies:

@@ -16,6 +16,8 @@ from const.dialects.operators import TIMES, Operator
 BLAS, JOIN = "blas", "join"
 JOIN_BYTES = 80  # for each product: its places in both operands, its key and its value, and the room to sort them
 
+ONES, EQUAL, INDICES = "ones", "equal", "indices"
+
 VALUE_BYTES = {"i32": 4, "i64": 8, "f32": 4, "f64": 8, "c64": 8, "c128": 16}
 
 
@@ -34,7 +36,7 @@ def within(tiles: Iterable[int]) -> tuple[Extent, ...]:
     return tuple(Extent(size, True) for size in tiles if size > 1)
 
 
-REPEATED = ("fibers", "fill")  # the attributes that have a number after a colon, and may be given more than once
+REPEATED = ("fibers", "fill", "merged")  # the attributes with a number after a colon, which may be given again
 _PRINTED = (
     "type",
     "index",
@@ -43,6 +45,9 @@ _PRINTED = (
     "skew",
     "square",
     "symmetric",
+    "even",
+    "uniform",
+    "unchecked",
     "calls",
     "room",
     "blocks",
@@ -71,9 +76,13 @@ class Declaration(Located):
     skew: tuple[int, ...] | None = None  # for each mode, how many times fuller an entry's slice is than the mean one
     square: tuple[int, ...] | None = None  # paths of two steps in a matrix, their distinct ends, and those that close
     symmetric: tuple[int, ...] | None = None  # a promise that swapping these two modes changes nothing
+    even: tuple[int, ...] | None = None  # the modes whose slices mostly have as many entries as the one before
+    uniform: str | None = None  # a promise that its entries are all ONES, or all EQUAL
+    unchecked: str | None = None  # what of its arrays may be corrupt, which can only be its INDICES
+    merged: tuple[tuple[tuple[int, ...], int], ...] = ()  # for each mode, those of the user's tensor that it is made of
     calls: int | None = None  # that one packing of a sparse input serves, or that repay the tiles of a result
     room: int | None = None  # the bytes that a sparse result may grow to
-    blocks: tuple[int, ...] | None = None  # a mode and a size: the last mode is that one's coordinate over the size
+    blocks: tuple[int, ...] | None = None  # how the last mode follows from another, as `block_mode` has it
     solid: int | None = None  # the percentage of the cells within its blocks that are entries
     fill: tuple[tuple[tuple[int, ...], int], ...] = ()  # for tiles of a size along each mode, the percentage in blocks
     tiles: tuple[int, ...] | None = None  # for each of its first modes, the size of a tile. Those above 1 have a mode.
@@ -104,6 +113,11 @@ class Declaration(Located):
         return self.index or ("i64" if max(known) >= 1 << 31 else "i32")
 
     @property
+    def given_modes(self) -> tuple[tuple[int, ...], ...]:
+        """For each mode, those of the user's tensor that it is made of, from the one that varies slowest."""
+        return tuple(own for own, _ in self.merged)
+
+    @property
     def modes(self) -> tuple[int, ...]:
         return tuple(range(self.order)) if self.layout is None else self.layout
 
@@ -115,6 +129,14 @@ class Declaration(Located):
         if not self.sparse:
             return (DENSE,) * self.order
         return (COMPRESSED,) * self.order if self.order < 2 else (DENSE,) + (COMPRESSED,) * (self.order - 1)
+
+    @property
+    def block_mode(self) -> tuple[int, int, int] | None:
+        """A mode, a size and a number n of lengths, from which the last mode follows.
+
+        An entry with the coordinate x there, whose slice has so many entries, has x // size * n + min(entries, n - 1).
+        """
+        return (self.blocks[0], self.blocks[1], (*self.blocks, 1)[2]) if self.blocks else None
 
     @property
     def depth(self) -> int:

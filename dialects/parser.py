@@ -21,10 +21,10 @@ _HEADER = re.compile(_BLANK.pattern + r"dialect[ \t]+(\w+)")
 _TERMINALS = {
     "NAME": "a name", "WORD": "a name", "INT": "a whole number", "NUMBER": "a number", "_NL": "the end of the line",
     "SIGN": "'+', '-'", "_TENSOR": "'tensor'", "_MACHINE": "'machine'", "NOTE": "'#'",
-    "_PATTERN": "'pattern'", "_WINDOW": "'window'", "_SEMIRING": "'semiring'",
+    "_PATTERN": "'pattern'", "_WINDOW": "'window'", "_SEMIRING": "'semiring'", "_CHECK": "'check'",
     "_POLL": "'poll'", "_SCREEN": "'screen'", "_COMPUTES": "'computes'", "FRACTION": "a number",
     "FUNCTION": listed(map(repr, operators.functions())), "_DIALECT": "'dialect'", "$END": "the end of the file",
-    "STRATEGY": "'vector', 'unroll', 'gallop', 'probe'", "MERGE": "'disjoint', 'sum', 'concatenate'",
+    "STRATEGY": "'vector', 'unroll', 'gallop', 'probe', 'jam', 'once'", "MERGE": "'disjoint', 'sum', 'concatenate'",
 }  # fmt: skip
 
 

@@ -15,6 +15,7 @@ from const.passes.tile import Tile
 LOOP_PASSES = (
     "fix-extents",
     "mirror-pattern",
+    "fold-values",
     "parallelize",  # before sums are moved out of the loops that it splits
     "batch-fibers",
     "vectorize",
@@ -26,11 +27,12 @@ LOOP_PASSES = (
     "hoist-rows",
     "prefetch",
     "unroll-fibers",
+    "jam-fibers",
     "gallop",
     "probe-fibers",
     "window-fibers",
 )
-RUN_TIME_PASSES = ("widen-sums", "poll-signals")  # they change the C function's signature, so -O leaves them out
+RUN_TIME_PASSES = ("widen-sums", "check-fibers", "poll-signals")  # they change how the C is called, so -O omits them
 
 
 @dataclass(frozen=True)

@@ -46,10 +46,11 @@ def tiled(schedule: Schedule, tiling: Tiling) -> Schedule:
     def declaration(t: Declaration) -> Declaration:
         wide = replace(t, shape=(*t.shape, blocks), layout=(t.order, *t.modes))
         if t.name != tiling.ref.tensor:
-            return replace(wide, levels=(FUSED, *t.formats), heaviest=None, skew=None)
+            return replace(wide, levels=(FUSED, *t.formats), heaviest=None, skew=None, merged=())
         fibers = tuple(((*t.modes[: n + 1], t.order), math.ceil(count)) for n, count in enumerate(tiling.fibers))
         hints = replace(wide, fibers=fibers, heaviest=None, skew=None, square=None)
-        return replace(hints, levels=(DENSE, *[COMPRESSED] * t.order), blocks=(tiling.mode, tiling.size))
+        rule = (tiling.mode, tiling.size, *[tiling.lengths] * (tiling.lengths > 1))
+        return replace(hints, levels=(DENSE, *[COMPRESSED] * t.order), blocks=rule)
 
     statements = (*(s for s in schedule.statements if s not in route), *map(statement, route))
     declared = tuple(declaration(t) if t.name in wider else t for t in schedule.declared)

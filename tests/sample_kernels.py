@@ -61,6 +61,20 @@ KERNELS = {
         tensor R : sparse(?, ?) type(c128) levels(compressed,compressed) workspace(marked)
         forall(i, forall(k, forall(j, R(i,j) += A(i,k) * B(k,j))))""",
     ),
+    "listed": (
+        "ik,kj->ij",
+        """tensor A : sparse(?, ?)
+        tensor B : sparse(?, ?)
+        tensor R : sparse(?, ?) levels(compressed,compressed) workspace(listed)
+        forall(i, forall(k, forall(j, R(i,j) += A(i,k) * B(k,j))))""",
+    ),
+    "jammed": (
+        "ik,kr->ir",
+        """tensor A : sparse(~1000, ~1000) nnz(100000)
+        tensor B : dense(~1000, 133)
+        tensor R : dense(~1000, 133)
+        forall(i, forall(k, forall(r, R(i,r) += A(i,k) * B(k,r))))""",
+    ),
     "probed, into a dense block": (
         "ij,jk,ik->ik",
         """tensor A : sparse(?, ~100)

@@ -14,8 +14,10 @@ from const.dialects.parser import parse
 from const.jit import sources
 from const.jit.hints import DTYPES, TYPE_NAMES
 from const.native import cache
-from const.passes.planning import memory
+from const.passes import merge_modes
+from const.passes.planning import memory, tiles
 from const.passes.planning.slicing import Slicing
+from const.storage import sparse, statistics
 
 # Hypothesis draws the seed alone. Its own choices crowd into small cases, and each case costs a C compilation.
 # Not st.integers, which also draws the constants of whatever modules the tests before it have imported.
@@ -180,6 +182,22 @@ def loop_orders(rng, network):
             prefix = [local[i] for i in orders[consumer.target.tensor] if i in local][: rng.integers(0, 5)]
         orders[name] = tuple(dict.fromkeys([*prefix, *some(rng, statement.indices, 99)]))
     return orders
+
+
+@contextmanager
+def rewritten_wherever_possible():
+    """Small operands are measured as large ones are, and --merge-modes and --sort-fibers always seem to pay."""
+    plans.planned.cache_clear()
+    with (
+        mock.patch.object(statistics, "_SLIGHT", 0),
+        mock.patch.object(sparse, "FEW", 0),
+        mock.patch.object(sources, "TINY", 0),
+        mock.patch.object(merge_modes, "GAIN", 0),
+        mock.patch.multiple(tiles, LEAST_SORTED=0, SORTED_ROWS=8, LENGTHS=3),
+        mock.patch.multiple(cache, get=lambda _: None, put=lambda *_: None),
+    ):
+        yield
+    plans.planned.cache_clear()
 
 
 @contextmanager

@@ -18,7 +18,7 @@ from strategies import generators, pick, some
 import const
 from const import calls, requests
 from const.calls import plans, searches
-from const.dialects import loop, tiles
+from const.dialects import levels, loop, tiles
 from const.dialects.conditions import TRUE
 from const.dialects.loop_scope import cursors
 from const.dialects.notation import BLAS, JOIN
@@ -82,6 +82,8 @@ def check_network(rng, pinned):
         names = [*pipelines.LOOP_PASSES, *["poll-signals"] * pick(rng, [0, 1])]
         passes = [manager.create(name, options.get(name, "")) for name in names]
         kernel = through(passes if rng.random() < 0.85 else some(rng, passes, 6), kernel)
+        if rng.random() < 0.2:  # Each pass must cope with what the later ones leave.
+            kernel = through(passes, kernel)
     assert list(dict.fromkeys(tensor.copy or tensor.name for tensor in kernel.inputs)) == arguments
     if rng.random() < 0.3:
         kernel = replace(kernel, body=loop.rewrite(kernel.body, partial(unrolled, rng)))
@@ -155,7 +157,7 @@ def test_networks_on_any_tiles(rng):
         note(str({index: sizes[dimension] for index, dimension in estimates.ranges.items()}))
         return sizes
 
-    def on_tiles(description, operands):
+    def on_tiles(description, operands, traits):
         fills = tuple(Fill(fill=(((50,) * x.ndim, 2),) * isinstance(x, Sparse)) for x in operands)
         return plans.executable(description, tuple(x.shape for x in operands), fills)
 
@@ -278,6 +280,51 @@ def check_routes(rng, always_compile=False):
 @given(generators)
 def test_any_mixture_of_routes(rng):
     check_routes(rng)
+
+
+@settings(random_cases, max_examples=CASES)
+@seeded
+@given(generators)
+def test_any_layout_for_long_fibers(rng):
+    """Modes are merged, rows sorted and equal values left unread wherever they can be, whatever the estimate."""
+    extent = dict(zip("ijklm", rng.integers(2, 12, 5).tolist()))
+    own = some(rng, extent, pick(rng, [2, 2, 3, 4]))
+    terms = [own, *(some(rng, extent, rng.integers(1, 4)) for _ in range(rng.integers(1, 3)))]
+    if len(own) > 2:  # Two modes can be merged only if every tensor has both or neither.
+        terms = [[i for i in term if i not in own[:2]] + some(rng, own[:2], 2 * (own[0] in term)) for term in terms]
+    output = some(rng, dict.fromkeys(index for term in terms for index in term if index not in own[:2]), 2)
+    output = some(rng, output + own[: pick(rng, [0, 2]) if len(own) > 2 else 1], 4)
+    dtype, subscripts = pick(rng, DTYPES.values()), ",".join(map("".join, terms)) + "->" + "".join(output)
+    arrays = [oracle.whole_numbers(rng, [extent[index] for index in term], 0.5, dtype) for term in terms]
+    arrays[0] = pick(rng, [arrays[0], (arrays[0] != 0).astype(dtype), 3 * (arrays[0] != 0).astype(dtype)])
+    operands = [const.Tensor(arrays[0]), *(as_operand(rng, array, rng.random() < 0.15) for array in arrays[1:])]
+    note(f"{subscripts} {[x.shape for x in operands]}")
+    with strategies.rewritten_wherever_possible():
+        kernel = const.compile(subscripts, format="dense", threads=pick(rng, [1, 3]))
+        for _ in range(2):  # The second call has other values on the same pattern.
+            oracle.assert_matches(np.asarray(kernel(*operands)), np.asarray(np.einsum(subscripts, *arrays)))
+            operands[0] = operands[0].with_data(rng.integers(1, 4, operands[0].nnz).astype(dtype))
+            arrays[0] = operands[0].to_numpy()
+
+
+@pytest.mark.parametrize("level", levels.tracked(), ids=str)
+@settings(random_cases, max_examples=CASES // 4)
+@seeded
+@given(generators)
+def test_any_workspace(level, rng):
+    """Rows of a product, from empty to full, in each level that takes entries in any order."""
+    rng, kind = rng.spawn(len(level.name))[-1], pick(rng, DTYPES)
+    width, last = pick(rng, [1, 31, 33, 160, 161, 700, 5000]), pick(rng, ["dense", level])
+    a = oracle.whole_numbers(rng, (40, 30), 1, DTYPES[kind]) * (rng.random((40, 30)) < rng.random((40, 1)) ** 3)
+    b = oracle.whole_numbers(rng, (30, width, pick(rng, [1, 1, 3])), pick(rng, [0.01, 0.1, 1]), DTYPES[kind])
+    text = f"""dialect cin
+        tensor A : sparse(?, ?) type({kind})
+        tensor B : sparse(?, ?, ?) type({kind})
+        tensor R : sparse(?, ?, ?) type({kind}) levels(compressed,compressed,compressed) workspace({level},{last})
+        forall(i, forall(k, forall(j, forall(r, R(i,j,r) += A(i,k) * B(k,j,r)))))"""
+    want = np.tensordot(a, b, 1)
+    kernel = through(manager.parse_pipeline("optimize"), parse(text))
+    oracle.assert_matches(oracle.run(kernel, {"A": a, "B": b}, want.shape, pick(rng, [1, 3])), want)
 
 
 @pytest.mark.parametrize("compiled", [False, True], ids=["on any route", "compiled"])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,9 +11,11 @@ import numpy as np
 from const import libraries, requests
 from const.calls import plans, searches
 from const.calls.plans import Runnable
+from const.dialects.notation import INDICES
 from const.dialects.semirings import Semiring
 from const.jit import hints, rings
 from const.jit.hints import Summary
+from const.jit.stages import Traits
 from const.requests import Parameter, Request, subscripts
 from const.storage.arrays import Array
 from const.storage.patterns import Deferred, Pattern, Valued, pattern_of
@@ -57,6 +59,13 @@ def prepare(request: Request, given: Sequence[Any], kept: bool = True) -> Prepar
     return call
 
 
+def prepare_unchecked(request: Request, given: Sequence[Any], place: int, matrix: Sparse) -> Runnable | None:
+    """What computes the call on a matrix whose indices are yet to be checked, if its kernel can do that itself."""
+    operands = [*given[:place], matrix, *given[place + 1 :]]
+    executable = _described(request, operands, False, ((place, "unchecked", INDICES),)).executable
+    return executable if executable.checks else None
+
+
 def _by_sight(request: Request, given: Sequence[Any]) -> tuple[list[Operand], object, dict[object, Any], object] | None:
     """A call on Tensors and arrays is like an earlier one if their patterns and shapes are, which is quick to tell.
 
@@ -83,7 +92,7 @@ def _by_sight(request: Request, given: Sequence[Any]) -> tuple[list[Operand], ob
     return operands, example, (example if isinstance(example, Sparse) else example._data).figured.memo, tuple(key)
 
 
-def _described(request: Request, given: Sequence[Any], kept: bool) -> Prepared:
+def _described(request: Request, given: Sequence[Any], kept: bool, traits: Traits = ()) -> Prepared:
     parameters, ring = requests.parameters(request), requests.ring(request)
     if len(given) != len(parameters):  # This raises the error about their number.
         subscripts.explicit(request.text, [()] * (len(given) - request.pattern))
@@ -112,11 +121,20 @@ def _described(request: Request, given: Sequence[Any], kept: bool) -> Prepared:
     converts = bool(uses) and not (kept and isinstance(example, libraries.OURS))
     description = plans.Description(request, tuple(summaries), tuple(first), converts)
     has_blocks = bool(uses) and requests.multiplies(request) and hints.seem_blocked(summaries, operands, is_joined)
-    searched = searches.on_tiles(description, operands) if has_blocks else None
-    executable = searched or plans.executable(description, tuple([operand.shape for operand in operands]))
+    traits = traits or (_uniform(operands, summaries, uses) if uses else ())
+    searched = searches.on_tiles(description, operands, traits) if has_blocks else None
+    executable = searched or plans.executable(description, tuple([operand.shape for operand in operands]), (), traits)
     if ring.absent:
         operands = [rings.for_type(operand, ring, executable.dtype) for operand in operands]
     return Prepared(executable, operands, example, is_settled=searched is not None or not has_blocks)
+
+
+def _uniform(operands: Sequence[Operand], summaries: Sequence[Summary], sparse: Iterable[int]) -> Traits:
+    """The sparse operands whose values need not be read. That saves nothing where each value scales a whole row."""
+    if any(not isinstance(x, Sparse) and x.ndim > 1 for x in operands):
+        return ()
+    lasting = ((n, operands[n]) for n in sparse if summaries[n].kept or summaries[n].boolean)
+    return tuple([(n, "uniform", x.uniform) for n, x in lasting if isinstance(x, Sparse) and x.uniform])
 
 
 def _adopted(x: Any, parameter: Parameter, ring: Semiring, dtype: np.dtype[Any] | None, is_mask: bool) -> Operand:

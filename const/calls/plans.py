@@ -15,6 +15,7 @@ from const.dialects.diagnostics import Error
 from const.jit import hints, sources
 from const.jit.executable import Executable, Planned
 from const.jit.hints import Summary
+from const.jit.stages import Traits
 from const.jit.tiled import TiledExecutable, TiledPlan
 from const.requests import Request, networks
 from const.storage.blocks import Fill
@@ -31,11 +32,14 @@ class Description(NamedTuple):
     converts: bool  # whether a sparse result goes to another library or a file
 
 
-def executable(description: Description, shapes: tuple[tuple[int, ...], ...], fills: tuple[Fill, ...] = ()) -> Runnable:
+def executable(
+    description: Description, shapes: tuple[tuple[int, ...], ...], fills: tuple[Fill, ...] = (), traits: Traits = ()
+) -> Runnable:
     """What computes the call for operands of exactly these shapes."""
     try:
         with _without_collection() if len(shapes) > limits.FUSED else nullcontext():
-            found = (planned_for_blocks(description, fills) if fills else planned(description)).executable(shapes)
+            plan = planned_for_blocks(description, fills) if fills else planned(description)
+            found = plan.executable(shapes, traits) if traits and isinstance(plan, Planned) else plan.executable(shapes)
     except Error:
         _check_shapes(description, shapes)
         raise

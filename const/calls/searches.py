@@ -12,6 +12,7 @@ from collections.abc import Sequence
 
 from const.calls import plans
 from const.calls.plans import Description, Runnable
+from const.jit.stages import Traits
 from const.jit.tiled import TiledExecutable
 from const.storage.blocks import Fill
 from const.storage.recent import with_latest
@@ -35,7 +36,7 @@ def history(description: Description) -> History:
     return History()
 
 
-def on_tiles(description: Description, operands: Sequence[Operand]) -> Runnable | None:
+def on_tiles(description: Description, operands: Sequence[Operand], traits: Traits) -> Runnable | None:
     """What computes the call, given the operands' blocks. None if they have not yet earned a search."""
     past, patterns = history(description), tuple([x.serial for x in operands if isinstance(x, Sparse)])
     count = past.calls.get(patterns, 0) + 1
@@ -44,7 +45,7 @@ def on_tiles(description: Description, operands: Sequence[Operand]) -> Runnable 
         return None
     past.calls[patterns] = 1 << 62  # They have been searched, and need never wait again.
     fills = tuple([x.blocks.fill if isinstance(x, Sparse) and x.blocks else Fill() for x in operands])
-    found = plans.executable(description, tuple([x.shape for x in operands]), fills)
+    found = plans.executable(description, tuple([x.shape for x in operands]), fills, traits)
     calls = found.plan.schedule.result.calls or 1 if isinstance(found, TiledExecutable) else AFTER_A_REFUSAL
     past.wait = calls if calls > FEW_CALLS else 0
     return found

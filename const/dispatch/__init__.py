@@ -12,6 +12,7 @@ from typing import Any, Literal
 import numpy as np
 
 from const import calls, libraries, requests
+from const.calls import unchecked
 from const.calls.plans import Runnable
 from const.dialects.diagnostics import Error
 from const.dispatch import results
@@ -70,6 +71,10 @@ def evaluate(
         return autograd.in_order(result, order)
     if way == "cluster":
         result = _on_cluster(request, operands, threads)
+    elif out is None and (found := unchecked.evaluate(request, operands, threads)):
+        result, executable = found
+        if on_plan:
+            on_plan(executable)
     else:
         call = calls.prepare(request, operands)
         if on_plan:

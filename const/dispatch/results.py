@@ -17,6 +17,8 @@ def as_asked(result: Any, request: Request, out: Array | None, order: Any) -> An
     if result is out:  # The kernel has written there.
         return out
     if request.dtype is not None and result.dtype != request.dtype:
+        if isinstance(result, Sparse) and request.semiring == "or_and" and request.dtype.kind == "b":
+            result.boolean = True  # Its values are 0 and 1 as they are.
         result = _narrowed(result, request.dtype)
     if out is None:
         return np.asarray(result, order=order) if isinstance(result, np.ndarray) else result

@@ -14,12 +14,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from const.dialects.notation import Assign, Ref, Term
+from const.dialects.notation import Assign, Ref, Term, leading
 from const.dialects.operators import Operator
 from const.storage.arrays import Array, widest
 
 Names = tuple[str, ...]
 WORTH_A_CALL = 256  # cells of a matrix, from which calling BLAS on it where it lies is faster than copying it
+LARGE = 1 << 16  # cells of an operand, from which not copying it repays a sum of its own
+MOST_STACKED = 24  # axes in front of a matrix, of the 32 that NumPy 1 allows
 RUN = 8192  # terms that BLAS may add up in single precision, when there are many more
 THIN = 64  # rows or columns of a product, up to which the sums of its runs take next to no room
 
@@ -118,16 +120,9 @@ def _product(a: View, b: View, target: Names, extents: Mapping[str, int]) -> Vie
     inner = tuple(i for i in large.memory if i in small.axes and i not in target)
     rows, columns = (tuple(i for i in x.memory if i not in y.axes) for x, y in ((large, small), (small, large)))
     matrices = partial(_matrices, extents)
-    before = large.memory[: large.memory.index(inner[0])] if inner else ()
-    after = large.memory[len(before) + len(inner) :]
-    if before and after and not batch and before + after == rows and cells(inner + after) >= WORTH_A_CALL:
-        # The summed indices lie in the middle, so each slice in front of them is a matrix as it stands.
-        left, right, memory = (
-            matrices(small, (), columns, inner),
-            matrices(large, before, inner, after),
-            before + columns + after,
-        )
-    elif (columns and next(i for i in target if i not in batch) in columns) if inner else cells(rows) > cells(columns):
+    if cells(inner) > 1 and (in_place := _in_place(large, small, batch, inner, columns, extents)):
+        return in_place
+    if (columns and next(i for i in target if i not in batch) in columns) if inner else cells(rows) > cells(columns):
         # The result comes out as it is wanted, or an outer product has its long side innermost.
         left, right = matrices(small, batch, columns, inner), matrices(large, batch, inner, rows)
         memory = batch + columns + rows
@@ -139,6 +134,50 @@ def _product(a: View, b: View, target: Names, extents: Mapping[str, int]) -> Vie
         multiply = _in_runs
     shape = [extents[index] for index in memory]
     return View(lambda arrays: multiply(left(arrays), right(arrays)).reshape(shape), memory, memory)
+
+
+def _in_place(
+    large: View, small: View, batch: Names, inner: Names, columns: Names, extents: Mapping[str, int]
+) -> View | None:
+    """The product with no copy of the larger operand, where its summed indices are not together at one end.
+
+    Each slice in front of their last run is a matrix as it stands. Those before that run are summed afterwards.
+    """
+
+    def cells(indices: Sequence[str]) -> int:
+        return math.prod([extents[index] for index in indices])
+
+    order = large.memory
+    stop = max(map(order.index, inner)) + 1
+    start = stop - leading(index in inner for index in reversed(order[:stop]))
+    run, after, later = order[start:stop], order[stop:], [index for index in order[:start] if index in inner]
+    front = start if after else start - leading(index not in small.axes for index in reversed(order[:start]))
+    stack, rows = order[:front], after or order[front:start]
+    is_worth = (
+        4 * cells(columns) <= cells(run) and cells(order) >= max(LARGE, 8 * cells(small.axes)) if later else not batch
+    )
+    if (
+        not (stack and is_worth and cells(run + rows) >= WORTH_A_CALL)
+        or {*batch} & {*after}
+        or len(stack) > MOST_STACKED
+    ):
+        return None
+    groups = [*((index,) for index in stack)] if later else [stack]
+    get, axes, own = large.get, [*map(large.axes.index, order)], _spread(small, stack + columns + run)
+    shape = [*map(cells, groups), *map(cells, (run, rows) if after else (rows, run))]
+    own_shape = [*(cells([i for i in group if i in small.axes]) for group in groups), cells(columns), cells(run)]
+    memory = stack + (columns + rows if after else rows + columns)
+    lengths = [extents[index] for index in memory]
+
+    multiply: Callable[[Array, Array], Array] = (
+        _in_runs if cells(run) > 4 * RUN and cells(columns) <= THIN else np.matmul
+    )
+
+    def multiplied(arrays: Sequence[Array]) -> Array:
+        a, b = get(arrays).transpose(axes).reshape(shape), own(arrays).reshape(own_shape)
+        return (multiply(b, a) if after else multiply(a, b.swapaxes(-1, -2))).reshape(lengths)
+
+    return _summed(View(multiplied, memory, memory), tuple(index for index in memory if index not in later))
 
 
 def _in_runs(a: Array, b: Array) -> Array:

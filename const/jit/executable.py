@@ -16,7 +16,7 @@ from const.jit import rings, sources
 from const.jit.hints import DTYPES
 from const.jit.kernels import DENSE_RESULT
 from const.jit.sliced import Sliced
-from const.jit.stages import Shape, Stages, StepProgram
+from const.jit.stages import Shape, Stages, StepProgram, Traits
 from const.native import machine
 from const.storage.arrays import Array
 from const.storage.memory import OutOfMemory, refusal, require
@@ -49,13 +49,13 @@ class Planned:
     def program(self) -> StepProgram:
         return StepProgram(self.partitioned.network, self.places, self.schedule)
 
-    def _executable(self, shapes: tuple[Shape, ...]) -> Executable | None:
+    def _executable(self, shapes: tuple[Shape, ...], traits: Traits = ()) -> Executable | None:
         every = self.program.shaping.of_tensors(shapes)
-        return None if every is None else Executable(self, every)
+        return None if every is None else Executable(self, every, traits)
 
 
 class Executable:
-    def __init__(self, planned: Planned, shapes: Mapping[str, Shape]) -> None:
+    def __init__(self, planned: Planned, shapes: Mapping[str, Shape], traits: Traits) -> None:
         self.planned, self.shapes, self.result = planned, shapes, planned.program.cut.result
         self.dtype = DTYPES[self.result.value_type]
         self.absent = rings.absent(planned.network.settings.ring, self.dtype)
@@ -63,8 +63,9 @@ class Executable:
         require(self._result_bytes, DENSE_RESULT, f"shape {shapes[self.result.name]}")
         needed, self._margins = ROUNDING * planned.partitioned.held, iter(MARGINS)
         is_tight = needed > (self._memory() if needed > SLIGHT else planned.network.settings.machine.memory)
-        self._body = (self._in_slices(1) if is_tight else None) or Stages(planned.program, shapes, {})
+        self._body = (self._in_slices(1) if is_tight else None) or Stages(planned.program, shapes, {}, traits)
         self.ends_in_a_kernel = isinstance(self._body, Stages) and self._body.ends_in_a_kernel
+        self.checks = isinstance(self._body, Stages) and self._body.checks
 
     def __call__(self, operands: Sequence[Operand], threads: int | None, out: Array | None = None) -> Operand:
         """The result may or may not be `out`. If an intermediate outgrows its estimate, it starts again in slices."""
@@ -80,7 +81,7 @@ class Executable:
     def c_source(self) -> str:
         """The whole network as one file of C."""
         planned, program = self.planned, self.planned.program
-        if len(program.units) == 1 and (whole := program.units[0].kernel):
+        if len(program.units) == 1 and (whole := program.units[0].kernel) and whole == program.kernels[0]:
             return sources.source(whole, planned.schedule, program.fixed(0, self.shapes)).code
         return sources.source(planned.network, planned.schedule).code
 
@@ -108,7 +109,7 @@ class Executable:
 
     def _sliced_finer(self) -> bool:
         """Whether there are other slices to try."""
-        if not self.planned.partitioned.held:
+        if self.checks or not self.planned.partitioned.held:
             return False
         last = self._body.network.statements if isinstance(self._body, Sliced) else None
         for margin in self._margins:

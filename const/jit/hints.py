@@ -20,7 +20,7 @@ from const.storage.arrays import memory_order
 from const.storage.blocks import Fill
 from const.storage.columns import FEW
 from const.storage.sparse import Operand, Sparse
-from const.storage.statistics import Statistics, Structure
+from const.storage.statistics import Modes, Statistics, Structure
 
 DTYPES = {
     name: np.dtype(code)
@@ -47,7 +47,9 @@ class Summary(NamedTuple):
 def summary(operand: Operand, dtype: np.dtype[Any], kept: bool) -> Summary:
     """`dtype` is the type that its values were given in. A tensor that its user keeps is packed once for many calls."""
     if isinstance(operand, Sparse):
-        return _sparse_summary(operand.shape, dtype, operand.statistics, kept, operand.boolean)
+        return _sparse_summary(
+            operand.shape, dtype, operand.statistics, kept, operand.boolean, (kept and operand.even) or None
+        )
     if operand.flags.c_contiguous:
         return _dense_summary(operand.shape, dtype, None)
     return _dense_summary(operand.shape, dtype, memory_order(operand))
@@ -57,9 +59,9 @@ def with_structure(summary: Summary, operand: Operand, thorough: bool) -> Summar
     """For an operand that is joined with another sparse one."""
     if not isinstance(operand, Sparse) or operand.stored_entries < (FEW if thorough else 4 * FEW) or operand.ndim < 2:
         return summary
-    skew, square, symmetric = operand.structure(thorough)
+    skew, square, symmetric, _ = operand.structure(thorough)
     rounded = (figures and tuple(map(about, figures)) for figures in (skew, square))
-    return summary._replace(structure=Structure(next(rounded), next(rounded), symmetric))
+    return summary._replace(structure=Structure(next(rounded), next(rounded), symmetric, summary.structure.even))
 
 
 def seem_blocked(summaries: Sequence[Summary], operands: Sequence[Operand], is_joined: bool) -> bool:
@@ -105,7 +107,7 @@ def _dense_summary(shape: tuple[int, ...], dtype: np.dtype[Any], stored: tuple[i
 
 @lru_cache(1024)
 def _sparse_summary(
-    shape: tuple[int, ...], dtype: np.dtype[Any], exact: Statistics, kept: bool, boolean: bool
+    shape: tuple[int, ...], dtype: np.dtype[Any], exact: Statistics, kept: bool, boolean: bool, even: Modes | None
 ) -> Summary:
     """Ratios decide a plan, so those are what is rounded: the share of a full tensor's cells, the length of a fiber."""
     planned, cells = tuple(map(extent, shape)), math.prod(shape)
@@ -120,7 +122,7 @@ def _sparse_summary(
 
     counts = tuple((modes, fibers(modes, count)) for modes, count in exact.fibers)
     statistics = Statistics(nnz, counts, None, exact.wide, exact.heaviest and tuple(map(about, exact.heaviest)))
-    return Summary(planned, dtype, statistics, None if kept else exact.stored, boolean, kept=kept)
+    return Summary(planned, dtype, statistics, None if kept else exact.stored, boolean, Structure(even=even), kept)
 
 
 def extents(network: Network, operands: Mapping[str, Summary], labels: Mapping[str, str]) -> dict[Dimension, int]:
@@ -160,7 +162,14 @@ def informed(network: Network, operands: Mapping[str, Summary], result: Declarat
         return replace(t, shape=shape, index="i64" if wide else t.index, **figures)
 
     def described(t: Declaration, operand: Summary) -> Declaration:
-        known = {"type": result.type, "stored": operand.stored, **operand.structure._asdict()}
+        known: dict[str, Any] = {
+            "type": result.type,
+            "stored": operand.stored,
+            "uniform": None,
+            "unchecked": None,
+            "merged": (),
+        }
+        known |= operand.structure._asdict()
         if operand.statistics is None:
             return declared(t, sparse=False, nnz=None, fibers=(), heaviest=None, levels=None, **known)
         nnz, fibers, _, wide, heaviest = operand.statistics
@@ -171,4 +180,4 @@ def informed(network: Network, operands: Mapping[str, Summary], result: Declarat
     settings = network.settings._replace(machine=here._replace(memory=min(memory or here.memory, here.memory)))
     inputs = [described(t, operands[t.name]) for t in network.inputs]
     pinned = [t for t in network.declared if t.name in network.producers and t.name != result.name]
-    return replace(network, declared=(*inputs, *pinned, declared(result)), settings=settings)
+    return replace(network, declared=(*inputs, *pinned, declared(result, merged=())), settings=settings)

@@ -18,11 +18,16 @@ from const.native import toolchain
 from const.storage.arrays import INT64, Array, address, contiguous
 from const.storage.formats import Format, Packed
 from const.storage.memory import OutOfMemory, allocate
+from const.storage.modes import merged_shape
 from const.storage.sparse import Operand, Sparse
 
 DENSE_RESULT = 'the dense result (format="sparse" stores only its entries)'
 _OUT_OF_MEMORY, _INTERRUPTED = 1, 3
 _free = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(("free", ctypes.CDLL(None)))
+
+
+class Corrupt(Exception):
+    """The indices of an operand that a kernel was left to check."""
 
 
 def _format(declared: Declaration) -> Format:
@@ -43,11 +48,15 @@ class CompiledKernel:
                 bool(t.depth),
                 struct.Struct(f"{t.order}qP").pack,
                 _axes(t.modes),
-                t.blocks,
+                t.block_mode,
+                t.given_modes,
             )
             for t in source.inputs
         ]
-        self.back = _axes(tuple(map(self.format.layout.index, range(order))))
+        self.merged, self.checks = source.result.given_modes, any(t.unchecked for t in source.inputs)
+        # The order in memory of the result's modes, once those that were merged are apart again.
+        self.layout = tuple(m for n in self.format.layout for m in (self.merged[n] if self.merged else (n,)))
+        self.back = _axes(tuple(map(self.layout.index, range(len(self.layout)))))
         self.result_struct = struct.Struct(f"{order}qP").pack
 
     def __call__(
@@ -55,8 +64,8 @@ class CompiledKernel:
     ) -> Operand:
         """`shape` is that of the result, which is written in `out` if that lies as the kernel wants it."""
         held, arguments = [], []  # `held` keeps alive what the structs point to
-        for place, format, sparse, as_struct, axes, blocks in self.inputs:
-            operand = operands[place]
+        for place, format, sparse, as_struct, axes, blocks, merged in self.inputs:
+            operand = _merged(operands[place], merged) if merged else operands[place]
             if isinstance(operand, Sparse):
                 packed = (operand if blocks is None else operand.in_blocks(*blocks)).packed(format, threads)
                 held.append(packed.values)
@@ -65,29 +74,29 @@ class CompiledKernel:
             else:
                 held.append(laid_out(operand if axes is None else operand.transpose(axes), format.dtype))
                 arguments.append(as_struct(*operand.shape, address(held[-1])))
-        if out is not None and self._suits(out, shape, held):
-            self._run(shape, self.result_struct(*shape, address(out)), *arguments, threads)
-            return out
         if self.is_dense:
-            result = allocate(
-                shape if self.back is None else [shape[mode] for mode in self.format.layout],
-                self.format.dtype,
-                DENSE_RESULT,
-            )
-            self._run(shape, self.result_struct(*shape, address(result)), *arguments, threads)
-            return result if self.back is None else result.transpose(self.back)
+            if out is None or not self._suits(out, shape, held):
+                result = allocate([shape[mode] for mode in self.layout], self.format.dtype, DENSE_RESULT)
+                out = result if self.back is None else result.transpose(self.back)
+            else:
+                result = out
+            struct = self.result_struct(*merged_shape(shape, self.merged), address(result))
+            self._run(shape, struct, *arguments, threads)
+            return out
         words = (ctypes.c_int64 * (3 * len(shape) + 1))()
         self._run(shape, words, *arguments, threads)
         return Sparse(self._adopted(shape, words[len(shape) :]), padded=True)
 
     def _suits(self, out: Array, shape: tuple[int, ...], inputs: Sequence[Array]) -> bool:
-        if not self.is_dense or (out.shape, out.dtype) != (shape, self.format.dtype) or not out.flags.aligned:
+        if (out.shape, out.dtype) != (shape, self.format.dtype) or not out.flags.aligned:
             return False
-        in_order = out.transpose(self.format.layout).flags.c_contiguous
+        in_order = out.transpose(self.layout).flags.c_contiguous
         return in_order and not any(np.may_share_memory(out, array) for array in inputs)
 
     def _run(self, shape: tuple[int, ...], *arguments: object) -> None:
         status = call(self.function, arguments, shape, self.source.polls)
+        if status and self.checks:
+            raise Corrupt
         assert not status, "the shapes were checked before the call"
 
     def _adopted(self, shape: tuple[int, ...], pointers: list[int]) -> Packed:
@@ -114,6 +123,12 @@ def call(function: Callable[..., int], arguments: Sequence[object], shape: tuple
     if status == _OUT_OF_MEMORY:
         raise OutOfMemory(f"out of memory: the result of shape {shape}, or a workspace for it, does not fit")
     return status
+
+
+def _merged(operand: Operand, modes: tuple[tuple[int, ...], ...]) -> Operand:
+    if isinstance(operand, Sparse):
+        return operand.merged(modes)
+    return operand.transpose([mode for own in modes for mode in own]).reshape(merged_shape(operand.shape, modes))
 
 
 def _axes(layout: tuple[int, ...]) -> tuple[int, ...] | None:

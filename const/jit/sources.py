@@ -7,7 +7,7 @@ import functools
 import math
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -40,6 +40,9 @@ class Source(NamedTuple):
 class Routed(NamedTuple):
     network: Network  # each statement has what computes it
     held: float  # about how many bytes its intermediates take at once
+
+
+Promise = tuple[str, str, str]  # an input, and an attribute with its value, which changes its code but not its plan
 
 
 def network(text: str, file: str) -> Network:
@@ -137,6 +140,21 @@ def is_tiny(network: Network) -> bool:
     return sum(t.nnz or 0 if t.sparse else math.prod(e.size or 1 for e in t.shape) for t in network.inputs) < TINY
 
 
+def with_merged_modes(network: Network) -> Network:
+    """One kernel's network, with those modes merged for which that pays."""
+
+    def merge() -> Network:
+        from const.passes import manager, merge_modes
+
+        found: Network = manager.run([merge_modes.MergeModes()], network, _remark)
+        return found
+
+    if is_tiny(network) or not any(t.order > 1 and t.fibers and not t.calls for t in network.inputs):
+        return network
+    found: Network = _cached(repr(("merged", str(network))), merge)
+    return found
+
+
 def worth_fixing(network: Network, schedule: str) -> tuple[Mode, ...]:
     """Modes of the inputs whose exact extents would make the kernel faster."""
 
@@ -149,7 +167,13 @@ def worth_fixing(network: Network, schedule: str) -> tuple[Mode, ...]:
     return found
 
 
-def source(network: Network, schedule: str, fixed: tuple[tuple[Mode, int], ...] = (), bare: bool = False) -> Source:
+def source(
+    network: Network,
+    schedule: str,
+    fixed: tuple[tuple[Mode, int], ...] = (),
+    bare: bool = False,
+    promises: Sequence[Promise] = (),
+) -> Source:
     """The C of a network as one kernel, with the extents of some modes compiled in.
 
     A bare kernel is for our own calls, which can adapt to the passes that change its function's signature.
@@ -160,10 +184,12 @@ def source(network: Network, schedule: str, fixed: tuple[tuple[Mode, int], ...] 
         from const.passes.planning.extents import with_extents
 
         exact = with_extents(_scheduled(network, schedule), fixed)
-        passes = [*pipelines.whole("sched"), *map(manager.create, pipelines.RUN_TIME_PASSES if bare else ())]
+        exact = replace(exact, declared=tuple(_promised(t, promises) for t in exact.declared))
+        sorting = [manager.create("sort-fibers")] if bare and schedule == "auto" else []
+        passes = [*sorting, *pipelines.whole("sched"), *map(manager.create, pipelines.RUN_TIME_PASSES if bare else ())]
         return emitted(manager.run(passes, exact, _remark), bare)
 
-    found: Source = _cached(repr(("source", str(network), schedule, fixed, bare)), build)
+    found: Source = _cached(repr(("source", str(network), schedule, fixed, bare, promises)), build)
     return found
 
 
@@ -190,6 +216,11 @@ def explanation_of_tiles(schedule: Schedule, figures: tuple[int, float] | None) 
     from const.passes.planning.blocks.explain import explain
 
     return explain(schedule, figures)
+
+
+def _promised(tensor: Declaration, promises: Sequence[Promise]) -> Declaration:
+    attributes: dict[str, Any] = {key: value for name, key, value in promises if name in (tensor.name, tensor.copy)}
+    return replace(tensor, **attributes) if tensor.sparse and tensor.order else tensor
 
 
 def emitted(kernel: LoopKernel | ImpKernel, bare: bool = True) -> Source:

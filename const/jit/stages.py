@@ -17,13 +17,16 @@ from const.dialects.tn import Network
 from const.jit import dense, joins, sources
 from const.jit.hints import DTYPES
 from const.jit.kernels import CompiledKernel, laid_out
+from const.jit.sources import Promise
 from const.native import blas
 from const.native.threads import count
 from const.storage.arrays import Array
 from const.storage.formats import Packed
+from const.storage.modes import merged_shape
 from const.storage.sparse import Operand, Sparse
 
 Shape = tuple[int, ...]
+Traits = tuple[tuple[int, str, str], ...]  # each the place of an operand, and an attribute that its declaration gets
 THREADED_BLAS = 1 << 15  # multiplications, below which BLAS keeps to one thread by itself
 
 
@@ -74,7 +77,7 @@ class StepProgram:
         self.shaping, self._compiled = Shaping(cut, places), lru_cache(64)(self._compile)
         numbers: dict[Network, int] = {}
         self._kernel_of = [numbers.setdefault(unit.kernel, len(numbers)) if unit.kernel else -1 for unit in self.units]
-        self.kernels = [*numbers]
+        self.kernels = [sources.with_merged_modes(kernel) if schedule == "auto" else kernel for kernel in numbers]
         self._worth_fixing = lru_cache(None)(lambda n: sources.worth_fixing(self.kernels[n], schedule))
 
     @cached_property
@@ -84,16 +87,22 @@ class StepProgram:
 
     def fixed(self, unit: int, shapes: Mapping[str, Shape]) -> tuple[tuple[Mode, int], ...]:
         """The extents that a unit's kernel has compiled in."""
-        names, modes = self.units[unit].names, self._worth_fixing(self._kernel_of[unit])
-        return tuple([(mode, shapes[names[mode.tensor]][mode.number]) for mode in modes])
+        number, names = self._kernel_of[unit], self.units[unit].names
 
-    def kernel(self, unit: int, shapes: Mapping[str, Shape]) -> CompiledKernel:
-        return self._compiled(self._kernel_of[unit], self.fixed(unit, shapes))
+        def extent(tensor: str, mode: int) -> int:
+            return merged_shape(shapes[names[tensor]], self.kernels[number].tensors[tensor].given_modes)[mode]
 
-    def _compile(self, number: int, fixed: tuple[tuple[Mode, int], ...]) -> CompiledKernel:
+        return tuple([(mode, extent(*mode)) for mode in self._worth_fixing(number)])
+
+    def kernel(self, unit: int, shapes: Mapping[str, Shape], traits: Traits) -> CompiledKernel:
+        places = ((name, self.places.get(outer)) for name, outer in self.units[unit].names.items())
+        promises = tuple((name, key, value) for name, place in places for n, key, value in traits if n == place)
+        return self._compiled(self._kernel_of[unit], self.fixed(unit, shapes), promises)
+
+    def _compile(self, number: int, fixed: tuple[tuple[Mode, int], ...], promises: Sequence[Promise]) -> CompiledKernel:
         network = self.kernels[number]
         places = {tensor.name: n for n, tensor in enumerate(network.inputs)}
-        return CompiledKernel(sources.source(network, self.schedule, fixed, bare=True), places)
+        return CompiledKernel(sources.source(network, self.schedule, fixed, True, promises), places)
 
 
 def _unit(network: Network, statements: list[Assign]) -> Unit:
@@ -106,20 +115,27 @@ def _unit(network: Network, statements: list[Assign]) -> Unit:
 class Stages:
     """A program for exact shapes. `layouts` has the order in memory of dense inputs that are not as declared."""
 
-    def __init__(self, program: StepProgram, shapes: Mapping[str, Shape], layouts: Mapping[str, Sequence[int]]) -> None:
+    def __init__(
+        self,
+        program: StepProgram,
+        shapes: Mapping[str, Shape],
+        layouts: Mapping[str, Sequence[int]],
+        traits: Traits = (),
+    ) -> None:
         self.program, self.shapes, self.dtype = program, shapes, DTYPES[program.cut.result.value_type]
         self.stages, self._slots, self._dense_slots = list[Stage](), dict(program.places), dict[str, int]()
         self._operands, self._layouts, self._uses_blas = max(program.places.values()) + 1, dict(layouts), False
         for n, unit in enumerate(program.units):
             target = unit.statements[-1].target.tensor
             if unit.kernel:
-                self._slots[target] = self._add_kernel(unit, program.kernel(n, shapes))
+                self._slots[target] = self._add_kernel(unit, kernel := program.kernel(n, shapes, traits))
             else:
                 self._slots[target] = self._add_statement(unit.statements[0], unit.reads)
         last = {slot: n for n, stage in enumerate(self.stages) for slot in stage.reads}
         self._done = [[slot for slot in stage.reads if last[slot] == n] for n, stage in enumerate(self.stages)]
         self.ends_in_a_kernel = program.units[-1].kernel is not None
         self._is_one_kernel = self.ends_in_a_kernel and len(self.stages) == 1
+        self.checks = self._is_one_kernel and kernel.checks  # the indices of an operand that is unchecked
 
     def __call__(self, operands: Sequence[Operand], threads: int | None, out: Array | None = None) -> Operand:
         """The result may or may not be `out`."""
@@ -149,7 +165,7 @@ class Stages:
     def _add_kernel(self, unit: Unit, kernel: CompiledKernel) -> int:
         target = unit.statements[-1].target.tensor
         if kernel.is_dense:
-            self._layouts[target] = kernel.format.layout
+            self._layouts[target] = kernel.layout
         slot = self._add(partial(kernel, self.shapes[target]), [self._slots[name] for name in unit.reads])
         return slot if kernel.format.dtype == self.dtype else self._add(partial(_narrowed, self.dtype), [slot])
 

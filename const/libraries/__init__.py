@@ -70,6 +70,13 @@ def adopt(x: Any, name: str, indices: Sequence[str] = (), dtype: np.dtype[Any] |
     return data if dtype is None else _converted(data, dtype)
 
 
+def unchecked(x: Any) -> Sparse | None:
+    """A large CSR or CSC matrix as it lies. Its indices may be out of order, repeated or corrupt."""
+    kind: Any = type(x)
+    packed = scipy.unchecked(x) if _library(kind) is scipy else None
+    return Sparse(packed) if packed else None
+
+
 def _check_values(values: Array, name: str, rounds: bool) -> None:
     try:
         value_type(values.dtype)

@@ -52,23 +52,33 @@ def adopt(x: Any, name: str) -> Coo | Packed | Tiled:
     return Coo(coo.shape, coo.coords, coo.data)
 
 
+def unchecked(x: Any) -> Packed | None:
+    """Values of a type that kernels lack take a pass anyway, and repeated booleans would count twice."""
+    is_worth = x.format in ("csr", "csc") and x.data.size > FEW and x.data.dtype.char in "fdFDilq"
+    packed = _as_it_lies(x, (0, 1) if x.format == "csr" else (1, 0)) if is_worth else None
+    return packed if packed and x.indptr.item(0) == 0 else None
+
+
+def _as_it_lies(x: Any, layout: tuple[int, int]) -> Packed | None:
+    """None unless its arrays have the types and lengths that C takes. What they hold is not looked at."""
+    shape, pos, crd, values, index = x.shape, x.indptr, x.indices, x.data, x.indices.dtype
+    if not (len(shape) == 2 and is_held_exactly(values.dtype) and index == pos.dtype and index in (INT32, INT64)):
+        return None
+    if pos.shape != (shape[layout[0]] + 1,) or not crd.shape == values.shape == (pos.item(-1),):
+        return None
+    format = Format(layout, _CSR, value_type(values.dtype), index)
+    pos, crd = contiguous(pos, index), contiguous(crd, index)
+    return Packed(shape, format, (None, pos), (None, crd), contiguous(values, format.dtype))
+
+
 def _from_compressed(x: Any, layout: tuple[int, int], name: str) -> Coo | Packed:
     """SciPy's own flags are not to be trusted, since its arrays can be changed behind its back."""
-    shape, pos, crd, values = x.shape, x.indptr, x.indices, x.data
+    shape, crd, values = x.shape, x.indices, x.data
     rows = shape[layout[0]] if len(shape) == 2 else 1
-    index = crd.dtype
-    if (
-        len(shape) == 2
-        and is_held_exactly(values.dtype)
-        and index == pos.dtype
-        and index in (INT32, INT64)
-        and pos.shape == (rows + 1,)
-        and crd.shape == values.shape == (pos.item(rows),)
-    ):
-        pos, crd = contiguous(pos, index), contiguous(crd, index)
-        if survey.is_canonical(pos, crd, shape[layout[1]]):
-            format = Format(layout, _CSR, value_type(values.dtype), index)
-            return Packed(shape, format, (None, pos), (None, crd), contiguous(values, format.dtype))
+    packed: Any = _as_it_lies(x, layout)
+    if packed and survey.is_canonical(packed.pos[1], packed.crd[1], shape[layout[1]]):
+        found: Packed = packed
+        return found
     major = _rows_of_entries(x, rows, name)
     coords = (major, crd[: len(major)])
     return Coo(shape, (coords[layout[0]], coords[layout[1]])[-len(shape) :], values[: len(major)])

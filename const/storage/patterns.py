@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -14,7 +15,7 @@ from const.storage.arrays import Array, contiguous, index_type, value_type
 from const.storage.columns import keys
 from const.storage.formats import Coo, Format, Packed
 from const.storage.lookup import Lookup
-from const.storage.sparse import Sparse, nonzero, with_block_mode
+from const.storage.sparse import Sparse, nonzero
 from const.storage.statistics import Modes, Structure
 
 
@@ -143,13 +144,17 @@ class Deferred(Sparse):
         numbered, index = self.figured.lookup(modes)
         return replace(numbered, values=self.values()[numbered.values - 1]), index
 
-    def in_blocks(self, mode: int, size: int) -> Sparse:
-        """The new mode comes last, so the entries keep their order."""
+    def with_coordinates(self, key: object, change: Callable[[Coo], Coo]) -> Sparse:
+        """The new coordinates are a pattern too, which is kept with this one's, so only the values are moved."""
         memo = self.valued.pattern.memo
-        if (mode, size) not in memo:
-            coo = with_block_mode(self.stored(), mode, size)
-            memo[mode, size] = Pattern(coo.shape, coo.coords)
-        return self.converted((mode, size), lambda _: Valued(memo[mode, size], self.values(), self.absent))
+        if key not in memo:
+            coo = change(self.stored())
+            numbers = keys(coo.coords, coo.shape, len(coo.values))
+            order = None if (numbers[1:] > numbers[:-1]).all() else numbers.argsort()
+            memo[key] = Pattern(coo.shape, coo.coords if order is None else tuple(c[order] for c in coo.coords)), order
+        pattern, order = memo[key]
+        values = self.values()
+        return self.converted(key, lambda _: Valued(pattern, values if order is None else values[order], self.absent))
 
 
 class Valued(Deferred):

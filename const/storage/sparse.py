@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from const.dialects.levels import COMPRESSED, DENSE
+from const.dialects.notation import EQUAL, ONES
 from const.storage import blocks, packing, survey
 from const.storage.arrays import INT32, INT64, Array, contiguous, index_type, value_type
 from const.storage.blocks import Blocks
@@ -18,7 +19,8 @@ from const.storage.columns import FEW, keys
 from const.storage.formats import Coo, Format, Packed
 from const.storage.lookup import Lookup
 from const.storage.memory import allocate, within_memory
-from const.storage.statistics import Modes, Statistics, Structure, measure, skew, square
+from const.storage.modes import with_block_mode, with_merged_modes
+from const.storage.statistics import Modes, Statistics, Structure, even, measure, skew, square
 
 _serials = itertools.count(1)
 
@@ -200,13 +202,35 @@ class Sparse:
             self._lookups[modes] = coo, index
         return self._lookups[modes]
 
-    def in_blocks(self, mode: int, size: int) -> Sparse:
-        """The tensor as --tile wants it. It is kept, like a layout."""
+    def in_blocks(self, mode: int, size: int, lengths: int) -> Sparse:
+        """The tensor as --tile or --sort-fibers wants it. It is kept, like a layout."""
+        key = (mode, size, lengths)
+        return self.with_coordinates(key, lambda coo: with_block_mode(coo, mode, size, lengths))
 
-        def convert(tensor: Sparse) -> Sparse:
-            return Sparse(with_block_mode(_listed(tensor.source), mode, size), tensor.padded, tensor.boolean)
+    def merged(self, modes: tuple[Modes, ...]) -> Sparse:
+        """The tensor as --merge-modes wants it. It is kept too."""
+        return self.with_coordinates(("merged", modes), lambda coo: with_merged_modes(coo, modes))
 
-        return self.converted((mode, size), convert)
+    def with_coordinates(self, key: object, change: Callable[[Coo], Coo]) -> Sparse:
+        return self.converted(key, lambda x: Sparse(change(_listed(x.source)), x.padded, x.boolean))
+
+    @property
+    def uniform(self) -> str | None:
+        """ONES or EQUAL, if all its entries are. One that is small, or has new values for a pattern, does not tell."""
+        if "uniform" not in self.memo:
+            is_worth = self.figured is self and self.stored_entries > 4 * FEW
+            # Duplicates may add up to other values, but finding them takes a sort.
+            value = is_worth and _only_value(self.source.values) and _only_value(self._in_any_layout().values)
+            self.memo["uniform"] = (ONES if value == 1 else EQUAL) if value else None
+        found: str | None = self.memo["uniform"]
+        return found
+
+    @property
+    def even(self) -> Modes | None:
+        if "even" not in (own := self.figured).memo:
+            own.memo["even"] = even(own.source, own.statistics.stored)
+        found: Modes | None = own.memo["even"]
+        return found
 
     def structure(self, thorough: bool) -> Structure:
         """With `thorough`, a matrix is packed to find how it clusters and whether it is symmetric."""
@@ -225,7 +249,7 @@ class Sparse:
     def inherit(self, other: Sparse) -> None:
         """Takes over the figures that are known of a tensor with the same coordinates, and so shares its plans."""
         self._statistics, self.memo["serial"] = other._statistics, other.serial
-        self.memo |= {key: other.memo[key] for key in ("blocks", "seems blocked") if key in other.memo}
+        self.memo |= {key: other.memo[key] for key in ("blocks", "seems blocked", "even") if key in other.memo}
         self._structures = {key: found._replace(symmetric=None) for key, found in other._structures.items()}
 
     def resized(self, shape: Modes) -> Sparse:
@@ -297,10 +321,9 @@ def from_array(x: Array) -> Sparse:
     return Sparse(Packed(x.shape, format, (pos, *below), (crd, *below), x.transpose(layout).ravel()), padded=True)
 
 
-@within_memory
-def with_block_mode(coo: Coo, mode: int, size: int) -> Coo:
-    """With one more mode at the end: the block of `size` coordinates that an entry's coordinate in `mode` lies in."""
-    return Coo((*coo.shape, coo.shape[mode] // size + 1), (*coo.coords, coo.coords[mode] // size), coo.values)
+def _only_value(values: Array) -> Any:
+    """That which they all are, or else 0."""
+    return values[0] if (values[:64] == values[0]).all() and (values == values[0]).all() else 0
 
 
 def without(result: Sparse | Array, absent: float) -> Sparse:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import math
-from collections import Counter
 from itertools import combinations
 from typing import NamedTuple
 
@@ -20,6 +19,7 @@ Modes = tuple[int, ...]
 _SAMPLE = 127  # entries that tell whether one slice has a good share of them all
 _STRIDE = 1 << 13  # at most, between sampled entries in single precision, where a hub's sum would stall
 _LARGE_SAMPLE = 8192  # entries among which those of one slice meet often enough to tell its skew
+_RUN = 2048  # neighbouring entries, among whose rows it shows whether they are of one length
 _PATHS = 1 << 18  # of two steps, which tell how a matrix clusters
 _SLIGHT = 1024  # with fewer entries than this, no figure but their number would change a plan's time
 
@@ -33,11 +33,12 @@ class Statistics(NamedTuple):
 
 
 class Structure(NamedTuple):
-    """What matters only where sparse operands meet. The fields are the attributes of a declaration."""
+    """What only a closer look tells. The fields are the attributes of a declaration."""
 
     skew: Modes | None = None
     square: Modes | None = None
     symmetric: Modes | None = None
+    even: Modes | None = None
 
 
 def measure(source: Coo | Packed) -> Statistics:
@@ -75,22 +76,47 @@ def _heaviest(source: Coo | Packed) -> Modes | None:
         return None
     size = max(_SAMPLE, nnz // _STRIDE | 1) if source.values.dtype.char in "fF" else _SAMPLE
     columns = sample(source, np.arange(size) * nnz // size)
-    counts = [max(Counter(column.tolist()).values()) for column in columns]
+    counts = [int(_counts(column).max()) for column in columns]
     shares = tuple(count * nnz // size if count > _SAMPLE // 8 else 0 for count in counts)
     return shares if any(shares) else None
+
+
+def even(source: Coo | Packed, stored: Modes | None) -> Modes | None:
+    """The outer mode of a large sorted matrix, if in a few runs of its rows most are as long as the one before."""
+    if not stored or len(source.shape) != 2 or (nnz := len(source.values)) < 1 << 15:
+        return None
+    at = (np.arange(8)[:, None] * (nnz // 8) + np.arange(_RUN)).ravel()
+    lengths = np.diff(starts(sample(source, at)[stored[0]]).nonzero()[0])
+    return stored[:1] if np.count_nonzero(lengths[1:] == lengths[:-1]) > 0.75 * len(lengths) else None
 
 
 def skew(source: Coo | Packed) -> Modes | None:
     """For each mode, the size of an entry's own slice over the mean size, from how often sampled entries share one."""
     nnz = len(source.values)
-    at = np.unique(np.random.default_rng(0).integers(0, nnz, _LARGE_SAMPLE))
+    at = (_fractions() * nnz).astype(INT64)
+    at = at[starts(at)]
     found = []
     for column, extent in zip(sample(source, at), source.shape):
-        counts = np.unique(column, return_counts=True)[1]
+        counts = _counts(column)
         pairs = int(counts @ (counts - 1))
         own = 1 + (nnz - 1) * pairs / (len(at) * (len(at) - 1))
         found.append(max(round(own * min(extent, nnz) / nnz), 1) if pairs >= 32 else 1)  # fewer are mere noise
     return tuple(found) if max(found) > 1 else None
+
+
+@functools.cache
+def _fractions() -> Array:
+    return np.sort(np.random.default_rng(0).random(_LARGE_SAMPLE))
+
+
+def _counts(column: Array) -> Array:
+    """How often each coordinate occurs. It takes a fraction of the time of `numpy.unique`."""
+    ordered = np.sort(column)
+    ends = np.ones(len(column) + 1, bool)
+    np.not_equal(ordered[1:], ordered[:-1], out=ends[1:-1])
+    places = ends.nonzero()[0]
+    counts: Array = places[1:] - places[:-1]
+    return counts
 
 
 def square(csr: Packed, back: Packed) -> Modes | None:

@@ -28,6 +28,7 @@ COMMON = (
             "sooner(i64, i64) i64 pure",
             "later(i64, i64) i64 pure",
             "times(i64, i64) i64 pure",
+            "RARELY(i64) i32 pure",
             "AT_MOST(i64, i64) i64 const",
             "AT_LEAST(i64, i64) i64 const",
             *(f"{name} i64 const" for name in ("OUT_OF_MEMORY", "BAD_SHAPE", "VALUE_BYTES")),

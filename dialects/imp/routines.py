@@ -32,7 +32,8 @@ def named_type(text: str) -> Type:
 @cache
 def libraries() -> tuple[CLibrary, ...]:
     """Each after those that it needs."""
-    return (*COMMON, *(library for level in levels.every().values() for library in level.libraries))
+    own = {library.name: library for level in levels.every().values() for library in level.libraries}
+    return (*COMMON, *own.values())
 
 
 @cache

@@ -7,6 +7,7 @@ capable of, as in TACO.
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 from const.dialects import imp
@@ -119,6 +120,7 @@ class Level(Catalogued):
     # Draining a tracked level.
 
     is_roomy = False  # whether it has values for every coordinate. A drain then clears those that it reads.
+    most_cells = math.inf  # that it has room for. The planner offers one with a limit only where extents are known.
 
     def sort(self, tensor: Stored, count: str) -> imp.Block:
         """Puts the entries in order, and declares `count` as their number."""

@@ -11,31 +11,29 @@ MARK = 1.0  # nanoseconds to set the bits of an entry, each time that it is writ
 UNMARK = 2.5  # to find them again, once for each entry
 
 
+def routines(name: str, needs: tuple[str, ...]) -> CLibrary:
+    signatures = (
+        f"{name}_new(i64, i64) {name}",
+        f"{name}_free(*{name}) void",
+        f"{name}_insert(*{name}, i64) i64",
+        f"{name}_sort(*{name}) i64",
+    )
+    return CLibrary(name, signatures, needs, {name: {"vals": "*value", "sorted": "*i64"}})
+
+
 class Marked(Level):
     name, ordered, is_roomy, may_fail = "marked", False, True, False
-    libraries: tuple[CLibrary, ...] = (
-        CLibrary(
-            "marked",
-            (
-                "marked_new(i64, i64) marked",
-                "marked_free(*marked) void",
-                "marked_insert(*marked, i64) i64",
-                "marked_sort(*marked) i64",
-            ),
-            ("allocate", "zeroed", "sooner", "clear_cells"),
-            {"marked": {"vals": "*value", "sorted": "*i64"}},
-        ),
-    )
+    libraries: tuple[CLibrary, ...] = (routines(name, ("allocate", "zeroed", "sooner", "clear_cells")),)
 
     def create(self, tensor: Stored) -> Block:
-        new = call("marked_new", tensor.cells(0, tensor.depth), tensor.cells(tensor.depth))
-        return (Let(tensor.named("set").name, "marked", new, VAR),)
+        new = call(f"{self.name}_new", tensor.cells(0, tensor.depth), tensor.cells(tensor.depth))
+        return (Let(tensor.named("set").name, self.name, new, VAR),)
 
     def values(self, tensor: Stored) -> Expression:
         return Field(tensor.named("set"), "vals")
 
     def release(self, tensor: Stored) -> Block:
-        return (Do(call("marked_free", tensor.named("set").address)),)
+        return (Do(call(f"{self.name}_free", tensor.named("set").address)),)
 
     def cell(self, tensor: Stored, coordinates: tuple[Expression, ...]) -> Expression:
         number: Expression = ZERO
@@ -44,10 +42,12 @@ class Marked(Level):
         return number
 
     def add(self, tensor: Stored, coordinates: tuple[Expression, ...], at: str) -> Block:
-        return (Let(at, INDEX, call("marked_insert", tensor.named("set").address, self.cell(tensor, coordinates))),)
+        return (
+            Let(at, INDEX, call(f"{self.name}_insert", tensor.named("set").address, self.cell(tensor, coordinates))),
+        )
 
     def sort(self, tensor: Stored, count: str) -> Block:
-        return (Let(count, INDEX, call("marked_sort", tensor.named("set").address)),)
+        return (Let(count, INDEX, call(f"{self.name}_sort", tensor.named("set").address)),)
 
     def entry(self, tensor: Stored, number: Expression) -> Expression:
         return Field(tensor.named("set"), "sorted")[number]

@@ -9,7 +9,7 @@ from const.dialects.imp.routines import libraries, routines, with_needs
 from const.dialects.imp.walks import parts_in, walk
 
 LONG = 16  # statements, past which a kernel without vectors is compiled with less effort
-PACKING = ("allocate", "zeroed")  # what the functions that pack operands call
+PACKING = ("allocate", "zeroed", "sooner")  # what the functions that pack operands call
 
 
 def support(kernel: ImpKernel, bare: bool) -> dict[str, object]:

@@ -67,16 +67,18 @@ def drain(site: Site, step: ir.Drain, lowered: Callable[[Site], imp.Block]) -> i
     level, tensor, at = site.level(ref), site.tensors[ref.tensor], site.cursor(ref)
     number, count = Variable(f"{at.name}_next"), Variable(f"{at.name}_count")
     before: imp.Block = ()
-    if len(tensor.strides) == tensor.depth:
-        emptying: imp.Block = (Store(inside.element(ref), site.zero),)
+    if site.uniform(ref.tensor):
+        emptying: imp.Block = ()
+    elif len(tensor.strides) == tensor.depth:
+        emptying = (Store(inside.element(ref), site.zero),)
     else:
         emptying = (Do(call("clear_cells", inside.address(ref), tensor.cells(tensor.depth))),)
     match step.body:
         case (ir.Compress(_, source) as row,) if source.prefix(-1) == ref:
             body, emptying = compress(inside, row, clears=True), ()  # while the row is at hand
-        case (ir.Append(target), copy) if _moves_a_fiber(site, ref, target, copy):
+        case (ir.Append(target), *copy) if _moves_a_fiber(site, ref, target, copy):
             before, body = _whole_fiber(inside, target, count, number)
-            body += (Store(site.values(target.tensor)[site.cursor(target)], inside.element(ref)),)
+            body += (Store(site.values(target.tensor)[site.cursor(target)], inside.element(ref)),) if copy else ()
         case _:
             body = lowered(site)
     coordinates = (Let(site.index(i).name, INDEX, x) for i, x in zip(ref.indices, level.coordinates(tensor, at)))
@@ -85,11 +87,11 @@ def drain(site: Site, step: ir.Drain, lowered: Callable[[Site], imp.Block]) -> i
     return (Group((*level.sort(tensor, count.name), *before, loop, *level.forget(tensor))),)
 
 
-def _moves_a_fiber(site: Site, source: Ref, target: Ref, copy: ir.Step) -> bool:
+def _moves_a_fiber(site: Site, source: Ref, target: Ref, copy: list[ir.Step]) -> bool:
     """Whether a drain only copies its scalars to one fiber, which can then be given its room at once."""
     has_scalars = site.kernel.tensors[source.tensor].order == 1
     is_one_fiber = target.indices[-1:] == source.indices and source.indices[0] not in target.indices[:-1]
-    return has_scalars and is_one_fiber and copy == ir.Update(target, Term((source,)), adds=False)
+    return has_scalars and is_one_fiber and copy in ([], [ir.Update(target, Term((source,)), adds=False)])
 
 
 def _whole_fiber(site: Site, target: Ref, count: Variable, number: Variable) -> tuple[imp.Block, imp.Block]:

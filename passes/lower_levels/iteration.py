@@ -8,6 +8,7 @@ from const.dialects import imp, limits
 from const.dialects import loop as ir
 from const.dialects.conditions import TRUE, Condition, Join, Meet
 from const.dialects.imp import VAR, Branch, Directive, Do, Group, Let, Loop, Store, While, directives
+from const.dialects.imp.directives import without
 from const.dialects.imp.expressions import (
     FLAG,
     INDEX,
@@ -31,9 +32,10 @@ from const.dialects.notation import VALUE_BYTES, Ref
 from const.passes.lower_levels.naming import Site
 
 LONGEST_UNROLLED = 512  # values in a row whose vectors are all written out
-UNROLLING = Number(4)
+UNROLLING = JAMMING = Number(4)
 GALLOP = 8  # a fiber this many times longer than another is searched, not walked
 RUN = 64  # coordinates that a probe looks up before it visits those that it found
+SHORT = 16  # coordinates, which are not worth collecting first
 RESUMING = 4  # fibers ahead, whose place in the next window is prefetched
 
 
@@ -66,6 +68,9 @@ def loop(site: Site, step: ir.For, body: imp.Block) -> imp.Block:
     first, last = ZERO, site.size(step.index)
     walks = [Cursor(site.level(ref), site.fiber(ref), site.cursor(ref)) for ref in walked]
     asked = (Directive(directives.UNROLL, (UNROLLING,)),) if ir.UNROLL in step.strategies else ()
+    if ir.JAM in step.strategies:  # Its row is too long to be written out so many times.
+        asked = (Directive(directives.JAM, (JAMMING,)),)
+        body = tuple(without(each, directives.UNROLLED) if isinstance(each, Loop) else each for each in body)
     if step.split:
         first, last = site.beside(step.index, "from"), site.beside(step.index, "to")
         walks = [_between(cursor, first, last) for cursor in walks]
@@ -79,7 +84,8 @@ def loop(site: Site, step: ir.For, body: imp.Block) -> imp.Block:
         _, fiber, at = walks[0]
         return (Loop(at.name, fiber.begin, fiber.end, (Let(x.name, INDEX, walks[0].coordinate(at)), *body), asked),)
     if ir.PROBE in step.strategies:
-        return (Group(_probe(site, walked[0], walks[0], walks[1], body, asked)),)
+        is_innermost = not any(isinstance(each, ir.For | ir.Drain) for each in ir.walk(step.body))
+        return (Group(_probe(site, walked[0], walks[0], walks[1], body, asked, is_innermost)),)
     if step.domain == Meet(tuple(walked)):
         return (Group(_intersection(x, walks, body, gallops=ir.GALLOP in step.strategies)),)
     return (Group(_merge(site, step, walks, first, last, body)),)
@@ -162,11 +168,12 @@ def _table(site: Site, ref: Ref, cells: Expression) -> Variable:
 
 
 def _probe(
-    site: Site, ref: Ref, held: Cursor, other: Cursor, body: imp.Block, asked: tuple[Directive, ...]
+    site: Site, ref: Ref, held: Cursor, other: Cursor, body: imp.Block, asked: tuple[Directive, ...], is_innermost: bool
 ) -> imp.Block:
     """An intersection, by a table that has the position of each coordinate in the fiber that is `held`.
 
     Whether a coordinate is listed is a coin toss, so a run of hits is collected without a branch, and then visited.
+    In an innermost loop, a short fiber does not repay that, and its hits are visited as they come.
     """
     x, size = site.index(ref.indices[-1]), site.size(ref.indices[-1])
     table, begin, at = _table(site, ref, size), held.named("begin"), held.named("each")
@@ -210,14 +217,16 @@ def _probe(
         Branch(~gallops, looking_up, searching),
         Loop(hit.name, ZERO, count, (*visit, *body), asked),
     )
+    in_runs = Let(gallops.name, FLAG, other.end - first > length * (2 * GALLOP)), While(following < other.end, run)
+    found = Let(other.at.name, INDEX, each), *visit[1:], *body
+    at_once = Loop(each.name, first, other.end, (Branch(is_listed, found),))
     return (
         *held.start(held.named("next")),
         *other.start(following),
         Let(begin.name, INDEX, held.named("next")),
         Let(first.name, INDEX, following),
         Branch((begin < held.end) & table[size].differs(stamp), (listing, Store(table[size], stamp))),
-        Let(gallops.name, FLAG, other.end - first > length * (2 * GALLOP)),
-        While(following < other.end, run),
+        *((Branch(other.end - first <= SHORT, (at_once,), in_runs),) if is_innermost else in_runs),
     )
 
 

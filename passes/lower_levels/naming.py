@@ -9,13 +9,13 @@ from const.dialects import imp
 from const.dialects import loop as ir
 from const.dialects.conditions import TRUE, Condition, Meet
 from const.dialects.extents import Dimension
-from const.dialects.imp.expressions import ONE, ZERO, Expression, Number, Variable, chained, choice
+from const.dialects.imp.expressions import ONE, VALUE, ZERO, Cast, Expression, Number, Variable, chained, choice
 from const.dialects.imp.module import Function
 from const.dialects.imp.routines import routines
 from const.dialects.levels import DENSE, Level
 from const.dialects.levels.base import Fiber, Stored
 from const.dialects.loop_scope import Scope, anchor, is_local
-from const.dialects.notation import VALUE_BYTES, Assign, Declaration, Ref, fresh
+from const.dialects.notation import ONES, VALUE_BYTES, Assign, Declaration, Ref, fresh
 from const.dialects.settings import Machine
 from const.passes.lower_levels.notes import owners
 from const.passes.planning.costs import LINE
@@ -166,7 +166,14 @@ class Site:
         tensor = self.tensors[name]
         return tensor.named("vals") if tensor.is_input else self.holder(name).values(tensor)
 
+    def uniform(self, name: str) -> str | None:
+        """What is promised of all its values, unless a dense level has zeros among them."""
+        tensor = self.kernel.tensors[name]
+        return tensor.uniform if tensor.depth == tensor.order else None
+
     def element(self, ref: Ref) -> Expression:
+        if uniform := self.uniform(ref.tensor):
+            return Cast(VALUE, ONE) if uniform == ONES else self.values(ref.tensor)[0]
         if self.is_scalar(ref.tensor):
             return self.tensors[ref.tensor].variable
         return self.values(ref.tensor)[self.position(ref)]

@@ -7,11 +7,12 @@ from dataclasses import replace
 from const.dialects import imp
 from const.dialects import loop as ir
 from const.dialects.imp import directives
-from const.dialects.imp.expressions import INDEX, ZERO, Number, Variable, call
+from const.dialects.imp.expressions import INDEX, UNSIGNED, ZERO, Cast, Number, Variable, call
 from const.dialects.imp.module import LISTENS
 from const.dialects.imp.walks import ungrouped
-from const.dialects.notation import VALUE_BYTES
+from const.dialects.notation import VALUE_BYTES, Ref
 from const.passes.lower_levels import assembly, batches, iteration, terms, threads
+from const.passes.lower_levels.frame import STATUS
 from const.passes.lower_levels.naming import Site
 from const.passes.lower_levels.notes import owner
 
@@ -38,8 +39,13 @@ def _step(site: Site, step: ir.Step) -> imp.Block:
         case ir.For(index) if ir.VECTOR in step.strategies:
             updates = (each for each in step.body if isinstance(each, ir.Update))
             return iteration.loop(site, step, tuple(s for each in updates for s in terms.update(site, each, index)))
+        case ir.For(index) if ir.ONCE in step.strategies:
+            end = site.naming.unique(f"{site.naming.stems[index]}_found")
+            return *threads.share(site, step), *iteration.loop(site, step, (*body(site), imp.Goto(end))), imp.Label(end)
         case ir.For():
             return *threads.share(site, step), *iteration.loop(site, step, body(site))
+        case ir.Check(ref):
+            return _check(site, ref)
         case ir.Window(index, size):
             first, last = site.beside(index, "from"), site.beside(index, "to")
             inner = imp.Let(last.name, INDEX, first + size), *body(replace(site, window=step))
@@ -75,6 +81,18 @@ def _step(site: Site, step: ir.Step) -> imp.Block:
             return (site.failing(call("interrupted", LISTENS)),)
 
 
+def _check(site: Site, ref: Ref) -> imp.Block:
+    """As unsigned numbers, negative ones are too large as well."""
+    stored, n = site.tensors[ref.tensor], len(ref.indices)
+    if n == len(stored.strides):
+        fault = Cast(UNSIGNED, site.index(ref.indices[-1])) >= Cast(UNSIGNED, stored.strides[-1])
+    else:
+        fiber = site.kernel.tensors[ref.tensor].formats[n].fiber(stored, n, site.position(ref))
+        begin, end, count = (Cast(UNSIGNED, x) for x in (fiber.begin, fiber.end, stored.named(f"count{n}")))
+        fault = (begin > end) | (end > count)
+    return (imp.Branch(call("RARELY", fault), (imp.Store(STATUS, Variable("BAD_SHAPE")), imp.Goto(site.failure))),)
+
+
 def _prefetch(site: Site, step: ir.Prefetch) -> imp.Block:
     """Fetches what this turn reads. --imp-prefetch makes that a later turn."""
     tensor, stored, n = site.kernel.tensors[step.ref.tensor], site.tensors[step.ref.tensor], len(step.ref.indices)
@@ -82,7 +100,7 @@ def _prefetch(site: Site, step: ir.Prefetch) -> imp.Block:
         level = tensor.formats[n]
         fiber = level.fiber(stored, n, site.position(step.ref))
         fetches = [call("prefetch", level.coordinate(fiber, fiber.begin).address)]
-        if n + 1 == tensor.order:
+        if n + 1 == tensor.order and not site.uniform(tensor.name):
             values = site.values(tensor.name) + fiber.begin
             fetches += [call("prefetch", values), call("prefetch", values + SECOND_LINE)]
     else:

@@ -8,7 +8,7 @@ from const.dialects import imp
 from const.dialects.imp.expressions import ONE, VALUE, Cast, Expression, Number, Variable, call, chained, choice
 from const.dialects.loop import Update
 from const.dialects.loop_scope import Access
-from const.dialects.notation import Ref, Term
+from const.dialects.notation import ONES, Ref, Term
 from const.dialects.operators import CONJUGATE
 from const.dialects.semirings import Semiring
 from const.passes.lower_levels.naming import Site
@@ -49,7 +49,7 @@ def _term(site: Site, term: Term, innermost: str | None) -> Expression:
 
 def _factor(site: Site, ref: Ref) -> Expression:
     """In the type that the kernel computes in."""
-    if ref.pattern:
+    if ref.pattern or site.uniform(ref.tensor) == ONES:
         return Cast(VALUE, ONE)
     kernel, tensor, value = site.kernel, site.kernel.tensors[ref.tensor], site.element(ref)
     absent, is_foreign = kernel.settings.ring.absent, Access.of(kernel, ref).is_converted

@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 from const.dialects.conditions import TRUE
 from const.dialects.extents import Dimension
 from const.dialects.levels import REGISTER
-from const.dialects.loop import Block, For, LoopKernel, Nested, Parallel, Step, Update, refs_in, walk, written
-from const.dialects.loop_scope import Scope, anchor
+from const.dialects.loop import JAM, Block, For, LoopKernel, Nested, Parallel, Step, Update, refs_in, walk, written
+from const.dialects.loop_scope import Scope, anchor, can_jam, is_local
 from const.dialects.notation import VALUE_BYTES, Declaration, Ref, fresh
 from const.passes.manager import Pass, Remark
 
@@ -47,6 +47,8 @@ class LoopPass(Pass):
             for new in self.step(edit, old, scope):
                 if isinstance(new, Nested):
                     new = replace(new, body=self.block(edit, new.body, scope.inside(new)))
+                if isinstance(new, For) and JAM in new.strategies and not can_jam(new):  # Its body has changed.
+                    new = replace(new, strategies=new.strategies - {JAM})
                 steps.append(new)
                 scope = scope.after(new)
         return tuple(steps)
@@ -64,6 +66,10 @@ def size(dimensions: Iterable[Dimension]) -> float:
 def fits_registers(fixed: int | None, result: Declaration, room: int = REGISTER_BYTES) -> bool:
     """Whether a row does, if that is its fixed extent."""
     return fixed is not None and fixed * VALUE_BYTES[result.value_type] <= room
+
+
+def is_in_memory(edit: Edit, ref: Ref) -> bool:
+    return ref.tensor not in edit.added and not is_local(edit.kernel, edit.kernel.tensors[ref.tensor])
 
 
 def is_invariant(edit: Edit, ref: Ref, loop: For, scope: Scope) -> bool:

@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 from const.dialects.conditions import TRUE
 from const.dialects.loop import VECTOR, Clear, For, Step, Update
-from const.dialects.loop_scope import Scope, is_local
+from const.dialects.loop_scope import Scope
 from const.dialects.notation import Ref, Term
-from const.passes.optimize.base import REGISTER_BYTES, Edit, LoopPass, fits_registers, is_invariant
+from const.passes.optimize.base import REGISTER_BYTES, Edit, LoopPass, fits_registers, is_in_memory, is_invariant
 from const.passes.optimize.work import turns
 
 REUSED = 3  # turns of the loop, from which a row is worth holding
@@ -25,8 +25,7 @@ class HoistRows(LoopPass):
         before: list[Step] = []
 
         def held(ref: Ref, index: str) -> Ref:
-            in_memory = ref.tensor not in edit.added and not is_local(kernel, kernel.tensors[ref.tensor])
-            if not (in_memory and index in ref.indices and is_invariant(edit, ref, step, scope)):
+            if not (is_in_memory(edit, ref) and index in ref.indices and is_invariant(edit, ref, step, scope)):
                 return ref
             row, at = edit.local(ref, "row", (index,)), ref.at
             load = Update(row, Term((ref.plain,)), adds=False, at=at)

@@ -86,7 +86,7 @@ def _dense(kernel: ir.LoopKernel, nest: ir.For, target: str, least_work: int) ->
 
     best: ir.Parallel | None = None
     for loop, scope in loops:
-        disjoint = kept >= {*scope.indices, loop.index}
+        disjoint = kept >= {kernel.follows.get(index, index) for index in (*scope.indices, loop.index)}
         if not disjoint and limit is not None and limit < (CHEAP_COPIES if best and best.merge == ir.DISJOINT else 2):
             break
         best = region(loop, ir.Split(driver := _driver(kernel, loop, scope)), ir.DISJOINT if disjoint else ir.SUM)

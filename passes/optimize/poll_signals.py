@@ -2,7 +2,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-from const.dialects.loop import Drain, For, LoopKernel, Poll, Step, walk
+from const.dialects.loop import JAM, Drain, For, LoopKernel, Poll, Step, walk
 from const.dialects.loop_scope import Scope
 from const.passes.optimize.base import Edit, LoopPass, size
 
@@ -17,6 +17,8 @@ class PollSignals(LoopPass):
 
     def step(self, edit: Edit, step: Step, scope: Scope) -> list[Step]:
         if not isinstance(step, For | Drain) or Poll() in step.body:
+            return [step]
+        if isinstance(step, For) and JAM in step.strategies:  # It is a single pass too, over the rows that it gathers.
             return [step]
         holds_a_loop = any(_is_long(edit.kernel, inner) for inner in step.body)
         return [replace(step, body=(Poll(at=step.at), *step.body)) if holds_a_loop else step]

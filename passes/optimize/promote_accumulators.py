@@ -3,9 +3,9 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 from const.dialects.loop import VECTOR, Clear, For, If, Step, Update, rewrite
-from const.dialects.loop_scope import Scope, is_local
+from const.dialects.loop_scope import Scope
 from const.dialects.notation import Term
-from const.passes.optimize.base import Edit, LoopPass, fits_registers, reductions, substitute
+from const.passes.optimize.base import Edit, LoopPass, fits_registers, is_in_memory, reductions, substitute
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class PromoteAccumulators(LoopPass):
         after: list[Step] = []
         for nest, row, update in reductions(step, scope):
             target, at = update.target, update.at
-            if target.tensor in edit.added or is_local(kernel, kernel.tensors[target.tensor]):
+            if not is_in_memory(edit, target):
                 continue
             is_vector = isinstance(nest, For) and VECTOR in nest.strategies
             if row and not (is_vector and fits_registers(kernel.fixed.get(kernel.ranges[row[0]]), kernel.result)):

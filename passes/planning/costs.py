@@ -70,6 +70,7 @@ TILE_STEP = 2.0  # to start the sum of a tile
 TILE_BLOCK = 2.0  # for a block of registers to start, and to wait for its last product
 TILE_STORE = 0.8  # for each vector of that tile
 FAR_BYTE = 0.025  # to stream a byte of a whole tensor from memory
+LEAST_BYTE = 0.055  # the same where there is too little arithmetic to hide any of it
 SCALAR_COPY = 0.3  # to move a cell to a tile of another layout
 SEARCH = 5_000_000.0  # to find blocks and list products, however few they are
 RETILE = 40.0  # to find which cell of a tile an entry is, or which entry a cell is

@@ -15,10 +15,11 @@ from const.passes import manager
 from const.passes.binarize import Binarize
 from const.passes.build_cin import BuildCin
 from const.passes.cse import Cse
+from const.passes.merge_modes import MergeModes
 from const.passes.planning.memory import MemoryModel, planned_workspaces
 from const.passes.planning.nests import Plan
 from const.passes.planning.solver import Outcome, solve
-from const.passes.planning.tiles import best_tiling
+from const.passes.planning.tiles import best_tiling, by_length
 from const.passes.templating import template
 
 
@@ -58,7 +59,7 @@ def _slicing(network: Network, objective: str) -> list[str]:
 
 def _kernel(network: Network, objective: str) -> str:
     remarks: list[str] = []
-    binary = manager.run([Binarize(), Cse()], network, remarks.append)
+    binary = manager.run([Binarize(), Cse(), *[MergeModes()] * (objective == "time")], network, remarks.append)
     outcomes = {
         name: solve(network if each == "nary" else binary, each, None, remarks.append)
         for name, each in {"this plan": objective, "unfused": "unfused", "n-ary": "nary"}.items()
@@ -78,7 +79,8 @@ def _kernel(network: Network, objective: str) -> str:
         costs=table(
             [("", "operations", "intermediates", "time"), *((name, *_costs(o)) for name, o in outcomes.items())]
         ),
-        tiling=best_tiling(schedule) if objective == "time" else None,
+        tiling=best_tiling(schedule) or by_length(schedule) if objective == "time" else None,
+        merged=[t for t in binary.declared if t.merged],
         guessed=any(tensor.sparse and tensor.nnz is None for tensor in network.inputs),
         remarks=remarks,
     )

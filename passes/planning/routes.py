@@ -23,6 +23,7 @@ PER_STATEMENT = 0.5  # a factor on that for each statement after the first, sinc
 
 THICK = 8  # rows, columns and terms, from which a product keeps BLAS's registers busy
 REUSED = 64  # multiplications for each cell of an intermediate, from which BLAS gains more than storing it costs
+EMPTIEST_FOR_BLAS = {32: 2.7, 64: 4.0}  # cells for each entry, by the bytes in a vector, from which BLAS gains more
 SCANNING = 16  # how much dearer than storing a cell it is for NumPy to make a sparse entry of it
 MOST_KERNELS = 6  # of different shapes in a large network, besides those that pay for themselves in one call
 FEW_STATEMENTS = 8  # up to these, an estimate of a small time is trusted whatever the operands' sizes
@@ -86,6 +87,8 @@ def _step(sparsity: Sparsity, statement: Assign) -> Step:
     dense = in_blas(sparsity, statement)
     if all(sparsity.is_dense(ref, FEW_CELLS) for ref in entries) and sparsity.is_dense(target, 16 * FEW_CELLS):
         return Step(BLAS, dense, True)
+    if _is_thick(sparsity, statement) and all(_is_crowded(sparsity, ref) for ref in statement.refs):
+        return Step(BLAS, dense, True)
     if not can_join or dense < join + costs.JOIN_CALL:
         return Step(BLAS, dense, False)
     return Step(JOIN, join, False)
@@ -99,6 +102,12 @@ def in_blas(sparsity: Sparsity, statement: Assign, multiplication: float = costs
     cells = [math.prod(sparsity.extents[index] for index in ref.indices) for ref in statement.refs]
     scanning = cells[0] * costs.SCAN * (statement.target.tensor == result.name and result.sparse)
     return sparsity.cells(statement.indices) * each + sum(cells) * costs.TRANSPOSE + scanning
+
+
+def _is_crowded(sparsity: Sparsity, ref: Ref) -> bool:
+    """Whether BLAS on a dense copy beats a kernel on the entries. A Tensor keeps its copy, so that costs nothing."""
+    spare = _is_kept(sparsity, ref) * sparsity.size(ref) * EMPTIEST_FOR_BLAS.get(sparsity.machine.vector, 0)
+    return sparsity.is_dense(ref, spare)
 
 
 def _is_kept(sparsity: Sparsity, ref: Ref) -> bool:

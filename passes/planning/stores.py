@@ -20,6 +20,8 @@ from const.passes.planning.extents import compiled_in
 from const.passes.planning.nests import Nest, Order, Plan, Storage, dense_footprint, dense_lines
 from const.passes.planning.sparsity import Sparsity
 
+MISJUDGED = 16  # how many times its hint an extent may be, and a workspace still have room for it
+
 
 def plans(sparsity: Sparsity, nest: Nest, indices: Order, fused: int, dense: int) -> Iterator[Plan]:
     """The target has the levels `indices`: so many fused ones, then compressed ones, then so many dense ones."""
@@ -55,7 +57,11 @@ def _trackers(sparsity: Sparsity, indices: Order) -> list[Level]:
     """
     has_room = formats.has_room(sparsity, indices, marked=True)
     is_cached = has_room and sparsity.cells(indices) * costs.VALUE <= costs.caches(sparsity.machine)[1].capacity
-    return [level for level in tracked() if (has_room if level.is_roomy else not is_cached)]
+    sizes = [sparsity.hints[index] for index in indices]
+    most = math.prod(math.inf if size is None else size if exact else MISJUDGED * size for size, exact in sizes)
+    return [
+        level for level in tracked() if (has_room if level.is_roomy else not is_cached) and most <= level.most_cells
+    ]
 
 
 def _assembled(sparsity: Sparsity, nest: Nest, indices: Order, storage: Storage) -> Plan:

@@ -19,6 +19,9 @@ from const.passes.planning.sparsity import Sparsity, occupied
 
 FILL = 0.6  # the share of the second-level cache that a block's rows may take
 GAIN = 1.15  # how much faster the estimate must be, since hubs and bands already keep some rows in the cache
+SORTED_ROWS, LENGTHS = 4096, 64  # Rows are sorted within blocks, whose part of the result stays in the cache.
+LONGEST_SORTED = 64  # vector operations in a mean row
+LEAST_SORTED = 1 << 16  # entries. The branches of a smaller matrix are learnt from one call to the next.
 
 
 class Tiling(NamedTuple):
@@ -27,6 +30,7 @@ class Tiling(NamedTuple):
     size: int  # coordinates in a block
     blocks: int
     fibers: list[float]  # for each of the input's levels, its nodes in all blocks together
+    lengths: int = 1  # that the slices of a block are sorted by
 
 
 class Row(NamedTuple):
@@ -43,12 +47,33 @@ def block_size(machine: Machine, row: float) -> int:
 
 
 def best_tiling(schedule: Schedule) -> Tiling | None:
+    ref = _only_input(schedule)
+    return max(_candidates(schedule, ref), key=lambda each: each[0], default=(0.0, None))[1] if ref else None
+
+
+def by_length(schedule: Schedule) -> Tiling | None:
+    """Sorting the rows of a matrix pays if the missed branch at the end of each is a good part of its time."""
+    if not (ref := _only_input(schedule)) or len(ref.indices) != 2:
+        return None
+    tensor, route = schedule.tensors[ref.tensor], route_to_result(schedule, ref.tensor)
+    row = schedule.stored(ref).indices[0]
+    if tensor.even or (tensor.nnz or 0) < LEAST_SORTED or any((s.loops or ())[:1] != (row,) for s in route):
+        return None
+    sparsity = Sparsity(Network(schedule.declared, schedule.statements, settings=schedule.settings))
+    rows, entries = (sparsity.of(ref)[0].count(frozenset(indices)) for indices in ([row], ref.indices))
+    widest = max(sparsity.cells({*statement.indices} - {*ref.indices}) for statement in route)
+    blocks = math.ceil(sparsity.extents[row] / SORTED_ROWS) * LENGTHS
+    if entries / rows * math.ceil(widest / costs.lanes(sparsity.machine)) > LONGEST_SORTED or blocks > entries:
+        return None
+    return Tiling(ref, ref.indices.index(row), SORTED_ROWS, blocks, [rows, entries], LENGTHS)
+
+
+def _only_input(schedule: Schedule) -> Ref | None:
+    """The one sparse input that is free to get another mode, if the result is dense and all extents are known."""
     sparse = [ref for s in schedule.statements for ref in s.operands if _is_free(schedule, ref)]
     if schedule.result.sparse or len(sparse) != 1 or not route_to_result(schedule, sparse[0].tensor):
         return None
-    if any(extent.size is None for tensor in schedule.declared for extent in tensor.shape):
-        return None
-    return max(_candidates(schedule, sparse[0]), key=lambda each: each[0], default=(0.0, None))[1]
+    return None if any(extent.size is None for tensor in schedule.declared for extent in tensor.shape) else sparse[0]
 
 
 def _is_free(schedule: Schedule, ref: Ref) -> bool:

@@ -23,11 +23,12 @@ from const.dialects.imp.expressions import (
     Pointer,
     Variable,
     call,
+    chained,
 )
 from const.dialects.imp.names import Names
-from const.dialects.imp.walks import expressions_of, mentioned, parts_in, substituted, walk, with_blocks
+from const.dialects.imp.walks import expressions_of, mentioned, parts_in, replaced, substituted, walk, with_blocks
 from const.passes.rewrites.base import Fresh, Rewrite, scoped
-from const.passes.rewrites.dependence import Effects
+from const.passes.rewrites.dependence import Effects, accumulation
 
 LANES, REGISTERS = Variable("LANES"), Variable("REGISTERS")
 MOST_TURNS = 8  # in a tile, which is as many sums as it takes to keep the multipliers busy
@@ -55,6 +56,7 @@ class ImpUnrollAndJam(Rewrite):
         whole = call("AT_LEAST", count - (size - LANES + 1), 0) if is_vector and is_constant else count
         if isinstance(count, Number) and count.value > 0 and arguments and not is_vector:
             return _counted(loop, int(count.value), arguments[0], size, first, rest)
+        known = int(arguments[0].value) if arguments and isinstance(arguments[0], Number) and not is_vector else 0
         if not is_constant:
             ending: imp.Block = (replace(loop, start=loop.start + last, directives=()),)
         else:  # an array cannot be empty, so unless it becomes vectors, that of the last tile has room for a whole one
@@ -63,7 +65,7 @@ class ImpUnrollAndJam(Rewrite):
         return (
             Let(size.name, INDEX, _turns(loop, arguments), CONST),
             Let(last.name, INDEX, whole // size * size, CONST if is_constant else imp.LET),
-            Loop(first.name, ZERO, last, _tile(loop, loop.start + first, size, size), step=size),
+            Loop(first.name, ZERO, last, _tile(loop, loop.start + first, size, size, known), step=size),
             *scoped(ending),
         )
 
@@ -91,8 +93,8 @@ def _turns(loop: Loop, asked: tuple[Expression, ...]) -> Expression:
     return asked[0] if asked else call("AT_LEAST", call("AT_MOST", (REGISTERS - 2) // vectors - 1, MOST_TURNS), 1)
 
 
-def _tile(loop: Loop, first: Expression, size: Variable, room: Variable) -> imp.Block:
-    """The loop's body for `size` turns from `first`. Its own variable now counts within the tile."""
+def _tile(loop: Loop, first: Expression, size: Variable, room: Variable, count: int = 0) -> imp.Block:
+    """The loop's body for `size` turns from `first`, which are `count` if that is known. Its variable counts those."""
     turn, effects = Variable(loop.variable), Effects(loop)
     asked = (*(each for each in loop.directives if each.name == VECTORIZE), Directive(UNROLLED))
     varying = {turn.name} | mentioned(*effects.stores)
@@ -117,6 +119,8 @@ def _tile(loop: Loop, first: Expression, size: Variable, room: Variable) -> imp.
                 done += [for_each(imp.Store(cell, statement.value))] if statement.value else []
                 block = substituted(block, {Variable(statement.name): cell})
                 varying.add(statement.name)
+            elif is_shared and count and (summed := _summed_together(statement, turn, count)):
+                done.append(summed)
             elif is_shared and not isinstance(statement, imp.Store) and not directive(statement, UNROLLED, VECTORIZE):
                 done.append(with_blocks(statement, jammed))
             else:
@@ -124,6 +128,23 @@ def _tile(loop: Loop, first: Expression, size: Variable, room: Variable) -> imp.
         return tuple(done)
 
     return jammed(substituted(loop.body, {turn: first + turn}))
+
+
+def _summed_together(statement: imp.Statement, turn: Variable, count: int) -> Loop | None:
+    """If every turn adds to the same row in a vectorized loop, one pass over that row adds all their terms.
+
+    They are summed first, so that only one addition waits for the last pass.
+    """
+    match statement:
+        case Loop(body=(imp.Store(target) as store,)) if directive(statement, VECTORIZE):
+            is_one_row = statement.variable in mentioned(target) and turn.name not in mentioned(target)
+            if is_one_row and (summed := accumulation(store)):
+                terms = (replaced(summed.term, {turn: Number(n)}) for n in range(count))
+                return replace(
+                    statement,
+                    body=(replace(store, value=call(summed.function, target, chained(summed.function, terms))),),
+                )
+    return None
 
 
 def _moving(statement: imp.Statement, index: Expression, varying: set[str]) -> tuple[Expression, Expression] | None:

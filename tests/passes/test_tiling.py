@@ -56,6 +56,29 @@ def test_the_pack_function_adds_the_block(tmp_path):
     assert subprocess.run([tmp_path / "main"]).returncode == 35
 
 
+def test_the_pack_function_sorts_rows_by_length(tmp_path):
+    network = parse("""tensor A : sparse(100000, 100000) nnz(500000)
+        tensor x : dense(100000)
+        tensor R : dense(100000)
+        R(i) = A(i,j) * x(j)""")
+    passes = "solve-fusion{objective=time},sort-fibers,optimize,emit-c"
+    (tmp_path / "main.c").write_text(
+        manager.run(manager.parse_pipeline(passes), network, print)
+        + """
+        int main(void) {
+          static double x[100000] = {1, 2, 3}, r[100000];
+          kernel_A A;
+          const int64_t shape[] = {100000, 100000};
+          if (!kernel_pack_A(&A, shape, 1, (int64_t[]){100000, 0}, (double[]){1})) return 1;
+          kernel_pack_A(&A, shape, 4, (int64_t[]){5, 0, 99999, 2, 5, 1, 7, 2}, (double[]){1, 10, 2, 4});
+          kernel_compute(&(kernel_R){{100000}, r}, &A, &(kernel_x){{100000}, x}, 1);
+          return A.crd[1][0] == 7 && A.crd[1][1] == 5 ? (int)(r[5] + r[7] + r[99999]) : 2;
+        }"""
+    )
+    subprocess.run(["cc", "main.c", "-o", "main"], cwd=tmp_path, check=True)
+    assert subprocess.run([tmp_path / "main"]).returncode == 5 + 12 + 30
+
+
 def test_an_operand_for_one_call_is_not_tiled():
     a = scipy.sparse.random_array((200, 40_000), density=0.1, rng=np.random.default_rng(0))
     b = np.random.default_rng(1).random((40_000, 64))

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from benchmarks.data import graphs, workloads
+from benchmarks.data import graphs, networks, workloads
 from benchmarks.data.graphs import csr
 from benchmarks.data.synthetic import dense, uniform
 from benchmarks.harness.cases import Sparse
@@ -211,20 +211,11 @@ def batched(inputs: Inputs) -> Job:
 # Many tensors
 
 
-def _spelled(terms: Sequence[Sequence[int]], output: Sequence[int] = ()) -> str:
-    """Subscripts for numbered indices, in a run of Unicode letters that is long enough for any of these networks."""
-    *inputs, result = ("".join(chr(0x4E00 + index) for index in term) for term in (*terms, output))
-    return f"{','.join(inputs)}->{result}"
-
-
-def _closed(bonds: Sequence[tuple[Any, Any, int]]) -> Job:
-    """A dense tensor at each vertex of a graph, whose edges come with their extents. The result is about 1."""
-    terms: dict[Any, list[int]] = {}
-    for index, (*ends, _) in enumerate(bonds):
-        for vertex in ends:
-            terms.setdefault(vertex, []).append(index)
-    arrays = [dense(*(bonds[index][2] for index in term), seed=n) for n, term in enumerate(terms.values())]
-    return _against(blas, _spelled(list(terms.values())), [x / x.size**0.5 for x in arrays])
+def _closed(bonds: Sequence[networks.Bond]) -> Job:
+    """A dense tensor at each vertex of a graph. The result is about 1."""
+    terms = networks.terms_of(bonds)
+    arrays = [dense(*(bonds[index][2] for index in term), seed=n) for n, term in enumerate(terms)]
+    return _against(blas, networks.spelled(terms), [x / x.size**0.5 for x in arrays])
 
 
 def mps(inputs: Inputs) -> Job:
@@ -235,9 +226,7 @@ def mps(inputs: Inputs) -> Job:
 
 
 def lattice(inputs: Inputs) -> Job:
-    side = 3 if inputs.quick else 7
-    across = [((x, y - 1), (x, y), 4) for x in range(side) for y in range(1, side)]
-    return _closed(across + [(u[::-1], v[::-1], extent) for u, v, extent in across])
+    return _closed(networks.lattice(3 if inputs.quick else 7, 4))
 
 
 def tree(inputs: Inputs) -> Job:
@@ -247,10 +236,7 @@ def tree(inputs: Inputs) -> Job:
 
 
 def regular(inputs: Inputs) -> Job:
-    """A ring with a random matching, so that each tensor has three indices."""
-    n, rng = 8 if inputs.quick else 60, np.random.default_rng(1)
-    edges = [*itertools.pairwise([*range(n), 0]), *rng.permutation(n).reshape(-1, 2).tolist()]
-    return _closed([(u, v, int(rng.integers(3, 5))) for u, v in edges])
+    return _closed(networks.regular(8 if inputs.quick else 60, 3, 4))
 
 
 def circuit(inputs: Inputs) -> Job:
@@ -266,7 +252,7 @@ def circuit(inputs: Inputs) -> Job:
                 wires[q] = next(fresh)
             terms.append([wires[q] for q in on] + before)
             operands.append(cnot if len(on) == 2 else np.linalg.qr(rng.random((2, 2)) + 1j * rng.random((2, 2)))[0])
-    return _against(blas, _spelled(terms, wires), operands)
+    return _against(blas, networks.spelled(terms, wires), operands)
 
 
 Maker = Callable[[Inputs], Job]

@@ -59,7 +59,7 @@ class TiledPlan:
 
 
 class TiledExecutable:
-    absent, ends_in_a_kernel = 0, False
+    absent, ends_in_a_kernel, checks = 0, False, False
 
     def __init__(self, plan: TiledPlan, shapes: tuple[Shape, ...]) -> None:
         self.plan, self.planned, self._shapes, schedule = plan, plan.entries, shapes, plan.schedule

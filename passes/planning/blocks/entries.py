@@ -30,7 +30,7 @@ def time(sparsity: BlockSparsity, arithmetic: Arithmetic, each: Mapping[str, Wor
     if (denser := _with_dense_inputs(sparsity)) != network:
         other = BlockSparsity(denser)
         computing = min(computing, _computing(other, arithmetic, work.of_statements(other)))
-    return reading + appending + computing
+    return max(reading + appending + computing, reading * costs.LEAST_BYTE / costs.FAR_BYTE)
 
 
 def _with_dense_inputs(sparsity: Sparsity) -> Network:

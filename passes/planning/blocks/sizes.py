@@ -68,7 +68,7 @@ class Estimates:
         )
         # Where either of two dimensions will do, the first gives up its tiles. So each gets a turn at being last.
         orders = choices, dict(reversed(choices.items()))
-        return min((self._descended(dict(start), order) for start in starts for order in orders), key=self.on_tiles)
+        return min((self._descended(dict(start), order) for start in starts for order in orders), key=self._busy)
 
     def _choices(self, dimension: Dimension) -> list[int]:
         extent = dimension.extent.size or 1
@@ -85,7 +85,7 @@ class Estimates:
         while sizes != before:
             before = dict(sizes)
             for dimension, each in choices.items():
-                sizes[dimension] = min([sizes[dimension], *each], key=lambda n: self.on_tiles(sizes | {dimension: n}))
+                sizes[dimension] = min([sizes[dimension], *each], key=lambda n: self._busy(sizes | {dimension: n}))
         return sizes
 
     def _padding(self, ref: Ref, index: str, size: int) -> float:
@@ -132,7 +132,11 @@ class Estimates:
         return min((1 + sizes[self.ranges[index]] / self.sparsity.extents[index]) / 2, 1.0)
 
     def on_tiles(self, sizes: Sizes) -> float:
-        """Nanoseconds for one call."""
+        """Nanoseconds for one call. However fast its products are, it takes as long as reading the inputs does."""
+        given = sum(cells for name, (cells, _) in self.padded(sizes).items() if name not in self.network.producers)
+        return max(self._busy(sizes), given * self.arithmetic.bytes * costs.LEAST_BYTE)
+
+    def _busy(self, sizes: Sizes) -> float:
         network, padded = self.network, self.padded(sizes)
         extents = {index: sizes[dimension] for index, dimension in self.ranges.items()}
         total = costs.SEARCH / self.calls

@@ -211,7 +211,7 @@ def test_allocate_respects_a_control_group(tmp_path, monkeypatch):
     monkeypatch.setattr(machine, "_cgroup_limit_files", lambda: [tmp_path / name for name in ("outer", "inner", "no")])
     monkeypatch.setattr(machine, "memory", machine.memory.__wrapped__)
     assert allocate((1 << 22,), F64, "it").shape == (1 << 22,)
-    with pytest.raises(Error, match=r"needs 1\.0 GiB of memory, and the machine allows 0\.5 GiB"):
+    with pytest.raises(Error, match=r"needs 1\.0 GiB of memory, and the machine allows 512\.0 MiB"):
         allocate((1 << 27,), F64, "it")
 
 

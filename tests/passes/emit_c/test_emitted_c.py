@@ -104,7 +104,9 @@ def operands(module, subscripts, size, rng):
     }
 
 
-@pytest.mark.parametrize("name", ["batched", "vector sum", "vector flush", "vector flush of singles", "summed copies"])
+@pytest.mark.parametrize(
+    "name", ["batched", "vector sum", "vector flush", "vector flush of singles", "summed copies", "jammed"]
+)
 @pytest.mark.parametrize("width", WIDTHS)
 def test_every_vector_width_agrees(width, name, monkeypatch):
     if width not in instruction_sets(""):
