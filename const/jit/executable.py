@@ -18,6 +18,7 @@ from const.jit.kernels import DENSE_RESULT
 from const.jit.sliced import Sliced
 from const.jit.stages import Shape, Stages, StepProgram, Traits
 from const.native import machine
+from const.storage import recycling
 from const.storage.arrays import Array
 from const.storage.memory import OutOfMemory, refusal, require
 from const.storage.sparse import Operand
@@ -69,6 +70,8 @@ class Executable:
 
     def __call__(self, operands: Sequence[Operand], threads: int | None, out: Array | None = None) -> Operand:
         """The result may or may not be `out`. If an intermediate outgrows its estimate, it starts again in slices."""
+        if out is None and self._result_bytes >= recycling.LEAST and isinstance(self._body, Stages):
+            out = self._body.recycled_result()
         runs = 1
         while True:
             try:

@@ -23,6 +23,7 @@ from const.native.threads import count
 from const.storage.arrays import Array
 from const.storage.formats import Packed
 from const.storage.modes import merged_shape
+from const.storage.recycling import recycled
 from const.storage.sparse import Operand, Sparse
 
 Shape = tuple[int, ...]
@@ -148,6 +149,14 @@ class Stages:
             return self._run([*operands[: self._operands]], cores)
         with blas.limited(cores):
             return self._run([*operands[: self._operands]], cores)
+
+    def recycled_result(self) -> Array | None:
+        """An `out` in the memory of an earlier result, if one kernel is all there is to do."""
+        name = self.program.cut.result.name
+        if not self._is_one_kernel or not (layout := self._layouts.get(name)):
+            return None
+        found = recycled([self.shapes[name][mode] for mode in layout], self.dtype)
+        return None if found is None else found.transpose(np.argsort(layout))
 
     def _run(self, values: list[Any], threads: int) -> Operand:
         with np.errstate(all="ignore"):  # a kernel is silent about infinities too
