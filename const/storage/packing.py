@@ -214,8 +214,9 @@ def _assemble(shape: tuple[int, ...], format: Format, tree: list[Level], values:
                 lengths = _spread(np.diff(pos), places + 1, size + 1)
                 pos = np.cumsum(lengths, out=lengths)
             all_pos[level], all_crd[level], size, places = pos, crd, len(crd), None
+        elif len(crd) == size * (extent := shape[format.layout[level]]):  # Every coordinate is there already.
+            size, places = len(crd), None
         else:
-            extent = shape[format.layout[level]]
             parents = np.arange(size) if places is None else places
             size, places = size * extent, np.repeat(parents * extent, np.diff(pos)) + crd
     return _typed(shape, format, all_pos, all_crd, values if places is None else _spread(values, places, size))

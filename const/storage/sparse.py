@@ -235,7 +235,12 @@ class Sparse:
     def structure(self, thorough: bool) -> Structure:
         """With `thorough`, a matrix is packed to find how it clusters and whether it is symmetric."""
         if thorough not in self._structures:
-            found, count = Structure(skew(self.source)), self.stored_entries
+            source, count = self.source, self.stored_entries
+            is_csr = isinstance(source, Packed) and source.format[:2] == ((0, 1), (DENSE, COMPRESSED))
+            if isinstance(source, Packed) and is_csr and not thorough and self.shape[0] == self.shape[1]:
+                if banded := square(source, source, thorough=False):  # Its rows are alike, so it has no skew.
+                    return self._structures.setdefault(thorough, Structure(square=banded))
+            found = Structure(skew(source))
             if thorough and self.ndim == 2 and max(self.shape) <= 4 * count and index_type(4 * count) == INT32:
                 is_square = self.shape[0] == self.shape[1]
                 by_rows = Format((0, 1), (DENSE, COMPRESSED), self.dtype, INT32)

@@ -119,30 +119,41 @@ def _counts(column: Array) -> Array:
     return counts
 
 
-def square(csr: Packed, back: Packed) -> Modes | None:
+def square(csr: Packed, back: Packed, thorough: bool = True) -> Modes | None:
     """The paths of two steps in a matrix, their distinct ends and those that close, from a sample of rows.
 
     The second step is taken in `back`: the matrix itself if it is square, and else its transpose, where none closes.
     A row is drawn as often as it has entries and weighs the less for it, so that no hub is missed or overrated.
+    Without `thorough` a few rows must do, and they are trusted only if they show a band or a mesh.
     """
     pos, crd, back_pos, back_crd = csr.pos[1], csr.crd[1], back.pos[1], back.crd[1]
     assert pos is not None and crd is not None and back_pos is not None and back_crd is not None
-    totals, walked, rows = np.zeros(3), 0, 0
-    for at in np.random.default_rng(0).integers(0, len(crd), 256).astype(pos.dtype):
-        row = pos.searchsorted(at, "right") - 1
-        neighbours = crd[pos[row] : pos[row + 1]]
-        lengths = (back_pos[neighbours + 1] - back_pos[neighbours]).astype(INT64)
-        if (paths := int(lengths.sum())) > 4 * _PATHS:
-            continue
-        ends = np.sort(
-            back_crd[np.repeat(back_pos[neighbours] - lengths.cumsum() + lengths, lengths) + np.arange(paths)]
-        )
-        closed = (ends.searchsorted(neighbours, "right") - ends.searchsorted(neighbours)).sum()
-        totals += np.array([paths, np.count_nonzero(starts(ends)), closed * (back is csr)]) / len(neighbours)
-        walked, rows = walked + paths, rows + 1
-        if walked > _PATHS and rows >= 64:
-            break
-    return tuple(round(total * len(crd) / rows) for total in totals.tolist()) if rows else None
+    at = np.random.default_rng(0).integers(0, len(crd), 256) if thorough else (2 * np.arange(16) + 1) * len(crd) // 32
+    rows, drawn = np.unique(pos.searchsorted(at.astype(pos.dtype), "right") - 1, return_inverse=True)
+    degrees = (pos[rows + 1] - pos[rows]).astype(INT64)
+    if not thorough and degrees.max() > 2 * degrees.min():
+        return None
+    neighbours, owners = crd[_spans(pos[rows], degrees)], np.repeat(np.arange(len(rows)), degrees)
+    lengths = (back_pos[neighbours + 1] - back_pos[neighbours]).astype(INT64)
+    paths = np.bincount(owners, lengths)
+    drawn = drawn[paths[drawn] <= 4 * _PATHS]
+    drawn = drawn[: max(int(paths[drawn].cumsum().searchsorted(_PATHS, "right")) + 1, 64 if thorough else 1)]
+    weights = np.bincount(drawn, minlength=len(rows)) / degrees
+    lengths[weights[owners] == 0] = 0
+    width = back.shape[back.format.layout[1]]  # An end is numbered with the row that it is reached from.
+    ends = np.sort(np.repeat(owners * width, lengths) + back_crd[_spans(back_pos[neighbours], lengths)])
+    own = owners * width + neighbours
+    closed = weights[owners] @ (ends.searchsorted(own, "right") - ends.searchsorted(own)) * (back is csr)
+    totals = weights @ paths, weights[ends[starts(ends)] // width].sum(), closed
+    if not len(drawn) or not (thorough or totals[1] < 0.7 * totals[0]):
+        return None
+    return tuple(round(total * len(crd) / len(drawn)) for total in totals)
+
+
+def _spans(first: Array, lengths: Array) -> Array:
+    """Runs of consecutive numbers, one after another."""
+    found: Array = np.repeat(first - lengths.cumsum() + lengths, lengths) + np.arange(lengths.sum())
+    return found
 
 
 def sample(source: Coo | Packed, at: Array) -> list[Array]:

@@ -1,14 +1,15 @@
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from const.dialects.loop import JAM, Drain, For, LoopKernel, Poll, Step, refs_in, walk
-from const.dialects.loop_scope import Scope
+from const.dialects.loop import JAM, Block, Drain, For, If, LoopKernel, Poll, Step, refs_in, walk
+from const.dialects.loop_scope import Scope, cursors
 from const.dialects.notation import Ref
 from const.passes.optimize.base import Edit, LoopPass, size
 
 BRIEF = 1 << 16  # turns of a nest of fixed extents, which is not worth interrupting
-LIGHT = 1 << 12  # operations for each entry of a slice, up to which the poll before that slice is enough
+LIGHT = 1 << 12  # operations for each entry, up to which the poll before a pass over an operand is enough
 
 
 @dataclass(frozen=True)
@@ -20,23 +21,30 @@ class PollSignals(LoopPass):
     def step(self, edit: Edit, step: Step, scope: Scope) -> list[Step]:
         if not isinstance(step, For | Drain) or Poll() in step.body:
             return [step]
-        if isinstance(step, For) and (JAM in step.strategies or _is_one_slice(edit.kernel, step, scope)):
+        if isinstance(step, For) and (JAM in step.strategies or _is_one_pass(edit.kernel, step, scope)):
             return [step]
         holds_a_loop = any(_is_long(edit.kernel, inner) for inner in step.body)
         return [replace(step, body=(Poll(at=step.at), *step.body)) if holds_a_loop else step]
 
 
-def _is_one_slice(kernel: LoopKernel, loop: For, scope: Scope) -> bool:
-    """Whether it only goes down through a slice of one tensor. Where fibers are short, a poll for each takes 5%."""
-    if not isinstance(fiber := loop.domain, Ref) or len(fiber.indices) < 2:
+def _is_one_pass(kernel: LoopKernel, loop: For, scope: Scope) -> bool:
+    """Whether an inner loop meets each entry of its operands once at most. With short fibers its polls would take 5%."""
+    if not scope.indices or not cursors(loop):
         return False
-    below = (step.domain for step in walk(loop.body) if isinstance(step, For))
-    walked = {
-        i for ref in below if isinstance(ref, Ref) and ref.prefix(len(fiber.indices)) == fiber for i in ref.indices
-    }
-    others = {index for ref in refs_in(loop.body) for index in ref.indices} - {*scope.indices, *fiber.indices, *walked}
+    walked = {loop.index, *_walked_once(loop.body, {loop.index})}
+    others = {index for ref in refs_in(loop.body) for index in ref.indices} - {*scope.indices, *walked}
     ranges = [kernel.ranges[index] for index in others]
     return all(each in kernel.fixed for each in ranges) and size(ranges) <= LIGHT
+
+
+def _walked_once(block: Block, bound: set[str]) -> Iterator[str]:
+    """The indices of loops over a fiber that is another one for all coordinates of those that are `bound`."""
+    for step in block:
+        if isinstance(step, For) and isinstance(step.domain, Ref) and bound <= {*step.domain.indices}:
+            yield step.index
+            yield from _walked_once(step.body, bound | {step.index})
+        elif isinstance(step, If):
+            yield from _walked_once(step.body, bound)
 
 
 def _is_long(kernel: LoopKernel, step: Step) -> bool:
