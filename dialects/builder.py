@@ -275,7 +275,7 @@ _ATTRIBUTES: dict[str, tuple[type, bool, str]] = {
     "skew": (int, False, "a factor for each mode, as in skew(20,1)"),
     "square": (int, False, "three counts, as in square(9000,4000,500)"),
     "symmetric": (int, False, "two mode numbers, as in symmetric(0,1)"),
-    **{key: (int, True, f"a number of bytes, as in {key}({n})") for key, n in Machine()._asdict().items()},
+    **{key: (int, True, f"a number of bytes, as in {key}({n or 1 << 25})") for key, n in Machine()._asdict().items()},
     "threshold": (float, True, "one magnitude, as in threshold(1e-8)"),
     "calls": (int, True, "one count, as in calls(1)"),
     "even": (int, False, "mode numbers, as in even(0)"),

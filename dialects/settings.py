@@ -15,9 +15,10 @@ class Machine(NamedTuple):
     vector: int = 64  # a vector register
     cache: int = 1 << 20  # a core's second-level cache
     memory: int = 1 << 62
+    near: int = 0  # a third-level cache, if it delivers prefetched rows almost as fast as the second
 
     def __str__(self) -> str:
-        return "machine " + " ".join(f"{key}({value})" for key, value in self._asdict().items())
+        return "machine " + " ".join(f"{key}({value})" for key, value in self._asdict().items() if value)
 
 
 class Settings(NamedTuple):

@@ -9,6 +9,8 @@ from contextlib import suppress
 
 from const.dialects.settings import Machine
 
+LARGEST_NEAR = 32 << 20  # bytes. A virtual machine may report the caches of all chiplets, and a core reaches only one.
+
 
 def describe() -> Machine:
     """The machine that kernels are built for. Flags in CC may forbid the widest vectors."""
@@ -20,7 +22,10 @@ def _describe(cc: str) -> Machine:
     flags, words = " ".join(processor()).split(), cc.split()
     has_avx = "avx" in flags and "-mno-avx" not in words
     has_avx512 = has_avx and "avx512f" in flags and not {"-mno-avx512f", "-mno-avx2"} & {*words}
-    return Machine(64 if has_avx512 else 32 if has_avx else 16, _second_cache(), memory())
+    # Only AMD's cores have SSE4a. Those with AVX-512 can wait for many more lines at once.
+    near = min(_cache(3), LARGEST_NEAR) if has_avx512 and "sse4a" in flags else 0
+    second = max(_cache(2) or Machine().cache, 128 << 10)
+    return Machine(64 if has_avx512 else 32 if has_avx else 16, second, memory(), near)
 
 
 @functools.cache
@@ -34,10 +39,11 @@ def processor() -> list[str]:
     return [line for line in first if line.startswith(("vendor", "cpu family", "model", "flags", "Features", "CPU"))]
 
 
-def _second_cache() -> int:
-    with suppress(OSError, ValueError), open("/sys/devices/system/cpu/cpu0/cache/index2/size") as file:
-        return max(int(file.read().strip().removesuffix("K")), 128) << 10
-    return Machine().cache
+def _cache(level: int) -> int:
+    """Its bytes, or 0 if the system does not tell."""
+    with suppress(OSError, ValueError), open(f"/sys/devices/system/cpu/cpu0/cache/index{level}/size") as file:
+        return int(file.read().strip().removesuffix("K")) << 10
+    return 0
 
 
 @functools.cache

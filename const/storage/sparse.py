@@ -20,7 +20,7 @@ from const.storage.formats import Coo, Format, Packed
 from const.storage.lookup import Lookup
 from const.storage.memory import allocate, within_memory
 from const.storage.modes import with_block_mode, with_merged_modes
-from const.storage.statistics import Modes, Statistics, Structure, even, measure, skew, square
+from const.storage.statistics import Modes, Statistics, Structure, at_a_glance, even, measure, skew, square
 
 _serials = itertools.count(1)
 
@@ -235,21 +235,19 @@ class Sparse:
     def structure(self, thorough: bool) -> Structure:
         """With `thorough`, a matrix is packed to find how it clusters and whether it is symmetric."""
         if thorough not in self._structures:
-            source, count = self.source, self.stored_entries
-            is_csr = isinstance(source, Packed) and source.format[:2] == ((0, 1), (DENSE, COMPRESSED))
-            if isinstance(source, Packed) and is_csr and not thorough and self.shape[0] == self.shape[1]:
-                if banded := square(source, source, thorough=False):  # Its rows are alike, so it has no skew.
-                    return self._structures.setdefault(thorough, Structure(square=banded))
-            found = Structure(skew(source))
-            if thorough and self.ndim == 2 and max(self.shape) <= 4 * count and index_type(4 * count) == INT32:
-                is_square = self.shape[0] == self.shape[1]
-                by_rows = Format((0, 1), (DENSE, COMPRESSED), self.dtype, INT32)
-                if len((csr := self.packed(by_rows, None)).values):
-                    back = csr if is_square else self.packed(by_rows._replace(layout=(1, 0)), None)
-                    symmetric = (0, 1) if is_square and survey.is_symmetric(csr) else None
-                    found = Structure(found.skew, square(csr, back), symmetric)
-            self._structures[thorough] = found
+            self._structures[thorough] = self._looked_into() if thorough else at_a_glance(self.source)
         return self._structures[thorough]
+
+    def _looked_into(self) -> Structure:
+        found, count = Structure(skew(self.source)), self.stored_entries
+        if self.ndim == 2 and max(self.shape) <= 4 * count and index_type(4 * count) == INT32:
+            is_square = self.shape[0] == self.shape[1]
+            by_rows = Format((0, 1), (DENSE, COMPRESSED), self.dtype, INT32)
+            if len((csr := self.packed(by_rows, None)).values):
+                back = csr if is_square else self.packed(by_rows._replace(layout=(1, 0)), None)
+                symmetric = (0, 1) if is_square and survey.is_symmetric(csr) else None
+                return Structure(found.skew, square(csr, back), symmetric)
+        return found
 
     def inherit(self, other: Sparse) -> None:
         """Takes over the figures that are known of a tensor with the same coordinates, and so shares its plans."""

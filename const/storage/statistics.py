@@ -90,6 +90,14 @@ def even(source: Coo | Packed, stored: Modes | None) -> Modes | None:
     return stored[:1] if np.count_nonzero(lengths[1:] == lengths[:-1]) > 0.75 * len(lengths) else None
 
 
+def at_a_glance(source: Coo | Packed) -> Structure:
+    """What is worth finding for one call. The rows of a band or a mesh are alike, so it has no skew."""
+    banded = None
+    if isinstance(source, Packed) and source.format.levels == (DENSE, COMPRESSED) and len({*source.shape}) == 1:
+        banded = square(source, source, thorough=False)
+    return Structure(square=banded) if banded else Structure(skew(source))
+
+
 def skew(source: Coo | Packed) -> Modes | None:
     """For each mode, the size of an entry's own slice over the mean size, from how often sampled entries share one."""
     nnz = len(source.values)
@@ -147,7 +155,7 @@ def square(csr: Packed, back: Packed, thorough: bool = True) -> Modes | None:
     totals = weights @ paths, weights[ends[starts(ends)] // width].sum(), closed
     if not len(drawn) or not (thorough or totals[1] < 0.7 * totals[0]):
         return None
-    return tuple(round(total * len(crd) / len(drawn)) for total in totals)
+    return tuple(round(float(total) * len(crd) / len(drawn)) for total in totals)
 
 
 def _spans(first: Array, lengths: Array) -> Array:

@@ -28,7 +28,7 @@ class PollSignals(LoopPass):
 
 
 def _is_one_pass(kernel: LoopKernel, loop: For, scope: Scope) -> bool:
-    """Whether an inner loop meets each entry of its operands once at most. With short fibers its polls would take 5%."""
+    """Whether an inner loop meets each entry of its operands once at most. Polls between short fibers take 5%."""
     if not scope.indices or not cursors(loop):
         return False
     walked = {loop.index, *_walked_once(loop.body, {loop.index})}

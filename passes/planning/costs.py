@@ -99,6 +99,7 @@ HELD = 4  # not a cost: the tensors as large as its largest intermediate that a 
 # Memory.
 NEAR_LINE = 1.0  # to read and use a line of a row that is in the second-level cache
 FAR_LINE = 3.5  # the same from further away, prefetched
+SHARED_LINE = 1.2  # the same from a third-level cache that the machine has as `near`
 # These two are factors on the cost of a line, and so have no unit.
 JUMP = 7.0  # reaching a fiber costs as much as so many lines, since each address waits for the load before it
 WRITE_BACK = 1.5  # a line that is written must also go back

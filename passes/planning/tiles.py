@@ -101,7 +101,7 @@ def route_to_result(schedule: Schedule, name: str) -> list[Assign]:
 def _candidates(schedule: Schedule, ref: Ref) -> Iterator[tuple[float, Tiling]]:
     """Each with the factor that it would gain."""
     sparsity = Sparsity(Network(schedule.declared, schedule.statements, settings=schedule.settings))
-    indices, room = schedule.stored(ref).indices, FILL * sparsity.machine.cache
+    indices = schedule.stored(ref).indices
     nodes = [sparsity.of(ref)[0].count(frozenset(indices[: n + 1])) for n in range(len(indices))]
     rows = list(_rows(schedule, sparsity, ref))
     work = [_products(schedule, sparsity, ref, level) for level in range(len(indices))]
@@ -110,9 +110,8 @@ def _candidates(schedule: Schedule, ref: Ref) -> Iterator[tuple[float, Tiling]]:
         total = sum(count * costs.PIECE for count in counts[:-1]) + sum(n * each for n, each in zip(counts, work))
         for row in rows:
             reach = sparsity.extents[indices[row.level]] * row.bytes
-            missing = 0.0 if row.level == near else max(1 - room / reach, 0.0)
-            missing /= 2 if row.level == 0 else 1  # a root's rows stream
-            line = costs.NEAR_LINE + missing * (costs.FAR_LINE - costs.NEAR_LINE)
+            delay = 0.0 if row.level == near else _delay(sparsity.machine, reach)
+            line = costs.NEAR_LINE + delay / (2 if row.level == 0 else 1)  # A root's rows stream.
             total += counts[row.level] * row.passes * math.ceil(row.bytes / costs.LINE) * line
         return total
 
@@ -126,6 +125,13 @@ def _candidates(schedule: Schedule, ref: Ref) -> Iterator[tuple[float, Tiling]]:
         loading = extent * width / costs.LINE * costs.FAR_LINE
         if (gain := time(nodes, None) / (time(cut, level) + loading)) >= GAIN:
             yield gain, Tiling(ref, ref.indices.index(indices[level]), size, blocks, cut)
+
+
+def _delay(machine: Machine, reach: float) -> float:
+    """What a line costs more than one in the second-level cache, if it is picked at random from so many bytes."""
+    beyond_second, beyond_third = (max(1 - FILL * cache / reach, 0.0) for cache in (machine.cache, machine.near))
+    far = min(beyond_second, beyond_third)
+    return beyond_second * (costs.SHARED_LINE - costs.NEAR_LINE) + far * (costs.FAR_LINE - costs.SHARED_LINE)
 
 
 def _rows(schedule: Schedule, sparsity: Sparsity, ref: Ref) -> Iterator[Row]:

@@ -101,3 +101,16 @@ def test_a_large_dense_operand_is_contracted_where_it_lies(subscripts, order):
     terms = subscripts.partition("->")[0].split(",")
     arrays = [np.asarray(whole_numbers(rng, [extent[i] for i in term], 1), order=order) for term in terms]
     assert_matches(const.einsum(subscripts, *arrays), np.einsum(subscripts, *arrays))
+
+
+@pytest.mark.parametrize("far", [False, True], ids=["near", "far"])
+def test_a_row_may_break_the_order_of_those_before(far):
+    """Each row of a band's square has its entries in the order of the last, which a listed workspace counts on."""
+    a = scipy.sparse.diags_array([1.0, 2, 3], offsets=[-40, 0, 1], shape=(50_000, 50_000)).tolil()
+    for row in range(100, 50_000, 997):  # These have as many entries as their neighbours, and lead elsewhere.
+        a[row, row + 1], a[row, 49_999 - row if far else row - 41] = 0, 5
+    a = a.tocsr()
+    assert "listed_sort" in code("ij,jk->ik", a, a)
+    got = const.einsum("ij,jk->ik", a, a)
+    want = (a @ a).sorted_indices()
+    assert all(map(np.array_equal, (got.indptr, got.indices, got.data), (want.indptr, want.indices, want.data)))
