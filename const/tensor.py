@@ -211,8 +211,9 @@ class Tensor(libraries.Handle):
 
     @untraced
     def __array_function__(self, function: Any, types: Collection[type], args: Any, kwargs: Any) -> Any:
-        is_plain_stack = function is np.stack and len(args) <= 2 and kwargs.keys() <= {"arrays", "axis"}
-        if function in (np.einsum, np.tensordot, np.transpose) or is_plain_stack:
+        if function is np.stack and (len(args) > 2 or kwargs.keys() - {"arrays", "axis"}):
+            raise Error("numpy.stack of Tensors takes the arrays and an axis, but no out, dtype or casting")
+        if function in (np.einsum, np.tensordot, np.transpose, np.stack):
             # Ours return Tensors, so their module imports this one. They are reached as a user reaches them.
             return getattr(sys.modules["const"], function.__name__)(*args, **kwargs)
         if hasattr(function, "__wrapped__") and all(issubclass(kind, Tensor | np.ndarray) for kind in types):

@@ -23,7 +23,7 @@ def width(extent: int, parts: int) -> int:
 
 
 def too_large(needed: float, memory: int, at: Location | None, in_slices: float = math.inf) -> Error:
-    least = f", or {in_bytes(in_slices)} in as many slices as could be run" if in_slices < needed else ""
+    least = f", or about {in_bytes(in_slices)} in slices" if in_slices < needed else ""
     cause = f"the best contraction tree that was found needs {in_bytes(needed)} of memory{least}"
     return Error(f"cannot allocate the intermediates of this network: {cause}; {in_bytes(memory)} is allowed", at)
 

@@ -27,10 +27,11 @@ class Binarize(Pass):
     """Split products of three or more tensors into the cheapest tree, and sums into pairs."""
 
     name, source, target = "binarize", "tn", "tn"
+    unfused: bool = False  # whether every intermediate will be stored whole, so that no mask can shrink it
 
     def run(self, module: Network, remark: Remark) -> Network:
         network = with_private_sums(with_simple_sums(module))
-        rivals = _rivals(network)
+        rivals = _rivals(network, not self.unfused)
         chosen = {name: next(iter(ways)) for name, ways in rivals.items()}
         for name, ways in rivals.items():
             least = math.inf
@@ -44,19 +45,19 @@ class Binarize(Pass):
         return substituted(network, chosen).with_inputs_of(module)
 
 
-def _rivals(network: Network) -> dict[str, dict[tuple[Assign, ...], Rival]]:
+def _rivals(network: Network, fuses: bool) -> dict[str, dict[tuple[Assign, ...], Rival]]:
     """For each long product, the ways to split it that are worth a schedule, each with its tree."""
     if all(len(statement.operands) <= 2 for statement in network.statements):
         return {}
     named, taken = with_global_names(network), set(network.tensors)
     sparsity = Sparsity(named)
     rivals: dict[str, dict[tuple[Assign, ...], Rival]] = {}
-    several = len(named.refs) <= SMALL and not sparsity.is_tiny
+    several = fuses and len(named.refs) <= SMALL and not sparsity.is_tiny
     for name, statement in named.producers.items():
         if len(statement.operands) > 2:
             as_written = dict(zip(statement.indices, network.producers[name].indices))
             rivals[name] = {}
-            for rival in trees.promising(sparsity, statement.operands, statement.target, several):
+            for rival in trees.promising(sparsity, statement.operands, statement.target, several, fuses):
                 way = along(rival.tree, Pieces(statement, fresh_names("W", taken)), rival.sums_early)
                 rivals[name].setdefault(tuple(renamed(piece, as_written) for piece in way), rival)
             taken.update(piece.target.tensor for way in rivals[name] for piece in way)

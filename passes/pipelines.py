@@ -46,7 +46,8 @@ class Optimize(Pass):
 
 
 def planning(dialect: str = "tn", objective: str = "time") -> list[Pass]:
-    passes: list[Pass] = [PushMasks(beyond_fusion=True), Binarize(), Cse()] if objective != "nary" else []
+    passes: list[Pass] = [PushMasks(beyond_fusion=True), Binarize(objective == "unfused"), Cse()]
+    passes = [] if objective == "nary" else passes
     return [*passes, SolveFusion(objective), *[Tile()] * (objective == "time")] if dialect == "tn" else []
 
 

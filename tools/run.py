@@ -99,7 +99,7 @@ def _bytes(text: str | None) -> float | None:
     """K, M, G and T are powers of 1,024, with or without a B or an iB after them."""
     if text is None:
         return None
-    match = re.fullmatch(r"(\d{1,19}(?:\.\d*)?|\.\d+) ?(?:([KMGT])I?)?B?", text.strip().upper())
+    match = re.fullmatch(r"((?:\d{1,19}(?:\.\d*)?|\.\d+)(?:E\d\d?)?) ?(?:([KMGT])I?)?B?", text.strip().upper())
     if not match or (size := float(match[1]) * (1 << 10 * " KMGT".index(match[2] or " "))) < 1:
         raise Error(f"--memory takes a positive number of bytes, such as 4G or 500M, not '{text}'")
     return size

@@ -62,7 +62,7 @@ class Executable:
         self.absent = rings.absent(planned.network.settings.ring, self.dtype)
         self._result_bytes = 0 if self.result.sparse else math.prod(shapes[self.result.name]) * self.dtype.itemsize
         require(self._result_bytes, DENSE_RESULT, f"shape {shapes[self.result.name]}")
-        needed, self._margins = ROUNDING * planned.partitioned.held, iter(MARGINS)
+        needed, self._margin, self._margins = ROUNDING * planned.partitioned.held, 1, iter(MARGINS)
         is_tight = needed > (self._memory() if needed > SLIGHT else planned.network.settings.machine.memory)
         self._body = (self._in_slices(1) if is_tight else None) or Stages(planned.program, shapes, {}, traits)
         self.ends_in_a_kernel = isinstance(self._body, Stages) and self._body.ends_in_a_kernel
@@ -90,7 +90,8 @@ class Executable:
 
     def explanation(self) -> str:
         network = self._body.network if isinstance(self._body, Sliced) else self.planned.program.cut
-        return sources.explanation(network, self.planned.schedule)
+        outgrown = f"\nAn intermediate outgrew these estimates, so the slices allow for {self._margin} times as much.\n"
+        return sources.explanation(network, self.planned.schedule) + outgrown * (self._margin > 1)
 
     def _memory(self) -> int:
         """The bytes for intermediates. What the process has left is rounded down, so that it seldom changes a plan."""
@@ -117,6 +118,6 @@ class Executable:
         last = self._body.network.statements if isinstance(self._body, Sliced) else None
         for margin in self._margins:
             if (body := self._in_slices(margin)) and body.network.statements != last:
-                self.ends_in_a_kernel, self._body = False, body
+                self.ends_in_a_kernel, self._body, self._margin = False, body, margin
                 return True
         return False

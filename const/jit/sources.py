@@ -64,9 +64,9 @@ def partitioned(network: Network, schedule: str, always_compile: bool) -> Routed
         from const.passes.planning.memory import held
 
         if not _is_one_kernel(network, schedule):
-            found = manager.run([partition.Partition(always_compile)], _binary(network), _remark)
+            found = manager.run([partition.Partition(always_compile)], _binary(network, schedule), _remark)
             return Routed(found, held(found, "time"))
-        size = 0.0 if schedule == "nary" else held(_in_one_kernel(_binary(network)), OBJECTIVES[schedule])
+        size = 0.0 if schedule == "nary" else held(_in_one_kernel(_binary(network, schedule)), OBJECTIVES[schedule])
         return Routed(_in_one_kernel(network), size)
 
     if is_tiny(network) and not always_compile and len(network.refs) < 16:
@@ -82,7 +82,7 @@ def sliced(network: Network, schedule: str, margin: int) -> Network | None:
         from const.passes import manager, slice
 
         is_whole = _is_one_kernel(network, schedule)
-        binary = _in_one_kernel(_binary(network)) if is_whole else network
+        binary = _in_one_kernel(_binary(network, schedule)) if is_whole else network
         found: Network = manager.run(
             [slice.SliceToFit(margin, OBJECTIVES[schedule] if is_whole else "time")], binary, _remark
         )
@@ -92,11 +92,11 @@ def sliced(network: Network, schedule: str, margin: int) -> Network | None:
     return found
 
 
-def _binary(network: Network) -> Network:
+def _binary(network: Network, schedule: str) -> Network:
     from const.passes import binarize, cse, manager, push_masks
 
     # Those of `pipelines` would import the solver, which a small call never needs.
-    passes = [push_masks.PushMasks(beyond_fusion=True), binarize.Binarize(), cse.Cse()]
+    passes = [push_masks.PushMasks(beyond_fusion=True), binarize.Binarize(schedule == "unfused"), cse.Cse()]
     found: Network = manager.run(passes, network, _remark)
     return found
 

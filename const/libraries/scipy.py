@@ -122,7 +122,8 @@ def _rows_of_entries(x: Any, rows: int, name: str) -> Array:
     pos, stored = x.indptr, min(len(x.indices), len(x.data))
     fits = pos.dtype.kind in "iu" and pos.shape == (rows + 1,) and pos[0] == 0 and pos[-1] <= stored
     if not fits or (pos[1:] < pos[:-1]).any():
-        raise Error(f"{name} has a broken indptr: it must be {rows + 1} integers that rise from 0 to at most {stored}")
+        rule = f"it must be {rows + 1} integers that rise from 0 to at most {stored}, the length of indices and data"
+        raise Error(f"{name} has a broken indptr: {rule}")
     return np.repeat(np.arange(rows, dtype=index_type(rows)), np.diff(pos).astype(np.intp))
 
 

@@ -82,7 +82,7 @@ def with_memory(request: Request, memory: Any) -> Request:
         return request
     is_number = isinstance(memory, numbers.Real) and not isinstance(memory, bool)
     if not (is_number and memory >= 1):
-        raise Error(f"memory must be a positive number of bytes, such as 2**30, not {memory!r}")
+        raise Error(f"memory must be a number of bytes from 1 up, such as 2**30, not {memory!r}")
     return request._replace(memory=int(min(memory, limits.EXTENT)))
 
 

@@ -59,7 +59,8 @@ def _slicing(network: Network, objective: str) -> list[str]:
 
 def _kernel(network: Network, objective: str) -> str:
     remarks: list[str] = []
-    binary = manager.run([Binarize(), Cse(), *[MergeModes()] * (objective == "time")], network, remarks.append)
+    passes = [Binarize(objective == "unfused"), Cse(), *[MergeModes()] * (objective == "time")]
+    binary = manager.run(passes, network, remarks.append)
     outcomes = {
         name: solve(network if each == "nary" else binary, each, None, remarks.append)
         for name, each in {"this plan": objective, "unfused": "unfused", "n-ary": "nary"}.items()

@@ -41,14 +41,14 @@ class _Subtree(NamedTuple):
     cost: float = 0.0
 
 
-def promising(sparsity: Sparsity, factors: Sequence[Ref], target: Ref, several: bool) -> list[Rival]:
+def promising(sparsity: Sparsity, factors: Sequence[Ref], target: Ref, several: bool, fuses: bool) -> list[Rival]:
     """The trees that are worth a schedule and an estimate of its time."""
     is_dense = all(not sparsity.of(ref)[1] or sparsity.is_dense(ref, FEW_CELLS) for ref in factors)
     if is_dense or len(factors) > SOME or sparsity.is_large:
         searched = paths.search(sparsity, factors, target, is_dense)
         return [Rival(tree, is_tight=len(searched) > 1) for tree in searched]
     few, numbering = len(factors) <= FEW, Numbering(sparsity.network)
-    best, *others = _cheapest(sparsity, numbering, factors, target, RIVALS if several else 1, masked=few)
+    best, *others = _cheapest(sparsity, numbering, factors, target, RIVALS if several else 1, masked=few and fuses)
     if best.cost < SLIGHT:
         return [Rival(best.tree)]
     found = [best, *(each for each in others if each.cost <= SLACK * best.cost)]

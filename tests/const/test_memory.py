@@ -106,7 +106,7 @@ def test_an_intermediate_that_outgrows_its_estimate_is_sliced_on_a_second_run():
     left, right = sp.csr_array(ring), sp.csr_array(ring.T)
     kernel = const.compile("W(i,k) = A(i,j) * B(j,k)\nR() = W(i,k) * W(i,k)", schedule="unfused", memory=20 << 20)
     assert kernel(left, right) == np.square((left @ right).data).sum()
-    assert " slices(" in kernel.explain()
+    assert " slices(" in kernel.explain() and "outgrew these estimates" in kernel.explain()
 
 
 def test_the_default_is_what_the_process_may_use():
@@ -123,7 +123,7 @@ def test_the_default_is_what_the_process_may_use():
 
 
 def test_a_network_that_cannot_fit_is_refused_before_it_starts():
-    with pytest.raises(const.Error, match=r"needs [\d.]+ MiB of memory, or .* in as many slices .*; 4 B is allowed"):
+    with pytest.raises(const.Error, match=r"needs [\d.]+ MiB of memory, or about .* in slices; 4 B is allowed"):
         const.compile(TETRAHEDRON, *cubes(50), memory=4)
     with pytest.raises(const.Error, match=r"needs at least 2\^\d+ bytes of memory"):
         const.einsum(*lattice(24, 8))
@@ -136,7 +136,7 @@ def test_a_network_without_intermediates_needs_no_memory():
 
 @pytest.mark.parametrize("memory", [0, -1, 0.5, float("nan"), "4G", True, 1j])
 def test_a_bad_bound(memory):
-    with pytest.raises(const.Error, match="memory must be a positive number of bytes"):
+    with pytest.raises(const.Error, match="memory must be a number of bytes from 1 up"):
         const.einsum("i->", np.ones(2), memory=memory)
 
 

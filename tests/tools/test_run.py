@@ -101,6 +101,7 @@ def test_memory_is_a_number_of_bytes(const_run):
     line = "abc,ade,bdf,cef-> cube.npy cube.npy cube.npy cube.npy --explain --memory "
     sliced, whole = const_run(line + "0.25M"), const_run(line + "4GiB")
     assert "to fit in 256.0 KiB" in sliced and "slices" not in whole and sliced.endswith("R = 64000000.0\n")
+    assert "to fit in 256.0 KiB" in const_run(line + "2.62144e5")
     with pytest.raises(const.Error, match="--memory takes a positive number of bytes, such as 4G or 500M, not '4X'"):
         const_run(line + "4X")
 

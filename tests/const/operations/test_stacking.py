@@ -119,5 +119,5 @@ def test_refusals(arguments, message):
 
 
 def test_the_other_options_of_numpy_need_arrays():
-    with pytest.raises(Error, match="to_numpy"):
+    with pytest.raises(Error, match="no out, dtype or casting"):
         np.stack([V, V], dtype=np.float32)
