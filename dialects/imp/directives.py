@@ -15,6 +15,7 @@ UNROLL = "unroll"  # --imp-unroll, by so many turns
 AHEAD = "ahead"  # --imp-prefetch runs a group for when a variable has moved on so far, if it is then below a limit
 # These are printed for the C compiler, which alone knows how wide a vector is, and so how often such a loop turns.
 UNROLLED = "unrolled"  # whole, or by so many turns
+SIMD = "simd"  # in vectors of whatever types it moves, which @vectorize would refuse to mix
 STATIC, DYNAMIC = "static", "dynamic"  # how the threads around a loop share out its turns
 
 # What each may stand on, and how many arguments it may have.
@@ -25,6 +26,7 @@ KNOWN: dict[str, tuple[type[Statement], tuple[int, ...]]] = {
     UNROLL: (Loop, (1,)),
     AHEAD: (Group, (3,)),
     UNROLLED: (Loop, (0, 1)),
+    SIMD: (Loop, (0,)),
     STATIC: (Loop, (0,)),
     DYNAMIC: (Loop, (0,)),
 }

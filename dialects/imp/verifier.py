@@ -182,6 +182,9 @@ def _directives(statement: imp.Loop | imp.Group, names: Names) -> None:
         owner, counts = directives.KNOWN[name]
         _require(isinstance(statement, owner), f"@{name} belongs on a {owner.__name__.lower()}", statement)
         _require(len(arguments) in counts, f"the arguments of @{name} must number {listed(counts, ' or ')}", statement)
+        if name == directives.SIMD:
+            is_plain = all(isinstance(each, imp.Let | imp.Store) for each in statement.body)
+            _require(is_plain and len(statement.directives) == 1, "@simd stands alone, on lets and stores", statement)
         for argument in arguments:
             names.require(argument, INTEGERS, "an integer")
         match arguments:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from const.dialects import imp
 from const.dialects import loop as ir
-from const.dialects.imp import VAR, Branch, Do, Group, Let, Loop, Store
+from const.dialects.imp import VAR, Branch, Do, Group, Let, Loop, Store, directives
 from const.dialects.imp.expressions import COORDINATE, FLAG, INDEX, VALUE, ZERO, Cast, FixedArray, Variable, call
 from const.dialects.levels import COMPRESSED
 from const.dialects.loop_scope import compresses_in_vectors, is_local
@@ -67,6 +67,7 @@ def drain(site: Site, step: ir.Drain, lowered: Callable[[Site], imp.Block]) -> i
     level, tensor, at = site.level(ref), site.tensors[ref.tensor], site.cursor(ref)
     number, count = Variable(f"{at.name}_next"), Variable(f"{at.name}_count")
     before: imp.Block = ()
+    asked: tuple[imp.Directive, ...] = ()
     if site.uniform(ref.tensor):
         emptying: imp.Block = ()
     elif len(tensor.strides) == tensor.depth:
@@ -79,11 +80,12 @@ def drain(site: Site, step: ir.Drain, lowered: Callable[[Site], imp.Block]) -> i
         case (ir.Append(target), *copy) if _moves_a_fiber(site, ref, target, copy):
             before, body = _whole_fiber(inside, target, count, number)
             body += (Store(site.values(target.tensor)[site.cursor(target)], inside.element(ref)),) if copy else ()
+            asked = () if emptying else (imp.Directive(directives.SIMD),)
         case _:
             body = lowered(site)
     coordinates = (Let(site.index(i).name, INDEX, x) for i, x in zip(ref.indices, level.coordinates(tensor, at)))
     turn = Let(at.name, INDEX, level.entry(tensor, number)), *coordinates, *body, *(emptying if level.is_roomy else ())
-    loop = Loop(number.name, ZERO, count, turn)
+    loop = Loop(number.name, ZERO, count, turn, asked)
     return (Group((*level.sort(tensor, count.name), *before, loop, *level.forget(tensor))),)
 
 

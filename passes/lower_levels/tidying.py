@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import partial
 
 from const.dialects import imp
-from const.dialects.imp.expressions import Number, Variable
+from const.dialects.imp.expressions import Call, Number, Variable
 from const.dialects.imp.routines import is_pure
 from const.dialects.imp.walks import expressions_of, mentioned, with_blocks
 
@@ -19,6 +19,8 @@ def tidied(block: imp.Block, read: set[str] | None = None) -> imp.Block:
         match statement, kept[-1:]:
             case imp.Let(name, _, value), _ if name not in used and (not value or is_pure(value)):
                 continue
+            case imp.Let(name, _, Call() as value), _ if name not in used:
+                statement = imp.Do(value)
             case imp.Let(name, _, Number() | Variable()), [imp.Store(target, value)] if target == Variable(name):
                 if name not in mentioned(value):
                     statement = replace(statement, value=value)

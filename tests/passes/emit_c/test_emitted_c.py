@@ -49,6 +49,15 @@ def test_semirings_compile_without_warnings(compiler, name, kind):
     subprocess.run(command, input=in_a_semiring(name, kind), text=True, check=True)
 
 
+@pytest.mark.parametrize("compiler", COMPILERS)
+def test_a_product_of_ones_compiles_without_warnings(compiler):
+    text = re.sub(r"(tensor [AB] .*)", r"\1 uniform(ones)", KERNELS["listed"][1])
+    code = emitted(lowered(f"dialect cin\nsemiring or_and\n{text}"))
+    assert "OMP(simd) for" in code
+    flags = ["-O2", "-fopenmp"][: 1 + has_openmp(compiler)]
+    subprocess.run([compiler, *flags, *STRICT, "-c", "-o", os.devnull, "-xc", "-"], input=code, text=True, check=True)
+
+
 def test_the_kernels_use_every_support_template(monkeypatch):
     environment, used = templating._environment(), set()
     load = environment.get_template
