@@ -23,7 +23,7 @@ def _describe(cc: str) -> Machine:
     has_avx = "avx" in flags and "-mno-avx" not in words
     has_avx512 = has_avx and "avx512f" in flags and not {"-mno-avx512f", "-mno-avx2"} & {*words}
     # Only AMD's cores have SSE4a. Those with AVX-512 can wait for many more lines at once.
-    near = min(_cache(3), LARGEST_NEAR) if has_avx512 and "sse4a" in flags else 0
+    near = min(_cache(3), LARGEST_NEAR) if {"avx512f", "sse4a"} <= {*flags} else 0
     second = max(_cache(2) or Machine().cache, 128 << 10)
     return Machine(64 if has_avx512 else 32 if has_avx else 16, second, memory(), near)
 
