@@ -20,14 +20,16 @@ from const.storage.arrays import Array
 
 LEAST = 1 << 25  # bytes. The C library recycles smaller arrays itself.
 SHARE = 16  # The spare takes at most one part in so many of the machine's memory.
+HUGE_PAGE = 2 << 20  # A mapping of whole ones starts at one, and is then next to free to give back.
 
 _spare: dict[int, mmap.mmap | None] = {}  # for the one size that was last asked for
 
 
 def recycled(shape: Sequence[int], dtype: np.dtype[Any]) -> Array | None:
-    """An array with any contents. None unless the last call asked for as many bytes."""
+    """An array with any contents. None unless the last call asked for as many huge pages."""
     global _spare
-    size = math.prod(shape) * dtype.itemsize
+    cells = math.prod(shape)
+    size = math.ceil(cells * dtype.itemsize / HUGE_PAGE) * HUGE_PAGE
     if size not in _spare or size * SHARE > machine.memory():
         _spare = {size: None}
         return None
@@ -37,7 +39,7 @@ def recycled(shape: Sequence[int], dtype: np.dtype[Any]) -> Array | None:
         pages = pages or _advised(mmap.mmap(-1, size, mmap.MAP_PRIVATE), "MADV_HUGEPAGE")
     except OSError:
         return None
-    whole = np.frombuffer(pages, dtype)  # Every view has this array for its base, and so keeps it alive.
+    whole = np.frombuffer(pages, dtype, cells)  # Every view has this array for its base, and so keeps it alive.
     weakref.finalize(whole, _give_back, pages, spare).atexit = False
     return whole.reshape(shape)
 

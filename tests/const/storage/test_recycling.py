@@ -12,6 +12,7 @@ from const.storage import recycling
 @pytest.mark.parametrize("subscripts", ["ij,jr->ir", "ij,jr->ri"])
 def test_a_result_is_recycled_once_its_last_view_is_gone(subscripts, monkeypatch):
     monkeypatch.setattr(recycling, "LEAST", 1)
+    monkeypatch.setattr(recycling, "_spare", {})
     a = const.Tensor(scipy.sparse.eye_array(9000).tocsr() * np.arange(9000))
     kernel, x = const.compile(subscripts, format="dense"), np.ones((9000, 8))
     want = kernel(a, x)
@@ -30,5 +31,5 @@ def test_a_result_is_recycled_once_its_last_view_is_gone(subscripts, monkeypatch
 
 def test_nothing_is_kept_for_a_size_that_is_asked_for_once():
     dtype = np.dtype(float)
-    assert [recycling.recycled([n], dtype) is None for n in (1000, 2000, 2000, 1000)] == [True, True, False, True]
+    assert [recycling.recycled([n << 20], dtype) is None for n in (1, 2, 2, 1)] == [True, True, False, True]
     assert not any(recycling._spare.values())
