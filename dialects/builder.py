@@ -245,7 +245,7 @@ class Builder:
             raise Error("an update takes one product", self.at)
         return loop.Update(target, flat(terms)[0], adds)
 
-    def prefetch(self, ref: Ref, distance: Token, cursor: Ref) -> loop.Prefetch:
+    def prefetch(self, ref: Ref, distance: Token, cursor: Ref | None) -> loop.Prefetch:
         return loop.Prefetch(ref, self._integer(distance), cursor)
 
     def batch(self, target: Ref, adds: bool, body: loop.Block) -> loop.Batch:

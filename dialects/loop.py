@@ -123,11 +123,14 @@ class Update(Located):
 
 @dataclass(frozen=True)
 class Prefetch(Located):
-    """Fetches the row that `ref` will be when `cursor` has moved on by `distance` entries."""
+    """Fetches the row that `ref` will be when `cursor` has moved on by `distance` entries.
+
+    Without a cursor, it is the row whose last index is that much higher.
+    """
 
     ref: Ref
     distance: int
-    cursor: Ref
+    cursor: Ref | None = None
 
 
 @dataclass(frozen=True)
@@ -282,8 +285,10 @@ def refs_of(step: Step) -> tuple[Ref, ...]:
             return (ref,)
         case Check(ref):
             return (ref,)
-        case Mirror(a, b) | Compress(a, b) | Prefetch(a, _, b) | Push(a, b):
+        case Mirror(a, b) | Compress(a, b) | Push(a, b):
             return a, b
+        case Prefetch(ref, _, cursor):
+            return (ref, cursor) if cursor else (ref,)
         case Update(target, term):
             return (target, *(ref.plain for ref in term.factors))
         case Poll() | Window():
@@ -333,7 +338,7 @@ def _head(step: Step) -> str:
         case Update(_, term, adds):
             return f"{refs[0]} {'+=' if adds else '='} {expression([term], '[]')}"
         case Prefetch(distance=distance):
-            return f"prefetch {refs[0]} ahead {distance} of {refs[1]}"
+            return " of ".join([f"prefetch {refs[0]} ahead {distance}", *refs[1:]])
         case Batch(adds=adds):
             return f"batch {refs[0]} {'+=' if adds else '='}"
         case Push():

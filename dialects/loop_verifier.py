@@ -242,13 +242,15 @@ class _Place:
         _require(real and fixed and len(free) > 1, "a batch needs real values and a block of fixed extents", batch)
         _require(len(ir.pushes(batch.body)) == 1, "a batch takes one push", batch)
 
-    def prefetch(self, ref: Ref, cursor: Ref) -> None:
+    def prefetch(self, ref: Ref, cursor: Ref | None) -> None:
         kernel, tensor, n = self.kernel, self.kernel.tensors[ref.tensor], len(ref.indices)
-        self.level(cursor)
-        self.addressable(cursor)
+        if cursor:
+            self.level(cursor)
+            self.addressable(cursor)
         self.bound(ref)
-        moves = ref.indices[-1:] == cursor.indices[-1:] and not anchor(tensor, ref).indices
-        _require(moves, f"{_text(ref)} must be dense, and end in the index of {_text(cursor)}", ref)
+        moves = n and ref.indices[-1:] == (cursor or ref).indices[-1:] and not anchor(tensor, ref).indices
+        last = f"the index of {_text(cursor)}" if cursor else "an index"
+        _require(moves, f"{_text(ref)} must be dense, and end in {last}", ref)
         in_memory = not tensor.depth and not is_local(kernel, tensor)
         row = in_memory and all(each in kernel.fixed for each in kernel.levels(ref.tensor)[n:])
         fiber = n < tensor.order and tensor.formats[n].walked and tensor in kernel.inputs

@@ -107,5 +107,7 @@ def _prefetch(site: Site, step: ir.Prefetch) -> imp.Block:
         size = Number(VALUE_BYTES[tensor.value_type]) if stored.is_input else Variable("VALUE_BYTES")
         fetches = [call("prefetch_row", site.address(step.ref), stored.cells(n) * size)]
     lead = Number(step.distance) if tensor.depth else call("AHEAD", step.distance)
-    ahead = imp.Directive(directives.AHEAD, (site.cursor(step.cursor), lead, site.count(step.cursor)))
+    index, cursor = step.ref.indices[-1], step.cursor
+    moving, end = (site.cursor(cursor), site.count(cursor)) if cursor else (site.index(index), site.size(index))
+    ahead = imp.Directive(directives.AHEAD, (moving, lead, end))
     return (imp.Group(tuple(map(imp.Do, fetches)), (ahead,)),)
