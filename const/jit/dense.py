@@ -21,6 +21,7 @@ from const.storage.arrays import Array, widest
 Names = tuple[str, ...]
 WORTH_A_CALL = 256  # cells of a matrix, from which calling BLAS on it where it lies is faster than copying it
 LARGE = 1 << 16  # cells of an operand, from which not copying it repays a sum of its own
+SIDE = 32  # terms of a product, from which a sum of many such products is faster than copying both their factors
 MOST_STACKED = 24  # axes in front of a matrix, of the 32 that NumPy 1 allows
 RUN = 8192  # terms that BLAS may add up in single precision, when there are many more
 THIN = 64  # rows or columns of a product, up to which the sums of its runs take next to no room
@@ -153,9 +154,9 @@ def _in_place(
     run, after, later = order[start:stop], order[stop:], [index for index in order[:start] if index in inner]
     front = start if after else start - leading(index not in small.axes for index in reversed(order[:start]))
     stack, rows = order[:front], after or order[front:start]
-    is_worth = (
-        4 * cells(columns) <= cells(run) and cells(order) >= max(LARGE, 8 * cells(small.axes)) if later else not batch
-    )
+    is_thin = 4 * cells(columns) <= cells(run) and cells(order) >= max(LARGE, 8 * cells(small.axes))
+    spares_both = small.memory[: len(stack)] == stack and cells(run) >= max(cells(columns), SIDE)
+    is_worth = is_thin or spares_both if later else not batch
     if (
         not (stack and is_worth and cells(run + rows) >= WORTH_A_CALL)
         or {*batch} & {*after}

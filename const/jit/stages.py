@@ -156,7 +156,7 @@ class Stages:
         if not self._is_one_kernel or not (layout := self._layouts.get(name)):
             return None
         found = recycled([self.shapes[name][mode] for mode in layout], self.dtype)
-        return None if found is None else found.transpose(np.argsort(layout))
+        return None if found is None else found.transpose([*map(layout.index, range(len(layout)))])
 
     def _run(self, values: list[Any], threads: int) -> Operand:
         with np.errstate(all="ignore"):  # a kernel is silent about infinities too

@@ -203,6 +203,15 @@ def test_out_is_written_in_place_unless_it_is_an_operand(monkeypatch):
     assert_matches(const.einsum("ij,jr->ir", a, b, out=np.full_like(b, np.nan)), want)
 
 
+@pytest.mark.parametrize(
+    "subscripts", ["sik,sjk->ij", "ski,sjk->ji", "stik,stkj->ij", "bsik,bsjk->bij", "sik,sjkl->lij"]
+)
+def test_two_stacks_of_matrices_are_summed_over_where_they_lie(subscripts):
+    extent, rng = dict(zip("bstijkl", [2, 3, 2, 40, 7, 33, 4])), np.random.default_rng(0)
+    a, b = (whole_numbers(rng, [extent[index] for index in term], 1) for term in subscripts.split("->")[0].split(","))
+    assert_matches(const.einsum(subscripts, a, b), np.einsum(subscripts, a, b))
+
+
 def test_a_long_sum_in_single_precision_does_not_stall():
     row = scipy.sparse.csr_array(np.r_[2.0**24, np.ones(100_000)].astype("f4")[None])
     assert const.compile("ij,j->i")(row, np.ones(100_001, "f4")).tolist() == [2**24 + 100_000]
