@@ -125,7 +125,7 @@ class Update(Located):
 class Prefetch(Located):
     """Fetches the row that `ref` will be when `cursor` has moved on by `distance` entries.
 
-    Without a cursor, it is the row whose last index is that much higher.
+    Without a cursor, it is the row whose last index is that much higher. If `ref` is the cursor, it is that entry.
     """
 
     ref: Ref

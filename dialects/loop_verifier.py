@@ -247,6 +247,10 @@ class _Place:
         if cursor:
             self.level(cursor)
             self.addressable(cursor)
+        if ref == cursor:
+            is_entry = n == tensor.order and tensor.formats[-1].walked and tensor in kernel.inputs
+            _require(is_entry, f"{_text(ref)} must be an entry of a sparse input", ref)
+            return
         self.bound(ref)
         moves = n and ref.indices[-1:] == (cursor or ref).indices[-1:] and not anchor(tensor, ref).indices
         last = f"the index of {_text(cursor)}" if cursor else "an index"

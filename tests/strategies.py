@@ -13,8 +13,9 @@ from const.calls import plans
 from const.dialects.parser import parse
 from const.jit import sources
 from const.jit.hints import DTYPES, TYPE_NAMES
-from const.native import cache
+from const.native import cache, machine
 from const.passes import merge_modes
+from const.passes.optimize import prefetch, unroll_fibers
 from const.passes.planning import memory, tiles
 from const.passes.planning.slicing import Slicing
 from const.storage import sparse, statistics
@@ -186,13 +187,16 @@ def loop_orders(rng, network):
 
 @contextmanager
 def rewritten_wherever_possible():
-    """Small operands are measured as large ones are, and --merge-modes and --sort-fibers always seem to pay."""
+    """Small operands are measured as large ones are, and merging, sorting and prefetching always seem to pay."""
     plans.planned.cache_clear()
     with (
         mock.patch.object(statistics, "_SLIGHT", 0),
         mock.patch.object(sparse, "FEW", 0),
         mock.patch.object(sources, "TINY", 0),
         mock.patch.object(merge_modes, "GAIN", 0),
+        mock.patch.multiple(prefetch, CACHED_BYTES=0, FAR_BYTES=0, FARTHEST=9),
+        mock.patch.multiple(unroll_fibers, LONG=0, AHEAD=2, ENTRY=math.inf),
+        mock.patch.object(machine, "describe", return_value=machine.describe()._replace(near=1)),
         mock.patch.multiple(tiles, LEAST_SORTED=0, SORTED_ROWS=8, LENGTHS=3),
         mock.patch.multiple(cache, get=lambda _: None, put=lambda *_: None),
     ):

@@ -96,7 +96,11 @@ def _check(site: Site, ref: Ref) -> imp.Block:
 def _prefetch(site: Site, step: ir.Prefetch) -> imp.Block:
     """Fetches what this turn reads. --imp-prefetch makes that a later turn."""
     tensor, stored, n = site.kernel.tensors[step.ref.tensor], site.tensors[step.ref.tensor], len(step.ref.indices)
-    if tensor.depth:
+    if step.ref == step.cursor:
+        at = site.cursor(step.ref)
+        fetches = [call("prefetch", site.level(step.ref).coordinate(site.fiber(step.ref), at).address)]
+        fetches += [] if site.uniform(tensor.name) else [call("prefetch", site.values(tensor.name) + at)]
+    elif tensor.depth:
         level = tensor.formats[n]
         fiber = level.fiber(stored, n, site.position(step.ref))
         fetches = [call("prefetch", level.coordinate(fiber, fiber.begin).address)]

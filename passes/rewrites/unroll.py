@@ -9,9 +9,9 @@ from const.dialects.imp import VAR, Directive, Let, Loop, Store
 from const.dialects.imp.directives import UNROLL, UNROLLED, without
 from const.dialects.imp.expressions import FLAG, INDEX, ONE, ZERO, Cast, Expression, FixedArray, Number, Variable, call
 from const.dialects.imp.names import INTEGERS, Names
-from const.dialects.imp.walks import substituted
+from const.dialects.imp.walks import mentioned, parts_in, substituted
 from const.passes.rewrites.base import Fresh, Rewrite
-from const.passes.rewrites.dependence import Addition, Effects
+from const.passes.rewrites.dependence import Addition, Effects, is_prefetch
 
 LONG = 6  # unrolled turns. A shorter loop goes through the remainder alone, and so misses one branch and not two.
 
@@ -41,8 +41,14 @@ class ImpUnroll(Rewrite):
             before.append(each_lane(Store(parts[total][lane], zero)))
             whole = _pairwise(function, [parts[total][n] for n in range(int(factor.value))])
             after.append(Store(total, call(function, total, whole)))
-        body = substituted(loop.body, {total: part[lane] for total, part in parts.items()})
-        turn = each_lane(Let(loop.variable, INDEX, first + lane), *body), Store(first, first + factor)
+        shared = tuple(each for each in loop.body if _fetches_in_order(each, loop))
+        own = tuple(each for each in loop.body if each not in shared)
+        body = substituted(own, {total: part[lane] for total, part in parts.items()})
+        turn = (
+            *substituted(shared, {Variable(loop.variable): first}),
+            each_lane(Let(loop.variable, INDEX, first + lane), *body),
+            Store(first, first + factor),
+        )
         return (
             Let(first.name, INDEX, loop.start, VAR),
             Let(end.name, INDEX, loop.stop),
@@ -52,6 +58,13 @@ class ImpUnroll(Rewrite):
             replace(loop, start=first, stop=end),
             *after,
         )
+
+
+def _fetches_in_order(statement: imp.Statement, loop: Loop) -> bool:
+    """Whether it only prefetches, at addresses that need nothing from the turn. Neighbouring turns can share that."""
+    if not isinstance(statement, imp.Branch) or statement.otherwise or not all(map(is_prefetch, statement.body)):
+        return False
+    return Effects(loop).changing & mentioned(*parts_in([statement])) <= {loop.variable}
 
 
 def _sums(loop: Loop, names: Names) -> dict[Variable, Addition]:
