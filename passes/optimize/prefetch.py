@@ -4,17 +4,19 @@ import math
 from dataclasses import dataclass, replace
 
 from const.dialects.conditions import TRUE
-from const.dialects.loop import For, LoopKernel, Prefetch, Step, refs_in
+from const.dialects.levels import COMPRESSED, DENSE
+from const.dialects.loop import For, LoopKernel, Prefetch, Step, Update, refs_in
 from const.dialects.loop_scope import Scope, anchor, cursors
 from const.dialects.notation import VALUE_BYTES, Ref
 from const.passes.optimize.base import Edit, LoopPass, size
 from const.passes.optimize.work import turns
-from const.passes.planning.costs import LINE
+from const.passes.planning.costs import ENTRY, LINE
 
 CACHED_BYTES = 768 << 10  # a tensor this small stays near the core
 FAR_BYTES = 4 << 20  # single values, and rows shorter than a line, are worth a prefetch only from beyond this
 NEAREST, FARTHEST = 8, 64  # entries
 BYTES_AHEAD = 9600  # about what memory delivers in the time of one miss
+ENTRIES_AHEAD = 384  # in a sparse tensor that is read in order
 LONGEST_ROW = 2048  # in bytes. The hardware's prefetcher catches up with a longer one.
 
 
@@ -27,26 +29,51 @@ class PrefetchRows(LoopPass):
     def step(self, edit: Edit, step: Step, scope: Scope) -> list[Step]:
         if not isinstance(step, For) or any(isinstance(s, Prefetch) for s in step.body):
             return [step]
-        kernel, cursor = edit.kernel, step.domain if isinstance(step.domain, Ref) else None
-        refs = [ref for ref in refs_in(step.body) if step.index in ref.indices]
-        if [cursor] != cursors(step):
-            refs = _streamed(kernel, step, refs) if step.domain == TRUE and not scope.indices else []
-        rows = (ref.prefix(ref.indices.index(step.index) + 1) for ref in refs)
-        ahead = {row: _distance(kernel, row) for row in rows if scope.indices >= {*row.indices[:-1]}}
+        kernel, ahead = edit.kernel, dict[Ref, int]()
+        cursor = step.domain if [step.domain] == cursors(step) and isinstance(step.domain, Ref) else None
+        if cursor:
+            ahead = {row: _distance(kernel, row) for row in _rows(step) if scope.indices >= {*row.indices[:-1]}}
+        elif step.domain == TRUE and not scope.indices:
+            ahead = _streamed(kernel, step)
         fetches = (Prefetch(row, distance, cursor, at=row.at) for row, distance in ahead.items() if distance)
         return [replace(step, body=(*fetches, *step.body))]
 
 
-def _streamed(kernel: LoopKernel, loop: For, refs: list[Ref]) -> list[Ref]:
-    """The dense inputs whose rows a dense loop reads in order, if it walks short fibers between them.
+def outruns_prefetcher(kernel: LoopKernel, loop: For) -> bool:
+    """Whether it is a scalar loop that waits for both the coordinates and the values of an input's entries.
 
-    The hardware loses such a stream among the gathers. Where most fibers are empty, most rows may never be read.
+    It does so on a core with a `near` cache, if they outgrow that.
     """
-    lengths = [turns(kernel, s.index, s.domain) for s in loop.body if isinstance(s, For) and cursors(s)]
-    if not lengths or not 1 <= max(lengths) <= FARTHEST:
-        return []
-    dense = {tensor.name for tensor in kernel.inputs if not tensor.depth and tensor.order > 1}
-    return [ref for ref in refs if ref.tensor in dense]
+    if not isinstance(fiber := loop.domain, Ref) or not all(isinstance(step, Update) for step in loop.body):
+        return False
+    tensor = kernel.tensors[fiber.tensor]
+    is_large = tensor in kernel.inputs and 0 < kernel.settings.machine.near / 2 <= (tensor.nnz or 0) * ENTRY
+    return is_large and len(fiber.indices) == tensor.order and any(row != fiber for row in _rows(loop))
+
+
+def _rows(loop: For) -> list[Ref]:
+    """What each turn of a loop selects from the tensors that it uses."""
+    return [ref.prefix(ref.indices.index(loop.index) + 1) for ref in refs_in(loop.body) if loop.index in ref.indices]
+
+
+def _streamed(kernel: LoopKernel, loop: For) -> dict[Ref, int]:
+    """The distances for what a dense loop reads in order, if it walks a short fiber in each turn.
+
+    The hardware loses such streams among the gathers. Where most fibers are empty, most rows may never be read.
+    """
+    inner = next((step for step in loop.body if isinstance(step, For) and cursors(step)), None)
+    if not inner or not 1 <= (length := turns(kernel, inner.index, inner.domain)) <= FARTHEST:
+        return {}
+    found = {}
+    for row in _rows(loop):
+        tensor = kernel.tensors[row.tensor]
+        if tensor not in kernel.inputs or not len(row.indices) == 1 < tensor.order:
+            continue
+        if not tensor.depth:
+            found[row] = _distance(kernel, row)
+        elif tensor.formats == (DENSE, COMPRESSED) and cursors(inner)[0].tensor == row.tensor:
+            found[row] = math.ceil(ENTRIES_AHEAD / length) if outruns_prefetcher(kernel, inner) else 0
+    return found
 
 
 def _distance(kernel: LoopKernel, row: Ref) -> int:

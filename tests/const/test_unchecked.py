@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 import scipy.sparse
 from oracle import assert_matches, whole_numbers
+from strategies import rewritten_wherever_possible
 
 import const
+from const.native import toolchain
 from const.storage import survey
 
 CALLS = {"ij,j->i": (900,), "ij,i->j": (800,), "ij,jr->ir": (900, 5), "ij,ir->jr": (800, 16)}
@@ -59,3 +61,16 @@ def test_repeated_entries_are_added_before_they_are_squared():
     a, x = operands("ij,j->i", scipy.sparse.csr_array)
     a.indices[:] = np.random.default_rng(1).integers(0, 100, a.nnz)
     assert_matches(const.einsum("ij,ij,j->i", a, a, x), a.toarray() ** 2 @ x)
+
+
+@pytest.mark.parametrize("density", [0.008, 0.1], ids=["short rows", "long rows"])
+def test_prefetches_run_ahead_of_the_check_and_do_no_harm(density, monkeypatch):
+    a = scipy.sparse.csr_array(whole_numbers(np.random.default_rng(0), (9000, 600), density))
+    x, sources, load = np.arange(600.0), [], toolchain.load
+    monkeypatch.setattr(toolchain, "load", lambda c: (sources.append(c), load(c))[1])
+    with rewritten_wherever_possible():
+        assert_matches(const.einsum("ij,j->i", a, x), a @ x)
+        assert any("prefetch(A_vals" in c and "RARELY((uint64_t)j" in c for c in sources)
+        a.indptr[5000] = np.iinfo(a.indptr.dtype).min
+        with pytest.raises(const.Error, match="broken indptr"):
+            const.einsum("ij,j->i", a, x)
