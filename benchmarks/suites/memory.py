@@ -41,7 +41,7 @@ def two_uses(rows: int) -> Network:
 # Each is made at its full size or a quick one, and has its bounds in MB. None is the default.
 NETWORKS: dict[str, tuple[Callable[[bool], Network], Sequence[int | None]]] = {
     "9 by 9 lattice, bond 6": (lambda quick: closed(networks.lattice(4 if quick else 9, 6)), (None, 1000, 250)),
-    "8 by 8 lattice, bond 6": (lambda quick: closed(networks.lattice(4 if quick else 8, 6)), (None, 16, 1)),
+    "8 by 8 lattice, bond 6": (lambda quick: closed(networks.lattice(4 if quick else 8, 6)), (None, 16)),
     "tetrahedron, bond 110": (lambda quick: closed(networks.clique(4, 20 if quick else 110)), (None, 100)),
     "3-regular, 100 tensors": (lambda quick: closed(networks.regular(10 if quick else 100, 3, 4)), (None, 100)),
     "sparse, used twice": (lambda quick: two_uses(500 if quick else 40_000), (None, 100)),
