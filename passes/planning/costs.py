@@ -34,6 +34,7 @@ SCALAR_STORE = 0.1  # more, if the sum is in memory and not in a register
 SUM_STORE = 2.0  # to finish a sum that was kept in registers, and add it to its cell
 VECTOR = 0.2  # the same on a whole vector, with one operand loaded
 VECTOR_STORE = 0.25  # more, if the sum is in memory
+STRADDLING = 2  # a factor on that, where a vector is as long as a line, and so nearly always lies across two
 VECTOR_BATCHED = 0.14  # in a register-blocked product, where one load serves several multiplications
 HORIZONTAL_SUM = 2.0  # to add up the lanes of a vector
 STALL = 6.0  # a vector load waits for the scalar stores that have just written it

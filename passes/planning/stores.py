@@ -118,7 +118,8 @@ def _update(sparsity: Sparsity, nest: Nest, block: Order, born: int, tracked: in
     else:
         length = fixed(compiled_in(sparsity.hints[order[-1]]))
         is_kept = stays(block, order[:-2], order[-1:]) and fits_registers(length, sparsity.network.result)
-        vector = costs.VECTOR + (costs.VECTOR_STORE if moves and (tracked or not is_kept) else 0)
+        store = costs.VECTOR_STORE * (costs.STRADDLING if nest.lanes * costs.VALUE >= costs.LINE else 1)
+        vector = costs.VECTOR + (store if moves and (tracked or not is_kept) else 0)
         each = _vectors(sparsity.extents[order[-1]], nest.lanes) * vector
         each += (0 if moves else costs.HORIZONTAL_SUM) + (0 if length else costs.DENSE_LOOP)
         cost = nest.useful[n - 1] * each - nest.loops[n]
