@@ -140,18 +140,19 @@ def test_every_vector_width_agrees(width, name, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("processor", "hint"), [("znver2 -mavx512f", "t1"), ("znver2", "t0"), ("skylake", "t0"), ("x86-64", "t0")]
+    ("processor", "ahead"), [("znver2 -mavx512f", 24), ("znver2", 8), ("skylake", 12), ("x86-64", 12)]
 )
 @pytest.mark.parametrize("compiler", COMPILERS)
-def test_rows_are_prefetched_into_the_cache_that_suits_the_processor(compiler, processor, hint):
+def test_rows_are_prefetched_into_the_first_cache_from_as_far_as_suits_the_processor(compiler, processor, ahead):
     spmm = """dialect cin
     tensor A : sparse(?, ~1000000)
     tensor B : dense(~1000000, 32)
     tensor R : dense(?, 32)
     forall(i, forall(j, forall(r, R(i,r) += A(i,j) * B(j,r))))"""
     flags = ["-O2", *f"-march={processor}".split(), "-S", "-o", "-", "-xc", "-"]
-    assembly = run(compiler, *STRICT, *flags, input=emitted(lowered(spmm)))
-    assert set(re.findall(r"\sprefetch(t\d)\s", assembly)) == {hint}
+    source = emitted(lowered(spmm)) + f'\n_Static_assert(AHEAD(24) == {ahead}, "the distance");\n'
+    assembly = run(compiler, *STRICT, *flags, input=source)
+    assert set(re.findall(r"\sprefetch(t\d)\s", assembly)) == {"t0"}
 
 
 # From C and C++
