@@ -156,7 +156,7 @@ def _in_place(
     stack, rows = order[:front], after or order[front:start]
     is_thin = 4 * cells(columns) <= cells(run) and cells(order) >= max(LARGE, 8 * cells(small.axes))
     spares_both = small.memory[: len(stack)] == stack and cells(run) >= max(cells(columns), SIDE)
-    is_worth = is_thin or spares_both if later else not batch
+    is_worth = (is_thin or spares_both) if later else not batch
     if (
         not (stack and is_worth and cells(run + rows) >= WORTH_A_CALL)
         or {*batch} & {*after}

@@ -110,7 +110,8 @@ def _prefetch(site: Site, step: ir.Prefetch) -> imp.Block:
     else:
         size = Number(VALUE_BYTES[tensor.value_type]) if stored.is_input else Variable("VALUE_BYTES")
         fetches = [call("prefetch_row", site.address(step.ref), stored.cells(n) * size)]
-    is_scaled = not (tensor.depth or site.kernel.settings.machine.near)  # Such a core takes the full distance.
+    # AHEAD knows the processor only by the flags of the C compiler. One with a `near` cache takes the full distance.
+    is_scaled = not (tensor.depth or site.kernel.settings.machine.near)
     lead = call("AHEAD", step.distance) if is_scaled else Number(step.distance)
     index, cursor = step.ref.indices[-1], step.cursor
     moving, end = (site.cursor(cursor), site.count(cursor)) if cursor else (site.index(index), site.size(index))

@@ -66,7 +66,8 @@ def _walk(kernel: LoopKernel, tensor: Declaration) -> tuple[For, Ref] | None:
         return None
     outermost = [inner for step in kernel.body for inner in (step.body if isinstance(step, Parallel) else [step])]
     uses = [step for step in steps if any(ref.tensor == tensor.name for ref in refs_of(step))]
-    uses = [step for step in uses if not isinstance(step, Prefetch) or step.cursor]  # It reads positions in bounds.
+    # The prefetch of a later row only loads where that row starts, and so needs no check.
+    uses = [step for step in uses if not isinstance(step, Prefetch) or step.cursor]
     for rows in (step for step in outermost if isinstance(step, For) and step.domain == TRUE):
         for entries in (step for step in rows.body if isinstance(step, For)):
             if isinstance(fiber := entries.domain, Ref) and fiber == Ref(tensor.name, (rows.index, entries.index)):

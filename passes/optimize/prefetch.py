@@ -42,7 +42,7 @@ class PrefetchRows(LoopPass):
 def outruns_prefetcher(kernel: LoopKernel, loop: For) -> bool:
     """Whether it is a scalar loop that waits for both the coordinates and the values of an input's entries.
 
-    It does so on a core with a `near` cache, if they outgrow that.
+    It does so on a core with a `near` cache, if they outgrow half of that.
     """
     if not isinstance(fiber := loop.domain, Ref) or not all(isinstance(step, Update) for step in loop.body):
         return False
