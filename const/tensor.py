@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from const import _unpickle, libraries
+from const import _unpickle, dispatch, libraries
 from const.dialects.diagnostics import Error
 from const.dialects.levels import PACKED
 from const.operations import arithmetic, assembly, indexing, operands, selection
@@ -33,13 +33,23 @@ _UFUNCS: dict[np.ufunc, Callable[..., Any]] = {
 }
 
 
+def _applied(ufunc: np.ufunc, inputs: Sequence[Any], partner: np.dtype[Any]) -> Any:
+    """A ufunc of some operands, one of which is a Tensor of type `partner`."""
+    if ufunc is np.matmul and libraries.torch.among(inputs):
+        for x in inputs:
+            if not isinstance(x, Tensor):
+                libraries.torch.check(x, "the other operand")  # now, since a nested tensor has no shape
+        left, right = (tuple(x.shape) for x in inputs)
+        return dispatch.evaluate(arithmetic.matrix_product(left, right), inputs, None)
+    return _UFUNCS[ufunc](*(operands.for_arithmetic(x, partner) for x in inputs))
+
+
 def _operator(ufunc: np.ufunc, reflected: bool = False) -> Callable[[Tensor, Any], Any]:
     @untraced
     def method(self: Tensor, other: Any) -> Any:
         if reflected and ufunc is np.multiply and operands.is_matrix(other):
             raise Error(f"'*' after a {type(other).__name__} is ambiguous; use '@', or put the Tensor first")
-        ours, theirs = self._data, operands.for_arithmetic(other, self.dtype)
-        return wrapped(_UFUNCS[ufunc](theirs, ours) if reflected else _UFUNCS[ufunc](ours, theirs))
+        return wrapped(_applied(ufunc, (other, self) if reflected else (self, other), self.dtype))
 
     return method
 
@@ -199,9 +209,10 @@ class Tensor(libraries.Handle):
         """NumPy's operators come here too, when an array or a NumPy scalar is on their left."""
         if ufunc not in _UFUNCS or method != "__call__" or options or any(isinstance(x, Tensor) for x in out or ()):
             raise Error(f"this use of numpy.{ufunc.__name__} needs a dense array; use the Tensor's to_numpy()")
-        result = _UFUNCS[ufunc](*(operands.for_arithmetic(x, self.dtype) for x in inputs))
         if out is None:
-            return wrapped(result)
+            return wrapped(_applied(ufunc, inputs, self.dtype))
+        # An array cannot carry a gradient, so PyTorch's tensors are read first, which refuses those that need one.
+        result = _applied(ufunc, [operands.for_arithmetic(x, self.dtype) for x in inputs], self.dtype)
         (target,) = out  # as in `array += tensor`
         if target.shape != result.shape or not np.can_cast(result.dtype, target.dtype, "same_kind"):
             found = f"the result is {result.dtype} of shape {result.shape}"

@@ -72,7 +72,8 @@ def check(x: Any, name: str) -> None:
 def adopt(x: Any, name: str) -> Coo | Array:
     check(x, name)
     if x.requires_grad and sys.modules["torch"].is_grad_enabled():
-        raise Error(f"{name} requires a gradient, which only kernels and einsum without out= give; use its .detach()")
+        givers = "kernels, '@' and einsum without out="
+        raise Error(f"{name} requires a gradient, which only {givers} give; use its .detach()")
     if layout(x) == STRIDED or not x.ndim:
         return array(x.to_dense(), name)
     coo = _entries(x, [array(index) for index in _indices(x)], name)

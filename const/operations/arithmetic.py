@@ -17,6 +17,7 @@ from const.dialects.diagnostics import Error
 from const.jit.hints import TYPE_NAMES
 from const.operations import indexing
 from const.operations.indexing import Shape
+from const.requests import Request
 from const.requests.subscripts import letters
 from const.storage.arrays import INT32, INT64, Array, contiguous, value_type
 from const.storage.memory import allocate, within_memory
@@ -98,7 +99,11 @@ def divide(a: Any, b: Any) -> Sparse:
 
 
 def matmul(a: Any, b: Any) -> Any:
-    left, right = np.shape(a), np.shape(b)
+    return calls.evaluate(matrix_product(np.shape(a), np.shape(b)), (a, b), None)
+
+
+def matrix_product(left: Shape, right: Shape) -> Request:
+    """What '@' means for operands of these shapes."""
     if not left or not right:
         raise Error("'@' takes no scalar; use '*'")
     if left[-1] != (inner := right[-2:][0]):
@@ -106,7 +111,7 @@ def matmul(a: Any, b: Any) -> Any:
     _broadcast_shape(left[:-2], right[:-2])
     i = "i" if len(left) > 1 else ""
     k = "k" if len(right) > 1 else ""
-    return _contracted(f"...{i}j,...j{k}->...{i}{k}", a, b)
+    return requests.checked(f"...{i}j,...j{k}->...{i}{k}", None, "auto", "auto")
 
 
 def total(x: Sparse, axis: Any, dtype: Any, keepdims: bool) -> Any:

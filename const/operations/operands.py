@@ -34,13 +34,15 @@ def for_arithmetic(x: Any, partner: np.dtype[Any]) -> Any:
     """`x` as `arithmetic` takes it, to go with a tensor of type `partner`."""
     if isinstance(x, libraries.Handle):
         return x._data
-    if isinstance(x, int | float | complex):
+    if isinstance(x, Sparse | int | float | complex):
         return x
     data = libraries.adopt(x, "the other operand")
     if not isinstance(data, Sparse):
         return data
     # The result may share the arrays, hence the copy. Narrow types were widened, but promote as what they were.
-    return arithmetic.astype(sparse_copy(data), np.promote_types(getattr(x, "dtype", data.dtype), partner))
+    own = libraries.torch.numpy_type(getattr(x, "dtype", data.dtype))
+    is_foreign = isinstance(own, str) and own not in np.sctypeDict  # as PyTorch's bfloat16 is
+    return arithmetic.astype(sparse_copy(data), np.promote_types(data.dtype if is_foreign else own, partner))
 
 
 def is_matrix(x: object) -> bool:
