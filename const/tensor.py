@@ -13,7 +13,7 @@ import numpy as np
 from const import _unpickle, dispatch, libraries
 from const.dialects.diagnostics import Error
 from const.dialects.levels import PACKED
-from const.operations import arithmetic, assembly, indexing, operands, selection
+from const.operations import arithmetic, assembly, indexing, norms, operands, reductions, selection, ufuncs
 from const.storage.arrays import Array
 from const.storage.formats import Coo, Format, Packed, checked
 from const.storage.sparse import Sparse, sparse_copy
@@ -23,6 +23,7 @@ from const.tracing import untraced
 if TYPE_CHECKING:
     import scipy.sparse
 
+# These have rules of their own. Any other ufunc goes to `ufuncs.apply`.
 _UFUNCS: dict[np.ufunc, Callable[..., Any]] = {
     np.add: arithmetic.add,
     np.subtract: arithmetic.subtract,
@@ -41,7 +42,18 @@ def _applied(ufunc: np.ufunc, inputs: Sequence[Any], partner: np.dtype[Any]) -> 
                 libraries.torch.check(x, "the other operand")  # now, since a nested tensor has no shape
         left, right = (tuple(x.shape) for x in inputs)
         return dispatch.evaluate(arithmetic.matrix_product(left, right), inputs, None)
-    return _UFUNCS[ufunc](*(operands.for_arithmetic(x, partner) for x in inputs))
+    function = _UFUNCS.get(ufunc) or partial(ufuncs.apply, ufunc)
+    return function(*(operands.for_arithmetic(x, partner) for x in inputs))
+
+
+def _extreme(x: Sparse, function: np.ufunc, axis: Any, out: None, keepdims: bool, others: Collection[str]) -> Any:
+    if out is not None or others:
+        raise Error(f"the {function.__name__} of a Tensor takes no {next(iter(others), 'out')}")
+    return wrapped(reductions.extreme(x, function, axis, keepdims))
+
+
+def _norm(x: Tensor, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
+    return wrapped(norms.norm(x._data, ord, axis, keepdims))
 
 
 def _operator(ufunc: np.ufunc, reflected: bool = False) -> Callable[[Tensor, Any], Any]:
@@ -165,6 +177,16 @@ class Tensor(libraries.Handle):
     def conj(self) -> Tensor:
         return _holding(arithmetic.mapped(self._data, np.conjugate)) if self.dtype.kind == "c" else self
 
+    @property
+    @untraced
+    def real(self) -> Tensor:
+        return _holding(ufuncs.part(self._data, np.real)) if self.dtype.kind == "c" else self
+
+    @property
+    @untraced
+    def imag(self) -> Tensor:
+        return _holding(ufuncs.part(self._data, np.imag))
+
     @untraced
     def astype(self, dtype: Any) -> Tensor:
         return _holding(arithmetic.astype(self._data, dtype))
@@ -177,6 +199,16 @@ class Tensor(libraries.Handle):
         return wrapped(arithmetic.total(self._data, axis, dtype, keepdims))
 
     @untraced
+    def max(self, axis: Any = None, out: None = None, keepdims: bool = False, **others: Any) -> Any:
+        """A Tensor, or a NumPy scalar if no mode is left. Absent entries count. NumPy's other options are refused."""
+        return _extreme(self._data, np.maximum, axis, out, keepdims, others)
+
+    @untraced
+    def min(self, axis: Any = None, out: None = None, keepdims: bool = False, **others: Any) -> Any:
+        """A Tensor, or a NumPy scalar if no mode is left. Absent entries count. NumPy's other options are refused."""
+        return _extreme(self._data, np.minimum, axis, out, keepdims, others)
+
+    @untraced
     def __getitem__(self, key: Any) -> Any:
         return wrapped(selection.index(self._data, key))
 
@@ -187,6 +219,7 @@ class Tensor(libraries.Handle):
     __mul__, __rmul__ = _operator(np.multiply), _operator(np.multiply, reflected=True)
     __truediv__, __rtruediv__ = _operator(np.divide), _operator(np.divide, reflected=True)
     __matmul__, __rmatmul__ = _operator(np.matmul), _operator(np.matmul, reflected=True)
+    __pow__, __rpow__ = _operator(np.power), _operator(np.power, reflected=True)
 
     @untraced
     def __neg__(self) -> Tensor:
@@ -207,14 +240,19 @@ class Tensor(libraries.Handle):
     @untraced
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, out: Any = None, **options: Any) -> Any:
         """NumPy's operators come here too, when an array or a NumPy scalar is on their left."""
-        if ufunc not in _UFUNCS or method != "__call__" or options or any(isinstance(x, Tensor) for x in out or ()):
+        is_offered = method == "__call__" and (ufunc in _UFUNCS or not ufunc.signature)
+        if not is_offered or (out and (len(out) > 1 or isinstance(out[0], Tensor))):
             raise Error(f"this use of numpy.{ufunc.__name__} needs a dense array; use the Tensor's to_numpy()")
+        if options:
+            raise Error(f"numpy.{ufunc.__name__} of a Tensor takes no {next(iter(options))}; use its to_numpy()")
         if out is None:
-            return wrapped(_applied(ufunc, inputs, self.dtype))
+            result = _applied(ufunc, inputs, self.dtype)
+            return tuple(map(wrapped, result)) if ufunc.nout > 1 else wrapped(result)
         # An array cannot carry a gradient, so PyTorch's tensors are read first, which refuses those that need one.
         result = _applied(ufunc, [operands.for_arithmetic(x, self.dtype) for x in inputs], self.dtype)
         (target,) = out  # as in `array += tensor`
-        if target.shape != result.shape or not np.can_cast(result.dtype, target.dtype, "same_kind"):
+        is_truth = ufunc not in _UFUNCS and isinstance(result, Sparse) and result.boolean  # which is held as int32
+        if target.shape != result.shape or not (is_truth or np.can_cast(result.dtype, target.dtype, "same_kind")):
             found = f"the result is {result.dtype} of shape {result.shape}"
             raise Error(f"out is {target.dtype} of shape {target.shape}, but {found}")
         target[...] = result.to_numpy() if isinstance(result, Sparse) else result
@@ -227,6 +265,10 @@ class Tensor(libraries.Handle):
         if function in (np.einsum, np.tensordot, np.transpose, np.stack):
             # Ours return Tensors, so their module imports this one. They are reached as a user reaches them.
             return getattr(sys.modules["const"], function.__name__)(*args, **kwargs)
+        if function is np.linalg.norm:
+            return _norm(*args, **kwargs)
+        if function is np.vdot:
+            return norms.vdot(*(operands.for_arithmetic(x, self.dtype) for x in args))
         if hasattr(function, "__wrapped__") and all(issubclass(kind, Tensor | np.ndarray) for kind in types):
             return function.__wrapped__(*args, **kwargs)  # NumPy's own code, which may need no more than a shape
         return NotImplemented

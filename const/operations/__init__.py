@@ -1,1 +1,1 @@
-"""What a Tensor does besides einsum: arithmetic and indexing, on sparse data in this process."""
+"""What a Tensor does besides einsum: arithmetic, reductions and indexing, on sparse data in this process."""

@@ -21,6 +21,7 @@ from const.requests import Request
 from const.requests.subscripts import letters
 from const.storage.arrays import INT32, INT64, Array, contiguous, value_type
 from const.storage.memory import allocate, within_memory
+from const.storage.patterns import Deferred, Valued
 from const.storage.sparse import Sparse
 
 
@@ -32,7 +33,8 @@ def mapped(x: Sparse, function: Callable[[Array], Array]) -> Sparse:
         values = function(coo.values)
     except OverflowError as error:  # a Python integer that the tensor's type cannot hold
         raise Error(str(error)) from None
-    return Sparse(replace(coo, values=contiguous(values, value_type(values.dtype))))
+    held = contiguous(values, value_type(values.dtype))
+    return Valued(x.valued.pattern, held) if isinstance(x, Deferred) else Sparse(replace(coo, values=held))
 
 
 def astype(x: Sparse, dtype: Any) -> Sparse:
@@ -53,7 +55,7 @@ def subtract(a: Any, b: Any) -> Any:
 
 
 def _combined(a: Any, b: Any, function: np.ufunc, sign: str) -> Any:
-    shape = _broadcast_shape(np.shape(a), np.shape(b))
+    shape = broadcast_shape(np.shape(a), np.shape(b))
     if isinstance(a, Sparse) and isinstance(b, Sparse):
         if not shape:
             return _combined(a, b.to_numpy(), function, sign)
@@ -84,7 +86,7 @@ def multiply(a: Any, b: Any) -> Any:
     x, other = (a, b) if isinstance(a, Sparse) else (b, a)
     if not isinstance(other, Sparse) and not np.ndim(other):
         return mapped(x, lambda values: values * other)
-    _broadcast_shape(a.shape, b.shape)
+    broadcast_shape(a.shape, b.shape)
     return _contracted("...,...->...", a, b, format="sparse")
 
 
@@ -94,7 +96,7 @@ def divide(a: Any, b: Any) -> Sparse:
         raise Error("dividing by a sparse tensor needs a sparse numerator, or the quotient is dense; use to_numpy()")
     if not isinstance(b, Sparse) and not np.ndim(b):
         return mapped(a, lambda values: values / b)
-    a = indexing.broadcast(a, _broadcast_shape(a.shape, b.shape))
+    a = indexing.broadcast(a, broadcast_shape(a.shape, b.shape))
     return mapped(a, lambda values: values / np.atleast_1d(indexing.values_at(b, a.stored())))
 
 
@@ -108,7 +110,7 @@ def matrix_product(left: Shape, right: Shape) -> Request:
         raise Error("'@' takes no scalar; use '*'")
     if left[-1] != (inner := right[-2:][0]):
         raise Error(f"'@' cannot multiply shapes {left} and {right}, since {left[-1]} is not {inner}")
-    _broadcast_shape(left[:-2], right[:-2])
+    broadcast_shape(left[:-2], right[:-2])
     i = "i" if len(left) > 1 else ""
     k = "k" if len(right) > 1 else ""
     return requests.checked(f"...{i}j,...j{k}->...{i}{k}", None, "auto", "auto")
@@ -130,7 +132,7 @@ def _contracted(subscripts: str, *operands: Any, format: str = "auto") -> Any:
     return calls.evaluate(requests.checked(subscripts, None, format, "auto"), operands, None)
 
 
-def _broadcast_shape(left: Shape, right: Shape) -> Shape:
+def broadcast_shape(left: Shape, right: Shape) -> Shape:
     """NumPy's own function refuses shapes of more than 2^63 cells."""
     pairs = list(zip_longest(reversed(left), reversed(right), fillvalue=1))
     if any(m != n and 1 not in (m, n) for m, n in pairs):

@@ -123,6 +123,11 @@ def values_at(x: Sparse | Array, coo: Coo) -> Array:
     return table[ranks[len(own.values) :]]
 
 
+def are_equal(left: Iterable[Array], right: Iterable[Array]) -> bool:
+    """Whether two tensors of one shape list the same coordinates. Those that share a pattern need no comparison."""
+    return all(ours is theirs or np.array_equal(ours, theirs) for ours, theirs in zip(left, right))
+
+
 def _ranks(columns: Iterable[tuple[Array, int]], count: int) -> Array:
     """Numbers below `count` for as many coordinate tuples, equal where those are. Each column comes with its extent."""
 

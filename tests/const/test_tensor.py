@@ -56,6 +56,7 @@ def test_the_public_surface_is_small_and_read_only():
     tensor = Tensor([1.0])
     public = {name for name in dir(tensor) if not name.startswith("_")}
     operations = {"T", "transpose", "reshape", "conj", "astype", "sum", "with_data", "from_blocks"}
+    operations |= {"max", "min", "real", "imag"}
     assert public == {"shape", "ndim", "nnz", "dtype", "coords", "data", "to_scipy", "to_numpy"} | operations
     for name in ("shape", "nnz", "coords", "data", "other"):
         with pytest.raises(AttributeError):

@@ -55,7 +55,9 @@ def test_the_kind_of_a_product_does_not_depend_on_whether_gradients_are_recorded
         x @ Tensor(a)
 
 
-@pytest.mark.parametrize("function", [operator.add, operator.sub, operator.mul, operator.truediv])
+@pytest.mark.parametrize(
+    "function", [operator.add, operator.sub, operator.mul, operator.truediv, operator.pow, np.maximum, np.vdot]
+)
 @pytest.mark.parametrize("x", [torch.ones(2, 2), torch.ones(2, 2).to_sparse(), torch.tensor(2.0)], ids=range(3))
 def test_no_other_operator_drops_a_gradient(function, x):
     tensor, x = Tensor(np.eye(2)), x.clone().requires_grad_()
