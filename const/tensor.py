@@ -291,8 +291,10 @@ class Tensor(libraries.Handle):
 
 
 def wrapped(x: Any) -> Any:
-    """Sparse data as a Tensor that takes it over. Anything else stays as it is."""
-    return _holding(x) if isinstance(x, Sparse) else x
+    """Sparse data as a Tensor that takes it over, also among several results. Anything else stays as it is."""
+    if isinstance(x, Sparse):
+        return _holding(x)
+    return tuple(map(wrapped, x)) if type(x) is tuple else x
 
 
 def _holding(data: Sparse) -> Tensor:

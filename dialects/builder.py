@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import cmath
+import math
 from collections.abc import Collection, Iterable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 from lark import Token, Tree
 
-from const.dialects import cin, conditions, levels, limits, loop, masks, operators, sched, tn
+from const.dialects import cin, conditions, declarations, levels, limits, loop, operators, programs, sched, tn
 from const.dialects.diagnostics import Error, Located, Location, suggestion
-from const.dialects.expressions import Applied, Factor, Written, expanded, flat, references
+from const.dialects.expressions import Applied, Factor, Right, Written, flat, folded
 from const.dialects.notation import (
     EQUAL,
     INDICES,
@@ -22,17 +24,13 @@ from const.dialects.notation import (
     Extent,
     Ref,
     Slice,
-    Term,
-    fresh_names,
     listed,
 )
+from const.dialects.operators import Constant
+from const.dialects.operators.elementary import POWER, SQRT
+from const.dialects.operators.extremes import REDUCTIONS
 from const.dialects.semirings import SEMIRINGS
 from const.dialects.settings import Machine, Settings
-
-
-class _Statement(NamedTuple):
-    origin: Assign  # with no right side yet
-    terms: tuple[Written, ...]
 
 
 class _Setting(NamedTuple):
@@ -42,9 +40,13 @@ class _Setting(NamedTuple):
 
 
 def _factor(x: Any) -> Factor:
-    if isinstance(x, Token):
-        return Factor(int(x) if x.isdigit() and len(x) < 19 else float(x))
-    return x if isinstance(x, Factor) else Factor(x)
+    return x if isinstance(x, Factor) else Factor(_number(x) if isinstance(x, Token) else x)
+
+
+def _number(token: Token) -> Constant:
+    if token.type == "INFINITY":
+        return math.inf
+    return int(token) if token.isdigit() and len(token) < 19 else complex(token) if token[-1] in "jJ" else float(token)
 
 
 def _once(given: Iterable[tuple[str, Any, Location]], known: Collection[str]) -> dict[str, Any]:
@@ -64,6 +66,7 @@ class Builder:
     def __init__(self, file: str, lines: list[str]) -> None:
         self.file, self.lines, self.at = file, lines, Location(file, 1, 1)
         self.arithmetic: Location | None = None  # the first term with a number or a minus sign
+        self.listing: Location | None = None  # the line that lists the results
 
     def location(self, line: int, column: int) -> Location:
         line = min(max(line, 1), len(self.lines))
@@ -84,7 +87,7 @@ class Builder:
     def _tuple(self, *items: Any) -> tuple[Any, ...]:
         return items
 
-    declarations = extents = names = terms = origins = constants = steps = slices = _tuple
+    declarations = extents = names = terms = origins = constants = steps = slices = outputs = _tuple
 
     def _integer(self, digits: str) -> int:
         if len(digits) > 30 or int(digits) > limits.EXTENT:
@@ -143,8 +146,10 @@ class Builder:
         return Ref(name, indices)
 
     def term(self, sign: Token | None, *factors: Any) -> Written:
-        if sign == "-" or any(isinstance(_factor(each).operand, int | float) for each in factors):
+        if sign == "-" or any(isinstance(_factor(each).operand, Constant) for each in factors):
             self.arithmetic = self.arithmetic or self.at
+        if any(getattr(each, "type", "") == "NUMBER" and not cmath.isfinite(_number(each)) for each in factors):
+            raise Error("the coefficient is too large", self.at)
         return Written(sign == "-", tuple(map(_factor, factors)), self.at)
 
     def divisor(self, factor: Any) -> Factor:
@@ -154,24 +159,44 @@ class Builder:
         return replace(ref, pattern=True)
 
     def parenthesized(self, terms: tuple[Written, ...]) -> Factor:
-        return Factor(list(terms))
+        return Factor(list(terms) if (number := folded(terms)) is None else number)
+
+    def power(self, base: Any, sign: Token | None, exponent: Any) -> Factor:
+        sides = (self.term(None, base),), (self.term(sign, exponent),)
+        x, y = map(self.parenthesized, sides)  # NumPy takes a root for a half, which differs at -∞.
+        return Factor(Applied(SQRT, (x,), self.at) if y == Factor(0.5) else Applied(POWER, (x, y), self.at))
 
     def application(self, opening: Token, *arguments: tuple[Written, ...]) -> Factor:
-        operator, factors = operators.functions()[opening.rstrip("( \t")], tuple(map(self.parenthesized, arguments))
+        name, known = opening.rstrip("( \t"), operators.functions()
+        if name not in known:
+            hint = suggestion(name, [*known, "pattern"]) or f"; the functions are {listed(sorted(known))}"
+            raise Error(f"unknown function '{name}'{hint}", self.at)
+        operator, factors = known[name], tuple(map(self.parenthesized, arguments))
         if len(factors) != operator.arity:
             raise Error(
                 f"the arguments of {operator.described} must number {operator.arity}, not {len(factors)}", self.at
             )
-        if operator is operators.CONJUGATE:
-            return factors[0]._replace(conjugated=True)
-        return Factor(Applied(operator, factors))
+        if operator is not operators.CONJUGATE:
+            return Factor(Applied(operator, factors, self.at))
+        number = factors[0].operand
+        return Factor(number.conjugate()) if isinstance(number, Constant) else factors[0]._replace(conjugated=True)
+
+    def right(self, terms: tuple[Written, ...], reduction: Token | None) -> Right:
+        if reduction is None:
+            return Right(terms)
+        at = self.location(reduction.line or 1, reduction.column or 1)
+        if reduction not in REDUCTIONS:
+            raise Error(f"unknown reduction '{reduction}'; it is none of {listed(REDUCTIONS)}", at)
+        if len(terms) > 1:
+            raise Error(f"reduce({reduction}) takes one term; give the sum a statement of its own", at)
+        return Right(terms, REDUCTIONS[reduction])
 
     def assign(self, operator: Token) -> bool:
         return str(operator) == "+="
 
-    def statement(self, target: Ref, _: bool, terms: tuple[Written, ...], *marks: Any) -> _Statement:
+    def statement(self, target: Ref, adds: bool, right: Right, *marks: Any) -> programs.Line:
         loops, by, slices = marks
-        return _Statement(Assign(target, (), loops, by=by, slices=slices or (), at=self.at), terms)
+        return programs.Line(Assign(target, (), loops, adds, by, slices or (), at=self.at), right)
 
     def part(self, index: str, count: Token) -> Slice:
         return Slice(index, self._integer(count))
@@ -188,28 +213,32 @@ class Builder:
             raise Error(f"unknown semiring '{name}'{hint}", self.at)
         return _Setting("semiring", str(name), self.at)
 
+    def results(self, *names: str) -> _Setting:
+        if twice := next((name for n, name in enumerate(names) if name in names[:n]), None):
+            raise Error(f"the result '{twice}' is listed twice", self.at)
+        self.listing = self.at
+        return _Setting("results", names, self.at)
+
     def settings(self, *lines: _Setting) -> Settings:
         return Settings(**_once(lines, Settings._fields))
 
-    def network(self, *lines: _Setting | Declaration | _Statement) -> tn.Network:
+    def network(self, *lines: _Setting | Declaration | programs.Line) -> tn.Network:
         declared = tuple(x for x in lines if isinstance(x, Declaration))
-        written = [x for x in lines if isinstance(x, _Statement)]
-        # Operands are passed in the order of the text, which is not the order in which parentheses are computed.
-        as_written = tn.Network(declared, tuple(replace(s, terms=(Term((*references(t),)),)) for s, t in written))
-        names = fresh_names("W", as_written.tensors)
-        statements = tuple(piece for origin, terms in written for piece in expanded(origin, terms, names))
+        written = [x for x in lines if isinstance(x, programs.Line)]
         settings = self.settings(*(x for x in lines if isinstance(x, _Setting)))
-        network = tn.Network(declared, statements, settings=settings).with_inputs_of(as_written)
-        return masks.with_pattern(network, network.result.pattern) if statements and network.result.pattern else network
+        declarations.verify_results(settings.results, [origin.target.tensor for origin, _ in written], self.listing)
+        network = programs.network(declared, written, settings)
+        is_implied = settings.results == tuple(s.target.tensor for s in network.statements[-1:])
+        return replace(network, settings=settings.with_results(())) if is_implied else network
 
-    def scheduled(self, target: Ref, _: bool, terms: tuple[Written, ...], loops: tuple[str, ...] | None) -> Assign:
-        return Assign(target, flat(terms), loops)
+    def scheduled(self, target: Ref, _: bool, right: Right, loops: Any, shares: Token | None) -> Assign:
+        return Assign(target, flat(right), loops, shares=self._integer(shares or "0"))
 
     def schedule(self, settings: Settings, declared: tuple[Declaration, ...], *statements: Assign) -> sched.Schedule:
         return sched.Schedule(declared, statements, settings=settings)
 
-    def assignment(self, target: Ref, adds: bool, terms: tuple[Written, ...]) -> Assign:
-        return Assign(target, flat(terms), accumulates=adds)
+    def assignment(self, target: Ref, adds: bool, right: Right) -> Assign:
+        return Assign(target, flat(right), accumulates=adds)
 
     def program(self, settings: Settings, *parts: Any) -> cin.Program:
         return cin.Program(*parts, settings=settings)
@@ -219,7 +248,7 @@ class Builder:
         return loop.LoopKernel(declared, constants, body, computes, settings=settings)
 
     forall, where, screen, poll, check = cin.Forall, cin.Where, loop.Screen, loop.Poll, loop.Check
-    if_, drain, push, split = loop.If, loop.Drain, loop.Push, loop.Split
+    if_, fewer, drain, push, split = loop.If, loop.Fewer, loop.Drain, loop.Push, loop.Split
     find, insert, append, mirror, clear = loop.Find, loop.Insert, loop.Append, loop.Mirror, loop.Clear
 
     def constant(self, index: str, size: Token) -> tuple[str, int]:
@@ -240,10 +269,10 @@ class Builder:
     def compress(self, target: Ref, source: Ref, strategy: Token | None) -> loop.Compress:
         return loop.Compress(target, source, strategy and str(strategy))
 
-    def update(self, target: Ref, adds: bool, terms: tuple[Written, ...]) -> loop.Update:
-        if len(terms) > 1:
+    def update(self, target: Ref, adds: bool, right: Right) -> loop.Update:
+        if len(right.terms) > 1:
             raise Error("an update takes one product", self.at)
-        return loop.Update(target, flat(terms)[0], adds)
+        return loop.Update(target, flat(right)[0], adds)
 
     def prefetch(self, ref: Ref, distance: Token, cursor: Ref | None) -> loop.Prefetch:
         return loop.Prefetch(ref, self._integer(distance), cursor)
@@ -254,8 +283,11 @@ class Builder:
     def window(self, index: str, size: Token, body: loop.Block) -> loop.Window:
         return loop.Window(index, self._integer(size), body)
 
-    def parallel(self, target: Ref, merge: Token, limit: Token | None, body: loop.Block) -> loop.Parallel:
-        return loop.Parallel(target, str(merge), None if limit is None else self._integer(limit), body)
+    def output(self, target: Ref, merge: Token) -> loop.Output:
+        return loop.Output(target, str(merge))
+
+    def parallel(self, outputs: tuple[loop.Output, ...], limit: Token | None, body: loop.Block) -> loop.Parallel:
+        return loop.Parallel(outputs, None if limit is None else self._integer(limit), body)
 
 
 _CHOICES: dict[str, Collection[str]] = {
@@ -288,6 +320,7 @@ _ATTRIBUTES: dict[str, tuple[type, bool, str]] = {
     "fill": (int, False, "a percentage for each mode and a size, as in fill(100,85: 16)"),
     "tiles": (int, False, "a size for each mode that was there before the split, as in tiles(1,16)"),
     "pattern": (str, True, "one input, as in pattern(A)"),
+    "mirrors": (str, True, "one input, as in mirrors(A)"),
     "stored": (int, False, "mode numbers, as in stored(1,0)"),
     "layout": (int, False, "mode numbers, as in layout(1,0)"),
     "levels": (str, False, "level formats, as in levels(dense,compressed)"),

@@ -12,6 +12,7 @@ from const.dialects import declarations, levels
 from const.dialects.diagnostics import Error, Located
 from const.dialects.extents import Mode, dimensions
 from const.dialects.notation import Assign, Declaration, Ref, listed, spelled, with_operands
+from const.dialects.operators.diagonal import DIAGONAL
 from const.dialects.settings import Configured
 
 
@@ -76,13 +77,13 @@ class Program(Configured):
         return {assign.target.tensor: (assign, loops) for assign, loops in assignments(self.body)}
 
     @property
-    def result(self) -> Declaration:
-        return self.tensors[list(self.placed)[-1]]
+    def results(self) -> list[Declaration]:
+        return [self.tensors[name] for name in self.settings.results or list(self.placed)[-1:]]
 
     @cached_property
     def scopes(self) -> dict[str, int]:
         """For each computed tensor, how many loops its producer shares with its consumers. It lives inside those."""
-        depths = {self.result.name: 0}
+        depths = {tensor.name: 0 for tensor in self.results}
         for assign, loops in self.placed.values():
             for ref in assign.operands:
                 if ref.tensor in self.placed:
@@ -90,6 +91,14 @@ class Program(Configured):
                     if depths.setdefault(ref.tensor, depth) != depth:
                         raise Error(f"the consumers of '{ref.tensor}' share different loops with its producer", ref.at)
         return depths
+
+    def source(self, ref: Ref) -> Ref:
+        """The reference whose compressed levels tell where an entry lies: for a mirror, one to its input."""
+        tensor = self.tensors[ref.tensor]
+        if not tensor.mirrors:
+            return ref
+        shared = (loop.index for loop in self.placed[ref.tensor][1][: self.scopes[ref.tensor]])
+        return Ref(tensor.mirrors, (*shared, *ref.indices[: tensor.depth]), at=ref.at)
 
     def network(self) -> tuple[Assign, ...]:
         """The statements as the tn dialect has them: with their fused indices, and with modes in their own order."""
@@ -119,8 +128,10 @@ class Program(Configured):
             self._verify_assignment(assign, loops, assigned)
             declarations.verify_operators(assign.terms)
             assigned.add(assign.target.tensor)
+        declarations.verify_results(self.settings.results, assigned, self.at)
+        declarations.verify_unread([tensor.name for tensor in self.results], (assign for assign, _ in placed))
         declarations.verify_types(
-            [term for assign, _ in placed for term in assign.terms], self.tensors, self.result, self.settings
+            [term for assign, _ in placed for term in assign.terms], self.tensors, self.results, self.settings
         )
         declarations.verify_inputs(refs, self.tensors, assigned, self.settings)
         dimension = dimensions(self.tensors, [refs], stored=True)
@@ -136,8 +147,14 @@ class Program(Configured):
                     raise Error(f"no input gives index '{loop.index}' its extent", loop.at)
             if (name := assign.target.tensor) not in self.scopes:
                 raise Error(f"intermediate '{name}' is never used", assign.at)
-            if not assign.accumulates and len(loops) - self.scopes[name] > len(assign.target.indices):
+            if not assign.accumulates and len(loops) - self.scopes[name] > len({*assign.target.indices}):
                 raise Error(f"a loop comes back to the same entry of '{name}', so this needs +=", assign.at)
+            if (tensor := self.tensors[name]).mirrors:
+                declarations.lookup(self.source(assign.target), self.tensors)
+                if tensor in self.results or not tensor.depth or any(each.tracked for each in tensor.workspace or ()):
+                    raise Error(
+                        "only an intermediate whose compressed levels are written in order can mirror", tensor.at
+                    )
             for loop in loops[: self.scopes[name]]:
                 if loop.index in assign.target.indices:
                     raise Error(f"'{name}' lives inside the loop over '{loop.index}', so lacks that mode", assign.at)
@@ -156,7 +173,7 @@ class Program(Configured):
         target = assign.target
         if target.tensor in assigned:
             raise Error(f"'{target.tensor}' is assigned twice", target.at)
-        if len(set(target.indices)) < len(target.indices):
+        if len(set(target.indices)) < len(target.indices) and assign.terms[0].operator is not DIAGONAL:
             raise Error(f"{target} repeats an index on the left", target.at)
         for ref in assign.operands:
             if ref.tensor in self.placed and ref.tensor not in assigned:

@@ -75,3 +75,23 @@ def condition_text(condition: Condition) -> str:
             return " & ".join(f"({condition_text(p)})" if isinstance(p, Join) else condition_text(p) for p in parts)
         case Join(parts):
             return " | ".join(map(condition_text, parts))
+
+
+def simplified(condition: Condition, walked: Collection[Ref] = ()) -> Condition:
+    """With what all parts of a union need taken out of it, and without a union that the rest of an intersection implies.
+
+    Such a union stays if a loop needs it to walk a fiber.
+    """
+    if isinstance(condition, Ref):
+        return condition
+    parts = [simplified(part, walked) for part in condition.parts]
+    if isinstance(condition, Join):
+        each = [part.parts if isinstance(part, Meet) else (part,) for part in parts]
+        if not (common := [need for need in each[0] if all(need in other for other in each)]):
+            return join(parts)
+        return simplified(meet([*common, join(meet(n for n in own if n not in common) for own in each)]), walked)
+    whole = meet(parts)
+    needs = whole.parts if isinstance(whole, Meet) else (whole,)
+    fibers = {need for need in needs if isinstance(need, Ref)}
+    facts, others = implied(meet(fibers)), [ref for ref in walked if ref not in fibers]
+    return meet(need if need in fibers else given(need, facts, others) for need in needs)

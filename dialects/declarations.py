@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
 
 from const.dialects.diagnostics import Error, Location, suggestion
 from const.dialects.levels import DENSE, FUSED, Level
-from const.dialects.notation import Declaration, Ref, Term, listed, within
-from const.dialects.operators import Operator
+from const.dialects.notation import KINDS, Assign, Declaration, Ref, Term, listed, within
+from const.dialects.operators import QUOTIENT, Constant, Operator
+from const.dialects.operators.diagonal import DIAGONAL
+from const.dialects.operators.given import number_text
+from const.dialects.operators.selections import SCREEN
 from const.dialects.settings import Settings
 
 
 def verify(tensors: Sequence[Declaration], refs: Iterable[Ref], levels: Collection[Level]) -> dict[str, Declaration]:
     """Returns the declarations by name. `levels` are the level formats that the dialect knows."""
-    used = dict.fromkeys([ref.tensor for ref in refs] + [t.copy for t in tensors if t.copy])
+    used = dict.fromkeys([ref.tensor for ref in refs] + [name for t in tensors for name in (t.copy, t.mirrors) if name])
     table: dict[str, Declaration] = {}
     for t in tensors:
         if t.name in table:
@@ -85,7 +89,7 @@ def verify_assembled(t: Declaration) -> None:
     depth = sum(not level.full for level in levels)
     if DENSE in levels[:depth] or len(set(levels[:depth])) > 1:
         raise Error(f"'{t.name}' is computed, so it needs levels(...) of one sparse format, then dense ones", t.at)
-    if t.threshold and DENSE in levels:
+    if t.threshold and (DENSE in levels or t.mirrors):
         raise Error(f"'{t.name}' has a threshold, so all of its levels must be compressed", t.at)
     if t.copy or t.blocks:
         raise Error(f"'{t.name}' is computed, so it cannot be {'a copy' if t.copy else 'in blocks'}", t.at)
@@ -111,7 +115,11 @@ def lookup(ref: Ref, tensors: Mapping[str, Declaration], *, whole: bool = True) 
 def verify_operators(terms: Sequence[Term]) -> None:
     """The parser of tn gives each term that is no product a statement of its own, and no pass merges them again."""
     for term in terms:
-        if not term.is_product and (len(terms) > 1 or len(term.factors) != term.operator.arity):
+        if term.extreme:
+            values = [ref for ref in term.factors if not ref.pattern]
+            if len(values) > 1 or (term.factors and term.coefficient != 1):
+                raise Error(f"in this dialect {term.operator.described} takes one tensor, and patterns", term.at)
+        elif not term.is_product and (len(terms) > 1 or len(term.factors) != term.operator.arity):
             raise not_alone(term.operator, term.factors[-1].at)
 
 
@@ -120,35 +128,80 @@ def not_alone(operator: Operator, at: Location | None) -> Error:
     return Error(f"in this dialect {operator.described} stands alone, as in Q(i) = {example}", at)
 
 
+def verify_results(names: Iterable[str], assigned: Collection[str], at: Location | None) -> None:
+    for name in names:
+        if name not in assigned:
+            raise Error(f"the result '{name}' is never assigned{suggestion(name, assigned)}", at)
+
+
+def verify_unread(results: Collection[str], statements: Iterable[Assign]) -> None:
+    if ref := next((ref for statement in statements for ref in statement.operands if ref.tensor in results), None):
+        raise Error(f"in this dialect nothing reads the result '{ref.tensor}'; let it copy an intermediate", ref.at)
+
+
+def verify_target(statement: Assign) -> None:
+    """Only `diagonal(...)` may repeat an index on the left, and it sums over none."""
+    target, (term, *_) = statement.target, statement.terms
+    if term.operator is DIAGONAL and {*term.indices} <= {*target.indices}:
+        return
+    for index, count in Counter(target.indices).items():
+        if count > 1:
+            raise Error(f"index '{index}' is repeated on the left", target.at)
+
+
+def is_whole(number: Constant) -> bool:
+    """Whether it fits any integer type. There an infinity stands for the extreme value."""
+    return not number.imag and (math.isinf(number.real) or (number == int(number.real) and abs(number) < 1 << 31))
+
+
 def verify_types(
-    terms: Sequence[Term], tensors: Mapping[str, Declaration], result: Declaration, settings: Settings
+    terms: Sequence[Term], tensors: Mapping[str, Declaration], results: Sequence[Declaration], settings: Settings
 ) -> None:
-    """A kernel computes in its result's type, which must be of a kind that holds every operand."""
-    if screened := next((t for t in tensors.values() if t.threshold is not None and t.name != result.name), None):
-        raise Error(f"only the result can have a threshold, and that is '{result.name}'", screened.at)
-    if masked := next((t for t in tensors.values() if t.pattern and t.name != result.name), None):
-        raise Error(f"only the result can be declared with a pattern, and that is '{result.name}'", masked.at)
+    """A kernel computes in the type of its results, which must be of a kind that holds every operand."""
+    result = results[0]
+    if other := next((t for t in results if t.value_type != result.value_type), None):
+        raise Error(f"the results of a kernel have one type, and '{result.name}' is {result.value_type}", other.at)
+    verify_terms(terms, tensors, [t.name for t in results], result.value_type, settings)
+    if not result.is_complex and (term := next((t for t in terms if t.is_imaginary), None)):
+        raise Error(f"an imaginary number does not fit the {result.value_type} result", term.at)
+
+
+def verify_terms(
+    terms: Sequence[Term],
+    tensors: Mapping[str, Declaration],
+    results: Sequence[str],
+    value_type: str,
+    settings: Settings,
+) -> None:
+    """`value_type` is the type that they are computed in."""
+    if masked := next((t for t in tensors.values() if t.pattern and t.name not in results), None):
+        raise Error(f"only a result can be declared with a pattern, and '{masked.name}' is none", masked.at)
     if not settings.ring.is_arithmetic:
         _verify_semiring(terms, tensors.values(), settings)
-    kind = "ifc".index(result.value_type[0])
     for term in terms:
-        if kind == 0 and not (term.coefficient == int(term.coefficient) and abs(term.coefficient) < 1 << 31):
-            raise Error(f"the coefficient {term.coefficient} does not fit an integer result", term.factors[0].at)
-        if result.value_type[0] not in term.operator.kinds:
-            what = ("an integer", "a real", "a complex")[kind]
-            raise Error(f"{term.operator.described} does not fit {what} result", term.factors[-1].at)
+        operator, at = term.operator, term.at or next((ref.at for ref in term.factors), None)
+        if value_type[0] == "i" and "i" not in operator.kinds:
+            at = term.factors[-1].at if operator is QUOTIENT else at
+            raise Error(f"{operator.described} does not fit an integer result", at)
+        for number in (term.coefficient, *(() if operator.name == SCREEN.name else term.numbers)):
+            if value_type[0] == "i" and not is_whole(number):
+                what = "coefficient" if term.factors and number == term.coefficient else "number"
+                raise Error(f"the {what} {number_text(number)} does not fit an integer result", at)
         for ref in term.factors:
             tensor = tensors[ref.tensor]
-            if tensor.type and "ifc".index(tensor.type[0]) > kind:
-                cause = f"'{ref.tensor}' is {tensor.type}, which the {result.value_type} result cannot hold"
-                raise Error(f"{cause}; declare '{result.name}' with type({tensor.type})", ref.at)
+            if tensor.type and KINDS.index(tensor.type[0]) > KINDS.index(value_type[0]):
+                cause = f"'{ref.tensor}' is {tensor.type}, which the {value_type} result cannot hold"
+                raise Error(f"{cause}; declare '{results[-1]}' with type({tensor.type})", ref.at)
 
 
 def _verify_semiring(terms: Iterable[Term], tensors: Iterable[Declaration], settings: Settings) -> None:
     lacks = f"the semiring {settings.semiring} has no"
     for term in terms:
-        if term.coefficient != 1 or not term.is_product or any(ref.pattern for ref in term.factors):
-            raise Error(f"{lacks} numbers, subtraction, division or pattern(...)", term.factors[-1].at)
+        if not term.is_product and QUOTIENT.name != term.operator.name:
+            raise Error(f"{term.operator.described} has no meaning in the semiring {settings.semiring}", term.at)
+        if term.coefficient != 1 or not (term.is_product and term.factors) or any(r.pattern for r in term.factors):
+            at = term.factors[-1].at if term.factors else term.at
+            raise Error(f"{lacks} numbers, subtraction, division or pattern(...)", at)
     for t in tensors:
         if t.is_complex:
             raise Error(f"{lacks} complex values, but '{t.name}' is {t.value_type}", t.at)
@@ -170,6 +223,8 @@ def verify_inputs(
         t = tensors[ref.tensor]
         if ref.pattern and t.name in computed:
             raise Error(f"pattern(...) takes an input, and '{t.name}' is computed", ref.at)
+        if t.name not in computed and (t.threshold is not None or t.mirrors):
+            raise Error(f"only a computed tensor can have a threshold or be a mirror, and '{t.name}' is an input", t.at)
         if t.name in computed and (t.unchecked or (t.uniform and not may_fold)):
             raise Error(f"only an input can be declared uniform or unchecked, and '{t.name}' is computed", t.at)
         if settings.ring.absent and t.sparse and t.depth < t.order and t.name not in computed:

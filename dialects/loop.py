@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from textwrap import indent
-from typing import ClassVar, TypeAlias
+from typing import ClassVar, NamedTuple, TypeAlias
 
 from const.dialects.conditions import TRUE, Condition, condition_text, leaves
 from const.dialects.diagnostics import Located
@@ -50,6 +50,15 @@ class If(Located):
 
 
 @dataclass(frozen=True)
+class Fewer(Located):
+    """Runs the body if the scalar `count` is zero, or less than the number of coordinates over some indices."""
+
+    count: Ref
+    indices: tuple[str, ...]
+    body: Block
+
+
+@dataclass(frozen=True)
 class Find(Located):
     """Searches a compressed level for a coordinate that is already bound. It may be absent."""
 
@@ -79,10 +88,17 @@ class Screen(Located):
 
 @dataclass(frozen=True)
 class Mirror(Located):
-    """Gives the result an entry wherever an input has one. A loop over the input then binds positions in both."""
+    """Gives a tensor an entry wherever an input has one. A loop over the input then binds positions in both.
+
+    The source may start with indices that the target lacks. Those are bound, and pick the part of it that is mirrored.
+    """
 
     target: Ref
     source: Ref
+
+    @property
+    def part(self) -> Ref:
+        return self.source.prefix(len(self.source.indices) - len(self.target.indices))
 
 
 @dataclass(frozen=True)
@@ -148,12 +164,18 @@ class Push(Located):
     columns: Ref
 
 
-@dataclass(frozen=True)
-class Parallel(Located):
-    """Runs the body once for each part. `merge` says how the parts' writes to `target` come together."""
+class Output(NamedTuple):
+    """A tensor that the parts of a parallel region write to, and how their writes come together."""
 
     target: Ref
     merge: str
+
+
+@dataclass(frozen=True)
+class Parallel(Located):
+    """Runs the body once for each part."""
+
+    outputs: tuple[Output, ...]
     limit: int | None  # on the number of threads
     body: Block
 
@@ -172,7 +194,7 @@ class Poll(Located):
     """Ends the kernel, with all that it holds freed, if its caller listens for Ctrl-C and that has come."""
 
 
-Nested: TypeAlias = For | If | Drain | Batch | Parallel | Window
+Nested: TypeAlias = For | If | Fewer | Drain | Batch | Parallel | Window
 Step: TypeAlias = (
     Nested | Find | Insert | Append | Screen | Mirror | Check | Clear | Compress | Update | Prefetch | Push | Poll
 )
@@ -181,7 +203,7 @@ Block: TypeAlias = tuple[Step, ...]
 
 @dataclass(frozen=True)
 class LoopKernel(Configured):
-    """The result is the last tensor declared. Inputs are the tensors that are never written."""
+    """The results are the last tensors declared. Inputs are the tensors that are never written."""
 
     dialect: ClassVar[str] = "loop"
     declared: tuple[Declaration, ...]
@@ -193,14 +215,21 @@ class LoopKernel(Configured):
     def tensors(self) -> dict[str, Declaration]:
         return {tensor.name: tensor for tensor in self.declared}
 
-    @property
-    def result(self) -> Declaration:
-        return self.declared[-1]
+    @cached_property
+    def results(self) -> tuple[Declaration, ...]:
+        return self.declared[-max(len(self.settings.results), 1) :]
+
+    def is_result(self, name: str) -> bool:
+        return any(tensor.name == name for tensor in self.results)
 
     @property
     def value_type(self) -> str:
         """The type that it computes in."""
-        return self.result.value_type
+        return self.declared[-1].value_type
+
+    @property
+    def is_complex(self) -> bool:
+        return self.declared[-1].is_complex
 
     @cached_property
     def coordinate_type(self) -> str:
@@ -230,6 +259,10 @@ class LoopKernel(Configured):
     def cleared(self) -> set[str]:
         """The tensors that some step clears whole."""
         return {step.ref.tensor for step in walk(self.body) if isinstance(step, Clear) and not step.ref.indices}
+
+    @cached_property
+    def mirrored(self) -> set[str]:
+        return {step.target.tensor for step in walk(self.body) if isinstance(step, Mirror)}
 
     @cached_property
     def tested(self) -> set[str]:
@@ -281,10 +314,12 @@ def refs_of(step: Step) -> tuple[Ref, ...]:
             return (*leaves(domain), *([split.by] if split and split.by else []))
         case If(condition):
             return leaves(condition)
-        case Find(ref) | Insert(ref) | Append(ref) | Screen(ref) | Clear(ref) | Drain(ref) | Batch(ref) | Parallel(ref):
+        case Find(ref) | Insert(ref) | Append(ref) | Screen(ref) | Clear(ref) | Drain(ref) | Batch(ref) | Fewer(ref):
             return (ref,)
         case Check(ref):
             return (ref,)
+        case Parallel(outputs):
+            return tuple(target for target, _ in outputs)
         case Mirror(a, b) | Compress(a, b) | Push(a, b):
             return a, b
         case Prefetch(ref, _, cursor):
@@ -302,6 +337,12 @@ def refs_in(block: Iterable[Step]) -> list[Ref]:
 def written(block: Iterable[Step]) -> set[str]:
     writers = (Insert, Append, Mirror, Clear, Drain, Compress, Update, Batch)
     return {refs_of(step)[0].tensor for step in walk(block) if isinstance(step, writers)}
+
+
+def only_sums(block: Iterable[Step], name: str) -> bool:
+    """Whether no maximum or minimum is taken in a tensor, nor is it set to a number for one to start from."""
+    updates = (step for step in walk(block) if isinstance(step, Update) and step.target.tensor == name)
+    return not any(update.term.extreme or not (update.adds or update.term.factors) for update in updates)
 
 
 def pushes(block: Block) -> list[Push]:
@@ -347,5 +388,8 @@ def _head(step: Step) -> str:
             return f"window {spelled(index)} of {size}"
         case Poll():
             return "poll"
-        case Parallel(_, merge, limit):
-            return f"parallel {refs[0]} {merge}" + (f" limit {limit}" if limit is not None else "")
+        case Fewer(_, indices):
+            return f"fewer {refs[0]} than {listed(map(spelled, indices), ',')}"
+        case Parallel(outputs, limit):
+            each = listed(f"{ref} {merge}" for ref, (_, merge) in zip(refs, outputs))
+            return f"parallel {each}" + (f" limit {limit}" if limit is not None else "")

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from const.dialects.conditions import TRUE, Condition, implied, leaves
 from const.dialects.levels import REGISTER, depth_of
 from const.dialects.loop import (
+    ONCE,
     UNROLL,
     VECTOR,
     Append,
@@ -28,6 +29,8 @@ from const.dialects.loop import (
 from const.dialects.notation import Declaration, Ref, Term
 from const.dialects.settings import Settings
 
+LARGEST_EXPRESSION = 128  # operators and operands. Repeated squaring would double its size at every step.
+
 
 @dataclass(frozen=True)
 class Scope:
@@ -35,13 +38,20 @@ class Scope:
     positions: frozenset[Ref] = frozenset()
     facts: frozenset[Condition] = frozenset()  # a position that is not among these may be absent
     cleared: frozenset[str] = frozenset()
-    mirror: Mirror | None = None
+    mirrors: tuple[Mirror, ...] = ()
+
+    def mirror(self, name: str) -> Mirror | None:
+        return next((each for each in self.mirrors if each.target.tensor == name), None)
+
+    def source(self, fiber: Ref) -> Ref:
+        """The fiber whose position and presence are those of this one: itself, unless it is a mirror's."""
+        mirror = self.mirror(fiber.tensor)
+        return replace(mirror.part, indices=mirror.part.indices + fiber.indices) if mirror and fiber.indices else fiber
 
     def inside(self, step: Step) -> Scope:
         match step:
             case For(index, domain):
-                mirrored = {self.mirror.target} if self.mirror and self.mirror.source == domain else set()
-                positions, facts = self.positions | {*cursors(step)} | mirrored, self.facts | implied(domain) | mirrored
+                positions, facts = self.positions | {*cursors(step)}, self.facts | implied(domain)
                 return replace(self, indices=self.indices | {index}, positions=positions, facts=facts)
             case If(condition):
                 return replace(self, facts=self.facts | implied(condition))
@@ -58,7 +68,7 @@ class Scope:
             case Screen(ref):
                 return replace(self, positions=self.positions - {ref}, facts=self.facts - {ref})
             case Mirror():
-                return replace(self, mirror=step)
+                return replace(self, mirrors=(step, *self.mirrors))
             case Clear(Ref(name, ())):
                 return replace(self, cleared=self.cleared | {name})
         return self
@@ -76,7 +86,7 @@ def anchor(tensor: Declaration, ref: Ref) -> Ref:
 
 def is_local(kernel: LoopKernel, tensor: Declaration) -> bool:
     """Whether it is a C variable, which its `clear` declares."""
-    return tensor.formats in ((), (REGISTER,)) and tensor is not kernel.result and tensor not in kernel.inputs
+    return tensor.formats in ((), (REGISTER,)) and not kernel.is_result(tensor.name) and tensor not in kernel.inputs
 
 
 class Access(NamedTuple):
@@ -101,10 +111,14 @@ class Access(NamedTuple):
 
 
 def can_mirror(kernel: LoopKernel, target: Ref, source: Ref) -> bool:
-    """Whether the result's compressed levels can be copied from an input, less the empty slices of a dense root."""
-    result, tensor, depth = kernel.result, kernel.tensors[source.tensor], len(target.indices)
-    alike = target.tensor == result.name and target.indices == source.indices and 0 < depth == result.depth
-    if not alike or result.threshold or tensor not in kernel.inputs:
+    """Whether a tensor's compressed levels can be those of an input, less the empty slices of a dense root.
+
+    A result gets a copy of the input's outermost levels. An intermediate only borrows levels, which may be any.
+    """
+    own, tensor, depth = kernel.tensors[target.tensor], kernel.tensors[source.tensor], len(source.indices)
+    alike = target.indices == source.indices[0 if kernel.is_result(own.name) else -own.depth :]
+    is_walked = 0 < len(target.indices) == own.depth and own.formats[0].walked
+    if not (alike and is_walked) or own.threshold or tensor not in kernel.inputs:
         return False
     copied = tensor.formats[1:depth] if depth > 1 else tensor.formats[:1]  # a root above other levels may be dense
     return bool(copied) and all(level.walked for level in copied)
@@ -113,34 +127,54 @@ def can_mirror(kernel: LoopKernel, target: Ref, source: Ref) -> bool:
 def can_jam(loop: For) -> Ref | None:
     """The row that each turn of a loop over one fiber adds to, if it does nothing else."""
     match loop.body:
-        case (For(index, _, (Update(target, _, True),), strategies),) if VECTOR in strategies:
+        case (For(index, _, (Update(target, term, True),), strategies),) if VECTOR in strategies and not term.extreme:
             is_row = index in target.indices and loop.index not in target.indices
             return target if is_row and [loop.domain] == cursors(loop) and UNROLL not in loop.strategies else None
     return None
 
 
-def computes_in_vectors(term: Term, accesses: Iterable[Access], index: str, result: Declaration) -> bool:
+def computes_in_vectors(term: Term, accesses: Iterable[Access], index: str, value_type: str) -> bool:
     """Whether a term can be computed for several coordinates of an index at once, given how its tensors are reached."""
-    if not term.operator.vectorizes or result.is_complex:
+    if not term.operator.vectorizes or value_type.startswith("c"):
         return False
     has_pattern = any(ref.pattern and index in ref.indices for ref in term.factors)
     return not has_pattern and all(access.is_row((index,)) for access in accesses if index in access.indices)
 
 
-def compresses_in_vectors(result: Declaration, settings: Settings) -> bool:
+def compresses_in_vectors(target: Declaration, value_type: str, settings: Settings) -> bool:
     """Whether vector compares can tell which cells of a row are entries."""
-    return result.value_type in ("f32", "f64") and not result.threshold and not settings.ring.absent
+    return value_type in ("f32", "f64") and not target.threshold and not settings.ring.absent
 
 
 def is_vectorizable(kernel: LoopKernel, loop: For) -> bool:
-    updates = [step for step in loop.body if isinstance(step, Update)]
-    if loop.domain != TRUE or loop.split or not updates or len(updates) < len(loop.body):
+    """It may also hold scalars that live for one turn. Each is written out as an expression wherever it is read."""
+    updates, sizes = (
+        [step for step in loop.body if isinstance(step, Update)],
+        dict.fromkeys(temporaries(kernel, loop), 0),
+    )
+    stores = [update for update in updates if update.target.tensor not in sizes]
+    if loop.domain != TRUE or loop.split or not stores or len(updates) + len(sizes) < len(loop.body):
         return False
-    apart = {u.target.tensor for u in updates}.isdisjoint(ref.tensor for u in updates for ref in u.term.factors)
-    moves = all(loop.index in u.target.indices or (u.adds and loop.index in u.term.indices) for u in updates)
+    if ONCE in loop.strategies or {u.target.tensor for u in stores} & {
+        r.tensor for u in updates for r in u.term.factors
+    }:
+        return False
+    moving: set[str] = set()  # the scalars that differ from turn to turn
+    for update in updates:
+        target, term, accesses = update.target, update.term, (Access.of(kernel, ref) for ref in refs_of(update))
+        size = 1 + sum(sizes.get(ref.tensor, 1) for ref in term.factors)
+        moves = loop.index in term.indices or any(ref.tensor in moving for ref in term.factors)
+        if size > LARGEST_EXPRESSION or not computes_in_vectors(term, accesses, loop.index, kernel.value_type):
+            return False
+        if target.tensor in sizes:
+            sizes[target.tensor] += size
+            moving = moving | {target.tensor} if moves else moving if update.adds else moving - {target.tensor}
+        elif loop.index not in target.indices and not (update.adds and moves):
+            return False
+    return True
 
-    def suits(update: Update) -> bool:
-        accesses = (Access.of(kernel, ref) for ref in refs_of(update))
-        return computes_in_vectors(update.term, accesses, loop.index, kernel.result)
 
-    return apart and moves and all(map(suits, updates))
+def temporaries(kernel: LoopKernel, loop: For) -> list[str]:
+    """The scalar variables that each turn of a loop starts anew."""
+    cleared = (kernel.tensors.get(step.ref.tensor) for step in loop.body if isinstance(step, Clear))
+    return [t.name for t in cleared if t and not t.order and is_local(kernel, t)]

@@ -25,7 +25,9 @@ def verify(kernel: ir.LoopKernel) -> None:
     declarations.verify(kernel.declared, refs, [level for level in levels.every().values() if level is not FUSED])
     for ref in refs:
         declarations.lookup(ref, kernel.tensors, whole=False)
-    _require(kernel.declared and kernel.result.name in computed, "the last tensor declared must be written", kernel)
+    results = tuple(tensor.name for tensor in kernel.results)
+    _require(results and computed >= {*results}, "the last tensor declared must be written", kernel)
+    _require(kernel.settings.results in ((), results), "the results must be declared last, and in order", kernel)
     for index, size in kernel.constants:
         _require(index in kernel.ranges, f"no reference has index '{index}'", kernel)
         _require(
@@ -34,10 +36,10 @@ def verify(kernel: ir.LoopKernel) -> None:
         _require(0 < size <= MOST_FIXED, f"a fixed extent must be from 1 to {MOST_FIXED}", kernel)
     inputs = {tensor.name for tensor in kernel.inputs}
     for tensor in kernel.declared:
-        if tensor.name in inputs or tensor is kernel.result:
+        if tensor.name in inputs or tensor.name in results:
             _require({*tensor.formats} <= {*levels.PACKED}, "only a workspace may have such levels", tensor)
         if tensor.uniform and tensor.name in computed:
-            is_folded = tensor.uniform == ONES and tensor is not kernel.result and tensor.depth == tensor.order
+            is_folded = tensor.uniform == ONES and tensor.name not in results and tensor.depth == tensor.order
             _require(is_folded, "of computed tensors, only a workspace of sparse levels may be uniform(ones)", tensor)
         if REGISTER in tensor.formats:
             fixed = tensor.order == 1 and kernel.levels(tensor.name)[0] in kernel.fixed
@@ -48,7 +50,7 @@ def verify(kernel: ir.LoopKernel) -> None:
             given = dimension in kernel.ranges.values() and any(mode.tensor in inputs for mode in dimension.modes)
             _require(given, f"no index of an input gives '{tensor.name}' its extents", tensor)
     terms = [step.term for step in ir.walk(kernel.body) if isinstance(step, ir.Update)]
-    declarations.verify_types(terms, kernel.tensors, kernel.result, kernel.settings)
+    declarations.verify_types(terms, kernel.tensors, kernel.results, kernel.settings)
     declarations.verify_inputs(
         [*refs, *(f for t in terms for f in t.factors)], kernel.tensors, computed, kernel.settings, may_fold=True
     )
@@ -87,6 +89,7 @@ class _Place:
                 suits = tensor.depth and tensor.formats[0] in kinds and len(ref.indices) == tensor.depth
                 _require(suits, f"{_text(ref)} must index exactly the {listed(kinds, ' or ')} levels of a tensor", ref)
                 _require(ref not in self.scope.positions, f"{_text(ref)} already has a position", ref)
+                _require(not self.is_mirrored(ref), f"'{ref.tensor}' is a mirror, and has its entries already", ref)
                 if isinstance(step, ir.Drain):
                     self.unbound(ref.indices, ref)
                 else:
@@ -95,11 +98,20 @@ class _Place:
                 _require(tensors[ref.tensor].threshold, f"'{ref.tensor}' has no threshold", ref)
                 self.value(ref)
             case ir.Mirror(target, source):
-                cause = f"{_text(target)} must be the result's compressed levels, and {_text(source)} an input's"
+                cause = f"{_text(target)} must be a computed tensor's compressed levels, and {_text(source)} an input's"
                 _require(can_mirror(kernel, target, source), cause, step)
                 uses = (inner for inner in ir.walk(kernel.body) if target.tensor in ir.written([inner]))
                 alone = sum(isinstance(inner, ir.Mirror | ir.Append | ir.Compress | ir.Clear) for inner in uses) == 1
-                _require(alone and not self.around, "a mirror stands outside all loops, and alone adds entries", step)
+                is_placed = not (self.around and kernel.is_result(target.tensor))
+                _require(
+                    alone and is_placed, "a mirror alone adds entries, and a result's stands outside all loops", step
+                )
+                self.addressable(step.part, present=False)
+            case ir.Fewer(count, indices):
+                self.value(count)
+                _require(not count.indices and indices, "fewer compares a scalar with at least one index", step)
+                for index in indices:
+                    _require(index in kernel.ranges, f"no reference has index '{index}'", step)
             case ir.Clear(ref):
                 tensor = tensors[ref.tensor]
                 self.bound(ref)
@@ -119,6 +131,7 @@ class _Place:
                 _require(strategy in (None, ir.VECTOR), f"only a loop can {strategy}", step)
             case ir.Update(target, term):
                 declarations.verify_operators([term])
+                _require(step.adds or not term.extreme, f"{term.operator.described} needs +=", step)
                 _require(not tensors[target.tensor].uniform, f"'{target.tensor}' is uniform, so it has no values", step)
                 for ref in (target, *term.factors):
                     self.value(ref)
@@ -155,14 +168,20 @@ class _Place:
         self.row(push.columns, free[split:])
 
     def parallel(self, region: ir.Parallel) -> None:
-        target, merge, tensor = region.target, region.merge, self.kernel.tensors[region.target.tensor]
         _require(not self.region(), "parallel regions do not nest", region)
         _require(region.limit != 0, "the limit on threads must be positive", region)
+        _require(len(dict(region.outputs)) == len(region.outputs), "a parallel region names each tensor once", region)
+        for target, merge in region.outputs:
+            self.output(region, target, merge)
+
+    def output(self, region: ir.Parallel, target: Ref, merge: str) -> None:
+        tensor = self.kernel.tensors[target.tensor]
         whole = not target.indices and tensor.name in ir.written(region.body) and not is_local(self.kernel, tensor)
         _require(whole, "a parallel region names a whole tensor that it writes to in memory", target)
         suits = any(level.walked for level in tensor.formats) if merge == ir.CONCATENATE else not tensor.depth
         if self.is_mirrored(target):
             suits = merge == ir.DISJOINT
+        suits = suits and (merge != ir.SUM or ir.only_sums(region.body, tensor.name))
         _require(suits, f"the parts of '{tensor.name}' cannot be merged by {merge}", target)
         splits = [inner for inner in ir.walk(region.body) if isinstance(inner, ir.For) and inner.split]
         _require(len(splits) == 1, "a parallel region needs exactly one split loop", region)
@@ -192,7 +211,7 @@ class _Place:
                 )
 
     def is_mirrored(self, ref: Ref) -> bool:
-        return self.scope.mirror is not None and self.scope.mirror.target.tensor == ref.tensor
+        return self.scope.mirror(ref.tensor) is not None
 
     def region(self) -> int:
         return next((n + 1 for n, outer in enumerate(self.around) if isinstance(outer, ir.Parallel)), 0)
@@ -221,8 +240,8 @@ class _Place:
                 can_jam(loop), "a jammed loop walks one fiber, and holds one vector loop that adds to one row", loop
             )
         if ir.ONCE in loop.strategies:
-            only_updates = all(isinstance(step, ir.Clear | ir.Update | ir.Prefetch | ir.Check) for step in loop.body)
-            _require(walked and only_updates, "a loop that turns once walks a fiber, and only updates", loop)
+            plain = ir.Clear | ir.Insert | ir.Update | ir.Prefetch | ir.Check | ir.Poll | ir.For
+            _require(all(isinstance(s, plain) for s in ir.walk(loop.body)), "a loop that turns once only updates", loop)
         if ir.GALLOP in loop.strategies:
             _require(loop.domain == Meet(tuple(walked)) and walked, "only an intersection of fibers can gallop", loop)
         if ir.PROBE in loop.strategies:
@@ -237,7 +256,7 @@ class _Place:
     def batch(self, batch: ir.Batch) -> None:
         free = tuple(index for index in batch.target.indices if index not in self.scope.indices)
         self.row(batch.target, free)
-        real = not self.kernel.result.is_complex
+        real = not self.kernel.is_complex
         fixed = all(self.kernel.ranges[index] in self.kernel.fixed for index in free)
         _require(real and fixed and len(free) > 1, "a batch needs real values and a block of fixed extents", batch)
         _require(len(ir.pushes(batch.body)) == 1, "a batch takes one push", batch)
@@ -271,7 +290,12 @@ class _Place:
     def addressable(self, ref: Ref, *, present: bool = True) -> None:
         self.bound(ref)
         tensor = self.kernel.tensors[ref.tensor]
-        if (place := anchor(tensor, ref)).indices:
+        _require(
+            self.is_mirrored(ref) or not ref.indices or ref.tensor not in self.kernel.mirrored,
+            f"'{ref.tensor}' is used outside the scope of its mirror",
+            ref,
+        )
+        if (place := self.scope.source(anchor(tensor, ref))).indices:
             _require(place in self.scope.positions, f"{_text(place)} has no position here", ref)
             _require(place in self.scope.facts or not present, f"{_text(place)} may be absent here", ref)
         if is_local(self.kernel, tensor) or ref.tensor in self.kernel.cleared:

@@ -10,8 +10,8 @@ from dataclasses import replace
 
 from const.dialects.diagnostics import Error
 from const.dialects.expressions import Pieces
-from const.dialects.notation import Ref, Term, fresh_names
-from const.dialects.tn import Network, Statements
+from const.dialects.notation import Assign, Declaration, Ref, Term, fresh_names
+from const.dialects.tn import Network, Statements, substituted
 
 Masks = tuple[Ref, ...]
 ANY = ""  # in the place of an index: the mask lets through what has an entry for any coordinate of that mode
@@ -23,14 +23,79 @@ def bounding(network: Statements) -> dict[str, Masks]:
     found: dict[str, Masks] = {}
     for name, statement in network.producers.items():
         same = statement.target.indices
-        found[name] = _common(_carried(of_term(network, term, found), same, same) for term in statement.terms)
+        found[name] = _common(_carried(of_factors(network, each, found), same, same) for each in statement.supports)
     return found
 
 
-def of_term(network: Statements, term: Term, bounds: Mapping[str, Masks]) -> Masks:
-    """Those outside which a term is absent, given those that bound each intermediate."""
+def exact(network: Statements) -> dict[str, Masks]:
+    """The computed tensors that have an entry wherever some masks all let one through, and nowhere else.
+
+    A tensor with no masks has every cell. A copy of an input goes by the name of its original.
+    """
+    found: dict[str, Masks] = {}
+    for name, statement in network.producers.items():
+        kept, needed = statement.target.indices, (ref for group in statement.supports for ref in group)
+        is_known = all(ref.tensor in found or ref.tensor not in network.producers for ref in needed)
+        if not is_known or network.tensors[name].threshold or len({*kept}) < len(kept):
+            continue
+        groups = [_strongest(network, of_factors(network, group, found)) for group in statement.supports]
+        widest = [a for a in groups if all(_implies(b, a) for b in groups)]
+        summed = [index for mask in (*widest, ())[0] for index in mask.indices if index and index not in kept]
+        if widest and len({*summed}) == len(summed):  # or masks would have to agree on a coordinate that is lost
+            if all(any(index in kept for index in mask.indices) for mask in widest[0]):
+                found[name] = _carried(widest[0], kept, kept)
+    return found
+
+
+def mirrored(network: Statements) -> dict[str, Ref]:
+    """The computed tensors that have just the entries of one input, each with a dense block, and that input."""
+    single = {name: each[0] for name, each in exact(network).items() if len(each) == 1}
+    return {name: m for name, m in single.items() if ANY not in m.indices and len({*m.indices}) == len(m.indices)}
+
+
+def singular(network: Statements) -> set[str]:
+    """The tensors that are computed from a function which makes something of a zero, and so perhaps an infinity."""
+    found: set[str] = set()
+    for name, statement in network.producers.items():
+        if statement.terms[0].fills or any(ref.tensor in found for ref in statement.operands):
+            found.add(name)
+    return found
+
+
+def filled(network: Statements) -> dict[str, tuple[list[int], Term]]:
+    """The tensors to which a function or a number gives every coordinate of some modes, with those modes and that term."""
+    full = {t.name: set() if t.sparse else {*range(t.order)} for t in network.inputs}
+    causes: dict[str, Term] = {}
+    for name, statement in network.producers.items():
+        full[name] = set()
+        for term, group in ((term, group) for term in statement.terms for group in term.supports):
+            held = {i for ref in group for mode, i in enumerate(ref.indices) if mode not in full[ref.tensor]}
+            modes = {mode for mode, index in enumerate(statement.target.indices) if index not in held}
+            if len(modes) >= len(full[name]):
+                cause = term if not group else next((causes[r.tensor] for r in group if r.tensor in causes), None)
+                full[name] = modes
+                causes |= {name: cause} if cause and modes else {}
+    return {name: (sorted(full[name]), term) for name, term in causes.items()}
+
+
+def _strongest(network: Statements, masks: Masks) -> Masks:
+    """Without those that another implies."""
+    each = dict.fromkeys(replace(mask, tensor=network.tensors[mask.tensor].copy or mask.tensor) for mask in masks)
+    return tuple(mask for mask in each if not _implies([other for other in each if other != mask], [mask]))
+
+
+def _implies(given: Iterable[Ref], wanted: Iterable[Ref]) -> bool:
+    """Whether a cell that passes some masks is sure to pass others."""
+    return all(
+        any(a.tensor == b.tensor and all(y in (x, ANY) for x, y in zip(a.indices, b.indices)) for a in given)
+        for b in wanted
+    )
+
+
+def of_factors(network: Statements, factors: Iterable[Ref], bounds: Mapping[str, Masks]) -> Masks:
+    """Those outside which a product is absent, given those that bound each intermediate."""
     found: list[Ref] = []
-    for ref in term.needed:
+    for ref in factors:
         if ref.tensor in network.producers:
             found += _carried(bounds[ref.tensor], network.producers[ref.tensor].target.indices, ref.indices)
         elif network.tensors[ref.tensor].sparse and ref.indices:
@@ -39,22 +104,22 @@ def of_term(network: Statements, term: Term, bounds: Mapping[str, Masks]) -> Mas
 
 
 def needed(network: Statements) -> dict[str, Masks]:
-    """For each computed tensor, the masks outside which no entry of it reaches the result."""
+    """For each computed tensor, the masks outside which no entry of it reaches a result."""
     return {name: _common(ways) for name, ways in needed_by_use(network).items()}
 
 
 def needed_by_use(network: Statements) -> dict[str, list[Masks]]:
-    """The same for each of its ways to the result. An entry is needed if it passes all the masks of any way."""
+    """The same for each of its ways to a result. An entry is needed if it passes all the masks of any way."""
     bounds, found = bounding(network), dict[str, list[Masks]]()
     uses: dict[str, list[Masks]] = {name: [] for name in network.producers}
     for name, statement in reversed(network.producers.items()):
-        if network.tensors[name].symmetric:  # An entry of it stands for its mirror image too.
+        if network.tensors[name].symmetric or network.is_result(name):  # In the first, an entry stands for two.
             uses[name] = []
         ways = [*dict.fromkeys(tuple(m for m in way if m not in bounds[name]) for way in uses[name])]
         common = _common(ways)
         found[name] = ways if 0 < len(ways) <= WAYS and all({*way} != {*common} for way in ways) else [common]
         for term in statement.terms:
-            own = of_term(network, term, bounds)
+            own = of_factors(network, term.needed, bounds)
             for ref in (ref for ref in term.factors if ref.tensor in uses):
                 there = network.producers[ref.tensor].target.indices
                 uses[ref.tensor] += [_carried((*way, *own), ref.indices, there) for way in found[name]]
@@ -73,21 +138,28 @@ def _common(each: Iterable[Masks]) -> Masks:
     return tuple(mask for mask in first if all(mask in other for other in others))
 
 
-def with_pattern(network: Network, name: str) -> Network:
-    """The network with its result confined to the entries of an input. A binary statement stays binary."""
-    *before, last = network.statements
-    mask = Ref(name, last.target.indices, pattern=True, at=network.result.at)
+def with_pattern(network: Network, result: Declaration) -> Network:
+    """The network with a result confined to the entries of its `pattern`. A binary statement stays binary."""
+    name, last = result.pattern or "", network.producers[result.name]
+    mask = Ref(name, last.target.indices, pattern=True, at=result.at)
     if name in network.producers:
         raise Error(f"pattern(...) takes an input, and '{name}' is computed", mask.at)
-    if (tensor := network.tensors.get(name)) and (tensor.order != network.result.order or not tensor.sparse):
+    if (tensor := network.tensors.get(name)) and (tensor.order != result.order or not tensor.sparse):
         cause = (
             f"the result has the pattern of '{name}', which must therefore be sparse, and of order {len(mask.indices)}"
         )
         raise Error(cause, mask.at)
     if mask.plain in bounding(network)[last.target.tensor]:
         return network
-    pieces, (term, *others) = Pieces(last, fresh_names("W", {*network.tensors, name})), last.terms
+    return substituted(
+        network, {result.name: confined(Pieces(last, fresh_names("W", {*network.tensors, name})), [mask])}
+    )
+
+
+def confined(pieces: Pieces, masks: Iterable[Ref]) -> tuple[Assign, ...]:
+    """A statement times the patterns of some masks."""
+    (term, *others), statement = pieces.origin.terms, pieces.origin
     if others or not term.is_product or len(term.factors) == 2:
-        kept = (index for index in mask.indices if any(index in term.indices for term in last.terms))
-        term = Term((pieces.intermediate(kept, *last.terms),))
-    return replace(network, statements=(*before, *pieces.finish(replace(term, factors=(*term.factors, mask)))))
+        kept = (index for index in statement.target.indices if any(index in ref.indices for ref in statement.operands))
+        term = Term((pieces.intermediate(kept, *statement.terms),))
+    return pieces.finish(replace(term, factors=(*term.factors, *(replace(mask, pattern=True) for mask in masks))))

@@ -10,15 +10,26 @@ from typing import NamedTuple
 
 from const.dialects.diagnostics import Located
 from const.dialects.levels import COMPRESSED, DENSE, Level, depth_of
-from const.dialects.operators import TIMES, Operator
+from const.dialects.operators import TIMES, Constant, Operator
+from const.dialects.operators.extremes import Extreme, Reduction
+from const.dialects.operators.given import Given, number_text
 
 # The two ways to compute a statement with no compiler: on dense arrays, and on lists of coordinates.
 BLAS, JOIN = "blas", "join"
 JOIN_BYTES = 80  # for each product: its places in both operands, its key and its value, and the room to sort them
 
 ONES, EQUAL, INDICES = "ones", "equal", "indices"
+KINDS = "ifc"  # The first letter of a type tells its kind: integer, floating-point or complex. Each holds those before.
 
 VALUE_BYTES = {"i32": 4, "i64": 8, "f32": 4, "f64": 8, "c64": 8, "c128": 16}
+
+
+def promoted(types: Iterable[str]) -> str:
+    """The type that holds them all, as in NumPy."""
+    if len(each := {*types}) == 1:
+        return each.pop()
+    kind = max((name[0] for name in each), key=KINDS.index)
+    return "c64" if each <= {"f32", "c64"} else {"i": "i64", "f": "f64", "c": "c128"}[kind]
 
 
 class Extent(NamedTuple):
@@ -86,8 +97,9 @@ class Declaration(Located):
     solid: int | None = None  # the percentage of the cells within its blocks that are entries
     fill: tuple[tuple[tuple[int, ...], int], ...] = ()  # for tiles of a size along each mode, the percentage in blocks
     tiles: tuple[int, ...] | None = None  # for each of its first modes, the size of a tile. Those above 1 have a mode.
-    pattern: str | None = None  # the input whose entries the result has
-    threshold: float | None = None  # a sparse result keeps only the entries of at least this magnitude
+    pattern: str | None = None  # the input whose entries a result has
+    mirrors: str | None = None  # the input whose compressed levels an intermediate uses, so that it only holds values
+    threshold: float | None = None  # a computed tensor keeps only the entries of at least this magnitude
     stored: tuple[int, ...] | None = None  # the layout that costs no repacking
     layout: tuple[int, ...] | None = None  # the mode at each level, outermost first
     levels: tuple[Level, ...] | None = None
@@ -148,7 +160,8 @@ class Declaration(Located):
             if (value := getattr(self, key)) not in (None, ()):
                 words.append(f"{key}({listed(value, ',') if isinstance(value, tuple) else value})")
         words += [f"{key}({listed(each, ',')}: {n})" for key in REPEATED for each, n in getattr(self, key)]
-        return " ".join([*words, *(f"{key}({spelled(x)})" for key in ("pattern", "copy") if (x := getattr(self, key)))])
+        words += [f"{key}({spelled(name)})" for key in ("pattern", "mirrors", "copy") if (name := getattr(self, key))]
+        return " ".join(words)
 
 
 @dataclass(frozen=True)
@@ -181,11 +194,14 @@ class Ref(Located):
 
 
 @dataclass(frozen=True)
-class Term:
-    """An operator of some factors, times a number. A term that is no product is the whole of its statement."""
+class Term(Located):
+    """An operator of some factors, times a number. A product of no factors is just that number.
+
+    A term that is no product is the whole of its statement.
+    """
 
     factors: tuple[Ref, ...]
-    coefficient: int | float = 1
+    coefficient: Constant = 1
     operator: Operator = TIMES
 
     @property
@@ -197,9 +213,36 @@ class Term:
         return self.operator is TIMES
 
     @property
+    def numbers(self) -> tuple[Constant, ...]:
+        """The operands that are numbers."""
+        return (self.operator.number,) if isinstance(self.operator, Given) else ()
+
+    @property
+    def is_imaginary(self) -> bool:
+        """Whether any of its numbers has an imaginary part."""
+        return any(number.imag for number in (self.coefficient, *self.numbers))
+
+    @property
+    def extreme(self) -> Extreme | None:
+        """What combines its values in the place of a sum, if it ends in `reduce(...)`."""
+        return self.operator.extreme if isinstance(self.operator, Reduction) else None
+
+    @property
     def needed(self) -> tuple[Ref, ...]:
         """The factors that must be present for the term to be."""
+        if self.extreme:
+            return tuple(ref for ref in self.factors if ref.pattern) or self.factors
         return self.factors if self.is_product else tuple(self.factors[n] for n in self.operator.keeps_zero)
+
+    @property
+    def supports(self) -> tuple[tuple[Ref, ...], ...]:
+        """The term is present where all the factors in any of these groups are."""
+        return tuple((ref,) for ref in self.factors) if self.operator.unites else (self.needed,)
+
+    @property
+    def fills(self) -> bool:
+        """Whether it is a function that makes something of a zero."""
+        return not self.is_product and () in self.supports
 
     def is_linear(self, n: int) -> bool:
         """Whether it distributes over a sum in factor n."""
@@ -224,6 +267,7 @@ class Assign(Located):
     accumulates: bool = False
     by: str | None = None  # what computes it once the network is partitioned: BLAS, JOIN or the name of a kernel
     slices: tuple[Slice, ...] = ()  # the loops around it, outermost first
+    shares: int = 0  # loops with the statement before it in a schedule, if that is more than fused levels tell
 
     @cached_property
     def operands(self) -> tuple[Ref, ...]:
@@ -237,8 +281,25 @@ class Assign(Located):
     def indices(self) -> tuple[str, ...]:
         return indices_of(self.refs)
 
+    @cached_property
+    def supports(self) -> tuple[tuple[Ref, ...], ...]:
+        """The target has an entry where all the operands in any of these groups have."""
+        return tuple(group for term in self.terms for group in term.supports)
+
+    def supports_in(self, loops: Sequence[str]) -> tuple[tuple[Ref, ...], ...]:
+        """The same for the turns that these loops must take.
+
+        A reduction with no pattern must tell if it has passed over a zero. It can count the entries that it meets only
+        if it meets those of one cell together. Otherwise it visits every cell.
+        """
+        term, kept = self.terms[0], self.target.indices
+        if not term.extreme or term.needed[0].pattern:
+            return self.supports
+        return self.supports if {*kept}.isdisjoint(loops[leading(index in kept for index in loops) :]) else ((),)
+
     def __str__(self) -> str:
         pin = "" if self.loops is None else f" loops({listed(map(spelled, self.loops), ',')})"
+        pin += f" shares({self.shares})" if self.shares else ""
         by = "" if self.by is None else f" by({spelled(self.by)})"
         slices = f" slices({listed(self.slices)})" if self.slices else ""
         return f"{self.target} {'+=' if self.accumulates else '='} {expression(self.terms)}{pin}{by}{slices}"
@@ -303,7 +364,11 @@ def spelled(name: str) -> str:
 def expression(terms: Sequence[Term], brackets: str = "()") -> str:
     text = ""
     for term in terms:
-        scale = [] if abs(term.coefficient) == 1 else [repr(abs(term.coefficient))]
-        sign = (" - " if text else "-") if term.coefficient < 0 else " + " if text else ""
-        text += sign + " * ".join([*scale, term.operator.spelled([ref.spelled(brackets) for ref in term.factors])])
+        scale, factors = number_text(term.coefficient), [ref.spelled(brackets) for ref in term.factors]
+        text += (" - " if text else "-") if scale[0] == "-" else " + " if text else ""
+        scale = scale.removeprefix("-")
+        if factors:
+            text += f"{scale} * " * (scale != "1") + term.operator.spelled(factors)
+        else:
+            text += term.operator.spelled([scale])
     return text

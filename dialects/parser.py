@@ -10,20 +10,23 @@ from importlib.resources import files
 
 from lark import Lark, UnexpectedCharacters, UnexpectedToken
 
-from const.dialects import limits, operators
+from const.dialects import kinds, limits, operators
 from const.dialects.builder import Builder
 from const.dialects.diagnostics import Error, Location, suggestion
 from const.dialects.modules import DIALECTS, Module, verify
 from const.dialects.notation import listed
+from const.dialects.tn import Statements
 
 _BLANK = re.compile(r"(?:\s|//[^\n]*+)*+")
 _HEADER = re.compile(_BLANK.pattern + r"dialect[ \t]+(\w+)")
+_OPENING = re.compile(r"[^=]*=|\s*tensor\s+\S+\s*:")  # a line that is no continuation, even after an unfinished one
 _TERMINALS = {
     "NAME": "a name", "WORD": "a name", "INT": "a whole number", "NUMBER": "a number", "_NL": "the end of the line",
     "SIGN": "'+', '-'", "_TENSOR": "'tensor'", "_MACHINE": "'machine'", "NOTE": "'#'",
     "_PATTERN": "'pattern'", "_WINDOW": "'window'", "_SEMIRING": "'semiring'", "_CHECK": "'check'",
     "_POLL": "'poll'", "_SCREEN": "'screen'", "_COMPUTES": "'computes'", "FRACTION": "a number",
-    "FUNCTION": listed(map(repr, operators.functions())), "_DIALECT": "'dialect'", "$END": "the end of the file",
+    "_RESULTS": "'results'", "_FEWER": "'fewer'", "INFINITY": "a number",
+    "FUNCTION": "a function", "_DIALECT": "'dialect'", "$END": "the end of the file",
     "STRATEGY": "'vector', 'unroll', 'gallop', 'probe', 'jam', 'once'", "MERGE": "'disjoint', 'sum', 'concatenate'",
 }  # fmt: skip
 
@@ -53,6 +56,7 @@ def parse(text: str, file: str = "<text>") -> Module:
         at = builder.location(text.count("\n", 0, header.end()) + 1, 1)
         raise Error(f"unknown dialect '{dialect}'{suggestion(dialect, DIALECTS)}", at)
     if dialect == "tn":
+        text = _continued(builder.lines)
         _check_size(text, builder)
     parser = _parser(dialect)
     try:
@@ -66,7 +70,25 @@ def parse(text: str, file: str = "<text>") -> Module:
         cause = f"the semiring {module.settings.semiring} has no numbers and no subtraction"
         raise Error(f"{cause}; pass a constant as an operand of order 0", builder.arithmetic)
     verify(module)
+    if isinstance(module, Statements):
+        kinds.verify(module)
     return module
+
+
+def _continued(lines: list[str]) -> str:
+    """The text with a mark at the end of each line that its statement goes on after, in the place of any comment."""
+    codes, last, depth = [line.partition("//")[0].rstrip() for line in lines], None, 0
+    marked = list(lines)
+    for n, code in enumerate(codes):
+        if not code:
+            continue
+        is_open = last is not None and (depth > 0 or codes[last][-1] in "+-*/=,") and not _OPENING.match(code)
+        if last is not None and (is_open or code.lstrip()[0] in "+-"):
+            marked[last:n] = (f"{each}\v" for each in codes[last:n])
+        else:
+            depth = 0
+        last, depth = n, depth + sum(map(code.count, "([")) - sum(map(code.count, ")]"))
+    return "\n".join(marked)
 
 
 def _check_size(text: str, builder: Builder) -> None:
@@ -76,7 +98,7 @@ def _check_size(text: str, builder: Builder) -> None:
     if statements and len(text) > limits.OPERANDS:
         at = builder.location(statements[-1][0], 1)
         limits.check(len(statements), limits.STATEMENTS, "statements", at)
-        others = {"by", "loops", "pattern", *operators.functions()}.union(
+        others = {"by", "loops", "pattern", "reduce", *operators.functions()}.union(
             *(re.findall(r"^\W*(\w+)", left) for _, left, _ in statements)
         )
         used = (name for _, _, right in statements for name in re.findall(r"(?<!\w)(\w+)\s*[(\[]", right))

@@ -1,8 +1,8 @@
 """The sched dialect: the solver's answer.
 
 Statements stand in the order that they run in, each with its loop order. Every tensor has a layout and level formats.
-An intermediate's outermost levels are `fused`: their loops are shared with its consumer. An index name means the same
-thing in every statement.
+An intermediate's outermost levels are `fused`: their loops are shared with all that reads it. A statement may also
+share loops with the one before it for their own sake. An index name means the same thing in every statement.
 """
 
 from __future__ import annotations
@@ -11,11 +11,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar
 
-from const.dialects import declarations, levels
+from const.dialects import declarations, levels, masks
 from const.dialects.diagnostics import Error
 from const.dialects.extents import Dimension, Mode, dimensions
 from const.dialects.levels import FUSED
-from const.dialects.notation import Assign, Ref, listed
+from const.dialects.notation import Assign, Ref, leading, listed
 from const.dialects.tn import Statements
 
 
@@ -35,8 +35,8 @@ class Schedule(Statements):
         return replace(ref, indices=tuple(ref.indices[mode] for mode in self.tensors[ref.tensor].modes))
 
     def span(self, name: str) -> range:
-        """The positions of the statements after the producer of an intermediate, up to its consumer."""
-        return range(self.positions[name] + 1, self.positions[self.consumers[name][0].target.tensor] + 1)
+        """The positions of the statements after the producer of an intermediate, up to the last that reads it."""
+        return range(self.positions[name] + 1, self.positions[self.readers[name][-1][0].target.tensor] + 1)
 
     @cached_property
     def positions(self) -> dict[str, int]:
@@ -45,8 +45,8 @@ class Schedule(Statements):
     @cached_property
     def shared(self) -> list[int]:
         """For each statement, how many loops it shares with the one before it."""
-        depths = [0] * len(self.statements)
-        for name in self.consumers:
+        depths = [statement.shares for statement in self.statements]
+        for name in filter(self.fused, self.readers):
             for position in self.span(name):
                 depths[position] = max(depths[position], self.fused(name))
         return depths
@@ -62,6 +62,8 @@ class Schedule(Statements):
     def verify(self) -> None:
         self.verify_statements((*levels.PACKED, FUSED))
         declared = {tensor.name: tensor for tensor in self.declared}
+        terms = [term for statement in self.statements for term in statement.terms]
+        declarations.verify_types(terms, self.tensors, self.results, self.settings)
         for statement in self.statements:
             if statement.loops is None:
                 raise Error("a scheduled statement needs loops(...)", statement.at)
@@ -71,13 +73,36 @@ class Schedule(Statements):
         for tensor in self.declared:
             if FUSED in tensor.formats[self.fused(tensor.name) :]:
                 raise Error(f"the fused levels of '{tensor.name}' must be its outermost", tensor.at)
-            if self.fused(tensor.name) and tensor.name not in self.consumers:
-                raise Error(f"'{tensor.name}' has fused levels, but is no intermediate with one use", tensor.at)
-        for name, (consumer, ref) in self.consumers.items():
-            self._verify_fusion(self.producers[name], consumer, ref)
+            if self.fused(tensor.name) and tensor.name not in self.readers:
+                raise Error(f"'{tensor.name}' has fused levels, but is no intermediate", tensor.at)
+            if tensor.mirrors and tensor.mirrors not in self.mirror_sources(tensor.name):
+                raise Error(f"'{tensor.name}' does not have the entries and levels of '{tensor.mirrors}'", tensor.at)
+        for before, statement in zip([(), *(s.loops or () for s in self.statements)], self.statements):
+            if leading(a == b for a, b in zip(before, statement.loops or ())) < statement.shares:
+                raise Error(f"shares({statement.shares}) needs as many loops of the statement before", statement.at)
+        for name, uses in self.readers.items():
+            for consumer, ref in uses:
+                self._verify_fusion(self.producers[name], consumer, ref)
+        declarations.verify_unread([tensor.name for tensor in self.results], self.statements)
+
+    @cached_property
+    def mirrored(self) -> dict[str, Ref]:
+        return masks.mirrored(self)
+
+    def mirror_sources(self, name: str) -> list[str]:
+        """The inputs whose compressed levels an intermediate could use as its own, since they would be equal."""
+        tensor, mask = self.tensors[name], self.mirrored.get(name)
+        is_in_order = tensor.depth and not any(level.tracked for level in tensor.workspace or ())
+        if not mask or not is_in_order or name not in self.readers:
+            return []
+        own = self.stored(self.producers[name].target).indices[: tensor.depth]
+        copies = (t for t in self.inputs if mask.tensor in (t.name, t.copy) and t.depth == t.order == len(own))
+        alike = (t for t in copies if self.stored(replace(mask, tensor=t.name)).indices == own)
+        return [t.name for t in alike if all(level.walked for level in t.formats[1:])]
 
     def _verify_fusion(self, producer: Assign, consumer: Assign, ref: Ref) -> None:
-        depth, span = self.fused(ref.tensor), self.span(ref.tensor)
+        depth = self.fused(ref.tensor)
+        span = range(self.positions[ref.tensor] + 1, self.positions[consumer.target.tensor] + 1)
         loops = self.stored(producer.target).indices[:depth]
         if self.stored(ref).indices[:depth] != loops:
             raise Error(f"{ref} must name its fused modes as {producer.target} does", ref.at)

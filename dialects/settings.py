@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from const.dialects.diagnostics import Located
+from const.dialects.notation import listed, spelled
 from const.dialects.semirings import ARITHMETIC, SEMIRINGS, Semiring
 
 
@@ -24,6 +26,7 @@ class Machine(NamedTuple):
 class Settings(NamedTuple):
     machine: Machine = Machine()
     semiring: str = ARITHMETIC
+    results: tuple[str, ...] = ()  # if there are several. A single one is told by its place, which is last.
 
     @property
     def ring(self) -> Semiring:
@@ -32,7 +35,12 @@ class Settings(NamedTuple):
     def __str__(self) -> str:
         """A line for each setting that is not the default."""
         semiring = "" if self.semiring == ARITHMETIC else f"semiring {self.semiring}\n"
-        return semiring if self.machine == Machine() else f"{semiring}{self.machine}\n"
+        results = f"results {listed(map(spelled, self.results))}\n" if self.results else ""
+        return semiring + ("" if self.machine == Machine() else f"{self.machine}\n") + results
+
+    def with_results(self, names: Iterable[str]) -> Settings:
+        every = tuple(names)
+        return self._replace(results=every if len(every) > 1 else ())
 
 
 @dataclass(frozen=True)

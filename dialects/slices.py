@@ -55,6 +55,8 @@ def obstacle(body: Sequence[Assign], index: str) -> tuple[str, Assign] | None:
         if places and (others or places[1:] or not term.is_linear(places[0]) or has_index):
             return f"this statement needs the whole sum over '{index}', and one slice has a part of it", statement
         if places or (has_index and index not in statement.target.indices):
+            if term.extreme:
+                return f"{term.operator.described} needs all of '{index}' at once", statement
             if others:
                 return f"a sum of several terms must keep the sliced index '{index}'", statement
             partial.add(statement.target.tensor)
@@ -63,9 +65,10 @@ def obstacle(body: Sequence[Assign], index: str) -> tuple[str, Assign] | None:
     return None
 
 
-def verify(statements: Sequence[Assign]) -> None:
+def verify(statements: Sequence[Assign], results: Iterable[str]) -> None:
     seen: set[str] = set()
     last_reader = {ref.tensor: n for n, statement in enumerate(statements) for ref in statement.operands}
+    last_reader |= dict.fromkeys(results, len(statements))
     position = {statement.target.tensor: n for n, statement in enumerate(statements)}
     for (index, parts), body in loops(statements):
         if index in seen or not parts:

@@ -105,8 +105,8 @@ def _unfolded(schedule: Schedule, statement: Assign, term: Term, folded: dict[st
 
 def _mirrors(schedule: Schedule, term: Term) -> list[Term]:
     """A symmetric intermediate holds its tiles on and below the diagonal. Its copy takes the others transposed."""
-    (ref, *_), tensor = term.factors, schedule.tensors[term.factors[0].tensor]
-    if not tensor.symmetric or tensor.name not in schedule.producers:
+    ref = next((ref for ref in term.factors[:1] if ref.tensor in schedule.producers), None)
+    if not ref or not (tensor := schedule.tensors[ref.tensor]).symmetric:
         return []
     indices = list(ref.indices)
     first, second = ([m for m in range(tensor.order) if outer_mode(tensor, m) == each] for each in tensor.symmetric)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar
@@ -11,7 +11,7 @@ from const.dialects import declarations, levels, limits, slices
 from const.dialects.diagnostics import Error, suggestion
 from const.dialects.extents import Dimension, Mode, dimensions
 from const.dialects.levels import Level
-from const.dialects.notation import Assign, Declaration, Extent, Ref, listed
+from const.dialects.notation import Assign, Declaration, Extent, Ref, listed, promoted
 from const.dialects.settings import Configured
 
 
@@ -45,21 +45,45 @@ class Statements(Configured):
 
         It may read that entry more than once, as in W(i,j) * W(i,j).
         """
-        uses = Counter(ref.tensor for s in self.statements for t in s.terms for ref in {f.plain for f in t.factors})
+        once = {name: uses[0] for name, uses in self.readers.items() if len(uses) == 1 and not self.is_result(name)}
         return {
-            ref.tensor: (s, ref.plain)
-            for s in self.statements
-            for ref in s.operands
-            if ref.tensor in self.producers and uses[ref.tensor] == 1 and len(set(ref.indices)) == len(ref.indices)
+            name: (statement, ref)
+            for name, (statement, ref) in once.items()
+            if len({*ref.indices}) == len({*self.producers[name].target.indices}) == len(ref.indices)
         }
+
+    @cached_property
+    def readers(self) -> dict[str, list[tuple[Assign, Ref]]]:
+        """For each computed tensor that is read, the entry that each term reads, with its statement."""
+        found: dict[str, list[tuple[Assign, Ref]]] = {}
+        for statement in self.statements:
+            for term in statement.terms:
+                for ref in dict.fromkeys(ref.plain for ref in term.factors if ref.tensor in self.producers):
+                    found.setdefault(ref.tensor, []).append((statement, ref))
+        return found
 
     @cached_property
     def refs(self) -> list[Ref]:
         return [ref for statement in self.statements for ref in statement.refs]
 
+    @cached_property
+    def results(self) -> list[Declaration]:
+        return [self.tensors[name] for name in self.settings.results or [self.statements[-1].target.tensor]]
+
+    def is_result(self, name: str) -> bool:
+        return name in (self.settings.results or [self.statements[-1].target.tensor])
+
+    @cached_property
+    def value_type(self) -> str:
+        """The type that it computes in. It holds every result, and is complex if any operand or number is."""
+        is_complex = any(t.is_complex for t in self.inputs) or any(
+            t.is_imaginary for s in self.statements for t in s.terms
+        )
+        return promoted([*(tensor.value_type for tensor in self.results), *["c64"] * is_complex])
+
     @property
-    def result(self) -> Declaration:
-        return self.tensors[self.statements[-1].target.tensor]
+    def is_complex(self) -> bool:
+        return self.value_type.startswith("c")
 
     @cached_property
     def inputs(self) -> list[Declaration]:
@@ -68,6 +92,12 @@ class Statements(Configured):
         declared = dict.fromkeys(tensor.name for tensor in self.declared if tensor.name in used)
         turn = iter(declared)
         return [self.tensors[next(turn) if name in declared else name] for name in used]
+
+    @cached_property
+    def is_large(self) -> bool:
+        """Whether it has too many statements to look for fusion. A function of a sparse tensor cannot do without."""
+        must_fuse = any(t.sparse for t in self.inputs) and any(t.fills for s in self.statements for t in s.terms)
+        return len(self.statements) > (limits.FUSED // 2 if must_fuse else limits.SEARCHED)
 
     def text(self) -> str:
         blocks = (self.declared, self.statements)
@@ -80,25 +110,27 @@ class Statements(Configured):
         limits.check(len(self.statements), limits.STATEMENTS, "statements", last)
         limits.check(sum(ref.tensor not in self.producers for ref in self.refs), limits.OPERANDS, "operands", last)
         declarations.verify(list(self.declared), self.refs, known)
+        declarations.verify_results(self.settings.results, self.producers, self.at)
         assigned: set[str] = set()
         for statement in self.statements:
             self._verify_statement(statement, assigned)
             assigned.add(statement.target.tensor)
         read = {ref.tensor for statement in self.statements for ref in statement.operands}
-        for statement in self.statements[:-1]:
-            if (name := statement.target.tensor) not in read:
+        for name, statement in self.producers.items():
+            if name not in read and not self.is_result(name):
                 hint = suggestion(name, read - assigned)
                 raise Error(f"intermediate '{name}' is never used{hint}", statement.at)
-        declarations.verify_types(
-            [term for s in self.statements for term in s.terms], self.tensors, self.result, self.settings
-        )
+        if not self.inputs:
+            raise Error("a network needs at least one input", last)
+        terms, results = [term for s in self.statements for term in s.terms], [t.name for t in self.results]
+        declarations.verify_terms(terms, self.tensors, results, self.value_type, self.settings)
         declarations.verify_inputs(self.refs, self.tensors, self.producers, self.settings)
         _ = self.dimensions  # extents that disagree are found here
 
     def _verify_statement(self, statement: Assign, assigned: set[str]) -> None:
         target = statement.target
         for ref in statement.refs:
-            if ref.tensor not in self.producers or ref.tensor == self.result.name:
+            if ref.tensor not in self.producers or self.is_result(ref.tensor):
                 limits.check(len(ref.indices), limits.ORDER, f"modes in '{ref.tensor}'", ref.at)
             declarations.lookup(ref, self.tensors)
         limits.check(len(statement.indices), limits.INDICES, "indices in one statement", statement.at)
@@ -108,9 +140,10 @@ class Statements(Configured):
         for ref in statement.operands:
             if ref.tensor in self.producers and ref.tensor not in assigned:
                 raise Error(f"'{ref.tensor}' is used before it is assigned", ref.at)
-        for index, count in Counter(target.indices).items():
-            if count > 1:
-                raise Error(f"index '{index}' is repeated on the left", target.at)
+        declarations.verify_target(statement)
+        if statement.terms[0].extreme and not statement.operands:
+            raise Error(f"{statement.terms[0].operator.described} needs a tensor", statement.at)
+        for index in target.indices:
             if not any(index in ref.indices for ref in statement.operands):
                 raise Error(f"index '{index}' is on the left but not on the right", target.at)
         if statement.loops is not None and sorted(statement.loops) != sorted(statement.indices):
@@ -127,10 +160,12 @@ class Network(Statements):
 
     def verify(self) -> None:
         self.verify_statements(levels.PACKED)
-        slices.verify(self.statements)
+        slices.verify(self.statements, (tensor.name for tensor in self.results))
         for tensor in self.declared:
             if tensor.copy or tensor.workspace is not None:
                 raise Error("copy(...) and workspace(...) belong to a schedule, which --solve-fusion makes", tensor.at)
+            if tensor.mirrors:
+                raise Error("mirrors(...) belongs to a schedule, and --mirror-intermediates adds it", tensor.at)
             if tensor.blocks:
                 raise Error("blocks(...) belongs to a schedule, and --tile adds it", tensor.at)
             if tensor.levels is not None and tensor.name in self.producers:
@@ -150,3 +185,9 @@ class Network(Statements):
         inputs = {tensor.name for tensor in original.inputs}
         others = (tensor for tensor in self.declared if tensor.name not in inputs)
         return replace(self, declared=(*original.inputs, *others))
+
+
+def substituted(network: Network, pieces: Mapping[str, Sequence[Assign]]) -> Network:
+    """The network with other statements in the place of those that assign some tensors."""
+    statements = (piece for name, old in network.producers.items() for piece in pieces.get(name, [old]))
+    return replace(network, statements=tuple(statements))

@@ -8,14 +8,14 @@ from dataclasses import dataclass
 from const.dialects.expressions import Pieces
 from const.dialects.notation import BLAS, Assign, fresh_names, renamed
 from const.dialects.outline import outlined, units
-from const.dialects.tn import Network
+from const.dialects.tn import Network, substituted
 from const.passes.manager import Pass, Remark
 from const.passes.partition import Partition
 from const.passes.planning import routes, trees
 from const.passes.planning.forest import forest, with_global_names
 from const.passes.planning.repeats import without_repeats
 from const.passes.planning.sparsity import Sparsity
-from const.passes.planning.splitting import along, substituted, with_private_sums, with_simple_sums
+from const.passes.planning.splitting import along, with_private_sums, with_simple_sums
 from const.passes.planning.trees import Rival
 
 SMALL = 7  # references. In a larger network, only the tree with the least arithmetic gets a schedule.
@@ -45,16 +45,20 @@ class Binarize(Pass):
         return substituted(network, chosen).with_inputs_of(module)
 
 
+def _is_long(statement: Assign) -> bool:
+    return len(statement.operands) > 2 and statement.terms[0].is_product
+
+
 def _rivals(network: Network, fuses: bool) -> dict[str, dict[tuple[Assign, ...], Rival]]:
     """For each long product, the ways to split it that are worth a schedule, each with its tree."""
-    if all(len(statement.operands) <= 2 for statement in network.statements):
+    if not any(map(_is_long, network.statements)):
         return {}
     named, taken = with_global_names(network), set(network.tensors)
     sparsity = Sparsity(named)
     rivals: dict[str, dict[tuple[Assign, ...], Rival]] = {}
     several = fuses and len(named.refs) <= SMALL and not sparsity.is_tiny
     for name, statement in named.producers.items():
-        if len(statement.operands) > 2:
+        if _is_long(statement):
             as_written = dict(zip(statement.indices, network.producers[name].indices))
             rivals[name] = {}
             for rival in trees.promising(sparsity, statement.operands, statement.target, several, fuses):

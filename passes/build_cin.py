@@ -53,17 +53,16 @@ def _reduced(schedule: Schedule, statement: Assign) -> Assign:
         return replace(ref, indices=schedule.stored(ref).indices[schedule.fused(ref.tensor) :])
 
     terms = with_operands(statement, reduced).terms
-    accumulates = len(statement.indices) > len(statement.target.indices)
+    accumulates = len(statement.indices) > len({*statement.target.indices})
     return Assign(reduced(statement.target), terms, accumulates=accumulates, at=statement.at)
 
 
 def _workspace(schedule: Schedule, tensor: Declaration) -> Declaration:
     """What is left of an intermediate, with its modes in stored order."""
-    if tensor.name not in schedule.consumers:
+    if tensor.name not in schedule.consumers and not schedule.fused(tensor.name):
         return tensor
     fused = schedule.fused(tensor.name)
     shape = tuple(tensor.shape[mode] for mode in tensor.modes[fused:])
     levels = tensor.formats[fused:] if tensor.depth else None
-    return Declaration(
-        tensor.name, bool(tensor.depth), shape, nnz=tensor.nnz, levels=levels, workspace=tensor.workspace, at=tensor.at
-    )
+    left = Declaration(tensor.name, bool(tensor.depth), shape, nnz=tensor.nnz, levels=levels, at=tensor.at)
+    return replace(left, workspace=tensor.workspace, mirrors=tensor.mirrors, threshold=tensor.threshold)

@@ -24,9 +24,13 @@ class CheckBinarization(Pass):
 
 
 def _fault(statement: Assign) -> str | None:
-    count = len(statement.operands)
+    count = max(len(statement.operands), len(statement.terms))
+    if statement.terms[0].extreme:  # Its patterns only tell its range.
+        return None
     if len(statement.terms) == 1:
         return f"this is a product of {count} tensors" if count > 2 else None
     if count > 2:
-        return f"this sum has {count} tensors"
+        return f"this sum has {count} {'tensors' if count == len(statement.operands) else 'terms'}"
+    if any(len(term.factors) > 1 for term in statement.terms):
+        return "this sum has a product"
     return "this sum also sums over an index" if set(statement.indices) > set(statement.target.indices) else None

@@ -23,11 +23,13 @@ class EmitTaco(Pass):
     def run(self, module: cin.Program, remark: Remark) -> str:
         refs = [ref for assign, _ in module.placed.values() for ref in assign.refs]
         terms = (term for assign, _ in module.placed.values() for term in assign.terms)
-        applied = [term.factors[-1] for term in terms if not term.is_product]
-        if odd := next((ref for ref in refs if ref != ref.plain or ref in applied), None):
-            raise Error("TACO has no conjugates, patterns, or quotients at a numerator's entries", odd.at)
-        if module.result.threshold or not module.settings.ring.is_arithmetic:
-            raise Error("TACO has no thresholds, and no semiring but plus_times", module.result.at)
+        applied = [term for term in terms if not (term.is_product and term.factors) or term.is_imaginary]
+        if odd := next(iter([*(ref for ref in refs if ref != ref.plain), *applied]), None):
+            raise Error("TACO has no conjugates, patterns, functions, or quotients at a numerator's entries", odd.at)
+        if any(tensor.threshold for tensor in module.declared) or not module.settings.ring.is_arithmetic:
+            raise Error("TACO has no thresholds, and no semiring but plus_times", module.results[0].at)
+        if len(module.results) > 1:
+            raise Error("TACO computes one result", module.results[1].at)
         names = [variable(stem) for stem in stems([*module.tensors, *indices_of(refs)])]
         return template("taco.cpp.j2").render(
             program=module,
@@ -44,5 +46,7 @@ def _levels(program: cin.Program, tensor: Declaration) -> tuple[Level, ...]:
     if tensor.name not in program.placed:
         return tensor.formats
     assign, loops = program.placed[tensor.name]
-    in_order = tensor is program.result and assign.target.indices == tuple(loop.index for loop in loops[: tensor.order])
+    in_order = tensor in program.results and assign.target.indices == tuple(
+        loop.index for loop in loops[: tensor.order]
+    )
     return tensor.formats if in_order else (DENSE,) * tensor.order

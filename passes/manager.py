@@ -51,12 +51,16 @@ def registry() -> dict[str, type[Pass]]:
 
 
 def create(name: str, options: str = "") -> Pass:
-    """`options` are key=value pairs, apart by spaces or commas."""
+    """`options` are key=value pairs, apart by spaces or commas. A value that is a list goes on up to the next pair."""
     if name not in registry():
         raise Error(f"unknown pass '{name}'{suggestion(name, registry())}")
     known = {option.name.replace("_", "-"): option for option in fields(registry()[name])}
     values: dict[str, object] = {}
+    key = ""
     for pair in options.replace(",", " ").split():
+        if key and isinstance(before := values[known[key].name], tuple) and "=" not in pair:
+            values[known[key].name] = (*before, pair)
+            continue
         key, _, text = pair.partition("=")
         if key not in known:
             hint = suggestion(key, known) or f"; it takes {listed(known) or 'none'}"
@@ -70,6 +74,8 @@ def _value(option: Field[object], key: str, text: str) -> object:
         if text not in ("", "true", "false"):
             raise Error(f"{key} must be true or false, not '{text}'")
         return text != "false"
+    if isinstance(option.default, tuple):
+        return (text,)
     if not isinstance(option.default, str):
         if not re.fullmatch("[0-9]{1,18}", text):
             raise Error(f"{key} must be a whole number, not '{text}'")

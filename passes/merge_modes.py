@@ -84,7 +84,7 @@ def _is_free(network: Network, ref: Ref) -> bool:
     if not is_alone or len({*ref.indices}) < t.order or t.layout or t.levels or t.merged or t.tiles:
         return False
     if t.name in network.producers:
-        return not t.sparse if t is network.result else t not in network.declared
+        return not t.sparse if network.is_result(t.name) else t not in network.declared
     return not t.sparse or bool(t.fibers and not t.stored and not t.calls)
 
 
@@ -106,7 +106,7 @@ def _merged(network: Network, groups: Mapping[str, Group]) -> Network:
         parts = [tuple(map(old.indices.index, groups.get(index, (index,)))) for index in ref(old).indices]
         return _with_modes(network, t, parts) if len(parts) < t.order else t
 
-    declared = tuple(declaration(t) for t in dict.fromkeys([*network.inputs, *network.declared, network.result]))
+    declared = tuple(declaration(t) for t in dict.fromkeys([*network.inputs, *network.declared, *network.results]))
     return replace(network, declared=declared, statements=tuple(map(statement, network.statements)))
 
 

@@ -10,6 +10,7 @@ from const.dialects.diagnostics import Error
 from const.dialects.extents import Mode
 from const.dialects.notation import BLAS, JOIN, Declaration, fresh_names, listed
 from const.dialects.outline import outlined, units
+from const.dialects.programs import with_unread_results
 from const.dialects.tn import Network
 from const.passes.check_binarization import CheckBinarization
 from const.passes.manager import Pass, Remark
@@ -28,8 +29,8 @@ class Partition(Pass):
 
     def run(self, module: Network, remark: Remark) -> Network:
         CheckBinarization().run(module, remark)
-        sparsity = Sparsity(with_global_names(module))
-        return marked(module, sparsity, routes.choose(sparsity, self.always_compile))
+        sparsity = Sparsity(with_global_names(network := with_unread_results(module)))
+        return marked(network, sparsity, routes.choose(sparsity, self.always_compile))
 
 
 def marked(network: Network, sparsity: Sparsity, chosen: Mapping[str, Route]) -> Network:
@@ -38,7 +39,8 @@ def marked(network: Network, sparsity: Sparsity, chosen: Mapping[str, Route]) ->
     statements = tuple(replace(s, by=names[chosen[name]]) for name, s in network.producers.items())
 
     # A tensor that passes from one step to another is declared, as a kernel needs to know its operands.
-    passed = [name for name in network.producers if chosen[name] in (BLAS, JOIN, InKernel(name))][:-1]
+    readers = {name: {chosen[s.target.tensor] for s, _ in uses} for name, uses in network.readers.items()}
+    passed = [name for name in network.producers if name in readers and {chosen[name]} - {BLAS, JOIN} != readers[name]]
     declared = {t.name: t for t in network.declared} | {name: _passed(sparsity, name, chosen[name]) for name in passed}
     return replace(network, declared=tuple(declared.values()), statements=statements)
 
@@ -48,10 +50,11 @@ def _passed(sparsity: Sparsity, name: str, route: Route) -> Declaration:
     target = network.producers[name].target
     shape = tuple(sparsity.hints[index] for index in target.indices)
     is_known = all(extent.size is not None for extent in shape)
-    sparse = route != BLAS and (route == JOIN or not is_known or not sparsity.is_dense(target))
+    sparse = route != BLAS and (route == JOIN or not is_known or not sparsity.may_be_dense(target))
     nnz = min(1 << round(math.log2(sparsity.entries(name) + 1)), 1 << 30) if sparse and is_known else None
     wide = any(network.tensors[mode.tensor].index == "i64" for mode in _alike(network, name)) if sparse else False
-    return replace(network.tensors[name], sparse=sparse, shape=shape, nnz=nnz, index="i64" if wide else None)
+    tensor, threshold = network.tensors[name], network.tensors[name].threshold if sparse else None
+    return replace(tensor, sparse=sparse, shape=shape, nnz=nnz, index="i64" if wide else None, threshold=threshold)
 
 
 def _alike(network: Network, name: str) -> list[Mode]:

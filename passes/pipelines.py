@@ -8,7 +8,9 @@ from dataclasses import dataclass
 from const.passes.binarize import Binarize
 from const.passes.cse import Cse
 from const.passes.manager import Pass, create
+from const.passes.mirror_intermediates import MirrorIntermediates
 from const.passes.push_masks import PushMasks
+from const.passes.share_loops import ShareLoops
 from const.passes.solve_fusion import SolveFusion
 from const.passes.tile import Tile
 
@@ -48,7 +50,8 @@ class Optimize(Pass):
 def planning(dialect: str = "tn", objective: str = "time") -> list[Pass]:
     passes: list[Pass] = [PushMasks(beyond_fusion=True), Binarize(objective == "unfused"), Cse()]
     passes = [] if objective == "nary" else passes
-    return [*passes, SolveFusion(objective), *[Tile()] * (objective == "time")] if dialect == "tn" else []
+    passes += [SolveFusion(objective), *[ShareLoops(), Tile(), MirrorIntermediates()] * (objective == "time")]
+    return passes if dialect == "tn" else []
 
 
 def whole(dialect: str = "tn", objective: str = "time") -> list[Pass]:

@@ -1,4 +1,4 @@
-"""tn to tn: confines each intermediate to the entries that the result needs.
+"""tn to tn: confines each intermediate to the entries that the results need.
 
 A sparse factor is a mask on all else in its product. Multiplying by its pattern once more, further up, changes no
 value, and lets the tree and the loops of that statement leave out what would be dropped.
@@ -10,9 +10,10 @@ import math
 from dataclasses import dataclass, replace
 
 from const.dialects import masks
+from const.dialects.expressions import Pieces
 from const.dialects.extents import Mode
-from const.dialects.notation import Assign, Ref, Term
-from const.dialects.tn import Network
+from const.dialects.notation import Assign, Ref, Term, fresh_names
+from const.dialects.tn import Network, substituted
 from const.passes.manager import Pass, Remark
 from const.passes.planning.sparsity import is_dense
 
@@ -27,21 +28,31 @@ class PushMasks(Pass):
     def run(self, module: Network, remark: Remark) -> Network:
         if not module.settings.ring.is_arithmetic or len(module.statements) == 1:  # no other semiring has pattern(...)
             return module
-        needed, network = masks.needed(module), module
-        for n, (name, statement) in enumerate(module.producers.items()):
+        needed, network, names = masks.needed(module), module, fresh_names("W", module.tensors)
+        for name, statement in module.producers.items():
             wanted = [mask for mask in needed[name] if masks.ANY not in mask.indices and _is_selective(module, mask)]
             if wanted and statement.loops is None and not (self.beyond_fusion and _fusion_masks(module, statement)):
                 terms = tuple(_confined(network, statement, term, wanted) for term in statement.terms)
-                before, after = network.statements[:n], network.statements[n + 1 :]
-                network = replace(network, statements=(*before, replace(statement, terms=terms), *after))
+                network = substituted(network, {name: [statement := replace(statement, terms=terms)]})
+                # With one use it is masked by fusion, whatever its terms are. With more it would be stored whole.
+                is_stored = name not in module.consumers and not module.tensors[name].threshold and _has_room(statement)
+                if is_stored and (left := [mask for mask in wanted if mask not in masks.bounding(network)[name]]):
+                    network = substituted(network, {name: masks.confined(Pieces(statement, names), left)})
         return network.with_inputs_of(module)
+
+
+def _has_room(statement: Assign) -> bool:
+    """Whether a mask can be put on it. A diagonal has no entries to spare."""
+    return len({*statement.target.indices}) == len(statement.target.indices)
 
 
 def _confined(network: Network, statement: Assign, term: Term, wanted: list[Ref]) -> Term:
     """A term that only passes a tensor on has no work to save. Nor does it need a mask that has reached its factors."""
-    if not term.is_product or (len(term.factors) == 1 and {*term.indices} == {*statement.target.indices}):
+    if not term.is_product or not term.factors:
         return term
-    applied = masks.of_term(network, term, masks.bounding(network))
+    if len(term.factors) == 1 and {*term.indices} == {*statement.target.indices}:
+        return term
+    applied = masks.of_factors(network, term.needed, masks.bounding(network))
     return replace(term, factors=(*term.factors, *(replace(m, pattern=True) for m in wanted if m not in applied)))
 
 
@@ -58,4 +69,4 @@ def _fusion_masks(network: Network, statement: Assign) -> bool:
         return False
     while len(statement.terms) == 1 and statement.target.tensor in network.consumers:
         statement = network.consumers[statement.target.tensor][0]
-    return len(statement.terms) == 1 and statement.target.tensor == network.result.name
+    return len(statement.terms) == 1 and network.is_result(statement.target.tensor)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field, replace
 
 from const.dialects.notation import BLAS, JOIN
-from const.dialects.outline import units
+from const.dialects.outline import outputs, units
 from const.dialects.slices import too_large
 from const.dialects.tn import Network
 from const.passes.manager import Pass, Remark
@@ -34,11 +34,14 @@ class SliceToFit(Pass):
         if (whole := (model := self._model(network)).peak({})) <= memory:
             return network
 
+        if not network.readers.keys().isdisjoint(tensor.name for tensor in network.results):
+            model = self._model(network := Partition(always_compile=True).run(network, remark))
+
         # A loop cannot reach through a tensor with several uses, nor end within a kernel.
         large = {name for name in network.producers if model.least(name) > memory / costs.HELD}
         if (apart := recomputed(network, large)) is not network:
             model = self._model(Partition(always_compile=True).run(apart, remark))
-        if model.unfused:
+        if model.unfused or any(outputs(model.network, step.statements)[1:] for step in model.steps):
             model = self._model(_cut_where_unfused(model))
 
         parts = Slicing(model, memory).best()
@@ -54,7 +57,7 @@ class SliceToFit(Pass):
 
 
 def _cut_where_unfused(model: MemoryModel) -> Network:
-    """Each kernel ends wherever it stores an intermediate whole."""
+    """Each kernel ends wherever it stores an intermediate whole, and so gives one tensor."""
     routes: dict[str, Route] = {}
     for statements in units(model.network):
         for statement in reversed(statements):

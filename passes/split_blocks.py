@@ -14,12 +14,14 @@ from const.dialects.diagnostics import Error
 from const.dialects.expressions import Pieces
 from const.dialects.extents import Mode
 from const.dialects.notation import Assign, Declaration, Extent, Ref, Term, fresh, fresh_names, with_operands, within
-from const.dialects.tn import Network
+from const.dialects.operators import QUOTIENT
+from const.dialects.operators.selections import WHERE
+from const.dialects.programs import with_unread_results
+from const.dialects.tn import Network, substituted
 from const.passes.manager import Pass, Remark
 from const.passes.planning import routes
 from const.passes.planning.blocks import work
 from const.passes.planning.blocks.sizes import GAIN, Estimates, Sizes
-from const.passes.planning.splitting import substituted
 
 MOST_REFERENCES = 96  # each term takes the C compiler a tenth of a second
 
@@ -43,7 +45,9 @@ class SplitBlocks(Pass):
             if self.size:
                 remark(f"the network is not split into tiles, since {reason}")
             return module
-        estimates = Estimates(binary := work.binarized(_with_masked_numerators(module)))
+        estimates = Estimates(
+            binary := work.binarized(_with_masked_numerators(_with_guards(with_unread_results(module))))
+        )
         if self.size:
             return _split(binary, estimates, estimates.uniform(self.size))
         dense = sum(routes.in_blas(estimates.sparsity, statement) for statement in estimates.network.statements)
@@ -55,11 +59,13 @@ class SplitBlocks(Pass):
 
 
 def _obstacle(network: Network, needs_hints: bool) -> str | None:
-    terms, result = [term for statement in network.statements for term in statement.terms], network.result
+    terms = [term for statement in network.statements for term in statement.terms]
     faults = {
         "padding is absent only in the semiring plus_times": not network.settings.ring.is_arithmetic,
-        "its values are integers": result.value_type.startswith("i"),
-        "it divides complex values": result.is_complex and not all(term.is_product for term in terms),
+        "its values are integers": network.value_type.startswith("i"),
+        "it does more with complex values than add and multiply them": network.is_complex
+        and not all(term.is_product and term.factors and not term.is_imaginary for term in terms),
+        "padding would take part in its reduce(...)": any(term.extreme for term in terms),
         "it pins loops, layouts or levels": any(s.loops is not None for s in network.statements)
         or any(t.layout or t.levels for t in network.declared),
         "it takes a diagonal": any(len({*ref.indices}) < len(ref.indices) for ref in network.refs),
@@ -74,6 +80,26 @@ def _obstacle(network: Network, needs_hints: bool) -> str | None:
     return next((reason for reason, holds in faults.items() if holds), None)
 
 
+def _with_guards(network: Network) -> Network:
+    """A function may be infinite in the padding of its operand. Where a sparse factor is zero, it is then left out."""
+    singular, bounds = masks.singular(network), masks.bounding(network)
+    names, found = fresh_names("W", network.tensors), {}
+
+    def guarded(term: Term, ref: Ref, pieces: Pieces) -> Ref:
+        sparse = (other for other in term.factors if other != ref and masks.of_factors(network, [other], bounds))
+        nested = (other for other in sparse if {*ref.indices} <= {*other.indices} or {*other.indices} <= {*ref.indices})
+        if not term.is_product or ref.tensor not in singular or bounds[ref.tensor] or not (guard := next(nested, None)):
+            return ref
+        return pieces.intermediate((where := Term((guard, ref), 1, WHERE)).indices, where)
+
+    for name, statement in network.producers.items() if singular else ():
+        pieces = Pieces(statement, names)
+        found[name] = pieces.finish(
+            *(replace(t, factors=tuple(guarded(t, ref, pieces) for ref in t.factors)) for t in statement.terms)
+        )
+    return substituted(network, found).with_inputs_of(network) if found else network
+
+
 def _with_masked_numerators(network: Network) -> Network:
     """A quotient is infinite where its divisor is absent. A later mask drops that entry, but its padding would not.
 
@@ -83,7 +109,11 @@ def _with_masked_numerators(network: Network) -> Network:
     for name, statement in network.producers.items():
         term, pieces = statement.terms[0], Pieces(statement, names)
         patterns = [replace(mask, pattern=True) for mask in needed[name] if masks.ANY not in mask.indices]
-        if patterns and any(network.tensors[ref.tensor].sparse for ref in term.factors if ref not in term.needed):
+        if (
+            patterns
+            and term.operator is QUOTIENT
+            and any(network.tensors[ref.tensor].sparse for ref in term.factors if ref not in term.needed)
+        ):
             masked = Term((numerator := term.needed[0], *patterns))
             new = pieces.intermediate(masked.indices, masked)
             found[name] = pieces.finish(
@@ -93,7 +123,7 @@ def _with_masked_numerators(network: Network) -> Network:
 
 
 def _split(network: Network, estimates: Estimates, sizes: Sizes, calls: int | None = None) -> Network:
-    """The result is declared with the `calls` that it takes to repay the tiles."""
+    """The last result is declared with the `calls` that it takes to repay the tiles."""
     padded = estimates.padded(sizes)
 
     def tile(name: str) -> tuple[int, ...]:
@@ -107,10 +137,13 @@ def _split(network: Network, estimates: Estimates, sizes: Sizes, calls: int | No
         nnz = math.ceil(padded[t.name][0] / cells) * cells if is_known else None
         stored = t.stored and not t.sparse and (*t.stored, *range(t.order, t.order + len(within(tile(t.name)))))
         symmetric = t.symmetric if t.name in network.producers else None
-        wide = Declaration(t.name, t.sparse, shape + within(tile(t.name)), t.type, nnz=nnz, at=t.at)
-        wide = replace(wide, calls=calls if t is network.result else None)
+        threshold, kind = (t.threshold, network.value_type) if network.is_result(t.name) else (None, t.type)
+        wide = Declaration(
+            t.name, t.sparse, shape + within(tile(t.name)), kind if kind != t.value_type else t.type, nnz=nnz, at=t.at
+        )
+        wide = replace(wide, calls=calls if t is network.results[-1] else None)
         return replace(
-            wide, tiles=tile(t.name) or None, threshold=t.threshold, stored=stored or None, symmetric=symmetric
+            wide, tiles=tile(t.name) or None, threshold=threshold, stored=stored or None, symmetric=symmetric
         )
 
     def statement(s: Assign) -> Assign:

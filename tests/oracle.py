@@ -13,7 +13,7 @@ from const.tensor import wrapped
 
 def evaluate(network, arrays):
     """The network's result, one statement and one term at a time."""
-    dtype = DTYPES[network.result.value_type]
+    dtype = DTYPES[network.value_type]
     values = {name: array.astype(dtype) for name, array in arrays.items()}
     for statement in network.statements:
         number, kept = {index: n for n, index in enumerate(statement.indices)}, statement.target.indices
@@ -49,7 +49,8 @@ def run(kernel, arrays, shape, threads=1):
     sparse = {tensor.copy or tensor.name for tensor in source.inputs if tensor.depth}
     operands = [kept(array) if name in sparse else array for name, array in arrays.items()]
     executable = CompiledKernel(source, {name: n for n, name in enumerate(arrays)})
-    return dense(wrapped(executable(shape, operands, threads)))
+    results = [dense(wrapped(each)) for each in executable(shape if source.results[1:] else [shape], operands, threads)]
+    return tuple(results) if results[1:] else results[0]
 
 
 def dense(result):

@@ -45,7 +45,12 @@ def _parser() -> common.Parser:
         "operands", nargs="*", default=[], metavar="[NAME=]FILE", help="subscripts call their operands A, B, C, ..."
     )
     parser.add_argument(
-        "-o", dest="output", metavar="FILE", help="where to write the result (default: print a summary)"
+        "-o",
+        dest="outputs",
+        action="append",
+        default=[],
+        metavar="[NAME=]FILE",
+        help="where to write a result; repeat it for several (default: print a summary)",
     )
     parser.add_argument("--threads", type=int, help="default: OMP_NUM_THREADS, else every core")
     parser.add_argument("--schedule", default="auto", help=listed(sources.OBJECTIVES))
@@ -73,12 +78,11 @@ def _main(argv: Sequence[str]) -> int:
     warnings.showwarning = lambda message, *_, **__: print(f"{PROG}: warning: {message}", file=sys.stderr)
     args = _parser().arguments(argv)
     count(args.threads)
-    if args.output is not None:
-        files.check_writable(args.output)
     request = requests.with_threshold(requests.with_semiring(_request(args), args.semiring), args.threshold)
     request = requests.with_memory(request, _bytes(args.memory))._replace(always_compile=args.explain)
     declared = networks.without_operands(request)
-    if args.explain and not args.operands and not args.output:
+    paths = _outputs(args.outputs, names := [tensor.name for tensor in declared.results])
+    if args.explain and not args.operands and not paths:
         print(sources.explanation(declared, args.schedule), end="")
         return 0
     with _interruptible():
@@ -87,12 +91,36 @@ def _main(argv: Sequence[str]) -> int:
     if args.explain:
         print(call.executable.explanation(), flush=True)
     with _interruptible():
-        result = calls.finish(call, args.threads)
-    if args.output:
-        files.save(args.output, result)
-    else:
-        print(_summary(declared.result.name, result))
+        found = calls.finish(call, args.threads)
+    for name, result in zip(names, found if len(names) > 1 else [found]):
+        if name in paths:
+            files.save(paths[name], result)
+        else:
+            print(_summary(name, result))
     return 0
+
+
+def _outputs(words: Sequence[str], names: Sequence[str]) -> dict[str, str]:
+    """The file for each result that has one. A single result needs no name, and its file may have a '=' in its own."""
+    paths: dict[str, str] = {}
+    for word in words:
+        name, equals, path = word.partition("=")
+        if len(names) == 1 and not (equals and name in names):
+            name, path = names[0], word
+        elif not (equals and name.isidentifier()):
+            raise Error(f"the network has the results {listed(names)}; say which one, as in -o {names[0]}={word}")
+        elif name not in names:
+            raise Error(
+                f"-o names '{name}', which is no result{suggestion(name, names) or f'; they are {listed(names)}'}"
+            )
+        elif len(names) > 1 and name in paths:
+            raise Error(f"-o names '{name}' twice")
+        paths[name] = os.path.expanduser(path)
+    for path in paths.values():
+        files.check_writable(path)
+    if len({*map(os.path.realpath, paths.values())}) < len(paths):
+        raise Error("-o gives two results the same file")
+    return paths
 
 
 def _bytes(text: str | None) -> float | None:

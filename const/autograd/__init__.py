@@ -28,24 +28,23 @@ def prepare(request: Request, given: Sequence[Any]) -> Runnable:
 
 
 def evaluate(request: Request, given: Sequence[Any], threads: int | None) -> tuple[Any, Runnable]:
-    """The result as a PyTorch tensor, and what computed it."""
+    """The result as a PyTorch tensor, or several as a tuple, and what computed it."""
     ours = [x for x in given if isinstance(x, torch.Tensor)]
     recorded = torch.is_grad_enabled() and any(x.requires_grad for x in ours)
     if recorded and not requests.ring(request).is_arithmetic:
         raise Error("only sums of products have gradients; with another semiring, use .detach() or torch.no_grad()")
     arguments, sparse = _arguments(request, given, recorded), [x for x in ours if x.layout != torch.strided]
-    job = nodes.contraction(request, arguments, torch.get_num_threads() if threads is None else threads, None, sparse)
+    job = nodes.contraction(request, arguments, torch.get_num_threads() if threads is None else threads, sparse)
     executable = job.call.executable
-    if job.call.pattern:
-        job.pattern = job.call.pattern
-    elif recorded and executable.result.sparse and executable.result.order and not executable.result.threshold:
-        job.pattern = _support(job)
-    result = Contract.apply(job, *[argument.tensor for argument in arguments])
-    if request.dtype is not None:
-        result = result.to(getattr(torch, request.dtype.name))
-    if job.pattern:
-        result = Scatter.apply(result, job.pattern, tensors.layout(sparse[0]) if sparse else tensors.COO)
-    return result, executable
+    unknown = (t.sparse and t.order and not (t.threshold or each) for t, each in zip(executable.results, job.patterns))
+    if recorded and (wanted := tuple(n for n, is_unknown in enumerate(unknown) if is_unknown)):
+        for n, pattern in zip(wanted, _supports(job, wanted)):
+            job.patterns[n] = pattern
+    results, layout = [], tensors.layout(sparse[0]) if sparse else tensors.COO
+    for n, result in enumerate(Contract.apply(job, *[argument.tensor for argument in arguments])):
+        result = result if request.dtype is None else result.to(getattr(torch, request.dtype.name))
+        results.append(Scatter.apply(result, job.patterns[n], layout) if job.patterns[n] else result)
+    return tuple(results) if results[1:] else results[0], executable
 
 
 def in_order(x: Any, order: str) -> Any:
@@ -77,17 +76,18 @@ def _arguments(request: Request, given: Sequence[Any], recorded: bool) -> list[A
     return arguments
 
 
-def _support(job: Contraction) -> Pattern:
-    """Where a sparse result may have entries. One that happens to be zero has a gradient all the same, so it stays."""
-    derived = gradients.support(job.request, job.call.executable.planned)
+def _supports(job: Contraction, results: tuple[int, ...]) -> list[Pattern]:
+    """Where sparse results may have entries. One that happens to be zero has a gradient all the same, so it stays."""
+    derived = gradients.supports(job.request, job.call.executable.planned, results)
     each = [_pattern(form, x) for form, x in zip(job.forms, job.call.operands)]
     key = [weakref.ref(x) if isinstance(x, Pattern) else x for x in each]
     memo = next((x.memo for x in each if isinstance(x, Pattern)), {})
     if (known := memo.get(derived)) is None or known[0] != key:
-        ones = [_ones(x) if isinstance(x, Pattern) else np.ones(x, "f4") for x in each]
-        coo = calls.evaluate(derived.request, [ones[place] for place in derived.places], job.threads).entries()
-        memo[derived] = known = key, Pattern(coo.shape, coo.coords)
-    found: Pattern = known[1]
+        ones = [_ones(x) if isinstance(x, Pattern) else np.ones(x, "f4") for x in map(each.__getitem__, derived.reads)]
+        counts = calls.evaluate(derived.request, ones, job.threads)
+        listed = (tensor.entries() for tensor in (counts if results[1:] else [counts]))
+        memo[derived] = known = key, [Pattern(coo.shape, coo.coords) for coo in listed]
+    found: list[Pattern] = known[1]
     return found
 
 

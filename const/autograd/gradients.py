@@ -2,80 +2,87 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
 from const import requests
-from const.dialects.notation import Assign, Declaration, Extent, Ref, Term, fresh, fresh_names, with_operands
+from const.dialects.expressions import Pieces
+from const.dialects.notation import Assign, Declaration, Extent, Ref, Term, fresh_names
+from const.dialects.operators.diagonal import DIAGONAL
+from const.dialects.operators.elementary import POWER
+from const.dialects.operators.given import given
 from const.dialects.settings import Settings
-from const.dialects.tn import Network
+from const.dialects.tn import Network, substituted
 from const.jit.executable import Planned
-from const.passes.differentiate import Differentiate
+from const.passes import differentiate
+from const.passes.planning.repeats import without_unread
 from const.requests import Request
 
 
 class Derived(NamedTuple):
-    """Its operands are chosen from a list: the planned network's, then the identities, then the result's gradient."""
-
     request: Request
-    places: tuple[int, ...]
-    identities: tuple[int, ...] = ()  # for each sparse identity matrix, a mode of the input that has its extent
+    reads: tuple[int, ...]  # places in a list of the planned network's operands, and then the gradients of its results
+    gives: tuple[int, ...]  # for each of its own results, the operand or the result that it is about
 
 
 @lru_cache(256)
-def gradient(forward: Request, planned: Planned, place: int) -> Derived | None:
-    """For the gradient of an operand, or None if the result does not depend on its values."""
-    wrt = requests.names(forward)[place]
-    if all(ref.pattern for ref in planned.network.refs if ref.tensor == wrt):
+def gradients(forward: Request, planned: Planned, wanted: tuple[int, ...], known: tuple[int, ...]) -> Derived | None:
+    """For the gradients of the `wanted` operands, from those of the `known` results. Some may not depend on them."""
+    network, names = _plain(planned.network), requests.names(forward)
+    results = [network.results[n].name for n in known]
+    wrt = {names[n]: n for n in wanted if not differentiate.varying(network, [names[n]]).isdisjoint(results)}
+    if not wrt:
         return None
-    network, identities = _without_diagonals(_plain(planned.network), wrt)
-    count = len(requests.names(forward))
-    places = {**planned.places, **{name: count + n for n, name in enumerate(identities)}}
-    backward = Differentiate(wrt).run(network, print)
-    chosen = tuple(places.get(tensor.name, count + len(identities)) for tensor in backward.inputs)
-    return Derived(_request(forward, backward), chosen, tuple(identities.values()))
+    backward, seeds = differentiate.backward(network, [*wrt], results)
+    numbers = {tensor.name: len(names) + n for n, tensor in enumerate(network.results)}
+    places = {**planned.places, **{seed: numbers[name] for seed, name in seeds.items()}}
+    return _derived(forward, backward, places, tuple(wrt.values()))
 
 
 @lru_cache(256)
-def support(forward: Request, planned: Planned) -> Derived:
-    """Given ones for values, it has an entry wherever the result may have one, since nothing in it cancels."""
+def supports(forward: Request, planned: Planned, wanted: tuple[int, ...]) -> Derived:
+    """Given ones for values, it has an entry wherever these results may have one, since nothing in it cancels."""
     network = _plain(planned.network)
-    statements = (replace(s, terms=tuple(replace(t, coefficient=1) for t in s.terms)) for s in network.statements)
-    network = replace(network, statements=tuple(statements))
-    return Derived(_request(forward, network), tuple(planned.places[tensor.name] for tensor in network.inputs))
+    names, results = fresh_names("W", network.tensors), [network.results[n] for n in wanted]
+    counting = substituted(network, {name: _counting(Pieces(s, names)) for name, s in network.producers.items()})
+    last = max(counting.statements.index(counting.producers[tensor.name]) for tensor in results)
+    settings = Settings().with_results(tensor.name for tensor in results)
+    counting = without_unread(Network((), counting.statements[: last + 1], settings=settings))
+    declared = (*(t for t in network.inputs if t.name in counting.tensors), *results)
+    return _derived(forward, replace(counting, declared=declared), planned.places, wanted)
 
 
-def _request(forward: Request, network: Network) -> Request:
+def _counting(pieces: Pieces) -> tuple[Assign, ...]:
+    """A sum of products that is present where the statement is. An operand that is not needed only lends its indices."""
+    (first, *_), terms = pieces.origin.terms, list[Term]()
+    if first.operator is DIAGONAL:
+        return (pieces.origin,)
+
+    def ones(ref: Ref) -> Ref:
+        return pieces.intermediate(dict.fromkeys(ref.indices), Term((ref,), 1, given(POWER, 1, 0)))
+
+    for term, group in ((term, group) for term in pieces.origin.terms for group in term.supports):
+        others = (ref for ref in term.factors if not {*ref.indices} <= {*Term(group).indices})
+        terms.append(Term((*group, *map(ones, others))))
+    return pieces.finish(*terms)
+
+
+def _derived(forward: Request, network: Network, places: Mapping[str, int], gives: tuple[int, ...]) -> Derived:
     request = Request(str(network), "<gradient>", "auto", forward.schedule)
-    return request._replace(always_compile=forward.always_compile, memory=forward.memory)
+    request = request._replace(always_compile=forward.always_compile, memory=forward.memory)
+    return Derived(request, tuple(places[tensor.name] for tensor in network.inputs), gives)
 
 
 def _plain(network: Network) -> Network:
-    """With the kinds and types of its tensors, and no figures: each call brings its own."""
-    declared = (
-        Declaration(t.name, t.sparse, (Extent(),) * t.order, network.result.type)
-        for t in (*network.inputs, network.result)
-    )
-    return replace(network, declared=tuple(declared), settings=Settings())
+    """With the kinds of its operands and results, and no figures or pins: each call brings its own."""
 
+    def plain(t: Declaration) -> Declaration:
+        kind = network.value_type if t.name in network.producers else None
+        return Declaration(t.name, t.sparse, (Extent(),) * t.order, kind, threshold=t.threshold)
 
-def _without_diagonals(network: Network, wrt: str) -> tuple[Network, dict[str, int]]:
-    """No statement can assign dB(i,i), so B(i,i) becomes D(i), where D(i) = B(i,j) * I(i,j) and I is the identity."""
-    names, identities, diagonals = fresh_names("D", network.tensors), dict[str, int](), list[Assign]()
-
-    def rewritten(ref: Ref) -> Ref:
-        if ref.tensor != wrt or ref.pattern or len(set(ref.indices)) == len(ref.indices):
-            return ref
-        apart, factors = list[str](), list[Ref]()
-        for mode, index in enumerate(ref.indices):
-            apart.append(fresh(index, {*ref.indices, *apart}) if index in apart else index)
-            if apart[-1] != index:
-                factors.append(Ref(next(names), (index, apart[-1])))
-                identities[factors[-1].tensor] = mode
-        target = Ref(next(names), tuple(dict.fromkeys(ref.indices)))
-        diagonals.append(Assign(target, (Term((Ref(wrt, tuple(apart)), *factors)),)))
-        return replace(ref, tensor=target.tensor, indices=target.indices)
-
-    statements = [with_operands(statement, rewritten) for statement in network.statements]
-    return replace(network, statements=(*diagonals, *statements)), identities
+    screened = (t for t in network.declared if t.threshold and not network.is_result(t.name))
+    declared = tuple(map(plain, (*network.inputs, *screened, *network.results)))
+    statements = tuple(replace(statement, loops=None) for statement in network.statements)
+    return Network(declared, statements, settings=Settings(results=network.settings.results))

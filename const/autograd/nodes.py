@@ -17,7 +17,6 @@ from const.autograd import gradients
 from const.libraries import torch as tensors
 from const.requests import Request
 from const.storage.arrays import Array
-from const.storage.formats import Coo
 from const.storage.patterns import Listing, Pattern, Valued
 from const.storage.sparse import Operand, Sparse
 from const.tracing import untraced
@@ -44,15 +43,14 @@ class Contraction:
     call: calls.Prepared
     forms: list[Any]
     threads: int
-    pattern: Pattern | None  # of a sparse result. If it is not known, the run finds it.
+    patterns: list[Pattern | None]  # of each sparse result. If one is not known, the run finds it.
     watched: Sequence[Any] = ()  # the sparse tensors that share their values with the arguments
 
 
-def contraction(
-    request: Request, arguments: Sequence[Argument], threads: int, pattern: Pattern | None, watched: Sequence[Any]
-) -> Contraction:
+def contraction(request: Request, arguments: Sequence[Argument], threads: int, watched: Sequence[Any]) -> Contraction:
     call = calls.prepare(request, [argument.data() for argument in arguments])._replace(example=None)
-    return Contraction(request, call, [argument.form for argument in arguments], threads, pattern, watched)
+    patterns = [*map(call.pattern, range(len(call.executable.results)))]
+    return Contraction(request, call, [argument.form for argument in arguments], threads, patterns, watched)
 
 
 def _own(array: Array, operands: Sequence[Operand]) -> Any:
@@ -63,52 +61,53 @@ def _own(array: Array, operands: Sequence[Operand]) -> Any:
 
 
 class Contract(torch.autograd.Function):  # type: ignore[misc]
-    """From the tensors of the arguments to a dense result, or to the values of a sparse one."""
+    """From the tensors of the arguments to each dense result, and to the values of each sparse one."""
 
     @staticmethod
-    def forward(ctx: Any, job: Contraction, *given: Any) -> Any:
-        result, operands = calls.finish(job.call, job.threads), job.call.operands
-        if isinstance(result, Sparse):
-            if not result.shape:
-                result = result.to_numpy()
-            elif job.pattern:
-                result = job.pattern.values_of(result)
-            else:
-                coo = result.entries()
-                job.pattern, result = Pattern(coo.shape, coo.coords), coo.values
+    def forward(ctx: Any, job: Contraction, *given: Any) -> tuple[Any, ...]:
+        found, operands = calls.finish(job.call, job.threads), job.call.operands
+        results = [_values(job, n, each) for n, each in enumerate(found if job.patterns[1:] else [found])]
         ctx.save_for_backward(*given, *job.watched)
+        ctx.set_materialize_grads(False)  # A result that is not used has no part in the backward network.
         # The job lets go of the operands, so that they are freed when PyTorch frees what it has saved.
         job.call, job.watched = job.call._replace(operands=[]), ()
         ctx.job = job
-        return _own(np.asarray(result), operands)
+        return tuple(_own(result, operands) for result in results)
 
     @staticmethod
     @untraced
-    def backward(ctx: Any, incoming: Any) -> tuple[Any, ...]:
+    def backward(ctx: Any, *incoming: Any) -> tuple[Any, ...]:
         job, saved = ctx.job, ctx.saved_tensors
-        arguments, incoming = [*map(Argument, saved, job.forms)], incoming.to_dense()
-        last = Argument(incoming.contiguous() if 0 in incoming.stride() else incoming, job.pattern)
-        watched, needs = saved[len(arguments) :], enumerate(ctx.needs_input_grad[1:])
-        return None, *[_gradient(job, arguments, n, last, watched) if need else None for n, need in needs]
+        arguments, found = [*map(Argument, saved, job.forms)], [None] * len(job.forms)
+        wanted = tuple(n for n, need in enumerate(ctx.needs_input_grad[1:]) if need)
+        known = tuple(n for n, each in enumerate(incoming) if each is not None)
+        if derived := gradients.gradients(job.request, job.call.executable.planned, wanted, known):
+            every = [*arguments, *(Argument(_strided(each), pattern) for each, pattern in zip(incoming, job.patterns))]
+            chosen = [every[n] for n in derived.reads]
+            backward = contraction(derived.request, chosen, job.threads, saved[len(arguments) :])
+            backward.patterns = [arguments[n].form for n in derived.gives]
+            for n, result in zip(derived.gives, Contract.apply(backward, *[argument.tensor for argument in chosen])):
+                found[n] = (result if saved[n].is_complex() else result.real).to(saved[n].dtype)
+        return None, *found
 
 
-def _gradient(
-    job: Contraction, arguments: list[Argument], place: int, incoming: Argument, watched: Sequence[Any]
-) -> Any:
-    derived = gradients.gradient(job.request, job.call.executable.planned, place)
-    if derived is None:
+def _values(job: Contraction, n: int, result: Any) -> Array:
+    if not isinstance(result, Sparse):
+        return np.asarray(result)
+    if not result.shape:
+        return result.to_numpy()
+    if pattern := job.patterns[n]:
+        return pattern.values_of(result)
+    coo = result.entries()
+    job.patterns[n] = Pattern(coo.shape, coo.coords)
+    return coo.values
+
+
+def _strided(gradient: Any) -> Any:
+    if gradient is None:
         return None
-    tensor, pattern = arguments[place]
-    shape = (pattern or tensor).shape
-    every = [*arguments, *(Argument(None, _identity(shape[mode])) for mode in derived.identities), incoming]
-    chosen = [every[n] for n in derived.places]
-    backward = contraction(derived.request, chosen, job.threads, pattern, watched)
-    result = Contract.apply(backward, *[argument.tensor for argument in chosen])
-    return (result if tensor.is_complex() else result.real).to(tensor.dtype)
-
-
-def _identity(extent: int) -> Sparse:
-    return Sparse(Coo((extent, extent), (np.arange(extent),) * 2, np.ones(extent, "f4")))
+    dense = gradient.to_dense()
+    return dense.contiguous() if 0 in dense.stride() else dense
 
 
 class Hybrid(NamedTuple):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,15 +34,17 @@ class Prepared(NamedTuple):
     example: object  # the first sparse operand as it was given, whose library a sparse result is for
     is_settled: bool = True  # whether every later call on these patterns will have the same executable
 
-    @property
-    def pattern(self) -> Pattern | None:
-        """That which a sparse result must have, if it is declared with one."""
-        source = None if (place := self.executable.planned.pattern) is None else self.operands[place]
+    def pattern(self, n: int) -> Pattern | None:
+        """That which the sparse result n must have, if it is declared with one."""
+        source = None if (place := self.executable.planned.wanted[n].pattern) is None else self.operands[place]
         return pattern_of(source) if isinstance(source, Sparse) else None
 
 
 def evaluate(request: Request, given: Sequence[Any], threads: int | None) -> Any:
-    """The result as an array, a scalar, another library's tensor, or sparse data for the caller to wrap."""
+    """The result as an array, a scalar, another library's tensor, or sparse data for the caller to wrap.
+
+    Several results come as a tuple.
+    """
     return finish(prepare(request, given), threads)
 
 
@@ -162,15 +165,36 @@ def _in_semiring(operand: Operand, ring: Semiring, dtype: np.dtype[Any] | None) 
 
 def finish(call: Prepared, threads: int | None, out: Array | None = None) -> Any:
     """Runs, and hands back. A kernel writes in `out` where it can, which spares the page faults of a new result."""
-    result, declared = call.executable(call.operands, threads, out), call.executable.result
+    results = call.executable(call.operands, threads, out)
+    if len(results) == 1:
+        return _handed_back(call, 0, results[0])
+    return tuple([_handed_back(call, n, result) for n, result in enumerate(results)])
+
+
+def _handed_back(call: Prepared, n: int, result: Operand) -> Any:
+    executable = call.executable
+    declared, dtype = executable.results[n], executable.planned.wanted[n].dtype
+    if dtype is not None:
+        result = _narrowed(result, dtype)
     if not declared.sparse:
-        array = result.to_numpy(call.executable.absent) if isinstance(result, Sparse) else result
+        array = result.to_numpy(executable.absent) if isinstance(result, Sparse) else result
         return array if array.shape else array[()]
-    if call.executable.absent:
-        return libraries.hand_back(without(result, call.executable.absent), call.example)
+    if executable.absent:
+        return libraries.hand_back(without(result, executable.absent), call.example)
     sparse = result if isinstance(result, Sparse) else from_array(np.asarray(result))
-    if pattern := call.pattern:
+    if pattern := call.pattern(n):
         return libraries.hand_back(Valued(pattern, pattern.values_of(sparse)), call.example, keeps_zeros=True)
-    if declared.threshold and not (sparse is result and call.executable.ends_in_a_kernel):
+    if declared.threshold and not (sparse is result and executable.ends_in_a_kernel):
         sparse = screened(sparse, declared.threshold)
     return libraries.hand_back(sparse, call.example)
+
+
+def _narrowed(result: Operand, dtype: np.dtype[Any]) -> Operand:
+    """In its own type, from that of the network. A real value has gone complex only where NumPy would give NaN."""
+    if isinstance(result, Sparse):
+        coo = result.stored()
+        return Sparse(replace(coo, values=_narrowed(coo.values, dtype)), padded=True)  # type: ignore[arg-type]
+    if result.dtype.kind == "c" and dtype.kind != "c":
+        result = np.where(abs(result.imag) > 0, np.nan, result.real)
+    with np.errstate(all="ignore"):
+        return np.asarray(result).astype(dtype)

@@ -13,7 +13,7 @@ from const import requests
 from const.dialects import limits
 from const.dialects.diagnostics import Error
 from const.jit import hints, sources
-from const.jit.executable import Executable, Planned
+from const.jit.executable import Executable, Planned, Wanted
 from const.jit.hints import Summary
 from const.jit.stages import Traits
 from const.jit.tiled import TiledExecutable, TiledPlan
@@ -64,15 +64,18 @@ def _without_collection() -> Iterator[None]:
 @functools.lru_cache(256)
 def planned(description: Description) -> Planned:
     request, summaries, first, converts = description
-    network, result = networks.for_operands(request, summaries, first)
+    network, results = networks.for_operands(request, summaries, first)
     places = {name: n for n, name in enumerate(requests.names(request)) if first[n] == n or request.file}
     operands = {name: summaries[first[n]] for name, n in places.items()}
-    if result.sparse and converts:  # other libraries and files want their entries row-major
-        result = replace(result, stored=tuple(range(result.order)))
-    pattern = places[result.pattern] if result.pattern and result.sparse else None
-    network = hints.informed(network, operands, replace(result, pattern=None), request.memory)
+    kind, wanted, computed = networks.value_type_of(network, results, summaries), [], []
+    for t in results:
+        pattern = places[t.pattern] if t.pattern and t.sparse else None
+        wanted.append(Wanted(pattern, None if t.value_type == kind else hints.DTYPES[t.value_type]))
+        stored = tuple(range(t.order)) if t.sparse and converts else t.stored  # other libraries and files want rows
+        computed.append(replace(t, type=kind, pattern=None, stored=stored))
+    network = hints.informed(network, operands, computed, request.memory)
     always_compile = request.always_compile or request.schedule != "auto"
-    return Planned(network, places, request.schedule, always_compile, pattern)
+    return Planned(network, places, request.schedule, always_compile, wanted)
 
 
 @functools.lru_cache(256)

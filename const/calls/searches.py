@@ -46,6 +46,6 @@ def on_tiles(description: Description, operands: Sequence[Operand], traits: Trai
     past.calls[patterns] = 1 << 62  # They have been searched, and need never wait again.
     fills = tuple([x.blocks.fill if isinstance(x, Sparse) and x.blocks else Fill() for x in operands])
     found = plans.executable(description, tuple([x.shape for x in operands]), fills, traits)
-    calls = found.plan.schedule.result.calls or 1 if isinstance(found, TiledExecutable) else AFTER_A_REFUSAL
+    calls = found.plan.schedule.results[-1].calls or 1 if isinstance(found, TiledExecutable) else AFTER_A_REFUSAL
     past.wait = calls if calls > FEW_CALLS else 0
     return found

@@ -38,13 +38,14 @@ def contract(client: Any, request: Request, given: Sequence[Any], threads: int |
     operands = [_adopted(x, *requests.describe(request, n)) for n, x in enumerate(given)]
     forms = [Form(x.shape, x.dtype, isinstance(x, Partitioned | Sparse)) for x in operands]
     values: dict[str | None, Any] = dict(zip(names := requests.names(request), operands))
-    *earlier, last = phases.phased(request, forms, [name for name in names if isinstance(values[name], Partitioned)])
-    for phase in earlier:
-        values[phase.tensor] = tasks.persistently(partial(_run, client, phase, values, threads, False))
-    result = tasks.persistently(partial(_run, client, last, values, threads, request.gather))
-    if isinstance(result, Sparse):
-        return libraries.hand_back(result, next((x for x, form in zip(given, forms) if form.sparse), None))
-    return result[()] if isinstance(result, np.ndarray) and not result.shape else result
+    example, found = next((x for x, form in zip(given, forms) if form.sparse), None), dict[int, Any]()
+    for phase in phases.phased(request, forms, [name for name in names if isinstance(values[name], Partitioned)]):
+        gather = phase.place is not None and request.gather
+        values[phase.tensor] = x = tasks.persistently(partial(_run, client, phase, values, threads, gather))
+        if phase.place is not None:
+            x = libraries.hand_back(x, example) if isinstance(x, Sparse) else x
+            found[phase.place] = x[()] if isinstance(x, np.ndarray) and not x.shape else x
+    return tuple(found[n] for n in sorted(found)) if len(found) > 1 else found[0]
 
 
 def client_of(given: Sequence[Any]) -> Any:

@@ -13,10 +13,15 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from const import requests
+from const.dialects import kinds
 from const.dialects.diagnostics import Error
 from const.dialects.extents import Mode
 from const.dialects.notation import Assign, Declaration, Extent, Ref, Term, fresh
+from const.dialects.operators.diagonal import DIAGONAL
+from const.dialects.programs import with_unread_results
 from const.dialects.tn import Network
 from const.distributed.tiles import Form
 from const.jit import hints
@@ -48,15 +53,17 @@ class Phase(NamedTuple):
     tensor: str
     form: Form
     products: list[Subnetwork]
+    place: int | None = 0  # among the results, if it is one
 
 
 def phased(request: Request, forms: Sequence[Form], partitioned: Collection[str]) -> list[Phase]:
-    """Checks the call, and settles the form of its result, by the rules of a local one. The last phase gives it."""
+    """Checks the call, and settles the forms of its results, by the rules of a local one."""
     unknown = Statistics(0, (), None, False, None)
     summaries = [hints.Summary(form.shape, form.dtype, unknown if form.sparse else None, None) for form in forms]
-    network, result = networks.for_operands(request, summaries, range(len(forms)))
-    if result.pattern:
-        raise Error(f"a call on a cluster takes no result with a pattern; multiply by pattern({result.pattern}(...))")
+    network, wanted = networks.for_operands(request, summaries, range(len(forms)))
+    network, results = with_unread_results(network), {tensor.name: tensor for tensor in wanted}
+    if pattern := next((tensor.pattern for tensor in wanted if tensor.pattern), None):
+        raise Error(f"a call on a cluster takes no result with a pattern; multiply by pattern({pattern}(...))")
     names = requests.names(request)
     labels = {name: requests.describe(request, n)[0] for n, name in enumerate(names)}
     sizes = hints.extents(network, dict(zip(names, summaries)), labels)
@@ -64,17 +71,25 @@ def phased(request: Request, forms: Sequence[Form], partitioned: Collection[str]
     known = dict(zip(names, forms))
     sparse = _dependents(network, [name for name in names if known[name].sparse])
     declared = {tensor.name: tensor.sparse for tensor in network.declared}
+    dtype = hints.DTYPES[networks.value_type_of(network, wanted, summaries)]
+    given = (replace(t, type="c128" if known[t.name].dtype.kind == "c" else None) for t in network.inputs)
+    is_complex = kinds.complex_tensors(replace(network, declared=tuple(given)))
     for name in network.producers:
         shape = tuple(sizes[network.dimensions[Mode(name, m)]] for m in range(network.tensors[name].order))
-        is_sparse = result.sparse if name == result.name else bool(shape) and declared.get(name, name in sparse)
-        threshold = (result if name == result.name else network.tensors[name]).threshold
-        known[name] = Form(shape, hints.DTYPES[result.value_type], is_sparse, threshold)
+        if result := results.get(name):
+            known[name] = Form(shape, hints.DTYPES[result.value_type], result.sparse, result.threshold)
+        else:
+            own = dtype if name in is_complex else np.empty(0, dtype).real.dtype
+            known[name] = Form(shape, own, bool(shape) and declared.get(name, name in sparse))
 
     if not request.file:
-        return [Phase(result.name, known[result.name], [_of_subscripts(request, forms, result.sparse)])]
+        return [Phase(t.name, known[t.name], [_of_subscripts(request, forms, t.sparse)]) for t in wanted]
+    places = {name: n for n, name in enumerate(results)}
     fused = _fused(network, _dependents(network, partitioned))
     return [
-        Phase(name, known[name], [_of_term(request, network, fused, known, s, term) for term in s.terms])
+        Phase(
+            name, known[name], [_of_term(request, network, fused, known, s, term) for term in s.terms], places.get(name)
+        )
         for name, s in network.producers.items()
         if name not in fused
     ]
@@ -116,7 +131,7 @@ def _fused(network: Network, partitioned: Collection[str]) -> set[str]:
         for ref, is_linear in reads
         if uses[ref.tensor] == 1 and len(set(ref.indices)) == len(ref.indices)
         if ref.tensor not in partitioned or (len(network.producers[ref.tensor].terms) == 1 and is_linear)
-        if not network.tensors[ref.tensor].threshold
+        if not network.tensors[ref.tensor].threshold and network.producers[ref.tensor].terms[0].operator is not DIAGONAL
     }
 
 
@@ -135,7 +150,7 @@ def _of_term(
         name = fresh(ref.tensor, {*network.producers, *leaves})
         if ref.tensor == target.tensor:
             whole = forms[target.tensor]
-            ones = Form((whole.shape[target.indices.index(indices[0])],), whole.dtype, False)
+            ones = Form(tuple(whole.shape[target.indices.index(index)] for index in indices), whole.dtype, False)
             leaves[name] = Leaf(None, indices, ones, linear)
         else:
             leaves[name] = Leaf(ref.tensor, indices, forms[ref.tensor], linear)
@@ -159,8 +174,9 @@ def _of_term(
 
     # No statement reads its own target, so that name is free to stand for the ones.
     ones = tuple(Ref(target.tensor, (index,)) for index in target.indices if index not in term.indices)
-    alone = replace(root, terms=(replace(term, factors=ones + term.factors),), loops=None)
-    visit(root if len(root.terms) == 1 else alone, target.indices, True)
+    factors = ones + term.factors or (Ref(target.tensor, ()),)
+    alone = replace(root, terms=(replace(term, factors=factors),), loops=None)
+    visit(root if len(root.terms) == 1 and term.factors else alone, target.indices, True)
 
     form, computed = forms[target.tensor], {statement.target.tensor for statement in statements[:-1]}
     result = declaration(target.tensor, form.sparse, len(form.shape), target.tensor)
@@ -169,5 +185,7 @@ def _of_term(
         *(declaration(t.name, t.sparse, t.order, t.name) for t in network.declared if t.name in computed),
         replace(result, type=hints.TYPE_NAMES[form.dtype]),
     )
-    text = str(replace(network, declared=declared, statements=tuple(statements)))
+    text = str(
+        replace(network, declared=declared, statements=tuple(statements), settings=network.settings.with_results(()))
+    )
     return Subnetwork(_for_worker(request, text, form.sparse), list(leaves.values()), target.indices)

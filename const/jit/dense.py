@@ -10,12 +10,13 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from operator import itemgetter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from const.dialects.notation import Assign, Ref, Term, leading
-from const.dialects.operators import Operator
+from const.dialects.operators import Constant, Operator
+from const.jit.values import function, scalar
 from const.storage.arrays import Array, widest
 
 Names = tuple[str, ...]
@@ -35,21 +36,32 @@ class View(NamedTuple):
     memory: Names  # the same indices, outermost first
 
 
-def step(statement: Assign, extents: Mapping[str, int], layouts: Sequence[Sequence[int]]) -> View:
+def step(statement: Assign, extents: Mapping[str, int], layouts: Sequence[Sequence[int]], dtype: np.dtype[Any]) -> View:
     """`layouts` has the order in memory of each operand's modes. The result is always a new array."""
     target, places = statement.target.indices, iter(range(len(layouts)))
     terms = [
-        _term(term, [_operand(ref, n, layouts[n]) for ref, n in zip(term.factors, places)], target, extents)
+        _term(term, [_operand(ref, n, layouts[n]) for ref, n in zip(term.factors, places)], target, extents, dtype)
         for term in statement.terms
     ]
+    if len({*target}) < len(target):
+        return _on_diagonal(terms[0], target, extents, dtype)
     if len(terms) > 1:
         left, right = (_spread(term, target) for term in terms)
         return View(lambda arrays: np.add(left(arrays), right(arrays), order="C"), target, target)
     (result,) = terms
     get, axes = result.get, tuple(map(result.axes.index, target))
-    if len(statement.operands) == 1:  # NumPy's einsum may have given a view
+    if len(statement.operands) <= 1 and statement.terms[0].is_product:  # NumPy's einsum may have given a view
         return View(lambda arrays: np.array(get(arrays).transpose(axes), order="C"), target, target)
     return View(lambda arrays: get(arrays).transpose(axes), target, result.memory)
+
+
+def _on_diagonal(x: View, target: Names, extents: Mapping[str, int], dtype: np.dtype[Any]) -> View:
+    def get(arrays: Sequence[Array]) -> Array:
+        whole = np.zeros([extents[index] for index in target], dtype)
+        np.einsum(whole, [*map(x.axes.index, target)], range(len(x.axes)))[...] = x.get(arrays)
+        return whole
+
+    return View(get, target, target)
 
 
 def _operand(ref: Ref, place: int, layout: Sequence[int]) -> View:
@@ -57,9 +69,13 @@ def _operand(ref: Ref, place: int, layout: Sequence[int]) -> View:
     return View((lambda arrays: arrays[place].conj()) if ref.conjugated else itemgetter(place), ref.indices, memory)
 
 
-def _term(term: Term, factors: list[View], target: Names, extents: Mapping[str, int]) -> View:
-    if not term.is_product:
-        result = _summed(_applied(term.operator, [_summed(factor, factor.axes) for factor in factors]), target)
+def _term(term: Term, factors: list[View], target: Names, extents: Mapping[str, int], dtype: np.dtype[Any]) -> View:
+    if not factors:
+        return View(lambda _: np.asarray(scalar(term.coefficient, dtype)), (), ())
+    if term.extreme:
+        result = _reduced(term.extreme.numpy(np, None), _summed(factors[0], factors[0].axes), target)
+    elif not term.is_product:
+        result = _summed(_applied(term.operator, [_summed(factor, factor.axes) for factor in factors], dtype), target)
     elif len(factors) == 1:
         result = _summed(factors[0], target)
     else:
@@ -69,9 +85,9 @@ def _term(term: Term, factors: list[View], target: Names, extents: Mapping[str, 
     return result if coefficient == 1 else result._replace(get=lambda arrays: _scaled(get(arrays), coefficient))
 
 
-def _scaled(array: Array, coefficient: float) -> Array:
+def _scaled(array: Array, coefficient: Constant) -> Array:
     """NumPy 1 would widen an array of order 0 that met a Python number."""
-    scaled: Array = array * array.dtype.type(coefficient)
+    scaled: Array = array * scalar(coefficient, array.dtype)
     return scaled
 
 
@@ -94,6 +110,14 @@ def _total(array: Array, axes: tuple[int, ...]) -> Array:
     return total
 
 
+def _reduced(extreme: np.ufunc, x: View, needed: Names) -> View:
+    axes, kept = (
+        tuple(n for n, index in enumerate(x.axes) if index not in needed),
+        tuple(i for i in x.axes if i in needed),
+    )
+    return View(lambda arrays: np.asarray(extreme.reduce(x.get(arrays), axes), order="C"), kept, kept)
+
+
 def _spread(x: View, indices: Names) -> Callable[[Sequence[Array]], Array]:
     """With an axis for each of these indices, to broadcast along those that it lacks."""
     get, axes = x.get, [x.axes.index(index) for index in indices if index in x.axes]
@@ -101,15 +125,12 @@ def _spread(x: View, indices: Names) -> Callable[[Sequence[Array]], Array]:
     return lambda arrays: np.asarray(get(arrays)).transpose(axes)[where]
 
 
-def _applied(operator: Operator, operands: Sequence[View]) -> View:
-    indices = tuple(dict.fromkeys(index for operand in operands for index in operand.axes))
-    spread = [_spread(operand, indices) for operand in operands]
-
-    def get(arrays: Sequence[Array]) -> Array:
-        values = [each(arrays) for each in spread]
-        return np.asarray(operator.numpy(np, values[0].dtype.type(0))(*values))
-
-    return View(get, indices, indices)
+def _applied(operator: Operator, operands: Sequence[View], dtype: np.dtype[Any]) -> View:
+    """The result lies as the operand with the most modes does."""
+    widest_first = sorted(operands, key=lambda operand: -len(operand.axes))
+    indices = tuple(dict.fromkeys(index for operand in widest_first for index in operand.memory))
+    spread, apply = [_spread(operand, indices) for operand in operands], function(operator, dtype)
+    return View(lambda arrays: np.asarray(apply(*[each(arrays) for each in spread]), order="C"), indices, indices)
 
 
 def _product(a: View, b: View, target: Names, extents: Mapping[str, int]) -> View:

@@ -9,14 +9,19 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, lru_cache
+from typing import Any, NamedTuple
 
-from const.dialects.notation import Declaration, Extent
+import numpy as np
+
+from const.dialects import masks
+from const.dialects.diagnostics import Error, in_bytes
+from const.dialects.notation import Declaration, Extent, listed
 from const.dialects.tn import Network
 from const.jit import rings, sources
 from const.jit.hints import DTYPES
-from const.jit.kernels import DENSE_RESULT
+from const.jit.kernels import DENSE_RESULT, Results, Shape
 from const.jit.sliced import Sliced
-from const.jit.stages import Shape, Stages, StepProgram, Traits
+from const.jit.stages import Shaping, Stages, StepProgram, Traits
 from const.native import machine
 from const.storage import recycling
 from const.storage.arrays import Array
@@ -29,16 +34,21 @@ MARGINS = [4**n for n in range(1, 9)]  # on the estimates of sparse intermediate
 MOST_RUNS = 5  # of one call
 
 
+class Wanted(NamedTuple):
+    """What is left to do to one result, once it has been computed."""
+
+    pattern: int | None  # the place of the operand whose entries it must have
+    dtype: np.dtype[Any] | None  # its type, if that is not the one that the network computes in
+
+
 class Planned:
     def __init__(
-        self, network: Network, places: Mapping[str, int], schedule: str, always_compile: bool, pattern: int | None
+        self, network: Network, places: Mapping[str, int], schedule: str, always_compile: bool, wanted: Sequence[Wanted]
     ) -> None:
-        """`network` has the operands' hints, and `places` tells which operand each of its inputs is.
-
-        `pattern` is the place of the operand whose entries the result must have, if there is one.
-        """
-        self.network, self.places, self.schedule, self.pattern = network, places, schedule, pattern
+        """`network` has the operands' hints, and `places` tells which operand each of its inputs is."""
+        self.network, self.places, self.schedule, self.wanted = network, places, schedule, wanted
         self.always_compile = always_compile
+        self._fills = any(term.fills or not term.factors for s in network.statements for term in s.terms)
         self.executable = lru_cache(64)(self._executable)
 
     @cached_property
@@ -51,25 +61,40 @@ class Planned:
         return StepProgram(self.partitioned.network, self.places, self.schedule)
 
     def _executable(self, shapes: tuple[Shape, ...], traits: Traits = ()) -> Executable | None:
+        if self._fills and (own := Shaping(self.network, self.places).of_tensors(shapes)):
+            _check_fills(self.network, own)
         every = self.program.shaping.of_tensors(shapes)
         return None if every is None else Executable(self, every, traits)
 
 
+def _check_fills(network: Network, shapes: Mapping[str, Shape]) -> None:
+    """Refuses a result that a function or a number gives more cells than memory holds."""
+    for name, (modes, term) in masks.filled(network).items():
+        if network.is_result(name):
+            shape = [shapes[name][mode] for mode in modes] if network.tensors[name].sparse else shapes[name]
+            if (size := math.prod(shape) * DTYPES[network.value_type].itemsize) > machine.memory():
+                what = term.operator.described if term.factors else "this number"
+                cause = f"{what} is not zero where entries are absent, so the result '{name}' of shape {shapes[name]}"
+                advice = "multiply by pattern(...) of a sparse input to keep to its entries"
+                raise Error(f"{cause} would take {in_bytes(size)}, which is too large for memory; {advice}", term.at)
+
+
 class Executable:
     def __init__(self, planned: Planned, shapes: Mapping[str, Shape], traits: Traits) -> None:
-        self.planned, self.shapes, self.result = planned, shapes, planned.program.cut.result
-        self.dtype = DTYPES[self.result.value_type]
+        self.planned, self.shapes, self.results = planned, shapes, planned.program.cut.results
+        self.dtype = DTYPES[planned.network.value_type]
         self.absent = rings.absent(planned.network.settings.ring, self.dtype)
-        self._result_bytes = 0 if self.result.sparse else math.prod(shapes[self.result.name]) * self.dtype.itemsize
-        require(self._result_bytes, DENSE_RESULT, f"shape {shapes[self.result.name]}")
+        dense = [shapes[tensor.name] for tensor in self.results if not tensor.sparse]
+        self._result_bytes = sum(map(math.prod, dense)) * self.dtype.itemsize
+        require(self._result_bytes, DENSE_RESULT, f"shape {listed(dense, ' and ')}")
         needed, self._margin, self._margins = ROUNDING * planned.partitioned.held, 1, iter(MARGINS)
         is_tight = needed > (self._memory() if needed > SLIGHT else planned.network.settings.machine.memory)
         self._body = (self._in_slices(1) if is_tight else None) or Stages(planned.program, shapes, {}, traits)
         self.ends_in_a_kernel = isinstance(self._body, Stages) and self._body.ends_in_a_kernel
         self.checks = isinstance(self._body, Stages) and self._body.checks
 
-    def __call__(self, operands: Sequence[Operand], threads: int | None, out: Array | None = None) -> Operand:
-        """The result may or may not be `out`. If an intermediate outgrows its estimate, it starts again in slices."""
+    def __call__(self, operands: Sequence[Operand], threads: int | None, out: Array | None = None) -> Results:
+        """A single result may or may not be `out`. If an intermediate outgrows its estimate, it starts again in slices."""
         if out is None and self._result_bytes >= recycling.LEAST and isinstance(self._body, Stages):
             out = self._body.recycled_result()
         runs = 1

@@ -149,8 +149,10 @@ def _check_orders(network: Network, operands: Mapping[str, Summary], labels: Map
             raise Error(f"{labels[name]} has shape {operand.shape}, and the limit on an extent is 2^62")
 
 
-def informed(network: Network, operands: Mapping[str, Summary], result: Declaration, memory: int | None) -> Network:
-    """The network with a declaration for each operand and for the result, on this machine and within `memory` bytes."""
+def informed(
+    network: Network, operands: Mapping[str, Summary], results: Sequence[Declaration], memory: int | None
+) -> Network:
+    """The network with a declaration for each operand and for each result, on this machine and within `memory` bytes."""
     _check_orders(network, operands, {name: name for name in operands})
     sizes = {network.dimensions[Mode(name, m)]: n for name, x in operands.items() for m, n in enumerate(x.shape)}
 
@@ -163,7 +165,7 @@ def informed(network: Network, operands: Mapping[str, Summary], result: Declarat
 
     def described(t: Declaration, operand: Summary) -> Declaration:
         known: dict[str, Any] = {
-            "type": result.type,
+            "type": results[0].type,
             "stored": operand.stored,
             "uniform": None,
             "unchecked": None,
@@ -179,5 +181,5 @@ def informed(network: Network, operands: Mapping[str, Summary], result: Declarat
     here = machine.describe()
     settings = network.settings._replace(machine=here._replace(memory=min(memory or here.memory, here.memory)))
     inputs = [described(t, operands[t.name]) for t in network.inputs]
-    pinned = [t for t in network.declared if t.name in network.producers and t.name != result.name]
-    return replace(network, declared=(*inputs, *pinned, declared(result, merged=())), settings=settings)
+    pinned = [t for t in network.declared if t.name in network.producers and not network.is_result(t.name)]
+    return replace(network, declared=(*inputs, *pinned, *(declared(t, merged=()) for t in results)), settings=settings)

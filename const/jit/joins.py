@@ -13,8 +13,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from const.dialects.notation import JOIN_BYTES, Assign, Ref
+from const.dialects.operators import TIMES
+from const.dialects.operators.selections import SCREEN
 from const.dialects.settings import Settings
 from const.jit import rings
+from const.jit.values import function, scalar
 from const.storage.arrays import Array, index_type, widest
 from const.storage.columns import keys, starts
 from const.storage.formats import Coo
@@ -35,21 +38,26 @@ class Multiplying(NamedTuple):
 def step(
     statement: Assign, extents: Mapping[str, int], dtype: np.dtype[Any], settings: Settings, last: bool
 ) -> Callable[..., Coo | Sparse]:
-    """Every term must have every index of the target, and be a product.
+    """Every term must have every index of the target, and be a product or a function of one value that keeps zero.
 
     With `last`, something other than a join reads the result, which is therefore sorted and wrapped.
     """
     target, terms, ring = statement.target.indices, statement.terms, settings.ring
-    shape, repeats = tuple(extents[i] for i in target), len(terms) > 1 or len(statement.indices) > len(target)
+    shape, repeats = tuple(extents[i] for i in target), len(terms) > 1 or len(statement.indices) > len({*target})
     coefficient, absent = terms[0].coefficient, dtype.type(rings.absent(ring, dtype))
     add, multiply = ring.addition.numpy(np, absent), ring.multiplication.numpy(np, absent)
     how = Multiplying(dtype, multiply, settings.machine.memory)
     compute = _sum(statement, dtype) if len(terms) > 1 else _product(terms[0].factors, target, extents, how)
+    apply = None if (operator := terms[0].operator) is TIMES else function(operator, dtype)
 
     def run(operands: Sequence[Any], threads: int) -> Coo | Sparse:
         columns, values = compute(operands)
+        if apply:
+            values = apply(values)
+        if operator.name == SCREEN.name:
+            columns, values = {index: column[values != 0] for index, column in columns.items()}, values[values != 0]
         if coefficient != 1 and len(terms) == 1:
-            values = values * coefficient
+            values = values * scalar(coefficient, dtype)
         if ring.multiplication.truth_valued:
             values = multiply(values, values)
         coo = Coo(shape, tuple([columns[index] for index in target]), values)
@@ -94,7 +102,9 @@ def _used(ref: Ref, values: Array, dtype: np.dtype[Any]) -> Array:
 def _sum(statement: Assign, dtype: np.dtype[Any]) -> Callable[[Sequence[Any]], Relation]:
     def concatenated(operands: Sequence[Any]) -> Relation:
         each = [_relation(ref, _entries(x), dtype) for ref, x in zip(statement.operands, operands)]
-        values = np.concatenate([values * term.coefficient for (_, values), term in zip(each, statement.terms)])
+        values = np.concatenate(
+            [values * scalar(term.coefficient, dtype) for (_, values), term in zip(each, statement.terms)]
+        )
         return {i: np.concatenate([columns[i] for columns, _ in each]) for i in statement.target.indices}, values
 
     return concatenated

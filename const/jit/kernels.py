@@ -1,4 +1,4 @@
-"""Calls a kernel's C function: hands it operands in the formats that it was compiled for, and takes over its result."""
+"""Calls a kernel's C function: hands it operands in the formats that it was compiled for, and takes over its results."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from const.dialects.notation import Declaration
+from const.dialects.notation import Declaration, listed
 from const.jit.hints import DTYPES
 from const.jit.sources import Source
 from const.native import toolchain
@@ -21,6 +21,8 @@ from const.storage.memory import OutOfMemory, allocate
 from const.storage.modes import merged_shape
 from const.storage.sparse import Operand, Sparse
 
+Shape = tuple[int, ...]
+Results = list[Operand]
 DENSE_RESULT = 'the dense result (format="sparse" stores only its entries)'
 _OUT_OF_MEMORY, _INTERRUPTED = 1, 3
 _free = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(("free", ctypes.CDLL(None)))
@@ -34,13 +36,55 @@ def _format(declared: Declaration) -> Format:
     return Format(declared.modes, declared.formats, DTYPES[declared.value_type], DTYPES[declared.index or "i32"])
 
 
+class Output:
+    """One result of a kernel."""
+
+    def __init__(self, declared: Declaration) -> None:
+        self.format, self.depth, self.merged = _format(declared), declared.depth, declared.given_modes
+        # The order in memory of its modes, once those that were merged are apart again.
+        self.layout = tuple(m for n in self.format.layout for m in (self.merged[n] if self.merged else (n,)))
+        self._back = _axes(tuple(map(self.layout.index, range(len(self.layout)))))
+        self._as_struct = struct.Struct(f"{declared.order}qP").pack
+
+    def room(self, shape: Shape, out: Array | None, inputs: Sequence[Array]) -> tuple[Any, Array | None]:
+        """The struct for the C function, and if it is dense the array. That is `out`, if it lies as it should."""
+        if self.depth:
+            return (ctypes.c_int64 * (3 * len(shape) + 1))(), None
+        if out is None or not self._suits(out, shape, inputs):
+            result = allocate([shape[mode] for mode in self.layout], self.format.dtype, DENSE_RESULT)
+            out = result if self._back is None else result.transpose(self._back)
+        else:
+            result = out
+        return self._as_struct(*merged_shape(shape, self.merged), address(result)), out
+
+    def _suits(self, out: Array, shape: Shape, inputs: Sequence[Array]) -> bool:
+        if (out.shape, out.dtype) != (shape, self.format.dtype) or not out.flags.aligned:
+            return False
+        in_order = out.transpose(self.layout).flags.c_contiguous
+        return in_order and not any(np.may_share_memory(out, array) for array in inputs)
+
+    def adopted(self, shape: Shape, words: Any) -> Sparse:
+        """Takes over the arrays that the kernel has left in the struct of a sparse result."""
+        order, format, pointers = len(shape), self.format, words[len(shape) :]
+        pos: list[Array | None] = [None] * order
+        crd: list[Array | None] = [None] * order
+        count = 1
+        for level in range(self.depth):
+            pos[level] = ends = _array(pointers[level], count + 1, INT64)
+            count = ends.item(count)
+            crd[level] = _array(pointers[order + level], count, format.index)
+        cells = count * math.prod(shape[mode] for mode in format.layout[self.depth :])
+        return Sparse(
+            Packed(shape, format, tuple(pos), tuple(crd), _array(pointers[-1], cells, format.dtype)), padded=True
+        )
+
+
 class CompiledKernel:
     """A kernel's C function. All that can be is worked out here, once, to keep a call short."""
 
     def __init__(self, source: Source, places: Mapping[str, int]) -> None:
-        self.source, self.format, order = source, _format(source.result), source.result.order
+        self.source, self.outputs = source, [*map(Output, source.results)]
         self.function = toolchain.load(source.code).kernel_compute
-        self.is_dense = not source.result.depth
         self.inputs = [
             (
                 places[t.copy or t.name],
@@ -53,16 +97,12 @@ class CompiledKernel:
             )
             for t in source.inputs
         ]
-        self.merged, self.checks = source.result.given_modes, any(t.unchecked for t in source.inputs)
-        # The order in memory of the result's modes, once those that were merged are apart again.
-        self.layout = tuple(m for n in self.format.layout for m in (self.merged[n] if self.merged else (n,)))
-        self.back = _axes(tuple(map(self.layout.index, range(len(self.layout)))))
-        self.result_struct = struct.Struct(f"{order}qP").pack
+        self.checks = any(t.unchecked for t in source.inputs)
 
     def __call__(
-        self, shape: tuple[int, ...], operands: Sequence[Operand], threads: int, out: Array | None = None
-    ) -> Operand:
-        """`shape` is that of the result, which is written in `out` if that lies as the kernel wants it."""
+        self, shapes: Sequence[Shape], operands: Sequence[Operand], threads: int, out: Array | None = None
+    ) -> Results:
+        """`shapes` are those of the results. A single one is written in `out`, if that lies as the kernel wants it."""
         held, arguments = [], []  # `held` keeps alive what the structs point to
         for place, format, sparse, as_struct, axes, blocks, merged in self.inputs:
             operand = _merged(operands[place], merged) if merged else operands[place]
@@ -74,46 +114,21 @@ class CompiledKernel:
             else:
                 held.append(laid_out(operand if axes is None else operand.transpose(axes), format.dtype))
                 arguments.append(as_struct(*operand.shape, address(held[-1])))
-        if self.is_dense:
-            if out is None or not self._suits(out, shape, held):
-                result = allocate([shape[mode] for mode in self.layout], self.format.dtype, DENSE_RESULT)
-                out = result if self.back is None else result.transpose(self.back)
-            else:
-                result = out
-            struct = self.result_struct(*merged_shape(shape, self.merged), address(result))
-            self._run(shape, struct, *arguments, threads)
-            return out
-        words = (ctypes.c_int64 * (3 * len(shape) + 1))()
-        self._run(shape, words, *arguments, threads)
-        return Sparse(self._adopted(shape, words[len(shape) :]), padded=True)
-
-    def _suits(self, out: Array, shape: tuple[int, ...], inputs: Sequence[Array]) -> bool:
-        if (out.shape, out.dtype) != (shape, self.format.dtype) or not out.flags.aligned:
-            return False
-        in_order = out.transpose(self.layout).flags.c_contiguous
-        return in_order and not any(np.may_share_memory(out, array) for array in inputs)
-
-    def _run(self, shape: tuple[int, ...], *arguments: object) -> None:
-        status = call(self.function, arguments, shape, self.source.polls)
+        structs, results = [], []
+        for output, shape in zip(self.outputs, shapes):
+            words, array = output.room(shape, out, held)
+            structs.append(words)
+            results.append(array)
+        status = call(self.function, (*structs, *arguments, threads), shapes, self.source.polls)
         if status and self.checks:
             raise Corrupt
         assert not status, "the shapes were checked before the call"
-
-    def _adopted(self, shape: tuple[int, ...], pointers: list[int]) -> Packed:
-        order, format = len(shape), self.format
-        pos: list[Array | None] = [None] * order
-        crd: list[Array | None] = [None] * order
-        count = 1
-        for level in range(depth := self.source.result.depth):
-            pos[level] = ends = _array(pointers[level], count + 1, INT64)
-            count = ends.item(count)
-            crd[level] = _array(pointers[order + level], count, format.index)
-        values = _array(pointers[-1], count * math.prod(shape[mode] for mode in format.layout[depth:]), format.dtype)
-        return Packed(shape, format, tuple(pos), tuple(crd), values)
+        each = zip(results, self.outputs, shapes, structs)
+        return [output.adopted(shape, words) if array is None else array for array, output, shape, words in each]
 
 
-def call(function: Callable[..., int], arguments: Sequence[object], shape: tuple[int, ...], polls: bool) -> int:
-    """A kernel's status, given the shape of its result. With `polls` it is passed one more argument, `listens`.
+def call(function: Callable[..., int], arguments: Sequence[object], shapes: Sequence[Shape], polls: bool) -> int:
+    """A kernel's status, given the shapes of its results. With `polls` it is passed one more argument, `listens`.
 
     Ctrl-C is for the main thread. Its handler runs as the kernel stops, and if that returns, we start again.
     """
@@ -121,7 +136,9 @@ def call(function: Callable[..., int], arguments: Sequence[object], shape: tuple
     while (status := function(*arguments, *listens)) == _INTERRUPTED:
         pass
     if status == _OUT_OF_MEMORY:
-        raise OutOfMemory(f"out of memory: the result of shape {shape}, or a workspace for it, does not fit")
+        raise OutOfMemory(
+            f"out of memory: the result of shape {listed(shapes, ' or ')}, or a workspace for it, does not fit"
+        )
     return status
 
 

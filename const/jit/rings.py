@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from const.dialects.semirings import Semiring
+from const.jit.values import scalar
 from const.storage.sparse import Operand, Sparse, without
 
 
 def absent(ring: Semiring, dtype: np.dtype[Any]) -> float:
-    if ring.absent and dtype.kind == "i":
-        return np.iinfo(dtype).max if ring.absent > 0 else np.iinfo(dtype).min
-    return ring.absent
+    value: float = scalar(ring.absent, dtype).item() if ring.absent else 0
+    return value
 
 
 def for_type(operand: Operand, ring: Semiring, dtype: np.dtype[Any]) -> Operand:

@@ -18,7 +18,8 @@ from const.dialects.outline import turn, units
 from const.dialects.tn import Network
 from const.jit import rings
 from const.jit.hints import DTYPES
-from const.jit.stages import Shape, Shaping, Stages, StepProgram
+from const.jit.kernels import Results, Shape
+from const.jit.stages import Shaping, Stages, StepProgram
 from const.jit.windows import DenseGathering, Gathering, Span, SparseGathering, window_of
 from const.storage.arrays import Array, memory_order
 from const.storage.sparse import Operand, Sparse
@@ -37,7 +38,7 @@ class SlicedStep:
 
     def __call__(self, operands: Sequence[Operand], threads: int | None) -> Operand:
         layouts = tuple([None if isinstance(x, Sparse) else memory_order(x) for x in operands])
-        return self._stages(tuple([x.shape for x in operands]), layouts)(operands, threads)
+        return self._stages(tuple([x.shape for x in operands]), layouts)(operands, threads)[0]
 
     def _for(self, shapes: tuple[Shape, ...], layouts: tuple[tuple[int, ...] | None, ...]) -> Stages:
         every = self._program.shaping.of_tensors(shapes)
@@ -71,17 +72,15 @@ class Sliced:
         self._extents = {index: n for ref in network.refs for index, n in zip(ref.indices, every[ref.tensor])}
         steps = [SlicedStep(network, statements, schedule) for statements in units(network)]
         self._body, self._calls = _nested(steps, 0), sum(math.prod(s.parts for s in step.slices) for step in steps)
-        self._dtype, ring = DTYPES[network.result.value_type], network.settings.ring
+        self._dtype, ring = DTYPES[network.value_type], network.settings.ring
         self._absent = self._dtype.type(rings.absent(ring, self._dtype))
         self._add = ring.addition.numpy(np, self._absent)
 
-    def __call__(self, operands: Sequence[Operand], threads: int | None, out: Array | None = None) -> Operand:
+    def __call__(self, operands: Sequence[Operand], threads: int | None, out: Array | None = None) -> Results:
         values: _Values = {name: (operands[place], 0) for name, place in self._places.items()}
         with _progress(self._calls) as advance, np.errstate(all="ignore"):
             self._run(self._body, {}, values, threads, advance)
-        result = values[self.network.result.name]
-        assert isinstance(result, tuple)
-        return result[0]
+        return [result[0] for tensor in self.network.results if isinstance(result := values[tensor.name], tuple)]
 
     def _run(
         self, body: list[Item], windows: Windows, values: _Values, threads: int | None, advance: Callable[[], object]
@@ -148,7 +147,8 @@ def _nested(steps: list[SlicedStep], depth: int) -> list[Item]:
         for run in runs
     ]
     for name in (item.last.target.tensor for item in items[:-1]):
-        items[last_reader[name]].done.append(name)
+        if name in last_reader:  # A result is not.
+            items[last_reader[name]].done.append(name)
     return items
 
 

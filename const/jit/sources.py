@@ -17,6 +17,7 @@ from const.dialects.catalogue import Catalogued, named
 from const.dialects.diagnostics import Error, Location
 from const.dialects.extents import Mode
 from const.dialects.notation import Assign, Declaration, Extent, Ref, Slice, Term
+from const.dialects.operators.given import Given, given
 from const.dialects.sched import Schedule
 from const.dialects.settings import Machine, Settings
 from const.dialects.tn import Network
@@ -33,7 +34,7 @@ TINY = 4096  # entries in all operands
 class Source(NamedTuple):
     code: str
     inputs: tuple[Declaration, ...]  # as the C function takes them, each with its index type
-    result: Declaration
+    results: tuple[Declaration, ...]
     polls: bool  # whether the function takes `listens`
 
 
@@ -230,7 +231,7 @@ def emitted(kernel: LoopKernel | ImpKernel, bare: bool = True) -> Source:
 
     lowered = manager.run([] if kernel.dialect == "imp" else [LowerLevels()], kernel, _remark)
     inputs, code = tuple(each.tensor for each in lowered.inputs), manager.run([EmitC(bare=bare)], lowered, _remark)
-    return Source(code, inputs, lowered.result.tensor, kernel.polls)
+    return Source(code, inputs, tuple(each.tensor for each in lowered.results), kernel.polls)
 
 
 def _cached(key: str, build: Callable[[], object]) -> Any:
@@ -265,10 +266,14 @@ _KINDS: dict[str, Callable[..., object]] = {
         (Routed, Source),
     )
     for kind in kinds
-} | {"Catalogued": named}
+} | {"Catalogued": named, "Given": given, "complex": complex}
 
 
 def _encoded(value: Any) -> object:
+    if isinstance(value, complex):
+        return {"": "complex", "real": value.real, "imag": value.imag}
+    if isinstance(value, Given):
+        return {"": "Given", "whole": _encoded(value.whole), "place": value.place, "number": _encoded(value.number)}
     if isinstance(value, Catalogued):
         return {"": "Catalogued", "package": value.package, "name": value.name}
     if (kind := type(value).__name__) in _KINDS:

@@ -12,11 +12,11 @@ import numpy as np
 from const.dialects import limits
 from const.dialects.extents import Mode
 from const.dialects.notation import BLAS, JOIN, Assign
-from const.dialects.outline import outlined, units
+from const.dialects.outline import outlined, outputs, units
 from const.dialects.tn import Network
 from const.jit import dense, joins, sources
 from const.jit.hints import DTYPES
-from const.jit.kernels import CompiledKernel, laid_out
+from const.jit.kernels import CompiledKernel, Results, Shape, laid_out
 from const.jit.sources import Promise
 from const.native import blas
 from const.native.threads import count
@@ -26,15 +26,14 @@ from const.storage.modes import merged_shape
 from const.storage.recycling import recycled
 from const.storage.sparse import Operand, Sparse
 
-Shape = tuple[int, ...]
 Traits = tuple[tuple[int, str, str], ...]  # each the place of an operand, and an attribute that its declaration gets
 THREADED_BLAS = 1 << 15  # multiplications, below which BLAS keeps to one thread by itself
 
 
 class Stage(NamedTuple):
-    """One call. Values have slots in a list: first the operands, and then the result of each stage."""
+    """One call. Values have slots in a list: first the operands, and then the results of each stage."""
 
-    run: Callable[..., Any]  # takes its operands, and a number of threads
+    run: Callable[..., Any]  # takes its operands and a number of threads, and gives a list
     reads: tuple[int, ...]
 
 
@@ -43,6 +42,7 @@ class Unit(NamedTuple):
 
     statements: list[Assign]
     reads: list[str]
+    writes: list[str]
     kernel: Network | None  # with names of its own, unless it is the whole network
     names: Mapping[str, str]  # outside the kernel, for each name inside it
 
@@ -84,7 +84,7 @@ class StepProgram:
     @cached_property
     def leaves_joins(self) -> set[str]:
         others = (unit for unit in self.units if unit.statements[0].by != JOIN)
-        return {self.cut.result.name, *(name for unit in others for name in unit.reads)}
+        return {*(t.name for t in self.cut.results), *(name for unit in others for name in unit.reads)}
 
     def fixed(self, unit: int, shapes: Mapping[str, Shape]) -> tuple[tuple[Mode, int], ...]:
         """The extents that a unit's kernel has compiled in."""
@@ -108,9 +108,11 @@ class StepProgram:
 
 def _unit(network: Network, statements: list[Assign]) -> Unit:
     if statements[0].by in (BLAS, JOIN):
-        return Unit(statements, [ref.tensor for ref in statements[0].operands], None, {})
+        return Unit(statements, [ref.tensor for ref in statements[0].operands], [statements[0].target.tensor], None, {})
     kernel, names = outlined(network, statements)
-    return Unit(statements, [names[tensor.name] for tensor in kernel.inputs], kernel, names)
+    return Unit(
+        statements, [names[tensor.name] for tensor in kernel.inputs], outputs(network, statements), kernel, names
+    )
 
 
 class Stages:
@@ -123,27 +125,29 @@ class Stages:
         layouts: Mapping[str, Sequence[int]],
         traits: Traits = (),
     ) -> None:
-        self.program, self.shapes, self.dtype = program, shapes, DTYPES[program.cut.result.value_type]
+        self.program, self.shapes, self.dtype = program, shapes, DTYPES[program.cut.value_type]
         self.stages, self._slots, self._dense_slots = list[Stage](), dict(program.places), dict[str, int]()
         self._operands, self._layouts, self._uses_blas = max(program.places.values()) + 1, dict(layouts), False
+        self._free = self._operands  # the first slot that nothing has yet
         for n, unit in enumerate(program.units):
-            target = unit.statements[-1].target.tensor
             if unit.kernel:
-                self._slots[target] = self._add_kernel(unit, kernel := program.kernel(n, shapes, traits))
+                self._add_kernel(unit, kernel := program.kernel(n, shapes, traits))
             else:
-                self._slots[target] = self._add_statement(unit.statements[0], unit.reads)
+                self._slots[unit.writes[0]] = self._add_statement(unit.statements[0], unit.reads)
+        self._results = [self._slots[tensor.name] for tensor in program.cut.results]
         last = {slot: n for n, stage in enumerate(self.stages) for slot in stage.reads}
         self._done = [[slot for slot in stage.reads if last[slot] == n] for n, stage in enumerate(self.stages)]
-        self.ends_in_a_kernel = program.units[-1].kernel is not None
+        compiled = {name for unit in program.units if unit.kernel for name in unit.writes}
+        self.ends_in_a_kernel = compiled.issuperset(tensor.name for tensor in program.cut.results)
         self._is_one_kernel = self.ends_in_a_kernel and len(self.stages) == 1
         self.checks = self._is_one_kernel and kernel.checks  # the indices of an operand that is unchecked
 
-    def __call__(self, operands: Sequence[Operand], threads: int | None, out: Array | None = None) -> Operand:
-        """The result may or may not be `out`."""
+    def __call__(self, operands: Sequence[Operand], threads: int | None, out: Array | None = None) -> Results:
+        """A single result may or may not be `out`."""
         if self._is_one_kernel:
             run, reads = self.stages[0]
-            result: Operand = run([operands[slot] for slot in reads], count(threads), out)
-            return result
+            results: Results = run([operands[slot] for slot in reads], count(threads), out)
+            return results
         cores = count(threads) if threads is not None or self.program.kernels else 1
         if threads is None or not self._uses_blas:  # BLAS's own default follows the same variable and cores as ours
             return self._run([*operands[: self._operands]], cores)
@@ -151,32 +155,36 @@ class Stages:
             return self._run([*operands[: self._operands]], cores)
 
     def recycled_result(self) -> Array | None:
-        """An `out` in the memory of an earlier result, if one kernel is all there is to do."""
-        name = self.program.cut.result.name
-        if not self._is_one_kernel or not (layout := self._layouts.get(name)):
+        """An `out` in the memory of an earlier result, if one kernel with one result is all there is to do."""
+        result, *others = self.program.cut.results
+        if others or not self._is_one_kernel or not (layout := self._layouts.get(result.name)):
             return None
-        found = recycled([self.shapes[name][mode] for mode in layout], self.dtype)
+        found = recycled([self.shapes[result.name][mode] for mode in layout], self.dtype)
         return None if found is None else found.transpose([*map(layout.index, range(len(layout)))])
 
-    def _run(self, values: list[Any], threads: int) -> Operand:
+    def _run(self, values: list[Any], threads: int) -> Results:
         with np.errstate(all="ignore"):  # a kernel is silent about infinities too
             for (run, reads), done in zip(self.stages, self._done):
-                values.append(run([values[slot] for slot in reads], threads))
+                values += run([values[slot] for slot in reads], threads)
                 for slot in done:
                     values[slot] = None
-        result: Operand = values[-1]
-        return result
+        return [values[slot] for slot in self._results]
 
     def _add(self, run: Callable[[list[Any], int], Any], reads: Sequence[int]) -> int:
-        self.stages.append(Stage(run, tuple(reads)))
-        return self._operands + len(self.stages) - 1
+        """Adds a stage that gives one value, and tells its slot."""
+        self.stages.append(Stage(lambda given, threads: [run(given, threads)], tuple(reads)))
+        self._free += 1
+        return self._free - 1
 
-    def _add_kernel(self, unit: Unit, kernel: CompiledKernel) -> int:
-        target = unit.statements[-1].target.tensor
-        if kernel.is_dense:
-            self._layouts[target] = kernel.layout
-        slot = self._add(partial(kernel, self.shapes[target]), [self._slots[name] for name in unit.reads])
-        return slot if kernel.format.dtype == self.dtype else self._add(partial(_narrowed, self.dtype), [slot])
+    def _add_kernel(self, unit: Unit, kernel: CompiledKernel) -> None:
+        shapes, reads = [self.shapes[name] for name in unit.writes], [self._slots[name] for name in unit.reads]
+        self.stages.append(Stage(partial(kernel, shapes), tuple(reads)))
+        first, self._free = self._free, self._free + len(unit.writes)
+        for slot, (name, output) in enumerate(zip(unit.writes, kernel.outputs), first):
+            if not output.depth:
+                self._layouts[name] = output.layout
+            is_widened = output.format.dtype != self.dtype
+            self._slots[name] = self._add(partial(_narrowed, self.dtype), [slot]) if is_widened else slot
 
     def _add_statement(self, statement: Assign, reads: list[str]) -> int:
         extents = {i: n for ref in statement.refs for i, n in zip(ref.indices, self.shapes[ref.tensor])}
@@ -188,8 +196,8 @@ class Stages:
             return self._add(run, [self._slots[name] for name in reads])
         limits.check(len(target.indices), limits.ORDER, "modes in a dense intermediate")
         slots = [self._as_array(name) for name in reads]
-        get, _, memory = dense.step(statement, extents, [self._layouts[name] for name in reads])
-        self._layouts[target.tensor] = [*map(target.indices.index, memory)]
+        get, _, memory = dense.step(statement, extents, [self._layouts[name] for name in reads], dtype)
+        self._layouts[target.tensor] = sorted(range(len(memory)), key=lambda m: memory.index(target.indices[m]))
         self._uses_blas |= math.prod(extents.values()) >= THREADED_BLAS
         self._dense_slots[target.tensor] = slot = self._add(lambda given, _: get(given), slots)
         return slot

@@ -20,6 +20,7 @@ import numpy as np
 from const.dialects import limits
 from const.dialects.diagnostics import Error, suggestion
 from const.dialects.notation import listed
+from const.dialects.operators import functions
 from const.dialects.semirings import ARITHMETIC, SEMIRINGS, Semiring
 from const.dialects.tn import Network
 from const.jit import sources
@@ -182,5 +183,6 @@ def in_order(names: Sequence[str], operands: Sequence[T], named: dict[str, T]) -
         if name in names[: len(operands)]:
             raise Error(f"operand '{name}' is given twice")
     if missing := [name for name in names[len(operands) :] if name not in named]:
-        raise Error(f"no operand is given for {listed(missing)}")
+        hint = next((f"; for the function of a scalar s, write {n}(s())" for n in missing if n in functions()), "")
+        raise Error(f"no operand is given for {listed(missing)}{hint}")
     return [*operands, *(named[name] for name in names[len(operands) :])]

@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from const import requests
-from const.dialects import masks
+from const.dialects import kinds, masks
 from const.dialects.diagnostics import Error
 from const.dialects.expressions import Pieces
-from const.dialects.notation import Assign, Declaration, Ref, Term, fresh_names
+from const.dialects.notation import Assign, Declaration, Ref, Term, fresh_names, promoted
 from const.dialects.semirings import ARITHMETIC
 from const.dialects.settings import Settings
 from const.dialects.tn import Network
@@ -28,12 +28,14 @@ if TYPE_CHECKING:
 from const.storage.arrays import INT32, INT64, computing_type, value_type
 
 
-def for_operands(request: Request, operands: Sequence[Summary], first: Sequence[int]) -> tuple[Network, Declaration]:
-    """The network, and the declaration of its result. Operand n is the same object as operand first[n]."""
+def for_operands(
+    request: Request, operands: Sequence[Summary], first: Sequence[int]
+) -> tuple[Network, list[Declaration]]:
+    """The network, and the declarations of its results. Operand n is the same object as operand first[n]."""
     dtypes = [operand.dtype for operand in operands]
     if request.file:
         found = requests.parsed(request)
-        sparse, dtype = found.result.sparse, _declared_type(found, dtypes)
+        results = _declared_types(found, dtypes)
     else:
         names = [requests.names(request)[place] for place in first]
         if request.pattern:
@@ -49,21 +51,44 @@ def for_operands(request: Request, operands: Sequence[Summary], first: Sequence[
             dtype = _counting_type(inputs, output, operands)
         if request.pattern:
             found, sparse = _with_pattern(found, names[-1], mask), True
-    sparse = sparse and found.result.order > 0 if request.format == "auto" else request.format == "sparse"
-    if dtype.kind == "c" and not found.settings.ring.is_arithmetic:
+        results = [replace(found.results[0], sparse=sparse, type=TYPE_NAMES[dtype])]
+    if any(t.is_complex for t in results) and not found.settings.ring.is_arithmetic:
         raise Error(f"the semiring {found.settings.semiring} has no complex values")
-    threshold = request.threshold or found.result.threshold
-    if threshold:
-        _check_takes_threshold(found, sparse)
-    if name := found.result.pattern:
-        _check_takes_pattern(found, operands[requests.names(request).index(name)] if request.file else mask, threshold)
-    return found, replace(found.result, sparse=sparse, type=TYPE_NAMES[dtype], threshold=threshold)
+    results = _as_asked(request, [replace(t, sparse=t.sparse and t.order > 0) for t in results])
+    for t in results:
+        if t.threshold:
+            _check_takes_threshold(found, t)
+        if t.pattern:
+            source = operands[requests.names(request).index(t.pattern)] if request.file else mask
+            _check_takes_pattern(found, source, t.threshold)
+    return found, results
+
+
+def _as_asked(request: Request, results: list[Declaration]) -> list[Declaration]:
+    """The format that is asked for is that of every result, and the threshold that of every sparse one."""
+    if request.format != "auto":
+        results = [replace(t, sparse=request.format == "sparse") for t in results]
+    takers = [t for t in results if t.sparse and t.order] or results
+    return [replace(t, threshold=request.threshold or t.threshold) if t in takers else t for t in results]
+
+
+def value_type_of(network: Network, results: Sequence[Declaration], operands: Sequence[Summary]) -> str:
+    """The type that a call computes in. Its results may all be real although some operand or number is not."""
+    is_complex = any(t.is_imaginary for s in network.statements for t in s.terms) or (
+        _takes_real_parts(network) and any(operand.dtype.kind == "c" for operand in operands)
+    )
+    return promoted([*(tensor.value_type for tensor in results), *["c64"] * is_complex])
+
+
+def _takes_real_parts(network: Network) -> bool:
+    return any(term.operator.real_valued for statement in network.statements for term in statement.terms)
 
 
 def _with_pattern(network: Network, name: str, operand: Summary) -> Network:
-    if not operand.shape or len(operand.shape) != network.result.order:
-        raise Error(f"the pattern has {len(operand.shape)} modes, but the result has {network.result.order}")
-    return replace(masks.with_pattern(network, name), declared=(replace(network.result, pattern=name),))
+    result = replace(network.results[0], pattern=name)
+    if not operand.shape or len(operand.shape) != result.order:
+        raise Error(f"the pattern has {len(operand.shape)} modes, but the result has {result.order}")
+    return replace(masks.with_pattern(network, result), declared=(result,))
 
 
 def _check_takes_pattern(network: Network, operand: Summary, threshold: float | None) -> None:
@@ -75,13 +100,13 @@ def _check_takes_pattern(network: Network, operand: Summary, threshold: float | 
         raise Error(f"the semiring {network.settings.semiring} has no pattern(...)")
 
 
-def _check_takes_threshold(network: Network, sparse: bool) -> None:
+def _check_takes_threshold(network: Network, result: Declaration) -> None:
     if not network.settings.ring.is_arithmetic:
         semiring = network.settings.semiring
         raise Error(f"the semiring {semiring} has no threshold: a small entry is not nearly an absent one")
-    if not network.result.order:
+    if not result.order:
         raise Error("a threshold drops entries of a sparse result, but this one is a scalar")
-    if not sparse:
+    if not result.sparse:
         raise Error('a threshold drops entries of a sparse result, but this one is dense; ask for format="sparse"')
 
 
@@ -98,13 +123,19 @@ def _asked_for(dtype: np.dtype[Any], casting: Any, operands: Sequence[Summary]) 
     return computing_type(dtype)
 
 
-def _declared_type(network: Network, given: Sequence[np.dtype[Any]]) -> np.dtype[Any]:
-    dtype = DTYPES[network.result.type] if network.result.type else _promoted([DTYPES["f64"], *given])
+def _declared_types(network: Network, given: Sequence[np.dtype[Any]]) -> list[Declaration]:
+    """A result that is declared with no type has double precision, and is complex unless it is known to be real."""
+    typed = (replace(t, type=TYPE_NAMES[value_type(dtype)]) for t, dtype in zip(network.inputs, given))
+    actual = replace(network, declared=(*typed, *(t for t in network.declared if t.name in network.producers)))
+    found, is_plain = kinds.complex_tensors(actual), not _takes_real_parts(network) and not network.results[1:]
+    is_complex = {t.name for t in network.results if t.name in found or (is_plain and actual.is_complex)}
+    results = [replace(t, type=t.type or ("c128" if t.name in is_complex else "f64")) for t in network.results]
     for held, tensor in zip(given, network.inputs):
-        for wanted in (dtype, DTYPES[tensor.type]) if tensor.type else (dtype,):
-            if not np.can_cast(value_type(held), wanted, "same_kind"):
-                raise Error(f"operand '{tensor.name}' is {held}, which type({TYPE_NAMES[wanted]}) cannot hold")
-    return dtype
+        for wanted in filter(None, [results[0].type if is_plain else None, tensor.type]):
+            if not np.can_cast(value_type(held), DTYPES[wanted], "same_kind"):
+                raise Error(f"operand '{tensor.name}' is {held}, which type({wanted}) cannot hold")
+    kinds.verify(replace(actual, declared=(*actual.inputs, *results)))
+    return results
 
 
 def without_operands(request: Request, orders: Sequence[int] = ()) -> Network:
@@ -118,13 +149,8 @@ def without_operands(request: Request, orders: Sequence[int] = ()) -> Network:
         )
     if request.format == "auto" and request.threshold is None:
         return found
-    sparse = found.result.sparse if request.format == "auto" else request.format == "sparse"
-    result = found.result if sparse else replace(found.result, pattern=None)
-    inputs = (tensor for tensor in found.declared if tensor.name != found.result.name)
-    return replace(
-        found,
-        declared=(*inputs, replace(result, sparse=sparse, threshold=request.threshold or result.threshold)),
-    )
+    results = (t if t.sparse else replace(t, pattern=None) for t in _as_asked(request, found.results))
+    return replace(found, declared=(*(t for t in found.declared if not found.is_result(t.name)), *results))
 
 
 def _product(tensors: Sequence[str], inputs: Sequence[Indices], output: Indices, request: Request) -> Network:

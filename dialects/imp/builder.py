@@ -41,12 +41,12 @@ class ImpBuilder(Builder):
     def module(
         self, settings: Settings, computes: tuple[Assign, ...], declared: tuple[Declaration, ...], *parts: Any
     ) -> ImpKernel:
-        functions, inputs, result, body = parts
-        if len(declared) != len(inputs) + 1:
-            cause = f"the kernel has {len(inputs) + 1} operands with its result, but {len(declared)} are declared"
+        functions, inputs, results, body = parts
+        if len(declared) != len(inputs) + len(results):
+            cause = f"the kernel has {len(inputs) + len(results)} operands with its result, but {len(declared)} are declared"
             raise Error(cause, declared[-1].at if declared else self.at)
-        *given, last = (Formal(name, extents, tensor) for (name, extents), tensor in zip((*inputs, result), declared))
-        return ImpKernel(tuple(given), last, functions, body, computes, settings=settings)
+        every = tuple(Formal(name, extents, tensor) for (name, extents), tensor in zip((*inputs, *results), declared))
+        return ImpKernel(every[: len(inputs)], every[len(inputs) :], functions, body, computes, settings=settings)
 
     def operand(self, name: Token, *extents: Token) -> tuple[str, tuple[str, ...]]:
         return str(name), tuple(map(str, extents))

@@ -20,6 +20,7 @@ class CLibrary(NamedTuple):
 
 
 BITS = (32, 64)  # of the coordinates that a routine is written for
+ELEMENTARY = ("exponential", "logarithm", "hyperbolic_tangent", "square_root")
 
 COMMON = (
     CLibrary(
@@ -29,6 +30,7 @@ COMMON = (
             "later(i64, i64) i64 pure",
             "times(i64, i64) i64 pure",
             "RARELY(i64) i32 pure",
+            "SELECT(vector, vector, vector) vector pure",
             "AT_MOST(i64, i64) i64 const",
             "AT_LEAST(i64, i64) i64 const",
             *(f"{name} i64 const" for name in ("OUT_OF_MEMORY", "BAD_SHAPE", "VALUE_BYTES")),
@@ -48,7 +50,24 @@ COMMON = (
     ),
     CLibrary(
         "cells",
-        ("ABSENT value pure", "clear_cells(*value, i64) *value", "copy_cells(*value, *const value, i64) void"),
+        (
+            *(f"{name} value pure" for name in ("ABSENT", "LOWEST", "HIGHEST", "IMAGINARY")),
+            "clear_cells(*value, i64) *value",
+            "copy_cells(*value, *const value, i64) void",
+        ),
+    ),
+    CLibrary(
+        "elementary",
+        (
+            *(f"{name}(value) value pure" for name in ELEMENTARY),
+            *(f"{name.upper()}(vector) vector pure" for name in ELEMENTARY),
+            "power(value, value) value pure",
+            "POWER(vector, vector) vector pure",
+        ),
+        ("SELECT",),
+    ),
+    CLibrary(
+        "squaring", ("power_by_squaring(value, value) value pure", "POWER_BY_SQUARING(vector, vector) vector pure")
     ),
     CLibrary("operators", ()),  # each operator says what its routines are
     CLibrary(

@@ -50,10 +50,23 @@ class Function(Located):
 class ImpKernel(Configured):
     dialect: ClassVar[str] = "imp"
     inputs: tuple[Formal, ...]
-    result: Formal
+    results: tuple[Formal, ...]
     functions: tuple[Function, ...]
     body: Block
     computes: tuple[Assign, ...] = ()  # the network that it came from, for readers of the dump and of the C
+
+    @property
+    def operands(self) -> tuple[Formal, ...]:
+        return *self.inputs, *self.results
+
+    @property
+    def value_type(self) -> str:
+        """The type that it computes in."""
+        return self.results[0].tensor.value_type
+
+    @property
+    def is_complex(self) -> bool:
+        return self.results[0].tensor.is_complex
 
     @property
     def statements(self) -> Block:
@@ -72,6 +85,6 @@ class ImpKernel(Configured):
 
     def __str__(self) -> str:
         head = [f"computes {statement}\n" for statement in self.computes]
-        head += [f"{parameter.tensor}\n" for parameter in (*self.inputs, self.result)]
-        kernel = f"kernel ({listed(self.inputs)}) -> {self.result} {block_text(self.body)}\n"
+        head += [f"{parameter.tensor}\n" for parameter in self.operands]
+        kernel = f"kernel ({listed(self.inputs)}) -> {listed(self.results)} {block_text(self.body)}\n"
         return f"dialect imp\n{self.settings}{listed(head, '')}\n" + listed([*self.functions, kernel], "\n")

@@ -57,7 +57,7 @@ class Names:
         """Those at the start of a function, or of the kernel's own body."""
         if function:
             return cls(kernel, {each.name: each for each in function.parameters})
-        operands = [Let(each.name, f"operand {each.name}", kind=imp.VAR) for each in (*kernel.inputs, kernel.result)]
+        operands = [Let(each.name, f"operand {each.name}", kind=imp.VAR) for each in kernel.operands]
         others = [Let(each.name, FLAG, kind=imp.VAR) for each in (THREADS, LISTENS)]
         return cls(kernel, {each.name: each for each in operands + others})
 
@@ -151,7 +151,7 @@ class Names:
         raise Error(f"no variable is called '{name}'{suggestion(name, self.declared.keys() - {name})}")
 
     def _members(self, record: Type) -> dict[str, Type]:
-        for each in (*self.kernel.inputs, self.kernel.result):
+        for each in self.kernel.operands:
             if record == f"operand {each.name}":
                 return _operand_members(self.kernel, each)
         return records().get(record, {}) if isinstance(record, str) else {}
@@ -210,9 +210,9 @@ class Names:
 
 
 def _operand_members(kernel: ImpKernel, operand: Formal) -> dict[str, Type]:
-    """Only the result's may be written to."""
-    tensor, writable = operand.tensor, operand is kernel.result
-    value = VALUE if tensor.value_type == kernel.result.tensor.value_type else tensor.value_type
+    """Only a result's may be written to."""
+    tensor, writable = operand.tensor, operand in kernel.results
+    value = VALUE if tensor.value_type == kernel.value_type else tensor.value_type
     members: dict[str, Type] = {"vals": Pointer(value, writable)}
     if tensor.order:
         members["shape"] = Pointer(INDEX, writable)

@@ -48,13 +48,14 @@ def _require(holds: object, cause: str, node: Located) -> None:
 
 
 def verify(kernel: ImpKernel) -> None:
-    operands = (*kernel.inputs, kernel.result)
+    operands, results = kernel.operands, [each.tensor for each in kernel.results]
     for name, extents, tensor in operands:
         declarations.verify_attributes(tensor, levels.PACKED)
         _require(len(extents) == tensor.order, f"'{name}' needs an extent for each of {tensor.order} levels", tensor)
-    result = kernel.result.tensor
-    _require(result.depth in (0, sum(level.walked for level in result.formats)), "cannot assemble the result", result)
-    declarations.verify_types((), {each.tensor.name: each.tensor for each in operands}, result, kernel.settings)
+    _require(results, "a kernel needs a result", kernel)
+    for t in results:
+        _require(t.depth in (0, sum(level.walked for level in t.formats)), "cannot assemble the result", t)
+    declarations.verify_types((), {each.tensor.name: each.tensor for each in operands}, results, kernel.settings)
     globals_ = [THREADS.name, LISTENS.name, *(each.name for each in operands), *(f.name for f in kernel.functions)]
     for names in (globals_, ["compute", *(each.stem for each in operands)]):  # a stem names a type in C
         for name, count in Counter(names).items():
@@ -62,7 +63,7 @@ def verify(kernel: ImpKernel) -> None:
     for name in globals_:
         _check_spelling(name, kernel)
     for n, function in enumerate(kernel.functions):
-        earlier = ImpKernel(kernel.inputs, kernel.result, kernel.functions[:n], ())
+        earlier = ImpKernel(kernel.inputs, kernel.results, kernel.functions[:n], ())
         _body((*function.parameters, *function.body), Names(earlier, {}), len(function.parameters))
     _body(kernel.body, Names.of(kernel))
     _require(kernel.body and isinstance(kernel.body[-1], imp.Return), "the kernel must end in a return", kernel)
@@ -154,7 +155,7 @@ def _let(let: imp.Let, names: Names, is_parameter: bool) -> None:
     if let.kind == imp.VECTOR:
         suits = isinstance(let.type, FixedArray) and let.type.element == VALUE and let.name.endswith("_vec")
         _require(suits, "a vector type is declared as in `vector x_vec: [x_lanes]value`", let)
-        _require(not names.kernel.result.tensor.is_complex, "there are no vectors of complex values", let)
+        _require(not names.kernel.is_complex, "there are no vectors of complex values", let)
     elif let.kind == imp.CONST:
         is_known = let.type == INDEX and let.value and names.is_constant(let.value)
         _require(is_known, f"the constant '{let.name}' must be an i64 that is made of constants", let)

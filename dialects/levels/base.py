@@ -25,6 +25,7 @@ class Stored(NamedTuple):
     index_type: str  # of its coordinates
     is_input: bool
     room: int | None = None  # the bytes that it may grow to
+    threshold: float | None = None
 
     def named(self, suffix: str) -> imp.Variable:
         return imp.Variable(f"{self.stem}_{suffix}")

@@ -27,7 +27,8 @@ _ASSEMBLY = CLibrary(
         "csf_append(*csf, i64, *const i64) i64",
         "csf_append_fiber(*csf, i64, *const i64, i64) i64",
         "csf_take_back(*csf, i64) void",
-        "is_kept(value) i32 pure",
+        "csf_hold(*csf, i64) i32",
+        "is_kept(value, f64) i32 pure",
     ),
     ("zeroed", "resize", "machine_bytes", "sooner"),
     {
@@ -51,12 +52,15 @@ _COPIES = CLibrary(
 )
 _ROWS = CLibrary(
     "compress",
-    tuple(f"csf_compress{way}(*csf, i64, *const i64, *value, i64, i32) i32" for way in ("", "_by_vector")),
+    (
+        *(f"csf_compress{way}(*csf, i64, *const i64, *value, i64, i32) i32" for way in ("", "_by_vector")),
+        "csf_compress_above(*csf, i64, *const i64, *value, i64, i32, f64) i32",
+    ),
     ("csf_append_fiber", "ABSENT"),
 )
 _PIECES = CLibrary(
     "concatenate",
-    ("csf_pieces(*csf, i64) *csf", "csf_concatenate(*csf, *csf, i64) i32"),
+    ("csf_pieces(*csf, i64) *csf", "csf_concatenate(*csf, *csf, i64) i32", "csf_free_pieces(*csf, i64) void"),
     ("csf_expect", "fraction"),
 )
 
@@ -131,9 +135,11 @@ class Compressed(Level):
     def add_row(
         self, tensor: Stored, path: tuple[imp.Expression, ...], row: imp.Expression, clears: bool, by_vector: bool
     ) -> imp.Expression:
-        """Appends the nonzeros of a dense row as a fiber. With `clears` it leaves the row zero."""
-        routine = "csf_compress_by_vector" if by_vector else "csf_compress"
-        return _on(tensor, routine, tensor.depth, imp.call(imp.LIST, *path or [0]), row, tensor.strides[-1], clears)
+        """Appends the nonzeros of a dense row that reach its threshold. With `clears` it leaves the row zero."""
+        arguments = tensor.depth, imp.call(imp.LIST, *path or [0]), row, tensor.strides[-1], clears
+        if tensor.threshold:
+            return _on(tensor, "csf_compress_above", *arguments, imp.Number(tensor.threshold))
+        return _on(tensor, "csf_compress_by_vector" if by_vector else "csf_compress", *arguments)
 
     def take_back(self, tensor: Stored) -> imp.Block:
         """Removes the entry that was appended last."""
@@ -145,6 +151,10 @@ class Compressed(Level):
         slices = source.strides[0] if has_full_root else -1
         copied = _on(tensor, f"csf_mirror{source.index_type[1:]}", *arrays, slices)
         return copied, _doing(tensor, "csf_drop_empty_slices") if has_full_root else ()
+
+    def hold(self, tensor: Stored, entries: imp.Expression) -> imp.Expression:
+        """Makes room for the values of so many entries, and for no coordinates."""
+        return _on(tensor, "csf_hold", entries)
 
     def expect(self, tensor: Stored, entries: int) -> imp.Block:
         return _doing(tensor, "csf_expect", entries)
@@ -165,6 +175,9 @@ class Compressed(Level):
 
     def concatenate(self, tensor: Stored, parts: imp.Expression) -> imp.Expression:
         return _on(tensor, "csf_concatenate", tensor.named("pieces"), parts)
+
+    def drop_pieces(self, tensor: Stored, parts: imp.Expression) -> imp.Block:
+        return (imp.Do(imp.call("csf_free_pieces", tensor.named("pieces"), parts)),)
 
     # The result.
 

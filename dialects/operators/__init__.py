@@ -1,4 +1,4 @@
-"""The operators on values. `base` says what each must answer, and every other module defines one or two."""
+"""The operators on values. `base` says what each must answer, and every other module defines a few."""
 
 from __future__ import annotations
 
@@ -6,11 +6,11 @@ from functools import cache
 
 from const.dialects.catalogue import catalogue
 from const.dialects.operators.arithmetic import PLUS, TIMES
-from const.dialects.operators.base import Operator
+from const.dialects.operators.base import Constant, Operator
 from const.dialects.operators.conjugate import CONJUGATE
 from const.dialects.operators.quotient import QUOTIENT
 
-__all__ = ["CONJUGATE", "PLUS", "QUOTIENT", "TIMES", "Operator", "called", "every", "functions"]
+__all__ = ["CONJUGATE", "PLUS", "QUOTIENT", "TIMES", "Constant", "Operator", "called", "every", "functions"]
 
 
 @cache

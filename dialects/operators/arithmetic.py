@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from const.dialects.operators.base import Factor, Operator
+from const.dialects.operators.base import Constant, Factor, Operator
 
 
 class _OfC(Operator):
@@ -35,7 +35,7 @@ class Times(_OfC):
 
     def derivative(
         self, n: int, operands: Sequence[Factor], gradient: Factor, apply: Callable[..., Factor]
-    ) -> tuple[float, Sequence[Factor]]:
+    ) -> tuple[Constant, Sequence[Factor]]:
         return 1, (gradient, *operands[:n], *operands[n + 1 :])
 
 

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 from const.dialects.catalogue import Catalogued
 
 Factor = TypeVar("Factor")
+Constant: TypeAlias = int | float | complex
 
 
 class Operator(Catalogued):
@@ -19,8 +20,9 @@ class Operator(Catalogued):
     symbol = ""  # or what stands between its operands there
     noun = ""  # what an error calls its result, if not `name(...)`
 
-    # What it makes of a zero. The result is zero, or absent, wherever any of these operands is. It needs at least one.
+    # What it makes of a zero. The result is zero, or absent, wherever any of these operands is.
     keeps_zero: tuple[int, ...] = (0,)
+    unites = False  # whether, with no such operand, it is at least zero where all of them are
 
     # Its laws.
     linear: tuple[int, ...] = ()  # the operands in which it distributes over a sum
@@ -28,7 +30,9 @@ class Operator(Catalogued):
     idempotent = False  # whether a value that is combined twice counts once
     truth_valued = False  # whether its result is 0 or 1, so that even a product of one factor must go through it
     kinds = "ifc"  # of the types that it is defined on: integer, floating-point and complex
+    real_valued = False  # whether its result is real even if its operands are complex
 
+    effort = 1  # its time, in multiplications
     vectorizes = False  # whether it has `c_on_vectors`
 
     def c(self, value_type: str) -> str:
@@ -47,12 +51,29 @@ class Operator(Catalogued):
 
     def derivative(
         self, n: int, operands: Sequence[Factor], gradient: Factor, apply: Callable[..., Factor]
-    ) -> tuple[float, Sequence[Factor]] | None:
+    ) -> tuple[Constant, Sequence[Factor]] | None:
         """The gradient of operand n, given that of the result, as a coefficient and factors. None if it has none.
 
-        `apply(operator, *operands)` computes an intermediate.
+        `apply(operator, *operands)` computes an intermediate. One of two operands may be a number, here and there.
         """
         return None
+
+    # If one of its two operands is a number.
+
+    def keeps_zero_given(self, place: int, number: Constant) -> bool:
+        """Whether it keeps a zero of the other."""
+        return 1 - place in self.keeps_zero
+
+    def kinds_given(self, place: int, number: Constant) -> str:
+        return self.kinds
+
+    def in_type(self, number: Constant, value_type: str) -> Constant:
+        """The number that stands for this one when it computes in a type."""
+        return number
+
+    def completed(self, operands: Sequence[Any], value_type: str) -> tuple[Operator, list[Any]]:
+        """The operator that does the work, and all of its operands, numbers included."""
+        return self, list(operands)
 
     def spelled(self, operands: Sequence[str]) -> str:
         return f" {self.symbol} ".join(operands) if self.symbol else f"{self.name}({', '.join(operands)})"

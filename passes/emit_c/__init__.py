@@ -32,14 +32,12 @@ class EmitC(Pass):
     def run(self, module: ImpKernel, remark: Remark) -> str:
         if not re.fullmatch("[A-Za-z][A-Za-z0-9_]*", self.prefix):
             raise Error(f"prefix '{self.prefix}' is not a C identifier")
-        operands, result = [*module.inputs, module.result], module.result.tensor
         return template("kernel.h.j2" if self.header else "kernel.c.j2").render(
             support(module, self.bare),
             kernel=module,
-            operands=operands,
-            result=result,
-            value_type=result.value_type,
-            coordinate_type=max(operand.tensor.index_type for operand in operands),
+            operands=module.operands,
+            value_type=module.value_type,
+            coordinate_type=max(operand.tensor.index_type for operand in module.operands),
             ring=module.settings.ring,
             directives=module.directives,
             c=Spelling(module),

@@ -31,7 +31,7 @@ class Spelling:
     directive = staticmethod(directive)
 
     def __init__(self, kernel: ImpKernel) -> None:
-        self._operands = {Variable(operand.name) for operand in (*kernel.inputs, kernel.result)}
+        self._operands = {Variable(operand.name) for operand in kernel.operands}
         parameters = [parameter for function in kernel.functions for parameter in function.parameters]
         self._taken = declared_in((*parameters, *kernel.statements)) | {operand.name for operand in self._operands}
 

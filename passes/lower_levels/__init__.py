@@ -28,6 +28,6 @@ class LowerLevels(Pass):
         naming = Naming(module)
         site = Site(naming, naming.tensors)
         body = tidied(frame.around(steps.block(site, module.body), site))
-        *inputs, result = (frame.formal(naming, tensor) for tensor in (*module.inputs, module.result))
-        functions, settings = tuple(naming.functions), module.settings
-        return ImpKernel(tuple(inputs), result, functions, body, module.computes, at=module.at, settings=settings)
+        inputs, results = (tuple(frame.formal(naming, t) for t in each) for each in (module.inputs, module.results))
+        functions, settings = tuple(naming.functions), module.settings.with_results(())
+        return ImpKernel(inputs, results, functions, body, module.computes, at=module.at, settings=settings)

@@ -7,7 +7,18 @@ from collections.abc import Callable
 from const.dialects import imp
 from const.dialects import loop as ir
 from const.dialects.imp import VAR, Branch, Do, Group, Let, Loop, Store, directives
-from const.dialects.imp.expressions import COORDINATE, FLAG, INDEX, VALUE, ZERO, Cast, FixedArray, Variable, call
+from const.dialects.imp.expressions import (
+    COORDINATE,
+    FLAG,
+    INDEX,
+    VALUE,
+    ZERO,
+    Cast,
+    FixedArray,
+    Number,
+    Variable,
+    call,
+)
 from const.dialects.levels import COMPRESSED
 from const.dialects.loop_scope import compresses_in_vectors, is_local
 from const.dialects.notation import Ref, Term
@@ -39,11 +50,18 @@ def add(site: Site, ref: Ref) -> imp.Block:
 
 
 def screen(site: Site, ref: Ref) -> imp.Block:
-    return (Branch(~call("is_kept", site.element(ref)), COMPRESSED.take_back(site.tensors[ref.tensor])),)
+    tensor = site.tensors[ref.tensor]
+    return (Branch(~call("is_kept", site.element(ref), Number(tensor.threshold or 0)), COMPRESSED.take_back(tensor)),)
 
 
 def mirror(site: Site, step: ir.Mirror) -> imp.Block:
     target, source = site.tensors[step.target.tensor], site.tensors[step.source.tensor]
+    if not site.kernel.is_result(step.target.tensor):
+        _, top, begin, end = site.fiber(step.source.prefix(len(step.part.indices) + 1))
+        for n in range(top + 1, len(step.source.indices)):
+            begin, end = (COMPRESSED.fiber(source, n, parent).begin for parent in (begin, end))
+        first = target.named("first")
+        return Let(first.name, INDEX, begin), site.failing(~COMPRESSED.hold(target, end - first))
     copied, rest = COMPRESSED.mirror(target, source, has_full_root=site.level(step.source.prefix(1)).full)
     return site.failing(~copied), *rest
 
@@ -51,8 +69,8 @@ def mirror(site: Site, step: ir.Mirror) -> imp.Block:
 def compress(site: Site, step: ir.Compress, clears: bool) -> imp.Block:
     """With `clears` it leaves the row zero."""
     kernel, (*path, index), target = site.kernel, step.target.indices, site.tensors[step.target.tensor]
-    by_vector = step.strategy == ir.VECTOR and compresses_in_vectors(kernel.result, kernel.settings)
-    by_vector = by_vector and kernel.coordinate_type == "i32"
+    by_vector = step.strategy == ir.VECTOR and kernel.coordinate_type == "i32"
+    by_vector &= compresses_in_vectors(kernel.tensors[step.target.tensor], kernel.value_type, kernel.settings)
     row, spill = site.address(step.source.prefix(-1)), list[imp.Statement]()
     if is_local(kernel, kernel.tensors[step.source.tensor]):  # registers have no address
         row = target.named("row")

@@ -1,4 +1,4 @@
-"""What stands around a kernel's loops: it checks shapes, names arrays, takes memory, and hands back the result."""
+"""What stands around a kernel's loops: it checks shapes, names arrays, takes memory, and hands back the results."""
 
 from __future__ import annotations
 
@@ -48,10 +48,9 @@ def around(body: imp.Block, site: Site) -> imp.Block:
     kernel = site.kernel
     regions = (step for step in ir.walk(kernel.body) if isinstance(step, ir.Parallel))
     not_held = {tensor.name for tensor in kernel.inputs}.union(*(private(kernel, region) for region in regions))
-    if not kernel.result.depth:
-        not_held.add(kernel.result.name)
+    not_held |= {tensor.name for tensor in kernel.results if not tensor.depth}
     create, ready, release = lifetime(site, (name for name in kernel.tensors if name not in not_held))
-    work = (*((site.failing(~ready),) if ready else ()), *_with_result(body, site))
+    work = (*((site.failing(~ready),) if ready else ()), *_with_results(body, site))
     status: Expression = ZERO
     if Goto(site.failure) in walk(work):
         create += (Let((status := STATUS).name, FLAG, Variable("OUT_OF_MEMORY"), VAR),)
@@ -68,7 +67,7 @@ def around(body: imp.Block, site: Site) -> imp.Block:
 def _size(site: Site, dimension: Dimension) -> imp.Block:
     """Names an extent, and checks that the operands agree on it."""
     kernel, size, (declared, is_exact) = site.kernel, site.naming.sizes[dimension], dimension.extent
-    shaped = [tensor.name for tensor in kernel.inputs] + ([] if kernel.result.depth else [kernel.result.name])
+    shaped = [tensor.name for tensor in kernel.inputs] + [t.name for t in kernel.results if not t.depth]
     modes = sorted((mode for mode in dimension.modes if mode.tensor in shaped), key=lambda m: shaped.index(m.tensor))
     given = [Field(site.tensors[name].variable, "shape")[number] for name, number in modes]
     if dimension in kernel.fixed:
@@ -93,17 +92,19 @@ def _arrays(site: Site) -> Iterator[imp.Statement]:
             count = stored.named(f"count{n}")
         values = Pointer(VALUE if tensor.value_type == kernel.value_type else tensor.value_type, writable=False)
         yield Let(stored.named("vals").name, values, Field(stored.variable, "vals"))
-    if not kernel.result.depth:
-        result = site.tensors[kernel.result.name]
+    for result in (site.tensors[tensor.name] for tensor in kernel.results if not tensor.depth):
         yield Let(result.named("vals").name, Pointer(VALUE), Field(result.variable, "vals"))
 
 
-def _with_result(body: imp.Block, site: Site) -> imp.Block:
-    """A sparse result is built in memory of the kernel's own, which the caller then takes over."""
-    result, stored = site.kernel.result, site.tensors[site.kernel.result.name]
-    if not result.depth:
-        return body
-    room = COMPRESSED.expect(stored, result.nnz) if result.nnz else ()
-    last_poll = (site.failing(call("interrupted", LISTENS)),) if site.kernel.polls else ()  # or nobody would free it
-    shape = (Store(Field(stored.variable, "shape")[mode], size) for mode, size in zip(result.modes, stored.strides))
-    return *room, *body, *COMPRESSED.trim(stored), *last_poll, *shape, *COMPRESSED.hand_over(stored)
+def _with_results(body: imp.Block, site: Site) -> imp.Block:
+    """A sparse result is built in memory of the kernel's own, which the caller takes over once nothing can fail."""
+    before, after, handing = list[imp.Statement](), list[imp.Statement](), list[imp.Statement]()
+    for result in (tensor for tensor in site.kernel.results if tensor.depth):
+        stored = site.tensors[result.name]
+        before += COMPRESSED.expect(stored, result.nnz) if result.nnz else ()
+        after += COMPRESSED.trim(stored)
+        handing += (Store(Field(stored.variable, "shape")[mode], n) for mode, n in zip(result.modes, stored.strides))
+        handing += COMPRESSED.hand_over(stored)
+    if handing and site.kernel.polls:  # or nobody would free them
+        after.append(site.failing(call("interrupted", LISTENS)))
+    return *before, *body, *after, *handing

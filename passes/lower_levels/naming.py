@@ -33,7 +33,7 @@ class Naming:
         for index, dimension in kernel.ranges.items():
             self.sizes.setdefault(dimension, Variable(f"{self.stems[index]}_size"))
         steps = list(ir.walk(kernel.body))
-        self.sums = {step.target.tensor for step in steps if isinstance(step, ir.Update) and step.adds}
+        self.sums = _sums(kernel.body)
         self._batched = {ref.tensor for s in steps if isinstance(s, ir.Batch | ir.Push) for ref in ir.refs_of(s)}
         self.tensors = {name: self._stored(tensor, stem) for (name, tensor), stem in zip(kernel.tensors.items(), found)}
         self._cursors: dict[Ref, Variable] = {}
@@ -43,7 +43,7 @@ class Naming:
         kernel, is_input = self.kernel, tensor in self.kernel.inputs
         strides: list[Expression] = [self.sizes[dimension] for dimension in kernel.levels(tensor.name)]
         # A vector that straddles two cache lines costs double, so a workspace's rows each start on a line.
-        is_workspace = not is_input and tensor is not kernel.result
+        is_workspace = not is_input and not kernel.is_result(tensor.name)
         if is_workspace and tensor.order > max(tensor.depth, 1) and tensor.name not in self._batched:
             length, line = kernel.fixed.get(kernel.levels(tensor.name)[-1], 0), LINE // VALUE_BYTES[kernel.value_type]
             if length > 2 * line and length % line:
@@ -53,7 +53,7 @@ class Naming:
         name, stem = Variable(variable(stem)), f"{stem}_" if is_taken else stem
         memory = kernel.settings.machine.memory
         room = memory if is_workspace and memory < Machine().memory else tensor.room
-        return Stored(stem, name, tuple(strides), tensor.depth, index_type, is_input, room)
+        return Stored(stem, name, tuple(strides), tensor.depth, index_type, is_input, room, tensor.threshold)
 
     def unique(self, name: str) -> str:
         self._taken.add(new := fresh(name, self._taken))
@@ -65,6 +65,19 @@ class Naming:
             indices = "".join(self.stems[index] for index in ref.indices)
             self._cursors[ref] = Variable(self.unique(f"{self.tensors[ref.tensor].stem}_at_{indices}"))
         return self._cursors[ref]
+
+
+def _sums(block: ir.Block, scope: frozenset[str] = frozenset()) -> set[str]:
+    """The tensors that a loop keeps adding to. `scope` has those that were cleared within the innermost loop."""
+    found: set[str] = set()
+    for step in block:
+        if isinstance(step, ir.Nested):
+            found |= _sums(step.body, scope if isinstance(step, ir.If) else frozenset())
+        elif isinstance(step, ir.Clear):
+            scope |= {step.ref.tensor}
+        elif isinstance(step, ir.Update) and step.adds and not step.term.extreme:
+            found |= {step.target.tensor} - scope
+    return found
 
 
 @dataclass(frozen=True)
@@ -121,8 +134,7 @@ class Site:
         return (*self.kernel.tensors[name].formats, DENSE)[0]
 
     def cursor(self, ref: Ref) -> Variable:
-        mirror = self.scope.mirror
-        return self.naming.cursor(mirror.source if mirror and mirror.target == ref.plain else ref.plain)
+        return self.naming.cursor(self.scope.source(ref.plain))
 
     def count(self, ref: Ref) -> Expression:
         """The positions in the level that a reference ends in."""
@@ -143,7 +155,9 @@ class Site:
         if not ref.indices:
             return ZERO
         if not self.level(ref).full:
-            return self.cursor(ref)
+            mirror = self.scope.mirror(ref.tensor)  # That of a part counts from the part's first entry.
+            is_part = mirror and mirror.part.indices
+            return self.cursor(ref) - self.tensors[ref.tensor].named("first") if is_part else self.cursor(ref)
         return self.level(ref).locate(self.fiber(ref), self.index(ref.indices[-1]))
 
     def test(self, condition: Condition) -> Expression:

@@ -7,7 +7,7 @@ from dataclasses import replace
 from const.dialects import imp
 from const.dialects import loop as ir
 from const.dialects.imp import directives
-from const.dialects.imp.expressions import INDEX, UNSIGNED, ZERO, Cast, Number, Variable, call
+from const.dialects.imp.expressions import INDEX, UNSIGNED, ZERO, Cast, Number, Variable, call, chained
 from const.dialects.imp.module import LISTENS
 from const.dialects.imp.walks import ungrouped
 from const.dialects.notation import VALUE_BYTES, Ref
@@ -36,9 +36,8 @@ def _step(site: Site, step: ir.Step) -> imp.Block:
         return block(inner.inside(step), step.body) if isinstance(step, ir.Nested) else ()
 
     match step:
-        case ir.For(index) if ir.VECTOR in step.strategies:
-            updates = (each for each in step.body if isinstance(each, ir.Update))
-            return iteration.loop(site, step, tuple(s for each in updates for s in terms.update(site, each, index)))
+        case ir.For() if ir.VECTOR in step.strategies:
+            return iteration.loop(site, step, terms.in_vectors(site, step))
         case ir.For(index) if ir.ONCE in step.strategies:
             end = site.naming.unique(f"{site.naming.stems[index]}_found")
             return *threads.share(site, step), *iteration.loop(site, step, (*body(site), imp.Goto(end))), imp.Label(end)
@@ -52,6 +51,9 @@ def _step(site: Site, step: ir.Step) -> imp.Block:
             return (imp.Loop(first.name, ZERO, site.size(index), inner, step=Number(size)),)
         case ir.If(condition):
             return (imp.Branch(site.test(condition), body(site)),)
+        case ir.Fewer(count, indices):
+            cells = call("later", chained("times", map(site.size, indices)), 1)
+            return (imp.Branch(Cast(INDEX, site.element(count)) < cells, body(site)),)
         case ir.Find(ref):
             found = site.level(ref).locate(site.fiber(ref), site.index(ref.indices[-1]))
             return (imp.Let(site.cursor(ref).name, INDEX, found),)

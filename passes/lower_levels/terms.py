@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
 
 from const.dialects import imp
 from const.dialects.imp.expressions import ONE, VALUE, Cast, Expression, Number, Variable, call, chained, choice
-from const.dialects.loop import Update
-from const.dialects.loop_scope import Access
+from const.dialects.loop import For, Update
+from const.dialects.loop_scope import Access, temporaries
 from const.dialects.notation import ONES, Ref, Term
-from const.dialects.operators import CONJUGATE
+from const.dialects.operators import CONJUGATE, Constant, Operator
 from const.dialects.semirings import Semiring
 from const.passes.lower_levels.naming import Site
 
@@ -22,11 +24,37 @@ def scalar_type(site: Site, name: str) -> str:
     return DOUBLE.get(site.kernel.value_type, VALUE) if is_sum else VALUE
 
 
-def update(site: Site, step: Update, innermost: str | None = None) -> imp.Block:
-    """The factors without the `innermost` index come first, so that their product is the same on each turn of it."""
-    target, value = site.element(step.target), _term(site, step.term, innermost)
-    store = added(site.kernel.settings.ring, target, value) if step.adds else imp.Store(target, value)
-    return store, *site.written(step.target.tensor)
+def update(site: Site, step: Update) -> imp.Block:
+    return _stored(site, step, _term(site, step.term, partial(_factor, site), lambda _: False))
+
+
+def in_vectors(site: Site, loop: For) -> imp.Block:
+    """The body of a vector loop, as stores alone. A scalar that lives for one turn is written out where it is read."""
+    known = dict.fromkeys(temporaries(site.kernel, loop), site.zero)
+    code: list[imp.Statement] = []
+
+    def factor(ref: Ref) -> Expression:
+        return known[ref.tensor] if ref.tensor in known else _factor(site, ref)
+
+    for step in (step for step in loop.body if isinstance(step, Update)):
+        value = _term(site, step.term, factor, lambda ref: loop.index in ref.indices or ref.tensor in known)
+        if (name := step.target.tensor) not in known:
+            code += _stored(site, step, value)
+        elif step.adds and (known[name] != site.zero or step.term.extreme):
+            known[name] = call(_addition(site, step).routine, known[name], value)
+        else:
+            known[name] = value
+    return tuple(code)
+
+
+def _addition(site: Site, step: Update) -> Operator:
+    return step.term.extreme or site.kernel.settings.ring.addition
+
+
+def _stored(site: Site, step: Update, value: Expression) -> imp.Block:
+    target = site.element(step.target)
+    value = call(_addition(site, step).routine, target, value) if step.adds else value
+    return imp.Store(target, value), *site.written(step.target.tensor)
 
 
 def added(ring: Semiring, target: Expression, value: Expression) -> imp.Store:
@@ -38,13 +66,26 @@ def product(ring: Semiring, factors: Sequence[Expression]) -> Expression:
     return chained(ring.multiplication.routine, [*factors, *factors] if is_bare else factors)
 
 
-def _term(site: Site, term: Term, innermost: str | None) -> Expression:
-    if term.is_product:
-        factors = [_factor(site, ref) for ref in sorted(term.factors, key=lambda ref: innermost in ref.indices)]
+def _term(site: Site, term: Term, factor: Callable[[Ref], Expression], moves: Callable[[Ref], bool]) -> Expression:
+    """The factors that do not move with the innermost loop come first, so that their product is the same on each turn."""
+    if term.is_product or term.extreme:
+        factors = [*map(factor, sorted(term.factors, key=moves))]
     else:
-        factors = [call(term.operator.routine, *(_factor(site, ref) for ref in term.factors))]
-    scale = [] if term.coefficient == 1 else [Cast(VALUE, Number(term.coefficient))]
+        factors = [applied(term.operator, [*map(factor, term.factors)], site.kernel.value_type)]
+    scale = [] if term.coefficient == 1 and factors else [number(term.coefficient)]
     return product(site.kernel.settings.ring, [*scale, *factors])
+
+
+def applied(operator: Operator, operands: Sequence[Expression], value_type: str) -> Expression:
+    whole, every = operator.completed(operands, value_type)
+    return call(whole.routine, *(each if isinstance(each, Expression) else number(each) for each in every))
+
+
+def number(x: Constant) -> Expression:
+    """In the type that the kernel computes in."""
+    if x.imag:
+        return call("+", number(x.real), call("*", number(x.imag), Variable("IMAGINARY")))
+    return Variable("HIGHEST" if x.real > 0 else "LOWEST") if math.isinf(x.real) else Cast(VALUE, Number(x.real))
 
 
 def _factor(site: Site, ref: Ref) -> Expression:
@@ -56,7 +97,7 @@ def _factor(site: Site, ref: Ref) -> Expression:
     if is_foreign and absent and tensor.value_type.startswith("i"):
         extreme = Variable(f"INT{tensor.value_type[1:]}_{'MIN' if absent < 0 else 'MAX'}")  # stands for the infinity
         return choice(value.equals(extreme), site.zero, Cast(VALUE, value))
-    if ref.conjugated and kernel.result.is_complex:
+    if ref.conjugated and kernel.is_complex:
         return call(CONJUGATE.routine, value)
     is_wider = site.is_scalar(ref.tensor) and scalar_type(site, ref.tensor) != VALUE
     return Cast(VALUE, value) if is_foreign or is_wider else value

@@ -21,6 +21,7 @@ from const.dialects.imp.expressions import (
     Pointer,
     Variable,
     call,
+    chained,
     choice,
 )
 from const.dialects.imp.module import THREADS
@@ -42,6 +43,8 @@ class Merge(NamedTuple):
     entering: imp.Block = ()
     leaving: imp.Block = ()
     after: imp.Block = ()
+    arrays: tuple[Expression, ...] = ()  # that the first of those allocates. Without them all, no thread starts.
+    release: imp.Block = ()
 
 
 def share(site: Site, loop: ir.For) -> imp.Block:
@@ -65,23 +68,24 @@ def share(site: Site, loop: ir.For) -> imp.Block:
 def private(kernel: ir.LoopKernel, step: ir.Parallel) -> list[str]:
     """The workspaces that are used nowhere else. Each thread has its own."""
     inside, everywhere = (Counter(ref.tensor for ref in ir.refs_in(each)) for each in (step.body, kernel.body))
-    written = ir.written(step.body) - {kernel.result.name}
+    written = ir.written(step.body) - {tensor.name for tensor in kernel.results}
     return [name for name in kernel.tensors if name in written and inside[name] == everywhere[name]]
 
 
 def region(site: Site, step: ir.Parallel, lowered: Callable[[Site], imp.Block]) -> imp.Block:
-    whole = site.tensors[step.target.tensor]
-    own = whole if step.merge == ir.DISJOINT else whole._replace(stem=f"{whole.stem}_part")
-    done = site.naming.unique(f"{whole.stem}_done")
-    inner = replace(site, tensors={**site.tensors, step.target.tensor: own}, failure=done, scratch=[])
+    ways = {target.tensor: merge for target, merge in step.outputs}
+    whole = {name: site.tensors[name] for name in ways}
+    own = {name: t if ways[name] == ir.DISJOINT else t._replace(stem=f"{t.stem}_part") for name, t in whole.items()}
+    done = site.naming.unique(f"{next(iter(whole.values())).stem}_done")
+    inner = replace(site, tensors={**site.tensors, **own}, failure=done, scratch=[])
     body = lowered(inner)
     create, ready, release = lifetime(inner, private(site.kernel, step))
     fails = bool(ready) or Goto(done) in walk(body)
-    merge = {ir.DISJOINT: _disjoint, ir.SUM: _summed, ir.CONCATENATE: _concatenated}[step.merge](site, whole, own)
+    merges = (_MERGES[way](site, whole[name], own[name]) for name, way in ways.items())
+    merge = Merge(*(sum(blocks, ()) for blocks in zip(*merges)))
     # Where the split loop is all that there is, a part costs nothing to start, and so there can be many.
-    steals = step.merge == ir.DISJOINT and [isinstance(each, ir.For) and bool(each.split) for each in step.body] == [
-        True
-    ]
+    is_one_loop = [isinstance(each, ir.For) and bool(each.split) for each in step.body] == [True]
+    steals = is_one_loop and {*ways.values()} == {ir.DISJOINT}
     parts: Expression = call("sooner", THREADS, step.limit) if step.limit else THREADS
     parts = choice(THREADS > 1, THREADS * PARTS_FOR_A_THREAD, 1) if steals else parts
     if fails:  # a thread that runs out of memory skips the rest of its parts
@@ -92,8 +96,11 @@ def region(site: Site, step: ir.Parallel, lowered: Callable[[Site], imp.Block]) 
     loop = Loop(PART.name, ZERO, PARTS, (*merge.entering, *body, *merge.leaving), (sharing,))
     team = Threads(THREADS if steals else PARTS, (*create, loop, *release))
     start = Let(PARTS.name, INDEX, parts), Let(FAILED.name, FLAG, ZERO, VAR)
-    ending = (site.failing(FAILED),) if fails or step.merge == ir.CONCATENATE else ()
-    return (Group((*start, *merge.before, team, *merge.after, *ending)),)
+    work: imp.Block = team, *merge.after
+    if merge.arrays:
+        work = (Branch(chained("&&", merge.arrays), work, (Store(FAILED, ONE),)), *merge.release)
+    ending = (site.failing(FAILED),) if fails or merge.arrays else ()
+    return (Group((*start, *merge.before, *work, *ending)),)
 
 
 def _disjoint(site: Site, whole: Stored, own: Stored) -> Merge:
@@ -107,14 +114,20 @@ def _summed(site: Site, whole: Stored, own: Stored) -> Merge:
         Let(cells.name, INDEX, whole.cells()),
         Let(stride.name, INDEX, (cells + 31) // 16 * 16),
         Let(copies.name, Pointer(VALUE), call("allocate", call("times", PARTS - 1, stride), Variable("VALUE_BYTES"))),
-        site.failing(~copies),
     )
     mine = choice(PART, call("clear_cells", copies + (PART - 1) * stride, cells), total)
-    after = Do(call("add_copies", total, copies, cells, stride, PARTS)), Do(call("free", copies))
-    return Merge(before, (Let(own.named("vals").name, Pointer(VALUE), mine),), (), after)
+    entering = Let(own.named("vals").name, Pointer(VALUE), mine)
+    after = Do(call("add_copies", total, copies, cells, stride, PARTS))
+    return Merge(before, (entering,), (), (after,), (copies,), (Do(call("free", copies)),))
 
 
 def _concatenated(site: Site, whole: Stored, own: Stored) -> Merge:
     pieces = COMPRESSED.pieces(whole, PARTS)
     joining = Branch(~COMPRESSED.concatenate(whole, PARTS), (Store(FAILED, ONE),))
-    return Merge((pieces, site.failing(~Variable(pieces.name))), *COMPRESSED.piece(whole, PART, own), (joining,))
+    entering, leaving = COMPRESSED.piece(whole, PART, own)
+    return Merge(
+        (pieces,), entering, leaving, (joining,), (Variable(pieces.name),), COMPRESSED.drop_pieces(whole, PARTS)
+    )
+
+
+_MERGES = {ir.DISJOINT: _disjoint, ir.SUM: _summed, ir.CONCATENATE: _concatenated}

@@ -8,10 +8,10 @@ steps    four numbers for each step: twice its term's number, plus 1 if it adds 
 factors  for each product, the number of each factor's tile
 tasks    the first step of each task. A task runs on one thread, which has fused intermediates of its own.
 stages   the first task of each stage. Its tasks are independent, and all end before the next stage starts.
-sizes    the tiles of each intermediate, and then the stride of each level of a dense result
+sizes    the tiles of each intermediate, and then for each dense result the stride of each level, and its cells
 
 A vector may reach one cell past the last tile of an array, so that cell must be readable. Its value does not matter.
-Padding is zero, and zero times an infinity is NaN. So the kernel tells by its status if the result is not all finite.
+Padding is zero, and zero times an infinity is NaN. So the kernel tells by its status if a result is not all finite.
 """
 
 from __future__ import annotations
@@ -71,12 +71,15 @@ class LowerTiles(Pass):
 def _check(schedule: Schedule) -> None:
     if not tiles.is_split(schedule):
         raise Error("--lower-tiles takes a network over tiles, which --split-blocks makes", schedule.at)
-    result, inside = schedule.result, tiles.inner_extents(schedule)
-    has_quotient = not all(term.is_product for statement in schedule.statements for term in statement.terms)
-    if not schedule.settings.ring.is_arithmetic or result.value_type[0] == "i" or (result.is_complex and has_quotient):
-        raise Error("--lower-tiles takes sums and products of floating-point values, and real quotients", result.at)
-    if inside and not result.sparse and tiles.inner_layout(result)[-1:] not in ((), tiles.outer_layout(result)[-1:]):
-        raise Error("the innermost mode of a dense result's tiles must be that of the whole array", result.at)
+    inside, terms = tiles.inner_extents(schedule), [term for s in schedule.statements for term in s.terms]
+    is_plain = all(term.is_product and term.factors and not term.is_imaginary for term in terms)
+    is_arithmetic = schedule.settings.ring.is_arithmetic and not any(term.extreme for term in terms)
+    if not is_arithmetic or schedule.value_type[0] == "i" or (schedule.is_complex and not is_plain):
+        cause = "--lower-tiles takes sums and products of floating-point values, and real quotients and functions"
+        raise Error(cause, schedule.results[-1].at)
+    for t in schedule.results:
+        if inside and not t.sparse and tiles.inner_layout(t)[-1:] not in ((), tiles.outer_layout(t)[-1:]):
+            raise Error("the innermost mode of a dense result's tiles must be that of the whole array", t.at)
     for name, statement in schedule.producers.items():
         kept = tiles.outer(schedule, statement.target)
         if {*(statement.loops or ())[: len(kept)]} != {*kept} or schedule.fused(name) > len(kept):
@@ -95,33 +98,38 @@ def _check(schedule: Schedule) -> None:
 class _TileLowering:
     def __init__(self, schedule: Schedule) -> None:
         self.schedule, self.nests = schedule, tiles.nests(schedule)
-        self.held = [nest.statement.target.tensor for nest in self.nests[:-1]]
-        forms = [*tiles.operands(schedule), *((name, False) for name in (*self.held, schedule.result.name))]
+        self.results = [tensor.name for tensor in schedule.results]
+        self.held = [name for nest in self.nests if (name := nest.statement.target.tensor) not in self.results]
+        forms = [*tiles.operands(schedule), *((name, False) for name in (*self.held, *self.results))]
         names = stems(f"{name}pattern" if is_pattern else name for name, is_pattern in forms)
         self.arrays = {form: Variable(f"{name}_tiles") for form, name in zip(forms, names)}
         self.functions: dict[tuple[object, ...], Function] = {}
-        self.checks = 1  # the longest row of the result's tiles
+        self.checks = 1  # the longest row of the results' tiles
 
     def kernel(self, polls: bool) -> ImpKernel:
         schedule = self.schedule
-        real = {"c64": "f32", "c128": "f64"}.get(schedule.result.value_type, schedule.result.value_type)
+        real = {"c64": "f32", "c128": "f64"}.get(schedule.value_type, schedule.value_type)
         given = [self.arrays[form] for form in tiles.operands(schedule)]
-        result = self.arrays[schedule.result.name, False]
+        results = [self.arrays[name, False] for name in self.results]
         operands = {f"{array.name}_in": (array, real) for array in given}
         operands |= {name: (Variable(f"{name}_vals"), kind) for name, kind in TABLES.items()}
         arrays = [
             Let(array.name, Pointer(VALUE if kind == real else kind, writable=False), Field(Variable(name), "vals"))
             for name, (array, kind) in operands.items()
         ]
-        arrays.append(Let(result.name, Pointer(VALUE), Field(Variable(f"{result.name}_out"), "vals")))
+        arrays += (Let(each.name, Pointer(VALUE), Field(Variable(f"{each.name}_out"), "vals")) for each in results)
         body = tidied((*arrays, *self._body(polls)))
         inputs = tuple(_formal(name, kind) for name, (_, kind) in operands.items())
         computes = tuple(replace(nest.statement, loops=None) for nest in self.nests)
-        functions, output = tuple(self.functions.values()), _formal(f"{result.name}_out", real)
-        return ImpKernel(inputs, output, functions, body, computes, at=schedule.at, settings=schedule.settings)
+        functions, outputs = (
+            tuple(self.functions.values()),
+            tuple(_formal(f"{each.name}_out", real) for each in results),
+        )
+        settings = schedule.settings.with_results(())
+        return ImpKernel(inputs, outputs, functions, body, computes, at=schedule.at, settings=settings)
 
     def _cells(self, name: str) -> int:
-        return tiles.cells(self.schedule.tensors[name]) * (1 + self.schedule.result.is_complex)
+        return tiles.cells(self.schedule.tensors[name]) * (1 + self.schedule.is_complex)
 
     def _body(self, polls: bool) -> imp.Block:
         create: list[imp.Statement] = [Branch(THREADS < 1, (Store(THREADS, ONE),))]
@@ -191,7 +199,9 @@ class _TileLowering:
         arguments += [FACTORS + STEP[2], STEP[3], STEP[0] % 2]
         if product.is_result:
             self.checks = max(self.checks, product.lane.extent)
-            arguments += [CHECKS, *[SIZES + len(self.held)] * product.is_strided]
+            earlier = self.schedule.results[: self.results.index(name)]
+            strides = SIZES + (len(self.held) + sum(t.order + 1 for t in earlier if not t.sparse))
+            arguments += [CHECKS, *[strides] * product.is_strided]
         return Do(call(function.name, *arguments))
 
 

@@ -31,6 +31,7 @@ from const.dialects.imp.module import Function
 from const.dialects.notation import Ref, Term
 from const.dialects.sched import Schedule
 from const.dialects.tiles import TileNest
+from const.passes.lower_levels.terms import applied, number
 from const.passes.planning import costs
 from const.passes.planning.blocks.products import Arithmetic, register_block
 
@@ -56,9 +57,9 @@ class Axis(NamedTuple):
 class TileProduct:
     def __init__(self, schedule: Schedule, nest: TileNest, term: Term) -> None:
         target, self.outermost = nest.statement.target, nest.loops[:1]
-        self.schedule, self.term, result = schedule, term, schedule.result
-        self.arithmetic = Arithmetic(schedule.settings.machine, result.value_type)
-        self.is_result = target.tensor == result.name
+        self.schedule, self.term, result = schedule, term, schedule.tensors[target.tensor]
+        self.arithmetic = Arithmetic(schedule.settings.machine, schedule.value_type)
+        self.is_result = schedule.is_result(target.tensor)
         self.is_strided = self.is_result and not result.sparse  # whether the target is part of a dense array
         self.plane = STRIDES[result.order] if self.is_strided else Number(tiles.cells(schedule.tensors[target.tensor]))
         self.cells = [tiles.cells(schedule.tensors[ref.tensor]) for ref in term.factors]
@@ -106,7 +107,7 @@ class TileProduct:
     def _block(self, outer: dict[Variable, Axis], part: int) -> imp.Block:
         """The real or the imaginary part of the target's rows and lanes."""
         lane, row = self.lane, self.row
-        vectorizes = self.term.operator.vectorizes and lane.extent > 1 and max(lane.factors) <= 1
+        vectorizes = self.term.operator.vectorizes and lane.extent > 1 and max(lane.factors, default=0) <= 1
         vectors = self.arithmetic.vectors(lane.extent) if vectorizes else lane.extent
         jammed, rows, _ = register_block(self.arithmetic.machine, vectors, row.extent)
         is_few = jammed * rows < costs.PORTS * costs.LATENCY
@@ -116,7 +117,7 @@ class TileProduct:
             if parts := [planes for each, planes in self._real_terms(part) if each == sign]:
                 cell.append(self._sum(outer | {X: row, Y: lane}, parts, is_few))
             if scale != 1 and len(cell) > 1:
-                cell.append(Store(SUM, call("*", Cast(VALUE, Number(scale)), SUM)))
+                cell.append(Store(SUM, call("*", number(scale), SUM)))
         start = TARGET + sum((index * axis.target for index, axis in outer.items()), self.plane if part else ZERO)
         across = Directive(JAM, (Number(rows),))
         along = Directive(JAM, (Number(jammed),)), *[Directive(VECTORIZE)] * vectorizes
@@ -153,14 +154,16 @@ class TileProduct:
         """With too few sums to keep the multipliers busy, each product has its own, so that several can overlap."""
         summed = {Variable(f"k{n or ''}"): axis for n, axis in enumerate(self.summed)}
         total, turn = PART if is_few and summed else SUM, list[imp.Statement]()
-        starts, offsets = zip(*(self._factor(n, summed | kept) for n in range(len(self.arrays))))
+        factors = [self._factor(n, summed | kept) for n in range(len(self.arrays))]
+        starts, offsets = [start for start, _ in factors], [own for _, own in factors]
         for planes in parts:
             each = zip(self.arrays, offsets, planes, self.cells)
             values = [array[sum(own, Number(plane * cells))] for array, own, plane, cells in each]
             if self.term.is_product:  # the scalars first, so that their product is the same for every lane
-                value = chained("*", (x for _, x in sorted(zip(self.lane.factors, values), key=lambda pair: pair[0])))
+                ordered = [x for _, x in sorted(zip(self.lane.factors, values), key=lambda pair: pair[0])]
+                value = chained("*", ordered or [number(1)])
             else:
-                value = call(self.term.operator.routine, *values)
+                value = applied(self.term.operator, values, self.schedule.value_type)
             turn += _loops(summed, (_adding(total, value),), unrolls=True)
         if total is PART:
             turn = [Let(PART.name, VALUE, ZERO, VAR), *turn, _adding(SUM, PART)]
@@ -177,8 +180,8 @@ class TileProduct:
         return self.row.factors[n] > 1 and not self.lane.factors[n]
 
     def _tile(self, n: int, product: Expression) -> Expression:
-        number = Cast(INDEX, NUMBERS[product * len(self.arrays) + n])
-        return Variable(f"{self.arrays[n].name}_tiles") + number * (self.cells[n] * self.arithmetic.parts)
+        tile = Cast(INDEX, NUMBERS[product * len(self.arrays) + n])
+        return Variable(f"{self.arrays[n].name}_tiles") + tile * (self.cells[n] * self.arithmetic.parts)
 
     def _prefetches(self) -> Iterator[imp.Statement]:
         """For the reads that the processor does not foresee well."""

@@ -38,7 +38,8 @@ class LoopPass(Pass):
     def run(self, module: LoopKernel, remark: Remark) -> LoopKernel:
         edit = Edit(module, {})
         body = self.block(edit, module.body, Scope())
-        return replace(module, declared=(*module.declared[:-1], *edit.added.values(), module.result), body=body)
+        others = module.declared[: -len(module.results)]
+        return replace(module, declared=(*others, *edit.added.values(), *module.results), body=body)
 
     def block(self, edit: Edit, block: Block, scope: Scope) -> Block:
         """Offers each step to `step`, outermost first, and goes on into whatever comes back."""
@@ -63,9 +64,9 @@ def size(dimensions: Iterable[Dimension]) -> float:
     return 0.0 if 0 in sizes else math.prod(sizes)
 
 
-def fits_registers(fixed: int | None, result: Declaration, room: int = REGISTER_BYTES) -> bool:
+def fits_registers(fixed: int | None, value_type: str, room: int = REGISTER_BYTES) -> bool:
     """Whether a row does, if that is its fixed extent."""
-    return fixed is not None and fixed * VALUE_BYTES[result.value_type] <= room
+    return fixed is not None and fixed * VALUE_BYTES[value_type] <= room
 
 
 def is_in_memory(edit: Edit, ref: Ref) -> bool:
@@ -74,7 +75,7 @@ def is_in_memory(edit: Edit, ref: Ref) -> bool:
 
 def is_invariant(edit: Edit, ref: Ref, loop: For, scope: Scope) -> bool:
     """Whether a reference in a loop's body can be read before the loop instead."""
-    fiber = anchor((edit.kernel.tensors | edit.added)[ref.tensor], ref)
+    fiber = scope.source(anchor((edit.kernel.tensors | edit.added)[ref.tensor], ref))
     present = not fiber.indices or fiber in scope.facts
     return present and loop.index not in ref.indices and ref.tensor not in written(loop.body)
 
@@ -103,7 +104,12 @@ def reductions(loop: Step, scope: Scope) -> list[tuple[Step, tuple[str, ...], Up
         if nest := dense_nest(step):
             indices, update = nest
             is_alone = uses.count(update.target.tensor) == 1
-            if update.adds and is_alone and stays(update.target.indices, scope.indices, indices):
+            if (
+                update.adds
+                and not update.term.extreme
+                and is_alone
+                and stays(update.target.indices, scope.indices, indices)
+            ):
                 found.append((step, indices, update))
     return found
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from const.dialects.loop import Batch, Push, Step, rewrite
 from const.dialects.loop_scope import Access, Scope
 from const.dialects.loop_verifier import MOST_FIXED
-from const.dialects.notation import Declaration, Term
+from const.dialects.notation import Term
 from const.passes.optimize.base import Edit, LoopPass, reductions, substitute
 
 
@@ -22,18 +22,18 @@ class BatchFibers(LoopPass):
         for nest, block, update in reductions(step, scope):
             factors = [Access.of(kernel, ref) for ref in update.term.factors]
             extents = {index: kernel.fixed.get(kernel.ranges[index]) for index in block}
-            if sides := outer_product(update.term, factors, extents, kernel.result):
+            if sides := outer_product(update.term, factors, extents, kernel.value_type):
                 push = Push(*(update.term.factors[n].plain for n in sides), at=update.at)
                 return [Batch(update.target, True, rewrite((step,), substitute(nest, push)), at=update.at)]
         return [step]
 
 
 def outer_product(
-    term: Term, factors: Sequence[Access], block: Mapping[str, int | None], result: Declaration
+    term: Term, factors: Sequence[Access], block: Mapping[str, int | None], value_type: str
 ) -> tuple[int, int] | None:
     """Which factor has the rows and which the columns, if a term can be batched. `block` has its fixed extents."""
     is_plain = term.is_product and term.coefficient == 1 and not any(ref.pattern for ref in term.factors)
-    if len(factors) != 2 or not is_plain or result.is_complex or not all(block.values()):
+    if len(factors) != 2 or not is_plain or value_type.startswith("c") or not all(block.values()):
         return None
 
     def suits(factor: Access, own: tuple[str, ...]) -> bool:

@@ -41,7 +41,7 @@ def _ones(kernel: ir.LoopKernel) -> set[str]:
     steps = list(ir.walk(kernel.body))
     updates = [step for step in steps if isinstance(step, ir.Update)]
     doubtful = {ref.tensor for s in steps if isinstance(s, ir.Compress | ir.Push) for ref in ir.refs_of(s)}
-    doubtful |= {kernel.result.name, *_read_unwritten(kernel.body, Scope())}
+    doubtful |= {*(t.name for t in kernel.results), *_read_unwritten(kernel.body, Scope())}
     ones = {t.name for t in kernel.inputs if t.uniform == ONES and t.depth == t.order}
     for t in (kernel.tensors[update.target.tensor] for update in updates):
         factors = {ref.tensor for update in updates if update.target.tensor == t.name for ref in update.term.factors}

@@ -36,7 +36,7 @@ class HoistRows(LoopPass):
             match inner:
                 case For(index, _, (Update(_, term) as update,), strategies) if VECTOR in strategies:
                     room = REGISTER_BYTES // 2  # the rest are for sums
-                    if fits_registers(kernel.fixed.get(kernel.ranges[index]), kernel.result, room):
+                    if fits_registers(kernel.fixed.get(kernel.ranges[index]), kernel.value_type, room):
                         factors = tuple(held(ref, index) for ref in term.factors)
                         return replace(inner, body=(replace(update, term=replace(term, factors=factors)),))
             return inner

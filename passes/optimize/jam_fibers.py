@@ -22,7 +22,7 @@ class JamFibers(LoopPass):
         if not isinstance(step, For) or not (row := can_jam(step)):
             return [step]
         length, width = turns(kernel, step.index, step.domain), kernel.fixed.get(kernel.ranges[row.indices[-1]])
-        is_short = fits_registers(width, kernel.result, 2 * kernel.settings.machine.vector)
+        is_short = fits_registers(width, kernel.value_type, 2 * kernel.settings.machine.vector)
         return [
             step.using(JAM) if (length >= SOME if is_in_memory(edit, row) else is_short and length >= LONG) else step
         ]

@@ -22,11 +22,11 @@ class KeepInRegisters(LoopPass):
 
 def _suits(kernel: LoopKernel, tensor: Declaration) -> bool:
     whole = Ref(tensor.name, ())
-    if tensor.formats != (DENSE,) or tensor is kernel.result or tensor.name not in kernel.cleared:
+    if tensor.formats != (DENSE,) or kernel.is_result(tensor.name) or tensor.name not in kernel.cleared:
         return False
     fine = 0
     for step in walk(kernel.body):
-        if isinstance(step, Parallel) and step.target == whole:
+        if isinstance(step, Parallel) and whole in refs_of(step):
             return False
         if isinstance(step, For) and VECTOR in step.strategies:
             fine += refs_in(step.body).count(Ref(tensor.name, (step.index,)))
@@ -35,4 +35,4 @@ def _suits(kernel: LoopKernel, tensor: Declaration) -> bool:
         elif isinstance(step, Clear | If | For):
             fine += refs_of(step).count(whole)
     uses = sum(ref.tensor == tensor.name for ref in refs_in(kernel.body))
-    return fine == uses and fits_registers(kernel.fixed.get(kernel.levels(tensor.name)[0]), kernel.result)
+    return fine == uses and fits_registers(kernel.fixed.get(kernel.levels(tensor.name)[0]), kernel.value_type)

@@ -1,33 +1,37 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import reduce
 
 from const.dialects.conditions import TRUE
 from const.dialects.loop import Append, Block, Clear, Compress, For, LoopKernel, Mirror, refs_of, rewrite, walk
 from const.dialects.loop_scope import can_mirror
-from const.dialects.notation import Ref
+from const.dialects.notation import Declaration, Ref
 from const.passes.manager import Remark
 from const.passes.optimize.base import LoopPass, substitute
 
 
 @dataclass(frozen=True)
 class MirrorPattern(LoopPass):
-    """Where the result has an entry for each of an input's, copy that pattern at once and write values in place."""
+    """Where a result has an entry for each of an input's, copy that pattern at once and write values in place."""
 
     name = "mirror-pattern"
 
     def run(self, module: LoopKernel, remark: Remark) -> LoopKernel:
-        result = module.result
-        shaping = (step for step in walk(module.body) if isinstance(step, Clear | Append | Compress))
-        match [step for step in shaping if refs_of(step)[0].tensor == result.name]:
-            case [Clear() as clear, Append(target) as append] if clear in module.body:
-                loops = _around(append, module.body)
-                source = loops[-1].domain if loops else None
-                if isinstance(source, Ref) and can_mirror(module, target, source) and _walk(module, loops, source):
-                    body = rewrite(module.body, substitute(clear, Mirror(target, source, at=append.at)))
-                    body = rewrite(body, lambda step: [step] * (step != append))
-                    return replace(module, declared=(*module.declared[:-1], replace(result, nnz=None)), body=body)
-        return module
+        return reduce(_mirrored, module.results, module)
+
+
+def _mirrored(kernel: LoopKernel, result: Declaration) -> LoopKernel:
+    shaping = (step for step in walk(kernel.body) if isinstance(step, Clear | Append | Compress))
+    match [step for step in shaping if refs_of(step)[0].tensor == result.name]:
+        case [Clear() as clear, Append(target) as append] if clear in kernel.body:
+            loops = _around(append, kernel.body)
+            source = loops[-1].domain if loops else None
+            if isinstance(source, Ref) and can_mirror(kernel, target, source) and _walk(kernel, loops, source):
+                body = rewrite(kernel.body, substitute(clear, Mirror(target, source, at=append.at)))
+                declared = tuple(replace(t, nnz=None) if t.name == result.name else t for t in kernel.declared)
+                return replace(kernel, declared=declared, body=rewrite(body, lambda step: [step] * (step != append)))
+    return kernel
 
 
 def _around(append: Append, block: Block) -> list[For]:

@@ -1,11 +1,12 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 
 from const.dialects import loop as ir
 from const.dialects.loop_scope import Scope, anchor, is_local
-from const.dialects.notation import Ref
+from const.dialects.notation import Declaration, Ref
 from const.passes.optimize.base import Edit, LoopPass, dense_nest, size, substitute
 from const.passes.optimize.work import work
 
@@ -30,12 +31,13 @@ class Parallelize(LoopPass):
             if not isinstance(step, ir.For) or work(kernel, (step,)) < self.least_work:
                 continue
             others = {ref.tensor for ref in ir.refs_in(block[:n] + block[n + 1 :])}
-            escaping = [name for name in ir.written([step]) if name in others or name == kernel.result.name]
+            written = ir.written([step])
+            escaping = [t for t in kernel.declared if t.name in written and (t.name in others or t in kernel.results)]
             if len(escaping) != 1:
+                steps[n] = _several(kernel, step, escaping, self.least_work) if escaping and not scope.indices else step
                 continue
-            tensor, following = kernel.tensors[escaping[0]], block[n + 1 : n + 2]
-            in_place = not tensor.depth or any(isinstance(s, ir.Mirror) and tensor is kernel.result for s in block)
-            if in_place and not scope.indices and not is_local(kernel, tensor):
+            (tensor,), following = escaping, block[n + 1 : n + 2]
+            if _is_in_place(kernel, tensor) and not scope.indices:
                 steps[n] = _dense(kernel, step, tensor.name, self.least_work) or step
             elif tensor.depth and _appends(step, tensor.name):
                 steps[n] = self._in_order(edit, step, tensor.name, scope)
@@ -51,7 +53,47 @@ class Parallelize(LoopPass):
             if inner != loop and isinstance(inner.body[0], ir.Parallel | ir.For) and len(inner.body) == 1:
                 return inner
         split = replace(loop, split=ir.Split(_driver(kernel, loop, scope)))
-        return ir.Parallel(Ref(target, ()), ir.CONCATENATE, None, (split,), at=loop.at)
+        return ir.Parallel(_outputs({target: ir.CONCATENATE}), None, (split,), at=loop.at)
+
+
+def _outputs(merges: Mapping[str, str]) -> tuple[ir.Output, ...]:
+    return tuple(ir.Output(Ref(name, ()), merge) for name, merge in merges.items())
+
+
+def _is_in_place(kernel: ir.LoopKernel, tensor: Declaration) -> bool:
+    """Whether its cells are in memory before the loops that write to them start."""
+    return (not tensor.depth or tensor.name in kernel.mirrored) and not is_local(kernel, tensor)
+
+
+def _may_copy(nest: ir.For, tensor: Declaration) -> bool:
+    """Whether each part can add to a copy of its own."""
+    return not tensor.depth and ir.only_sums([nest], tensor.name)
+
+
+def _most_copies(kernel: ir.LoopKernel, nest: ir.For, names: Iterable[str], least_work: int) -> int | None:
+    """A private copy of these tensors for each thread must cost little beside the work."""
+    cells = max(sum(size(kernel.levels(name)) for name in names), 1.0)
+    copies = work(kernel, (nest,)) / (8 * cells) if least_work else math.inf
+    return None if math.isnan(copies) or copies > 1024 else int(copies)
+
+
+def _several(kernel: ir.LoopKernel, loop: ir.For, tensors: list[Declaration], least_work: int) -> ir.Step:
+    """A loop that writes several tensors is split itself, if the parts of each can come together."""
+    merges: dict[str, str] = {}
+    for t in tensors:
+        writes = [s.target for s in ir.walk([loop]) if isinstance(s, ir.Update) and s.target.tensor == t.name]
+        if not _is_in_place(kernel, t):
+            merges[t.name] = ir.CONCATENATE if t.depth and _appends(loop, t.name) else ""
+        elif writes and all(loop.index in ref.indices for ref in writes):
+            merges[t.name] = ir.DISJOINT
+        else:
+            merges[t.name] = ir.SUM if _may_copy(loop, t) else ""
+    summed = [name for name, merge in merges.items() if merge == ir.SUM]
+    limit = _most_copies(kernel, loop, summed, least_work) if summed else None
+    if not all(merges.values()) or limit in (0, 1) or ir.VECTOR in loop.strategies:
+        return loop
+    split = replace(loop, split=ir.Split(_driver(kernel, loop, Scope())))
+    return ir.Parallel(_outputs(merges), limit, (split,), at=loop.at)
 
 
 def _appends(loop: ir.For, target: str) -> bool:
@@ -64,7 +106,7 @@ def _out_of_order(nest: ir.For, drain: ir.Drain) -> ir.Block:
     for loop, _ in _around(nest, drain.ref.tensor, Scope()):
         if loop.index == drain.ref.indices[0]:
             body = ir.rewrite((nest,), substitute(loop, replace(loop, split=ir.Split(None))))
-            return (ir.Parallel(Ref(target, ()), ir.CONCATENATE, None, (*body, drain), at=nest.at),)
+            return (ir.Parallel(_outputs({target: ir.CONCATENATE}), None, (*body, drain), at=nest.at),)
     return nest, drain
 
 
@@ -76,18 +118,20 @@ def _dense(kernel: ir.LoopKernel, nest: ir.For, target: str, least_work: int) ->
         if isinstance(step, ir.Update) and step.target.tensor == target
         for index in step.target.indices
     }
-    # A private copy for each thread must cost little beside the work.
-    copies = work(kernel, (nest,)) / (8 * max(size(kernel.levels(target)), 1.0)) if least_work else math.inf
-    limit = None if math.isnan(copies) or copies > 1024 else int(copies)
+    limit = _most_copies(kernel, nest, [target], least_work) if _may_copy(nest, kernel.tensors[target]) else 0
 
     def region(loop: ir.For, split: ir.Split, merge: str) -> ir.Parallel:
         body = ir.rewrite((nest,), substitute(loop, replace(loop, split=split)))
-        return ir.Parallel(Ref(target, ()), merge, limit if merge == ir.SUM else None, body, at=nest.at)
+        return ir.Parallel(_outputs({target: merge}), limit if merge == ir.SUM else None, body, at=nest.at)
 
     best: ir.Parallel | None = None
     for loop, scope in loops:
         disjoint = kept >= {kernel.follows.get(index, index) for index in (*scope.indices, loop.index)}
-        if not disjoint and limit is not None and limit < (CHEAP_COPIES if best and best.merge == ir.DISJOINT else 2):
+        if (
+            not disjoint
+            and limit is not None
+            and limit < (CHEAP_COPIES if best and best.outputs[0].merge == ir.DISJOINT else 2)
+        ):
             break
         best = region(loop, ir.Split(driver := _driver(kernel, loop, scope)), ir.DISJOINT if disjoint else ir.SUM)
         if len(loop.body) > 1 or _is_balanced(kernel, loop, driver):
@@ -100,7 +144,7 @@ def _around(step: ir.Step, target: str, scope: Scope) -> list[tuple[ir.For, Scop
     nest = dense_nest(step)
     if not isinstance(step, ir.Nested) or (nest and (scope.indices or len(nest[0]) == 1)):
         return []
-    if isinstance(step, ir.For) and ir.VECTOR in step.strategies:
+    if isinstance(step, ir.For) and step.strategies & {ir.VECTOR, ir.ONCE}:
         return []
     writers = [inner for inner in step.body if target in ir.written([inner])]
     deeper = _around(writers[0], target, scope.inside(step)) if len(writers) == 1 else []

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from const.dialects.conditions import TRUE
 from const.dialects.levels import COMPRESSED, DENSE
-from const.dialects.loop import For, LoopKernel, Prefetch, Step, Update, refs_in
+from const.dialects.loop import ONCE, For, LoopKernel, Prefetch, Step, Update, refs_in
 from const.dialects.loop_scope import Scope, anchor, cursors
 from const.dialects.notation import VALUE_BYTES, Ref
 from const.passes.optimize.base import Edit, LoopPass, size
@@ -27,7 +27,7 @@ class PrefetchRows(LoopPass):
     name = "prefetch"
 
     def step(self, edit: Edit, step: Step, scope: Scope) -> list[Step]:
-        if not isinstance(step, For) or any(isinstance(s, Prefetch) for s in step.body):
+        if not isinstance(step, For) or ONCE in step.strategies or any(isinstance(s, Prefetch) for s in step.body):
             return [step]
         kernel, ahead = edit.kernel, dict[Ref, int]()
         cursor = step.domain if [step.domain] == cursors(step) and isinstance(step.domain, Ref) else None

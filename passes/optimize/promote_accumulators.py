@@ -23,7 +23,7 @@ class PromoteAccumulators(LoopPass):
             if not is_in_memory(edit, target):
                 continue
             is_vector = isinstance(nest, For) and VECTOR in nest.strategies
-            if row and not (is_vector and fits_registers(kernel.fixed.get(kernel.ranges[row[0]]), kernel.result)):
+            if row and not (is_vector and fits_registers(kernel.fixed.get(kernel.ranges[row[0]]), kernel.value_type)):
                 continue
             total = edit.local(target, "sum", row)
             (step,) = rewrite((step,), substitute(update, replace(update, target=total)))

@@ -2,7 +2,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-from const.dialects.loop import UNROLL, For, Prefetch, Step, Update
+from const.dialects.loop import ONCE, UNROLL, For, Prefetch, Step, Update
 from const.dialects.loop_scope import Scope, cursors
 from const.passes.optimize.base import Edit, LoopPass
 from const.passes.optimize.prefetch import ENTRIES_AHEAD, FARTHEST, outruns_prefetcher
@@ -20,6 +20,7 @@ class UnrollFibers(LoopPass):
     def step(self, edit: Edit, step: Step, scope: Scope) -> list[Step]:
         if (
             not isinstance(step, For)
+            or ONCE in step.strategies
             or [step.domain] != cursors(step)
             or not all(isinstance(s, Update) for s in step.body)
         ):

@@ -23,7 +23,7 @@ class WidenSums(LoopPass):
     name = "widen-sums"
 
     def run(self, module: ir.LoopKernel, remark: Remark) -> ir.LoopKernel:
-        if module.result.value_type not in WIDER or not module.settings.ring.is_arithmetic:
+        if module.value_type not in WIDER or not module.settings.ring.is_arithmetic:
             return module
         if not any(LONG < terms < math.inf for terms in _sums(module, module.body, ())):
             return module
@@ -39,7 +39,7 @@ def _sums(kernel: ir.LoopKernel, block: ir.Block, loops: tuple[ir.For, ...]) -> 
             yield _terms(kernel, step.target, (*loops, *_loops_to_push(step.body))) / PARTIAL_SUMS
         if isinstance(step, ir.Nested):
             yield from _sums(kernel, step.body, (*loops, step) if isinstance(step, ir.For) else loops)
-        elif isinstance(step, ir.Update) and step.adds:
+        elif isinstance(step, ir.Update) and step.adds and not step.term.extreme:
             tensor = kernel.tensors[step.target.tensor]
             if loops and ir.VECTOR in loops[-1].strategies and loops[-1].index not in step.target.indices:
                 yield _turns(kernel, loops[-1:]) / PARTIAL_SUMS

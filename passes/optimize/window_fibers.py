@@ -28,15 +28,16 @@ class WindowFibers(LoopPass):
     name = "window-fibers"
 
     def block(self, edit: Edit, block: ir.Block, scope: Scope) -> ir.Block:
-        mirror = next((step for step in block if isinstance(step, ir.Mirror)), None)
-        return tuple(_windowed(edit.kernel, step, mirror) for step in block) if mirror else block
+        for mirror in [step for step in block if isinstance(step, ir.Mirror)]:
+            block = tuple(_windowed(edit.kernel, step, mirror) for step in block)
+        return block
 
 
 def _windowed(kernel: ir.LoopKernel, nest: ir.Step, mirror: ir.Mirror) -> ir.Step:
     if isinstance(nest, ir.Parallel):
         return replace(nest, body=tuple(_windowed(kernel, step, mirror) for step in nest.body))
     loop = _innermost(kernel, nest, mirror)
-    if not loop or loop is nest or not _is_apart(kernel, nest, loop) or not (width := _window(kernel, loop)):
+    if not loop or loop is nest or not _is_apart(nest, loop, mirror) or not (width := _window(kernel, loop)):
         return nest
     near = tuple(step for step in loop.body if not isinstance(step, ir.Prefetch))
     return ir.Window(loop.index, width, ir.rewrite((nest,), substitute(loop, replace(loop, body=near))), at=nest.at)
@@ -54,11 +55,11 @@ def _innermost(kernel: ir.LoopKernel, step: ir.Step, mirror: ir.Mirror) -> ir.Fo
     return _innermost(kernel, last, mirror) if step.body and loads and local else None
 
 
-def _is_apart(kernel: ir.LoopKernel, nest: ir.Step, loop: ir.For) -> bool:
+def _is_apart(nest: ir.Step, loop: ir.For, mirror: ir.Mirror) -> bool:
     """Whether no turn of the loop leaves anything for the next, and it is the nest's only loop over its index."""
     cleared = {step.ref.tensor for step in ir.walk(loop.body) if isinstance(step, ir.Clear) and not step.ref.indices}
     alone = sum(isinstance(step, ir.For) and step.index == loop.index for step in ir.walk([nest])) == 1
-    return alone and ir.written(loop.body) <= {kernel.result.name, *cleared}
+    return alone and ir.written(loop.body) <= {mirror.target.tensor, *cleared}
 
 
 def _window(kernel: ir.LoopKernel, loop: ir.For) -> int:

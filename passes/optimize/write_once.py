@@ -3,7 +3,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 from const.dialects.conditions import TRUE
-from const.dialects.loop import DISJOINT, Batch, Block, Clear, For, LoopKernel, Parallel, Step, Update, refs_in
+from const.dialects.loop import DISJOINT, ONCE, Batch, Block, Clear, For, LoopKernel, Parallel, Step, Update, refs_in
 from const.dialects.loop_scope import Scope, is_local
 from const.dialects.notation import Ref
 from const.passes.optimize.base import Edit, LoopPass
@@ -39,16 +39,16 @@ def _sunk(kernel: LoopKernel, cleared: Ref, block: Block, scope: Scope) -> Block
 
 def _absorbed(kernel: LoopKernel, cleared: Ref, step: Step, uses: list[Ref], scope: Scope) -> Step | None:
     match step:
-        case Update(target) if uses == [cleared] == [target]:
+        case Update(target, term) if uses == [cleared] == [target] and not term.extreme:
             return replace(step, adds=False)
         case Batch(target) if uses == [target] and cleared.indices == tuple(
             i for i in target.indices if i in scope.indices
         ):
             return replace(step, adds=False)
-        case Parallel(target, merge, _, (For() as loop,)) if merge == DISJOINT and loop.split and target == cleared:
+        case Parallel(outputs, _, (For() as loop,)) if loop.split and (cleared, DISJOINT) in outputs:
             inner = _absorbed(kernel, cleared, replace(loop, split=None), uses[1:], scope)
             return replace(step, body=(replace(inner, split=loop.split),)) if isinstance(inner, For) else None
-        case For(index, domain, body, _, None) if domain == TRUE:
+        case For(index, domain, body, strategies, None) if domain == TRUE and ONCE not in strategies:
             row = replace(cleared, indices=(*cleared.indices, index))
             if all(ref.prefix(len(row.indices)) == row for ref in uses):
                 if sunk := _sunk(kernel, row, body, scope.inside(step)):

@@ -25,6 +25,7 @@ KEY = 0.8  # the same where every fiber has one entry, so that its end is forese
 STEP = 0.2  # for each turn of it, which loads a coordinate
 MERGE_STEP = 2.5  # for each coordinate that an intersection passes: which fiber advances is a coin toss
 GALLOP_STEP = 3.5  # for each probe of a search in a much longer fiber, which also jumps in memory
+SHARED_ENTRY = 0.3  # what an entry costs less to read if another statement has just read it
 SPARSE_TURN = 3  # all that a turn of a loop over a fiber costs, in dense multiplications and not in nanoseconds
 PIECE = 12.0  # to start and end a fiber that tiling has cut short, whose length cannot be foreseen
 

@@ -20,6 +20,7 @@ from const.passes.planning.memory import MemoryModel, planned_workspaces
 from const.passes.planning.nests import Plan
 from const.passes.planning.solver import Outcome, solve
 from const.passes.planning.tiles import best_tiling, by_length
+from const.passes.share_loops import ShareLoops
 from const.passes.templating import template
 
 
@@ -65,15 +66,15 @@ def _kernel(network: Network, objective: str) -> str:
         name: solve(network if each == "nary" else binary, each, None, remarks.append)
         for name, each in {"this plan": objective, "unfused": "unfused", "n-ary": "nary"}.items()
     }
-    schedule = outcomes["this plan"].schedule
+    schedule = manager.run([ShareLoops()] * (objective == "time"), outcomes["this plan"].schedule, remarks.append)
     plans = {plan.nest.statement.target.tensor: plan for plan in outcomes["this plan"].plans}
     refs = {ref.tensor: schedule.stored(ref) for ref in reversed(schedule.refs)}
     tensors = [
-        (t.name, _levels(t, refs[t.name].indices), _role(t, plans.get(t.name), t is schedule.result))
+        (t.name, _levels(t, refs[t.name].indices), _role(t, plans.get(t.name), schedule.is_result(t.name)))
         for t in schedule.declared
     ]
     return template("explanation.txt.j2").render(
-        tree=[replace(statement, loops=None) for statement in schedule.statements],
+        tree=[replace(statement, loops=None, shares=0) for statement in schedule.statements],
         loops=_loops(BuildCin().run(schedule, remarks.append).body),
         tensors=table(tensors),
         order=schedule.workspace_order,
@@ -104,14 +105,15 @@ def _role(tensor: Declaration, plan: Plan | None, is_result: bool) -> str:
     if not plan:
         return f"copy of {tensor.copy}" if tensor.copy else "input"
     through = f", through a {tensor.workspace[0]} workspace" if tensor.workspace and tensor.workspace[0].tracked else ""
-    return f"{'result' if is_result else 'workspace'}, about {amount(plan.bytes, 'B')}{through}"
+    size = "" if tensor.formats.count(FUSED) > plan.storage.fused else f", about {amount(plan.bytes, 'B')}"
+    return f"{'result' if is_result else 'workspace'}{size}{through}"
 
 
 def _costs(outcome: Outcome) -> tuple[str, str, str]:
     operations = sum(
         plan.nest.useful[-1] * max(len(plan.nest.reads), 1) * share for plan, share in _shares(outcome.plans)
     )
-    held = sum(plan.bytes for plan in outcome.plans[:-1])
+    held = sum(plan.bytes for plan in outcome.plans if plan.nest.statement.target.tensor in outcome.schedule.readers)
     return amount(operations, ""), amount(held, "B"), _duration(outcome.nanoseconds)
 
 

@@ -11,11 +11,12 @@ from dataclasses import replace
 
 from const.dialects.extents import classes
 from const.dialects.notation import Assign, Ref, Term, fresh, fresh_names, renamed, with_operands
+from const.dialects.programs import with_unread_results
 from const.dialects.tn import Network
 
 
 def forest(network: Network) -> Network:
-    return with_global_names(_with_private_copies(network))
+    return with_global_names(_with_private_copies(with_unread_results(network)))
 
 
 def with_global_names(network: Network) -> Network:

@@ -35,7 +35,7 @@ def of_input(sparsity: Sparsity, tensor: Declaration, ref: Ref, order: Order, pa
     roots += [COMPRESSED] * (not roots or support.count(frozenset(indices[:1])) < slices / 4)
     yield from (Storage(layout, (root, *[COMPRESSED] * (n - 1))) for root in roots)
     # The cells of a dense level are zeros, and neither absent under another semiring nor absent from a pattern.
-    pad = pad and not sparsity.network.settings.ring.absent and tensor.name not in sparsity.patterns
+    pad = pad and not sparsity.network.settings.ring.absent and tensor.name not in sparsity.patterns | sparsity.unpadded
     if not pad or tensor.nnz is None or len(set(indices)) < n or not _are_known(sparsity, indices):
         return
     for sparse in dict.fromkeys([n - 1, 0]):  # the levels that stay as they are
@@ -70,7 +70,7 @@ def repacking(sparsity: Sparsity, tensor: Declaration, ref: Ref, storage: Storag
 def full_levels(sparsity: Sparsity, name: str, indices: Order) -> int:
     """How many of the innermost levels of a computed tensor are dense by nature, since dense operands fill them."""
     network = sparsity.network
-    if name == network.result.name and (network.result.threshold or network.settings.ring.absent):
+    if network.tensors[name].threshold or (network.is_result(name) and network.settings.ring.absent):
         return 0  # whoever reads its dense levels would take each nonzero cell for an entry, and no other
     restricted = sparsity.computed(name)[1] if sparsity.network.tensors[name].sparse else frozenset()
     return leading(index not in restricted for index in reversed(indices))
@@ -81,6 +81,9 @@ def dense_counts(sparsity: Sparsity, name: str, indices: Order, fused: int) -> l
     free, support = len(indices) - fused, sparsity.computed(name)[0]
     full = full_levels(sparsity, name, indices[fused:])
 
+    if name in sparsity.unpadded:
+        return [full]
+
     def pays(dense: int) -> bool:
         entries = support.count(frozenset(indices))
         cells = support.count(frozenset(indices[:-dense])) * sparsity.cells(indices[-dense:])
@@ -88,6 +91,19 @@ def dense_counts(sparsity: Sparsity, name: str, indices: Order, fused: int) -> l
         return _are_known(sparsity, indices[-dense:]) and is_dense(entries, cells, spare)
 
     return [full, *(dense for dense in dict.fromkeys([full + 1, free]) if full < dense <= free and pays(dense))]
+
+
+def most_dense(sparsity: Sparsity, name: str, indices: Order) -> int:
+    """The dense levels of an intermediate with several uses: all if it is nearly full, and else those that are full."""
+    full, entries = full_levels(sparsity, name, indices), sparsity.entries(name)
+    may_pad = (
+        name not in sparsity.unpadded and not sparsity.network.settings.ring.absent and _are_known(sparsity, indices)
+    )
+    return (
+        len(indices)
+        if may_pad and not sparsity.is_mirror(name) and is_dense(entries, sparsity.cells(indices))
+        else full
+    )
 
 
 def has_room(sparsity: Sparsity, indices: Order, marked: bool) -> bool:

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 from const.dialects import slices
 from const.dialects.notation import BLAS, JOIN, JOIN_BYTES, VALUE_BYTES, Assign, Ref, Slice, indices_of
-from const.dialects.outline import outlined, units
+from const.dialects.outline import outlined, outputs, units
 from const.dialects.tn import Network
 from const.passes.planning import costs
 from const.passes.planning.forest import with_global_names
@@ -40,6 +40,7 @@ class StepBytes(NamedTuple):
     statements: list[Assign]
     reads: list[Ref]
     stored: Amount  # the bytes of its tensor
+    others: list[Amount]  # those of a kernel's other tensors that later steps read
     workspaces: list[Amount]
     scratch: list[Amount]  # for copies of its operands, and for sorting
 
@@ -59,9 +60,15 @@ def planned_workspaces(objective: str) -> Workspaces:
 
     def find(kernel: Network) -> dict[str, tuple[float, tuple[int, ...]]]:
         from const.passes.planning.solver import solve
+        from const.passes.share_loops import ShareLoops
 
-        plans = {p.nest.statement.target.tensor: p for p in solve(kernel, objective, None, lambda _: None).plans}
-        return {name: (plan.bytes, plan.storage.layout[: plan.storage.fused]) for name, plan in plans.items()}
+        outcome, found = solve(kernel, objective, None, lambda _: None), {}
+        schedule = ShareLoops().run(outcome.schedule, print) if objective == "time" else outcome.schedule
+        for plan in outcome.plans:
+            if tensor := schedule.tensors.get(plan.nest.statement.target.tensor):
+                fused, turns = schedule.fused(tensor.name), plan.nest.useful
+                found[tensor.name] = plan.bytes * turns[plan.storage.fused] / turns[fused], tensor.modes[:fused]
+        return found
 
     return find
 
@@ -84,9 +91,12 @@ class MemoryModel:
         if last.by == JOIN:
             products = self.sparsity.products(last.target.tensor) * self.margin
             scratch.append(Amount(products * JOIN_BYTES, frozenset(last.indices)))
-        return StepBytes(
-            statements, reads, self._stored(last.target), list(self._workspaces(statements, workspaces)), scratch
+        given = outputs(self.network, statements)
+        passed = (
+            s.target for s in statements[:-1] if s.target.tensor in given and s.target.tensor in self.network.readers
         )
+        held = list(self._workspaces(statements, given, workspaces))
+        return StepBytes(statements, reads, self._stored(last.target), [*map(self._stored, passed)], held, scratch)
 
     @cached_property
     def work(self) -> list[StepWork]:
@@ -107,7 +117,7 @@ class MemoryModel:
         return StepWork(operations, [*multiplying, *map(self._passing, (*step.reads, last.target))])
 
     def _bytes(self, ref: Ref, sparse: bool) -> Amount:
-        value = VALUE_BYTES[self.network.result.value_type]
+        value = VALUE_BYTES[self.network.value_type]
         margin = self.margin if ref.tensor in self.network.producers else 1.0
         entries = min(self.sparsity.size(ref) * margin, cells := self.sparsity.cells(ref.indices))
         return Amount(entries * (value + 4 * len(ref.indices)) if sparse else cells * value, frozenset(ref.indices))
@@ -136,8 +146,10 @@ class MemoryModel:
         whole, indices = self._bytes(ref, is_sparse and by != BLAS)
         return Amount(copies * whole, indices)
 
-    def _workspaces(self, statements: list[Assign], workspaces: Workspaces | None) -> Iterator[Amount]:
-        targets = {statement.target.tensor: statement.target for statement in statements[:-1]}
+    def _workspaces(
+        self, statements: list[Assign], given: list[str], workspaces: Workspaces | None
+    ) -> Iterator[Amount]:
+        targets = {s.target.tensor: s.target for s in statements if s.target.tensor not in given}
         if not (workspaces and targets):
             yield from (self._bytes(ref, not self.sparsity.is_dense(ref)) for ref in targets.values())
             return
@@ -183,7 +195,7 @@ class MemoryModel:
         return [(self.steps[n], around.get(n, ())) for n in sorted(range(len(self.steps)), key=place)]
 
     def peak(self, parts: Parts) -> float:
-        """The most bytes that it holds at once, beside its operands and its result."""
+        """The most bytes that it holds at once, beside its operands and its results."""
         placed = self.in_order(parts)
         first = {loop: n for n, (_, loops) in reversed(list(enumerate(placed))) for loop in loops}
         last = {loop: n for n, (_, loops) in enumerate(placed) for loop in loops}
@@ -203,6 +215,7 @@ class MemoryModel:
             if readers[name]:  # It waits for the whole of any loop that only its reader is in.
                 stop = max(last[placed[m][1][depth]] if placed[m][1][depth:] else m for m in readers[name])
                 hold(self.within(step.stored, dict(loops[:depth])), first[loops[depth]] if loops[depth:] else n, stop)
+            hold(sum(each.whole for each in step.others), n, len(placed) - 1)
             if loops[depth:]:  # One turn's part of it, and the room to add that to a sparse tensor.
                 is_merged = self.network.tensors[name].sparse and not dict(loops[depth:]).keys() <= step.stored.indices
                 hold(self.within(step.stored, own) * (2 * slices.STORED if is_merged else 1), n, n)
@@ -223,7 +236,7 @@ def held(network: Network, objective: str) -> float:
 
 def _declared_peak(network: Network) -> float:
     """A quick bound, where each intermediate passes from one step to another, and so is declared with its size."""
-    value, waiting, total, peak = VALUE_BYTES[network.result.value_type], dict[str, float](), 0.0, 0.0
+    value, waiting, total, peak = VALUE_BYTES[network.value_type], dict[str, float](), 0.0, 0.0
     for statement in reversed(network.statements):
         for t in (network.tensors[ref.tensor] for ref in statement.operands):
             if t.name in network.producers and t.name not in waiting:

@@ -84,6 +84,7 @@ class Nest:
     work: list[float]  # nanoseconds for reading and producing operands
     lanes: int  # of the innermost loop, or 1 if the operands do not let it be a vector loop
     support: Support  # where its terms are
+    scalars: float  # the part of the innermost work that shrinks with the lanes, if the loop does run on vectors
 
     @property
     def vector(self) -> bool:
@@ -99,7 +100,7 @@ class Nest:
             return sum(self.work[:fused]) + self.inside(fused) + self.useful[-1] * costs.SCALAR
         inner = zip(self.loops[fused + 1 :], self.restrictions[fused + 1 :])
         sparse_loops = sum(cost for cost, restriction in inner if restriction.fibers)  # dense ones may be unrolled
-        return sum(self.work) + sparse_loops + self.useful[-1] * costs.VECTOR_BATCHED / self.lanes
+        return sum(self.work) - self.scalars + sparse_loops + self.useful[-1] * costs.VECTOR_BATCHED / self.lanes
 
 
 def dense_footprint(sparsity: Sparsity, indices: Order, order: Order, born: int) -> Footprint:
@@ -113,7 +114,8 @@ def read(
     sparsity: Sparsity, order: Order, ref: Ref, storage: Storage, producer: Plan | None = None, setup: float = 0.0
 ) -> Read:
     """Follows the loops down the levels of an operand."""
-    support = producer.nest.support if producer else sparsity.of(ref)[0]
+    is_own = producer and not (sparsity.is_mirror(ref.tensor) and _is_unpadded(producer, sparsity.of(ref)[1]))
+    support = producer.nest.support if producer and is_own else sparsity.of(ref)[0]
     indices, fused = tuple(ref.indices[mode] for mode in storage.layout), storage.fused
     # The shared loops are restricted by whatever restricts them for the producer.
     restrictions = list(producer.nest.restrictions[: fused + 1]) if producer else [Restriction()]
@@ -137,9 +139,14 @@ def read(
         stored, full = support.count(known) * block, costs.ENTRY / costs.VALUE
         footprint = footprint._replace(bytes=[min(size * full, stored / n) for size, n in zip(footprint.bytes, parts)])
     network, is_input = sparsity.network, ref.tensor not in sparsity.network.producers
-    is_converted = is_input and network.tensors[ref.tensor].value_type != network.result.value_type
+    is_converted = is_input and network.tensors[ref.tensor].value_type != network.value_type
     access = Access(indices, max(fused, depth_of(storage.levels)), is_input, is_converted)
     return Read(ref, storage, access, producer, setup, restrictions, footprint)
+
+
+def _is_unpadded(plan: Plan, restricted: IndexSet) -> bool:
+    """Whether its loops take no turn beyond the entries over these indices."""
+    return any(known >= restricted for _, known in plan.nest.restrictions[-1].useful)
 
 
 def dense_lines(sparsity: Sparsity, nest: Nest, innermost: str, last: int) -> float:
@@ -152,28 +159,46 @@ def dense_lines(sparsity: Sparsity, nest: Nest, innermost: str, last: int) -> fl
 
 def nest(sparsity: Sparsity, statement: Assign, order: Order, reads: tuple[Read, ...]) -> Nest:
     """Counts the turns of each loop from the outside in, and charges the loops and the reads."""
-    n, is_sum = len(order), len(statement.terms) > 1
-    restricting = {ref.plain for term in statement.terms for ref in term.needed}
+    n, groups = len(order), statement.supports_in(order)
+    restricting = {ref.plain for group in groups for ref in group}
     restrictions, turns, useful, loops = [Restriction()], [1.0], [1.0], [0.0]
     for depth in range(1, n + 1):
         bound, each = frozenset(order[:depth]), [r.restrictions[depth] for r in reads if r.ref in restricting]
-        visited, fibers, left = (sum(parts, ()) for parts in zip(*each))
-        if is_sum:  # a union, where a product is an intersection
+        each = (
+            [*dict.fromkeys(each)] if sparsity.is_mirrored(restricting) else each
+        )  # Mirrors walk their input's fibers.
+        visited, fibers, left = (sum(parts, ()) for parts in zip(Restriction(), *each))
+        if len(groups) > 1 and len(each) + (() in groups) > 1:  # a union, where a product is an intersection
+            each += [Restriction()] * (() in groups)
             visited = ((sparsity.sum(tuple(one.visited for one in each)), bound),)
             left = ((sparsity.sum(tuple(one.useful for one in each)), bound),)
         restrictions.append(Restriction(visited, fibers, left))
         turns.append(min(sparsity.join(visited, bound), useful[-1] * sparsity.extents[order[depth - 1]]))
         loops.append(costs.iteration(useful[-1], turns[-1], fibers))
         useful.append(turns[-1] if left == visited else min(turns[-1], sparsity.join(left, bound)))
-    accesses, whole = [r.access for r in reads], sparsity.network.result
+    inline = [r for r in reads if _is_inline(statement, r, n)]
+    accesses, whole = [r.access for r in reads if r not in inline], sparsity.network.value_type
     is_dense = n > 0 and not restrictions[n].fibers
     vector = is_dense and all(computes_in_vectors(term, accesses, order[-1], whole) for term in statement.terms)
     lanes = costs.lanes(sparsity.machine) if vector else 1
     support = sparsity.product(restrictions[n].useful)
-    result = Nest(statement, order, reads, restrictions, turns, useful, loops, [0.0] * (n + 1), lanes, support)
+    work, scalars = [0.0] * (n + 1), 0.0
+    for producer in (r.producer for r in inline if r.producer):
+        scalars += producer.cost * min(1.0, turns[n] / producer.nest.turns[n])
+    result = Nest(statement, order, reads, restrictions, turns, useful, loops, work, lanes, support, scalars)
     for r in reads:
         _charge(sparsity, result, r)
     return result
+
+
+def _is_inline(statement: Assign, r: Read, loops: int) -> bool:
+    """Whether an operand is a scalar that a vector loop could compute as it goes.
+
+    A chain of plain products is left to pass its rows, which the loop passes know best how to keep in registers.
+    """
+    if not (r.producer and r.producer.nest.vector and r.storage.fused == loops == len(r.producer.nest.order)):
+        return False
+    return any(s.terms[1:] or not s.terms[0].is_product for s in (statement, r.producer.nest.statement))
 
 
 def _charge(sparsity: Sparsity, nest: Nest, r: Read) -> None:

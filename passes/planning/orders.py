@@ -28,6 +28,8 @@ def natural(sparsity: Sparsity) -> dict[str, Order]:
         kept = [index for index in (*above, *statement.target.indices) if index in statement.target.indices]
         indices = dict.fromkeys([*kept, *statement.indices])
         found[name] = tuple(sorted(indices, key=lambda index: index not in sparsity.sparse_indices))
+        if statement.supports_in(found[name]) != statement.supports and sparsity.computed(name)[1]:
+            found[name] = tuple(indices)  # or a reduction would have to visit every cell
     return found
 
 
@@ -56,7 +58,7 @@ def _groups(statement: Assign, indices: list[str], sparse: set[str], apart: bool
 
 def _rough_cost(sparsity: Sparsity, statement: Assign, order: Order) -> float:
     """Nanoseconds for starting the loops and for the arithmetic, with no regard to memory."""
-    filters = tuple(sparsity.of(ref) for term in statement.terms for ref in term.needed)
+    filters = tuple(sparsity.of(ref) for group in statement.supports_in(order) for ref in group)
     turns = [sparsity.join(filters, frozenset(order[:depth])) for depth in range(len(order) + 1)]
     starts = [costs.FIBER if index in sparsity.sparse_indices else costs.DENSE_LOOP for index in order]
     is_scalar = order[-1] in sparsity.sparse_indices

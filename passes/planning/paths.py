@@ -69,7 +69,7 @@ def search(sparsity: Sparsity, factors: Sequence[Ref], target: Ref, as_dense: bo
     )
     sweep = n * (costs.ROTATION * (1 if as_dense else 2.5) + encoding.bits * costs.ROTATION_BIT)
     found = _attempts(start, n, sweep, math.inf, partial(_budget, as_dense))
-    value = VALUE_BYTES[sparsity.network.result.value_type]
+    value = VALUE_BYTES[sparsity.network.value_type]
     room = sparsity.machine.memory / (costs.HELD * value)
     is_known = sparsity.machine.memory < Machine().memory and all(sparsity.hints[index].size for index in numbers)
     if is_known and n > limits.SEARCHED and found[0].largest > max(room, HOPELESS):

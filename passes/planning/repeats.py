@@ -12,7 +12,8 @@ from itertools import product
 from typing import NamedTuple
 
 from const.dialects.notation import Assign, Ref, fresh_names, with_operands
-from const.dialects.operators import TIMES, Operator
+from const.dialects.operators import TIMES, Constant, Operator
+from const.dialects.operators.diagonal import DIAGONAL
 from const.dialects.tn import Network
 from const.passes.planning.forest import with_global_names
 from const.passes.planning.sparsity import Sparsity
@@ -41,7 +42,8 @@ class Numbering:
         self.computed: dict[str, Value] = {}
         pinned = {tensor.name for tensor in network.declared}
         for name, statement in network.producers.items():
-            if name in pinned or statement.loops is not None or len(statement.operands) > 2:
+            is_odd = not all(term.factors for term in statement.terms) or statement.terms[0].operator is DIAGONAL
+            if name in pinned or statement.loops is not None or len(statement.operands) > 2 or is_odd:
                 self.computed[name] = Value(self._number(name), (statement.target.indices,))
             else:
                 operands, coefficients = [*map(self.of, statement.operands)], [t.coefficient for t in statement.terms]
@@ -64,7 +66,7 @@ class Numbering:
         self,
         operands: Sequence[Value],
         kept: Collection[str],
-        coefficients: tuple[float, ...] = (1,),
+        coefficients: tuple[Constant, ...] = (1,),
         operator: Operator = TIMES,
     ) -> Value:
         """That of one term, or with a coefficient for each operand of a sum. It is named by its least spelling."""
@@ -88,8 +90,8 @@ def is_worth_storing(sparsity: Sparsity, entries: float, products: float, unmask
 
 
 def without_repeats(network: Network) -> Network:
-    inputs = [ref.tensor for ref in network.refs if ref.tensor not in network.producers]
-    if len(set(inputs)) == len(inputs):
+    read = [ref.tensor for statement in network.statements for ref in statement.operands]
+    if len(set(read)) == len(read):
         return network
     numbering = Numbering(network)
     squared = without_unread(replace(network, statements=tuple(_squared(numbering, s) for s in network.statements)))
@@ -125,7 +127,11 @@ def _squared(numbering: Numbering, statement: Assign) -> Assign:
 
 def recomputed(network: Network, names: Collection[str]) -> Network:
     """Each use of these intermediates gets one of its own, with a copy of the tree below it, while there are few."""
-    for name in reversed([name for name in network.producers if name in names]):
+    compared = {ref.tensor for s in network.statements if s.terms[0].extreme for ref in s.operands}
+    # A gradient looks for the maximum among the values, which another order of their sums could change.
+    for name in reversed(
+        [n for n in network.producers if n in names and n not in compared and not network.is_result(n)]
+    ):
         while len(network.statements) < MOST_RECOMPUTED and len(uses := _uses(network, name)) > 1:
             network = _with_own_tree(network, *uses[-1])
     return network
@@ -156,7 +162,7 @@ def _with_own_tree(network: Network, reader: Assign, use: Ref) -> Network:
 
 def without_unread(network: Network) -> Network:
     """Without the statements that nothing reads any more."""
-    needed, kept = {network.result.name}, []
+    needed, kept = {tensor.name for tensor in network.results}, []
     for statement in reversed(network.statements):
         if statement.target.tensor in needed:
             needed.update(ref.tensor for ref in statement.operands)

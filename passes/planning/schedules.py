@@ -8,7 +8,7 @@ from dataclasses import replace
 from functools import partial
 
 from const.dialects.extents import Mode
-from const.dialects.notation import Declaration, Ref, fresh, with_operands
+from const.dialects.notation import Assign, Declaration, Ref, Term, fresh, with_operands
 from const.dialects.sched import Schedule
 from const.dialects.tn import Network
 from const.passes.planning.nests import Plan, Read, Storage
@@ -65,15 +65,45 @@ def schedule(network: Network, plans: list[Plan]) -> Schedule:
         statement, refs = plan.nest.statement, {read.ref: operand(read) for read in plan.nest.reads}
         statements.append(replace(with_operands(statement, partial(_among, refs)), loops=plan.nest.order, by=None))
         tensor = declared(statement.target.tensor, plan.storage)
-        if tensor.name != network.result.name:
-            tensor = replace(tensor, sparse=bool(tensor.depth), type=None)
+        if not network.is_result(tensor.name):
+            threshold = tensor.threshold if tensor.depth == tensor.order > 0 else None
+            tensor = replace(tensor, sparse=bool(tensor.depth), type=None, threshold=threshold)
+        elif tensor.value_type != network.value_type:
+            tensor = replace(tensor, type=network.value_type)
         if tensor.nnz is None and tensor.depth and not plan.storage.fused and informed:
             cells = math.prod(size if exact and size is not None else 1 << 30 for size, exact in tensor.shape)
             tensor = replace(tensor, nnz=min(1 << math.ceil(plan.entries * 1.5).bit_length(), cells, 1 << 30))
         computed.append(tensor)
     position = {tensor.name: n for n, tensor in enumerate(network.inputs)}
     ordered = sorted(inputs.values(), key=lambda tensor: position[tensor.copy or tensor.name])
-    return Schedule((*ordered, *computed), tuple(statements), at=network.at, settings=network.settings)
+    return _without_copies(Schedule((*ordered, *computed), tuple(statements), at=network.at, settings=network.settings))
+
+
+def _without_copies(schedule: Schedule) -> Schedule:
+    """A use of a stored tensor reads that itself, if its private copy would hold no more than it reads at once."""
+    idle: dict[str, Ref] = {}
+    for name, statement in schedule.producers.items():
+        match statement.terms:
+            case [Term((ref,), 1) as term] if term.is_product and ref == ref.plain and name in schedule.consumers:
+                is_stored = ref.tensor in schedule.producers and ref.tensor not in schedule.consumers
+                if is_stored and _is_idle(schedule, statement, ref):
+                    idle[name] = ref
+    if not idle:
+        return schedule
+    kept = (statement for name, statement in schedule.producers.items() if name not in idle)
+    statements = (with_operands(statement, lambda ref: idle.get(ref.tensor, ref)) for statement in kept)
+    return replace(
+        schedule, declared=tuple(t for t in schedule.declared if t.name not in idle), statements=tuple(statements)
+    )
+
+
+def _is_idle(schedule: Schedule, copy: Assign, original: Ref) -> bool:
+    """Whether the loops of its consumer follow the original's levels, so that the copy transposes nothing."""
+    consumer, _ = schedule.consumers[copy.target.tensor]
+    if {*copy.indices} != {*copy.target.indices} or schedule.tensors[copy.target.tensor].threshold:
+        return False
+    levels, loops = [*dict.fromkeys(schedule.stored(original).indices)], consumer.loops or ()
+    return schedule.fused(copy.target.tensor) == len(copy.indices) or levels == sorted(levels, key=loops.index)
 
 
 def _among(refs: dict[Ref, Ref], ref: Ref) -> Ref:

@@ -7,6 +7,7 @@ The few best producers for that choice do not depend on anything else, so they a
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cache, lru_cache, partial
@@ -25,6 +26,7 @@ COMBINATIONS = 64  # of the operands' formats, for one loop order
 PRODUCERS = 12  # the nests, cheapest first, for which every way to store an intermediate is costed
 SPARSER = 3.0  # how much dearer a producer may be that leaves its consumer fewer entries
 SLICED = 2.0  # how much dearer a producer becomes in slices
+DISCORD = 1.5  # how much dearer a tensor becomes if all that read it cannot share its outermost loop
 MASK = 1e-5  # the share of the turns that a selective mask leaves
 
 
@@ -41,7 +43,7 @@ class Bounds:
 
 @dataclass(frozen=True)
 class Found:
-    roots: list[Plan]  # one for each tree: the intermediates with several uses, and the result
+    roots: list[Plan]  # one for each tree: the intermediates with several uses, and the results
     nanoseconds: float
 
 
@@ -58,11 +60,31 @@ def _unbounded(network: Network, *locations: object) -> Found | None:
     return _Search(network, Bounds()).run()
 
 
+def _tree_sizes(network: Network) -> dict[str, int]:
+    """For each statement, the statements in its tree."""
+    roots: dict[str, str] = {}
+    for name in reversed(network.producers):
+        roots[name] = roots[network.consumers[name][0].target.tensor] if name in network.consumers else name
+    counts = Counter(roots.values())
+    return {name: counts[root] for name, root in roots.items()}
+
+
+def _walks(plan: Plan) -> Iterator[Read]:
+    """The sparse inputs whose outermost level a plan's outermost loop goes through."""
+    for r in plan.nest.reads:
+        if r.producer and r.storage.fused:
+            yield from _walks(r.producer)
+        elif r.access.is_input and r.access.depth and r.access.indices[:1] == plan.nest.order[:1]:
+            yield r
+
+
 class _Search:
     def __init__(self, network: Network, bounds: Bounds) -> None:
         self.network, self.bounds, self.sparsity = network, bounds, Sparsity(network)
         self.natural, self.budget = orders.natural(self.sparsity), LEAST_BUDGET if self.sparsity.is_tiny else BUDGET
         self.roots: dict[str, Plan] = {}
+        self.sizes = _tree_sizes(network)
+        self.share = self.budget // 4  # that each tree of a forest has at least
         self.nests, self.candidates = cache(self._nests), cache(self._candidates)
         self.best_plans = cache(self._best_plans)
 
@@ -71,31 +93,60 @@ class _Search:
         for name, statement in self.network.producers.items():
             if name in self.network.consumers:
                 continue
-            best = math.inf
+            best, chosen = math.inf, None
+            self.budget = max(self.budget, self.share)
             for nest in self.candidates(name, ()):
-                for cost, plan in self._root_plans(statement, nest) if nest.lower_bound(0) < best else ():
-                    if cost < best or name not in self.roots:
-                        best, self.roots[name] = cost, plan
-            if name not in self.roots:
+                is_hopeful = nest.lower_bound(0) < best * (2 if self.roots else 1)
+                for cost, plan in self._root_plans(statement, nest) if is_hopeful else ():
+                    if cost < best or not chosen:
+                        best, chosen = cost, plan
+            if not chosen:
                 return None
-            total += best
+            total, self.roots[name] = total + best, chosen
         return Found(list(self.roots.values()), total)
 
     def _root_plans(self, statement: Assign, nest: Nest) -> Iterator[tuple[float, Plan]]:
         """The ways to store a tensor that no consumer fuses with, each with its whole cost."""
         target, sparsity = statement.target, self.sparsity
         tensor = self.network.tensors[target.tensor]
-        if tensor.sparse:
-            indices = tuple(sorted(target.indices, key=nest.order.index))
+        indices = tuple(sorted(target.indices, key=nest.order.index))
+        if len({*indices}) < len(indices):
+            yield (plan := stores.of_diagonal(sparsity, nest, tensor.sparse)).cost, plan
+            return
+        if tensor.sparse and (self.network.is_result(tensor.name) or tensor.layout):
             shapes = [(indices, formats.full_levels(sparsity, tensor.name, indices[1:]))]
+        elif tensor.sparse:
+            shapes = [(indices, formats.most_dense(sparsity, tensor.name, indices))]
         else:
             layouts = formats.dense_layouts(tensor, target, nest.order)
             shapes = [(tuple(target.indices[mode] for mode in layout), tensor.order) for layout in layouts]
         for plan in (plan for indices, dense in shapes for plan in stores.plans(sparsity, nest, indices, 0, dense)):
+            cost = plan.cost * self._discord(plan) - self._shared(plan)
             if plan.storage.layout == (tensor.stored or tuple(range(tensor.order))):
-                yield plan.cost, plan
+                yield cost, plan
             else:  # other things being equal, a result is better in the order that it was asked for
-                yield 1.03 * plan.cost + (plan.entries * costs.REPACK if tensor.sparse and tensor.stored else 0), plan
+                repacking = plan.entries * costs.REPACK if tensor.sparse and tensor.stored else 0
+                yield cost + 0.03 * plan.cost + repacking, plan
+
+    def _discord(self, plan: Plan) -> float:
+        """A factor on the cost of a tensor with several uses, for those that sum over its outermost loop's index.
+
+        They could not share that loop, and so it would have to be stored whole.
+        """
+        target, network = plan.nest.statement.target, self.network
+        uses = [(s, ref) for s, ref in network.readers.get(target.tensor, ()) if s.target.tensor in network.consumers]
+        if not uses or not plan.nest.order or plan.nest.order[0] not in target.indices:
+            return DISCORD if uses else 1.0
+        mode = target.indices.index(plan.nest.order[0])
+        kept = (ref.indices[mode] in network.consumers[copy.target.tensor][0].target.indices for copy, ref in uses)
+        return 1.0 if all(kept) else DISCORD
+
+    def _shared(self, plan: Plan) -> float:
+        """What it saves by walking a sparse input along with an earlier tree, once --share-loops has fused them."""
+        earlier = {(r.ref.tensor, r.storage) for root in self.roots.values() for r in _walks(root)}
+        nest, fibers = plan.nest, [r for r in _walks(plan) if (r.ref.tensor, r.storage) in earlier]
+        depth = max((r.access.depth for r in fibers if r in nest.reads), default=0)
+        return min(sum(nest.loops[: depth + 1]) + nest.turns[depth] * costs.SHARED_ENTRY * bool(fibers), plan.cost / 2)
 
     def _candidates(self, name: str, prefix: Order) -> list[Nest]:
         """The nests of a statement that start with these loops, cheapest first."""
@@ -107,7 +158,7 @@ class _Search:
             return follows and order[: len(prefix)] == prefix
 
         if statement.loops is None:
-            count = max(6, ORDERS // len(self.network.statements)) if self.budget > 0 else 1
+            count = max(6, ORDERS // self.sizes[name]) if self.budget > 0 else 1
             start = tuple(dict.fromkeys(chain(*fixed, self.natural[name])))
             found = orders.likeliest(self.sparsity, statement, start, prefix, is_legal, count)
             found += [tuple(dict.fromkeys(prefix + start))] * bool(fixed)
@@ -150,6 +201,8 @@ class _Search:
         """The best producers under a consumer's loop order, for each depth of fusion that is worth a try."""
         indices = tuple(sorted(ref.indices, key=order.index))
         possible = leading(a == b for a, b in zip(indices, order))
+        if self.network.tensors[ref.tensor].threshold:  # Only a compressed level can drop an entry.
+            possible = max(min(possible, len(indices) - 1), min(possible, self.bounds.least.get(ref.tensor, 0)))
         least, most = self.bounds.least.get(ref.tensor, 0), min(possible, self.bounds.most.get(ref.tensor, possible))
         # Fusing down through dense loops can cost the producer its vector loop.
         above_dense = max((d + 1 for d in range(most) if order[d] in self.sparsity.sparse_indices), default=0)

@@ -67,9 +67,9 @@ class Slicing:
         return options[max(bearable, key=lambda index: gain(index, options[index]))] if bearable else None
 
     def _amounts(self, parts: Parts) -> list[Amount]:
-        """All that takes memory. One turn's part of the result does, if that is computed in a loop."""
-        steps = self.model.steps
-        kept = steps if len(steps) - 1 in self.model.around(parts) else steps[:-1]
+        """All that takes memory. One turn's part of a result does, if that is computed in a loop."""
+        steps, around, readers = self.model.steps, self.model.around(parts), self.model.network.readers
+        kept = [step for n, step in enumerate(steps) if n in around or step.statements[-1].target.tensor in readers]
         every = [step.stored for step in kept] + [each for step in steps for each in (*step.workspaces, *step.scratch)]
         return [each for each in every if each.whole]
 

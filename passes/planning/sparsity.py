@@ -12,10 +12,11 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache, cached_property, partial
+from itertools import permutations
 from typing import NamedTuple, TypeAlias
 
-from const.dialects import limits
+from const.dialects import masks
 from const.dialects.extents import Mode
 from const.dialects.notation import Assign, Declaration, Ref
 from const.dialects.tn import Network
@@ -119,6 +120,8 @@ class Entries(Support):
             self.locality = Locality(max(paths / ends, 1.0), min(closed / paths, 1.0))
 
     def _estimate(self, indices: IndexSet) -> float:
+        if foreign := indices.difference(self.ref.indices):  # Those of the dense block under each entry of a mirror.
+            return self.count(indices - foreign) * math.prod(self.extents[index] for index in sorted(foreign))
         if indices in self.fibers:
             return min(self.fibers[indices], self.nnz)
         if len(indices) == len(self.ref.indices):
@@ -198,7 +201,7 @@ class Sparsity:
 
     def __init__(self, network: Network) -> None:
         self.network, self.machine = network, network.settings.machine
-        self.is_large = len(network.statements) > limits.SEARCHED  # then an intermediate is known by its entries alone
+        self.is_large = network.is_large  # then an intermediate is known by its entries alone
         # Each answer is kept. The same question must also get the same Support, which is the key to further answers.
         self.join, self.computed, self._cells = cache(self._join), cache(self._computed), cache(self._count_cells)
         self.product, self.sum = cache(partial(Product, self)), cache(partial(Sum, self))
@@ -225,18 +228,65 @@ class Sparsity:
             self._sizes[name] = self._by_densities(statement)
 
     def _by_densities(self, statement: Assign) -> tuple[float, float]:
+        if (exact := self._exactly(statement.target)) and {*statement.indices} == {*statement.target.indices}:
+            return (count := self.join((exact,), frozenset(statement.indices))), count
         products = 0.0
-        for term in statement.terms:
+        for term, needed in ((term, group) for term in statement.terms for group in term.supports):
             count, bound = 1.0, set[str]()
-            for n, ref in enumerate(term.needed):
+            for n, ref in enumerate(needed):
                 own = self.size(ref)
                 count = matches(count, own, self.cells(bound.intersection(ref.indices))) if n else own
                 bound.update(ref.indices)
             products += count * self.cells({*statement.target.indices, *term.indices} - bound)
+        if exact:
+            return products, self.join((exact,), frozenset(statement.target.indices))
         return products, reached(products, self.cells(statement.indices), self.cells(statement.target.indices))
+
+    @cached_property
+    def exact(self) -> dict[str, masks.Masks]:
+        return masks.exact(self.network) if self.network.statements[1:] else {}
+
+    def _exactly(self, ref: Ref) -> Filter | None:
+        """Where a computed tensor has entries, if that is wherever one input has. Then their estimates must agree."""
+        match self.exact.get(ref.tensor):
+            case ():
+                return self.product(()), frozenset()
+            case (mask,) if len({*ref.indices}) == len(ref.indices):
+                names = dict(zip(self.network.producers[ref.tensor].target.indices, ref.indices))
+                indices = tuple(names.get(index, f"{ref.tensor} {n}") for n, index in enumerate(mask.indices))
+                for index, mode in zip(indices, range(len(indices))):  # Its lost modes get indices of their own.
+                    size = self.network.dimensions[Mode(mask.tensor, mode)].extent.size
+                    self.extents.setdefault(index, float(max(size, 1) if size is not None else ASSUMED_EXTENT))
+                return self._input(Ref(mask.tensor, indices))[0], frozenset(indices) & frozenset(ref.indices)
+        return None
+
+    @cached_property
+    def unpadded(self) -> set[str]:
+        """The tensors whose absent entries must not be stored as zeros.
+
+        Those are the ones that would multiply the infinity of a function, the ones with a threshold, and all that
+        they are computed from.
+        """
+        singular, tensors = masks.singular(self.network), self.network.tensors
+        products = (term.needed for statement in self.network.statements for term in statement.terms if singular)
+        found = {a.tensor for factors in products for a, b in permutations(factors, 2) if b.tensor in singular}
+        found |= {name for name in self.network.readers if tensors[name].threshold}
+        for name, statement in reversed(self.network.producers.items()):
+            if name in found and not tensors[name].threshold:
+                found |= {ref.tensor for group in statement.supports for ref in group}
+        return found
 
     def is_dense(self, ref: Ref, spare: float = 0.0) -> bool:
         return is_dense(self.size(ref), self.cells(ref.indices), spare)
+
+    def must_be_sparse(self, ref: Ref) -> bool:
+        """Whether a dense copy of it would have zeros that are not to be computed with."""
+        if ref.tensor not in self.unpadded or not ref.indices:
+            return False
+        return bool(self.network.tensors[ref.tensor].threshold or self.of(ref)[1])
+
+    def may_be_dense(self, ref: Ref) -> bool:
+        return self.is_dense(ref) and not self.must_be_sparse(ref)
 
     def scattered(self, summed: IndexSet) -> float:
         """The share of a product's terms that fall on its cells as if at random. The others go along with those."""
@@ -283,19 +333,30 @@ class Sparsity:
     def of(self, ref: Ref) -> Filter:
         """Where a reference has entries, however it is stored. The indices left out are those it is full along."""
         is_inner = ref.tensor in self.network.consumers and not self.is_large
+        if is_inner and self.is_mirror(ref.tensor):
+            return self._exactly(ref) or self.computed(ref.tensor)
         return self.computed(ref.tensor) if is_inner else self._input(ref.plain)
+
+    def is_mirrored(self, refs: Iterable[Ref]) -> bool:
+        return any(self.is_mirror(ref.tensor) for ref in refs)
+
+    def is_mirror(self, name: str) -> bool:
+        """Whether a computed tensor has just the entries of one input."""
+        return len(each := self.exact.get(name, ())) == 1 and masks.ANY not in each[0].indices
 
     def _as_input(self, ref: Ref) -> Filter:
         """An intermediate with several uses is read as if it were an input."""
         tensor = self.network.tensors[ref.tensor]
         if tensor.name in self.network.producers:
+            if exact := self._exactly(ref):
+                return exact
             tensor = replace(tensor, nnz=math.ceil(self.entries(tensor.name)))
         return Entries(tensor, ref, self.extents), frozenset(ref.indices if tensor.sparse else ())
 
     def _computed(self, name: str) -> Filter:
         """Where the right side of a tensor's statement has entries."""
         statement = self.network.producers[name]
-        terms = tuple(tuple(dict.fromkeys(map(self.of, term.needed))) for term in statement.terms)
+        terms = tuple(dict.fromkeys(tuple(dict.fromkeys(map(self.of, group))) for group in statement.supports))
         known = [frozenset().union(*(indices for _, indices in term)) for term in terms]
         restricted = frozenset().union(*known) if all(known) else frozenset()
         support = self.product(terms[0]) if len(terms) == 1 else self.sum(terms)
@@ -322,12 +383,12 @@ class Sparsity:
 
     def unmasked(self, name: str) -> float:
         """The share of those that is left if it is fused into its consumers, whose other operands are masks to it."""
-        statement, masks = self.network.producers[name], list[Filter]()
+        statement, others = self.network.producers[name], list[Filter]()
         own = tuple(dict.fromkeys(self.of(ref) for term in statement.terms for ref in term.needed))
         while name in self.network.consumers and not self.is_large:
             consumer = self.network.consumers[name][0]
             if len(consumer.terms) == 1:
-                masks += [self.of(ref) for ref in consumer.terms[0].needed if ref.tensor != name]
+                others += [self.of(ref) for ref in consumer.terms[0].needed if ref.tensor != name]
             name = consumer.target.tensor
         loops = frozenset(statement.indices)
-        return min(1.0, self.join((*own, *masks), loops) / self.join(own, loops))
+        return min(1.0, self.join((*own, *others), loops) / self.join(own, loops))

@@ -3,21 +3,15 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TypeAlias
 
 from const.dialects.expressions import Pieces
 from const.dialects.notation import Assign, Ref, Term, fresh_names
-from const.dialects.tn import Network
+from const.dialects.tn import Network, substituted
 
 # A contraction tree. A leaf is the place of a factor in its product, and any other node multiplies its parts.
 Tree: TypeAlias = "int | tuple[Tree, ...]"
-
-
-def substituted(network: Network, pieces: Mapping[str, Sequence[Assign]]) -> Network:
-    statements = (piece for name, old in network.producers.items() for piece in pieces.get(name, [old]))
-    return replace(network, statements=tuple(statements))
 
 
 def along(tree: Tree, pieces: Pieces, sums_early: bool = True) -> tuple[Assign, ...]:
@@ -57,7 +51,7 @@ def _in_pairs(pieces: Pieces) -> tuple[Assign, ...]:
     for term in pieces.origin.terms:
         if len(pair) == 2:
             pair = [Term(named(*pair))]
-        simple = len(term.factors) == 1 and set(term.indices) <= set(kept)
+        simple = len(term.factors) <= 1 and set(term.indices) <= set(kept)
         pair.append(term if simple else Term(named(Term(term.factors)), term.coefficient))
     return pieces.finish(*pair)
 
@@ -83,4 +77,4 @@ def _summed_first(network: Network, pieces: Pieces) -> tuple[Assign, ...]:
             return ref
         return pieces.intermediate((index for index in dict.fromkeys(ref.indices) if uses[index] > 1), Term((ref,)))
 
-    return pieces.finish(Term(tuple(map(summed, term.factors)), term.coefficient))
+    return pieces.finish(replace(term, factors=tuple(map(summed, term.factors))))

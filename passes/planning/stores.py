@@ -39,8 +39,8 @@ def plans(sparsity: Sparsity, nest: Nest, indices: Order, fused: int, dense: int
     # Levels that the loops visit in order are appended to. The others go through a workspace.
     ordered = leading(a == b for a, b in zip(indices[:sparse], nest.order))
     shapes = [(ordered, sparse)]  # the level at which the workspace starts, and that at which its dense block does
-    if not dense and target.tensor == sparsity.network.result.name and formats.has_room(sparsity, indices[-1:], False):
-        # Only the result may drop its zeros: a zero in an intermediate can still meet a NaN.
+    if not dense and sparsity.network.is_result(target.tensor) and formats.has_room(sparsity, indices[-1:], False):
+        # Only a result may drop its zeros: a zero in an intermediate can still meet a NaN.
         shapes.append((born := min(ordered, sparse - 1), sparse - 1))
         if born < sparse - 1 and formats.has_room(sparsity, indices[born:], False):
             shapes.append((born, born))
@@ -48,6 +48,15 @@ def plans(sparsity: Sparsity, nest: Nest, indices: Order, fused: int, dense: int
         for kind in [DENSE] if blocks_at == born else _trackers(sparsity, indices[born:]):
             workspace = (kind,) * (blocks_at - born) + (DENSE,) * (len(indices) - blocks_at)
             yield _assembled(sparsity, nest, indices, Storage(layout, levels, workspace))
+
+
+def of_diagonal(sparsity: Sparsity, nest: Nest, sparse: bool) -> Plan:
+    """The plan for a target that repeats an index. Its levels follow the loops, so each entry is written in its turn."""
+    indices, entries = nest.statement.target.indices, nest.useful[-1]
+    layout = tuple(sorted(range(len(indices)), key=lambda mode: nest.order.index(indices[mode]) * sparse))
+    size = entries * costs.ENTRY if sparse else math.prod(sparsity.extents[index] for index in indices) * costs.VALUE
+    storage = Storage(layout, (COMPRESSED if sparse else DENSE,) * len(indices))
+    return Plan(nest, storage, nest.inside(0) + entries * costs.OPEN + size * costs.FRESH_BYTE, entries, size)
 
 
 def _trackers(sparsity: Sparsity, indices: Order) -> list[Level]:
@@ -72,7 +81,9 @@ def _assembled(sparsity: Sparsity, nest: Nest, indices: Order, storage: Storage)
     cost = nest.inside(fused) + keys * (costs.APPEND + block * costs.COPY)
     entries, size = keys * block, keys * (costs.ENTRY - costs.VALUE + block * costs.VALUE)
     if storage.levels[-1].walked and blocks_at < len(indices):
-        in_vectors = compresses_in_vectors(sparsity.network.result, sparsity.network.settings)
+        network = sparsity.network
+        target = network.tensors[nest.statement.target.tensor]
+        in_vectors = compresses_in_vectors(target, network.value_type, network.settings)
         cost += keys * block * costs.COMPRESS.get(sparsity.machine.vector if in_vectors else 0, costs.COMPRESS_SCALAR)
         entries = min(entries, sparsity.computed(nest.statement.target.tensor)[0].count(frozenset(indices)))
         size = entries * costs.ENTRY
@@ -103,8 +114,9 @@ def _update(sparsity: Sparsity, nest: Nest, block: Order, born: int, tracked: in
     order, n = nest.order, len(nest.order)
     moves = n > born and order[-1] in block  # whether the innermost loop moves through the block, or sums into a cell
     passes = 1.0  # over the block, for each time that it is added to
+    effort = nest.statement.terms[0].operator.effort
     if not nest.vector or n == born or (moves and not Access(block, tracked).is_row(order[-1:])):
-        cost = nest.useful[n] * (costs.SCALAR + (costs.SCALAR_STORE if moves else 0))
+        cost = nest.useful[n] * (costs.SCALAR * effort + (costs.SCALAR_STORE if moves else 0))
         if block and not moves:
             cost += nest.useful[max(map(order.index, block)) + 1] * costs.SUM_STORE
     elif not tracked and (product := _batched(sparsity, nest, block, born)):
@@ -117,12 +129,13 @@ def _update(sparsity: Sparsity, nest: Nest, block: Order, born: int, tracked: in
         cost = nest.useful[depth] * (costs.PUSH + sparsity.cells(rows) * each) - sum(nest.loops[depth + 1 :])
     else:
         length = fixed(compiled_in(sparsity.hints[order[-1]]))
-        is_kept = stays(block, order[:-2], order[-1:]) and fits_registers(length, sparsity.network.result)
+        is_kept = stays(block, order[:-2], order[-1:]) and fits_registers(length, sparsity.network.value_type)
         store = costs.VECTOR_STORE * (costs.STRADDLING if nest.lanes * costs.VALUE >= costs.LINE else 1)
-        vector = costs.VECTOR + (store if moves and (tracked or not is_kept) else 0)
+        vector = costs.VECTOR * effort + (store if moves and (tracked or not is_kept) else 0)
         each = _vectors(sparsity.extents[order[-1]], nest.lanes) * vector
         each += (0 if moves else costs.HORIZONTAL_SUM) + (0 if length else costs.DENSE_LOOP)
         cost = nest.useful[n - 1] * each - nest.loops[n]
+        cost -= nest.scalars * (1 - min(_vectors(extent := sparsity.extents[order[-1]], nest.lanes) / extent, 1))
     footprint = dense_footprint(sparsity, block, order, born)
     if min(footprint.bytes[0], held) > costs.FIRST_CACHE:
         lines = passes * dense_lines(sparsity, nest, block[-1], footprint.last)
@@ -140,11 +153,11 @@ def _batched(sparsity: Sparsity, nest: Nest, block: Order, born: int) -> tuple[O
     """The rows and columns of the innermost loops, if --batch-fibers would make a matrix product of them."""
     order, (term, *others) = nest.order, nest.statement.terms
     depth = len(order) - leading(i in block and not r.fibers for i, r in zip(order[::-1], nest.restrictions[::-1]))
-    if others or depth <= born or not stays(block, order[: depth - 1], inner := order[depth:]):
+    if others or nest.scalars or depth <= born or not stays(block, order[: depth - 1], inner := order[depth:]):
         return None
     factors = [next(read.access for read in nest.reads if read.ref == ref.plain) for ref in term.factors]
     extents = {index: fixed(compiled_in(sparsity.hints[index])) for index in inner}
-    if not (sides := outer_product(term, factors, extents, sparsity.network.result)):
+    if not (sides := outer_product(term, factors, extents, sparsity.network.value_type)):
         return None
     rows, columns = (tuple(index for index in inner if index in factors[n].indices) for n in sides)
     return rows, columns

@@ -71,7 +71,12 @@ def by_length(schedule: Schedule) -> Tiling | None:
 def _only_input(schedule: Schedule) -> Ref | None:
     """The one sparse input that is free to get another mode, if the result is dense and all extents are known."""
     sparse = [ref for s in schedule.statements for ref in s.operands if _is_free(schedule, ref)]
-    if schedule.result.sparse or len(sparse) != 1 or not route_to_result(schedule, sparse[0].tensor):
+    if (
+        any(t.sparse for t in schedule.results)
+        or schedule.results[1:]
+        or len(sparse) != 1
+        or not route_to_result(schedule, sparse[0].tensor)
+    ):
         return None
     return None if any(extent.size is None for tensor in schedule.declared for extent in tensor.shape) else sparse[0]
 
@@ -88,14 +93,15 @@ def _is_free(schedule: Schedule, ref: Ref) -> bool:
 def route_to_result(schedule: Schedule, name: str) -> list[Assign]:
     """The statements from a tensor to the result, or none unless each is linear in it and they alone share loops."""
     route: list[Assign] = []
-    while name != schedule.result.name:
+    while not schedule.is_result(name):
         uses = [s for s in schedule.statements for ref in s.operands if ref.tensor == name]
         statement, is_stored = uses[0], bool(route) and not schedule.fused(name)
         if len(uses) > 1 or len(statement.terms) > 1 or not statement.terms[0].is_product or is_stored:
             return []
         route.append(statement)
         name = statement.target.tensor
-    return [] if any(schedule.fused(s.target.tensor) for s in schedule.statements if s not in route) else route
+    is_entangled = any(s.shares or (schedule.fused(s.target.tensor) and s not in route) for s in schedule.statements)
+    return [] if is_entangled else route
 
 
 def _candidates(schedule: Schedule, ref: Ref) -> Iterator[tuple[float, Tiling]]:
@@ -136,7 +142,7 @@ def _delay(machine: Machine, reach: float) -> float:
 
 def _rows(schedule: Schedule, sparsity: Sparsity, ref: Ref) -> Iterator[Row]:
     """Those of the dense tensors in memory that one of the input's indices selects from."""
-    indices, width = schedule.stored(ref).indices, VALUE_BYTES[schedule.result.value_type]
+    indices, width = schedule.stored(ref).indices, VALUE_BYTES[schedule.value_type]
     for statement in route_to_result(schedule, ref.tensor):
         for other in statement.refs:
             shared = [index for index in indices if index in other.indices]

@@ -70,14 +70,15 @@ class ImpVectorize(Rewrite):
     def obstacle(self, statement: Loop, names: Names) -> str | None:
         if statement.step != ONE:
             return "it does not count by one"
-        if names.kernel.result.tensor.is_complex:
+        if names.kernel.is_complex:
             return "there are no vectors of complex values"
         inside, lane = names.inside(statement), Variable(statement.variable)
         for store in statement.body:
             if not isinstance(store, Store):
                 return f"it holds a {type(store).__name__.lower()}, and may only hold stores"
             summed = accumulation(store) if lane.name not in mentioned(store.target) else None
-            if summed and not (identity(summed.operator, names) and lane.name in mentioned(summed.term)):
+            has_lanes = summed and (summed.operator.idempotent or identity(summed.operator, names))
+            if summed and not (has_lanes and lane.name in mentioned(summed.term)):
                 return f"{expression_text(store.target)} is no sum of a row"
             for each in (summed.term,) if summed else (store.target, store.value):
                 if scattered := _scattered(each, lane, inside):
@@ -100,7 +101,7 @@ def _scattered(expression: Expression, lane: Variable, names: Names) -> Expressi
             is_value = names.type_of(expression) == VALUE and not names.is_vector(names.type_of(array))
             return None if is_value else expression
         case Call(function, arguments) if (operator := operators.called(function)) and operator.vectorizes:
-            if {*map(names.type_of, arguments)} - {VALUE, *INTEGERS, names.kernel.result.tensor.value_type}:
+            if {*map(names.type_of, arguments)} - {VALUE, *INTEGERS, names.kernel.value_type}:
                 return expression  # C computes it in a wider type than the lanes have
             return next(filter(None, (_scattered(each, lane, names) for each in arguments)), None)
     return expression

@@ -1,7 +1,7 @@
 """A call whose operands are made of dense blocks, as one kernel over tiles.
 
 relations    sets of coordinates of tiles, and their joins
-products     which products of tiles the result needs
+products     which products of tiles the results need
 tables       those products in the order of the schedule, as the kernel reads them
 inspection   all of that for one set of patterns, which is kept from call to call
 """
@@ -19,8 +19,8 @@ from const.dialects.sched import Schedule
 from const.jit import sources
 from const.jit.executable import Executable, Planned
 from const.jit.hints import DTYPES
-from const.jit.kernels import call, laid_out
-from const.jit.stages import Shape, Shaping
+from const.jit.kernels import Results, Shape, call, laid_out
+from const.jit.stages import Shaping
 from const.jit.tiled import inspection
 from const.jit.tiled.inspection import Inspection
 from const.native import toolchain
@@ -46,7 +46,7 @@ class TiledPlan:
         self.entries, self.schedule = entries, schedule
         self.executable = lru_cache(64)(self._executable)
         # The C compiler runs while the schedule is lowered, and again while the patterns are inspected.
-        toolchain.prepare(moves.source(moves.real_type(DTYPES[schedule.result.value_type]).char))
+        toolchain.prepare(moves.source(moves.real_type(DTYPES[schedule.value_type]).char))
         self._shaping, self._code = Shaping(entries.network, entries.places), sources.over_tiles(schedule)
         toolchain.prepare(self._code)
 
@@ -63,7 +63,7 @@ class TiledExecutable:
 
     def __init__(self, plan: TiledPlan, shapes: tuple[Shape, ...]) -> None:
         self.plan, self.planned, self._shapes, schedule = plan, plan.entries, shapes, plan.schedule
-        self.result, self.dtype = self.planned.network.result, DTYPES[schedule.result.value_type]
+        self.results, self.dtype = self.planned.network.results, DTYPES[schedule.value_type]
         self._places = {t.name: self.planned.places[t.copy or t.name] for t in schedule.inputs}
         self._sparse = {t.name: self._places[t.name] for t in schedule.inputs if t.sparse and t.order}
         self._forms = [(name, self._places[name], is_pattern) for name, is_pattern in tiles.operands(schedule)]
@@ -72,7 +72,7 @@ class TiledExecutable:
         self._fell_back = False  # whether that ran on entries after all
 
     @within_memory
-    def __call__(self, operands: Sequence[Operand], threads: int | None, out: Array | None = None) -> Operand:
+    def __call__(self, operands: Sequence[Operand], threads: int | None, out: Array | None = None) -> Results:
         found = self._inspection(operands)
         result = self._run(found, operands, count(threads)) if found else None
         self._figures, self._fell_back = (found.products, found.work) if found else None, result is None
@@ -93,15 +93,17 @@ class TiledExecutable:
         assert found
         return found
 
-    def _run(self, found: Inspection, operands: Sequence[Operand], threads: int) -> Operand | None:
-        """None if the result is not all finite, since padding may have spread an infinity or a NaN."""
+    def _run(self, found: Inspection, operands: Sequence[Operand], threads: int) -> Results | None:
+        """None if a result is not all finite, since padding may have spread an infinity or a NaN."""
         threads = threads if (is_long := found.work > LONG) else 1
         held = [self._tiles(found, name, operands[place], ones, threads) for name, place, ones in self._forms]
-        cells = (found.array or found.result.pool).take()
-        arguments = cells.operand, *[each.operand for each in held], *found.arguments, threads
-        if call(self.plan.function, arguments if is_long else (*arguments, 0), found.result.shape, polls=is_long):
+        arrays, sets = found.arrays, found.results
+        cells = {name: (arrays.get(name) or own.pool).take() for name, own in sets.items()}
+        arguments = *[each.operand for each in (*cells.values(), *held)], *found.arguments, threads
+        shapes = [own.shape for own in sets.values()]
+        if call(self.plan.function, arguments if is_long else (*arguments, 0), shapes, polls=is_long):
             return None
-        return found.array.unpadded(cells) if found.array else Tiled(found.result, cells, threads)
+        return [arrays[n].unpadded(own) if n in arrays else Tiled(sets[n], own, threads) for n, own in cells.items()]
 
     def _tiles(self, found: Inspection, name: str, operand: Operand, ones: bool, threads: int) -> Cells:
         own = found.sets[name]

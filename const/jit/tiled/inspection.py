@@ -41,7 +41,7 @@ class Inspection:
         dtype: np.dtype[Any],
     ) -> None:
         """`divisions` has those of each tensor's modes, and `given` the coordinates of each sparse input's tiles."""
-        nests, result = tiles.nests(schedule), schedule.result
+        nests, results = tiles.nests(schedule), schedule.results
         extents = {i: each.count for ref in schedule.refs for i, each in zip(ref.indices, divisions[ref.tensor])}
         memory = min(schedule.settings.machine.memory + SLIGHT, machine.free_memory() // 2)
         space = Space(extents, min(2 * memory // BYTES_FOR_A_PRODUCT, MOST_PRODUCTS))
@@ -53,15 +53,19 @@ class Inspection:
 
         if not all(each.size for each in needed.tiles.values()):
             raise Unsuited
-        self.sets = {t.name: tile_set(t) for t in (*schedule.inputs, result)}
-        self.result, is_dense = self.sets[result.name], not (result.sparse and result.order)
-        self.array = PaddedArray(divisions[result.name], tiles.outer_layout(result), dtype) if is_dense else None
+        self.sets = {t.name: tile_set(t) for t in (*schedule.inputs, *results)}
+        self.results, dense = (
+            {t.name: self.sets[t.name] for t in results},
+            [t for t in results if not (t.sparse and t.order)],
+        )
+        self.arrays = {t.name: PaddedArray(divisions[t.name], tiles.outer_layout(t), dtype) for t in dense}
         self.array_moves: dict[object, Moves] = {}  # for each dense input, by its order in memory
-        slots = {n.statement.target.tensor: tables.slots(schedule, n, space, needed) for n in nests[:-1]}
+        inner = {name: nest for nest in nests if (name := nest.statement.target.tensor) not in self.results}
+        slots = {name: tables.slots(schedule, nest, space, needed) for name, nest in inner.items()}
         counts = {name: int(each.max()) + 1 for name, each in slots.items()}
         cells = [each.pool.count for each in self.sets.values()]
         held = sum(count * tiles.cells(schedule.tensors[name]) for name, count in counts.items()) * dtype.itemsize
-        if max(cells) > moves.MOST_CELLS or sum(cells) * self.result.pool.dtype.itemsize > machine.memory() / 2:
+        if max(cells) > moves.MOST_CELLS or sum(cells) * moves.real_type(dtype).itemsize > machine.memory() / 2:
             raise Unsuited
         if held > memory:  # On entries it can be sliced.
             raise Unsuited
@@ -69,8 +73,10 @@ class Inspection:
         tabulation = tables.Tabulation(schedule, space, needed, partial(self._numbers, schedule, space, needed, slots))
         self.tables, self.work = tabulation.tables(nests), tabulation.work
         self.products = int(self.tables.steps[:, 3].sum())
-        strides = [self.array.strides[tiles.outer_mode(result, m)] for m in result.modes] if self.array else []
-        self._sizes = np.array([*counts.values(), *strides, self.array.cells if self.array else 0], INT64)
+        sizes = list(counts.values())
+        for t in (t for t in dense if not t.sparse):
+            sizes += *(self.arrays[t.name].strides[tiles.outer_mode(t, m)] for m in t.modes), self.arrays[t.name].cells
+        self._sizes = np.array([*sizes, 0], INT64)
         self.arguments = [moves.borrowed(table.reshape(-1)).operand for table in (*self.tables, self._sizes)]
 
     def _numbers(
@@ -78,8 +84,8 @@ class Inspection:
     ) -> Array:
         """Where some tiles of a tensor lie. That of a dense result's tile is the place of its first cell."""
         name, indices = ref.tensor, tiles.outer(schedule, ref)
-        if self.array and name == schedule.result.name:
-            steps = (division.size * stride for division, stride in zip(self.result.divisions, self.array.strides))
+        if array := self.arrays.get(name):
+            steps = (division.size * stride for division, stride in zip(self.results[name].divisions, array.strides))
             return sum((each.columns[i].astype(INT64) * n for i, n in zip(indices, steps)), np.zeros(each.size, INT64))
         if name in self.sets:
             return self.sets[name].numbers(space.keys(each, [indices[mode] for mode in self.sets[name].order]))
@@ -90,7 +96,9 @@ class Inspection:
     def nbytes(self) -> int:
         arrays = [*self.tables, *(each.runs for each in self.array_moves.values())]
         arrays += [array for each in self.sets.values() for array in (each.keys, *(a for a, _ in each.pool.spare))]
-        return sum(a.nbytes for a in arrays) + (self.result.nonzeros.nbytes if self.result.nonzeros else 0)
+        return sum(a.nbytes for a in arrays) + sum(
+            each.nonzeros.nbytes for each in self.results.values() if each.nonzeros
+        )
 
 
 _kept: dict[object, Inspection | None] = {}  # the one that was used last comes last. Threads at worst repeat some work.

@@ -1,4 +1,4 @@
-"""Which products of tiles does a result need?
+"""Which products of tiles do the results need?
 
 It is worked out exactly: forward for the tiles that may be nonzero, within the masks that confine each statement, and
 then backward for those of them that are read.
@@ -52,13 +52,14 @@ def needed(
         possible[name] = space.union(products[name], bound)
 
     reads: dict[str, list[Coordinates]] = defaultdict(list)
-    reads[schedule.result.name].append(possible[schedule.result.name] if schedule.result.sparse else EVERYTHING)
+    for result in schedule.results:
+        reads[result.name].append(possible[result.name] if result.sparse else EVERYTHING)
     found: dict[str, Coordinates] = {}
     for statement, loops, _ in reversed(nests):
         name = statement.target.tensor
         found[name] = space.union(reads.pop(name), loops)
         for n, term in enumerate(statement.terms):
-            is_whole = name == schedule.result.name and {*loops} <= products[name][n].columns.keys()
+            is_whole = schedule.is_result(name) and {*loops} <= products[name][n].columns.keys()
             each = products[name][n] if is_whole else space.joined([products[name][n], found[name]])
             products[name][n] = each = space.spread(
                 each, (i for ref in term.factors for i in tiles.outer(schedule, ref))
@@ -73,7 +74,7 @@ def needed(
 
 def _own_half(schedule: Schedule, space: Space, statement: Assign, term: Term, products: Coordinates) -> Coordinates:
     """A symmetric intermediate leaves out its tiles above the diagonal, and its mirror image the diagonal."""
-    is_mirror = term is not statement.terms[0] and term.factors[0].tensor in schedule.producers
+    is_mirror = term is not statement.terms[0] and any(r.tensor in schedule.producers for r in term.factors[:1])
     ref = term.factors[0] if is_mirror else statement.target
     if not (modes := schedule.tensors[ref.tensor].symmetric):
         return products

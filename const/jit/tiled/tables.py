@@ -100,7 +100,7 @@ class Tabulation:
         is_reached = np.zeros(own.size, bool)
         is_reached[np.concatenate([steps.tiles for steps in found])] = True
         if len(empty := np.flatnonzero(~is_reached)):
-            if target.tensor != self.schedule.result.name:  # Only a divisor is read where it is absent.
+            if not self.schedule.is_result(target.tensor):  # Only the operand of a function is read where it is absent.
                 raise Unsuited
             rows = np.zeros((len(empty), 4), INT32)  # A sum of no products clears its tile.
             rows[:, 0] = 2 * (self.terms - 1)
@@ -113,8 +113,8 @@ class Tabulation:
     def _of_term(self, target: Ref, term: Term, products: Coordinates, is_alone: bool) -> _Steps:
         schedule, places = self.schedule, self.space.places(products, self.needed.tiles[target.tensor])
         # Each block of registers reads a step's factors again, so they must stay in the cache.
-        cells = sum(tiles.cells(schedule.tensors[ref.tensor]) for ref in term.factors)
-        longest = max(schedule.settings.machine.cache // (4 * cells * VALUE_BYTES[schedule.result.value_type]), 1)
+        cells = max(sum(tiles.cells(schedule.tensors[ref.tensor]) for ref in term.factors), 1)
+        longest = max(schedule.settings.machine.cache // (4 * cells * VALUE_BYTES[schedule.value_type]), 1)
         extents = tiles.inner_extents(schedule)
         terms = math.prod(extents.get(index, 1) for index in {*term.indices} - {*target.indices})
         rounds = self._rounds(target, products, longest) if is_alone and longest * terms >= SHORTEST_ROUND else None

@@ -25,7 +25,7 @@ def time(sparsity: BlockSparsity, arithmetic: Arithmetic, each: Mapping[str, Wor
     network = sparsity.network
     sizes = {ref.tensor: sparsity.size(ref) for ref in network.refs if ref.tensor not in network.producers}
     reading = STREAMING * sum(sizes.values()) * arithmetic.bytes * costs.FAR_BYTE
-    appending = each[network.result.name].entries * costs.APPEND * network.result.sparse
+    appending = sum(each[tensor.name].entries for tensor in network.results if tensor.sparse) * costs.APPEND
     computing = _computing(sparsity, arithmetic, each)
     if (denser := _with_dense_inputs(sparsity)) != network:
         other = BlockSparsity(denser)

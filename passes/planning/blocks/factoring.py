@@ -12,8 +12,7 @@ from dataclasses import replace
 
 from const.dialects.expressions import Pieces
 from const.dialects.notation import Assign, Ref, Term, fresh, fresh_names, indices_of
-from const.dialects.tn import Network
-from const.passes.planning.splitting import substituted
+from const.dialects.tn import Network, substituted
 
 
 def candidates(network: Network) -> Iterator[Network]:

@@ -83,7 +83,7 @@ def _search(network: Network, fuses: bool) -> Callable[[str, Order], Fusion]:
         producers = dict.fromkeys(r.tensor for r in network.producers[name].operands if r.tensor in network.consumers)
         below = [under(producer, loops) for producer in producers]
         held = each[name].entries / turns(name, loops[:fused]) * tiles.cells(network.tensors[name])
-        spilled = max(held * VALUE_BYTES[network.result.value_type] - room, 0) + sum(f.spilled for f in below)
+        spilled = max(held * VALUE_BYTES[network.value_type] - room, 0) + sum(f.spilled for f in below)
         # Those that share fewer loops run first, so that whatever comes between a producer and its consumer is inside.
         inner = [(min(depth, f.statements[-1][1].fused), placed) for f in below for depth, placed in f.statements]
         return Fusion(spilled, (*sorted(inner, key=lambda pair: pair[0]), (math.inf, Placed(name, loops, fused))))
@@ -116,7 +116,7 @@ def _stored(network: Network, ref: Ref, loops: Order, fused: int) -> Declaration
     """Tiles lie in the order of the loops. A dense result is an array, where each inner mode follows its outer one."""
     tensor, count = network.tensors[ref.tensor], len(tiles.outer(network, ref))
     inside = tensor.modes[count:]
-    if tensor is network.result and not tensor.sparse:
+    if network.is_result(tensor.name) and not tensor.sparse:
         pairs = [each for mode in inside for each in (tiles.outer_mode(tensor, mode), mode)]
         layout = (*(mode for mode in range(count) if mode not in pairs), *pairs)
     else:

@@ -42,7 +42,7 @@ def chosen(network: Network, work: Mapping[str, Work], counts: Mapping[str, floa
 def _extended(
     network: Network, statement: Assign, work: Work, counts: Mapping[str, float], lanes: Lanes
 ) -> Iterator[Lanes]:
-    arithmetic = products.Arithmetic(network.settings.machine, network.result.value_type)
+    arithmetic = products.Arithmetic(network.settings.machine, network.value_type)
     extents, target = tiles.inner_extents(network), statement.target
     inside, *factors = (tiles.inner(network, ref) for ref in statement.refs)
 
@@ -52,7 +52,7 @@ def _extended(
     for lane in reversed(inside) if inside else [None]:
         time = products.time(arithmetic, extents, inside, factors, lane)
         cost, packed = lanes.cost + work.products * time.product + work.entries * time.target, lanes.packed
-        if target.tensor == network.result.name and inside and lane != inside[-1]:
+        if network.is_result(target.tensor) and inside and lane != inside[-1]:
             cost += STRIDED * transposing(target.tensor)
         for ref in (ref for ref in statement.operands if lane in ref.indices):
             tensor, mode = network.tensors[ref.tensor], ref.indices.index(lane or "")

@@ -46,7 +46,7 @@ class Estimates:
         self.sparsity = BlockSparsity(network)
         self.calls = min(tensor.calls or CALLS for tensor in network.inputs)
         self.work = work.of_statements(self.sparsity)
-        self.arithmetic = products.Arithmetic(network.settings.machine, network.result.value_type)
+        self.arithmetic = products.Arithmetic(network.settings.machine, network.value_type)
         self.ranges = {i: network.dimensions[Mode(r.tensor, m)] for r in network.refs for m, i in enumerate(r.indices)}
         self.inputs = list({ref.tensor: ref for ref in network.refs if ref.tensor not in network.producers}.values())
 
@@ -187,7 +187,7 @@ class Estimates:
     def _passing(self, tensor: Declaration, cells: float) -> float:
         """The time to bring a whole tensor from memory, and into tiles or out of them if each call must."""
         passes = 1 + (not tensor.sparse or tensor.name in self.network.producers)
-        leaves = tensor is self.network.result and tensor.stored
+        leaves = self.network.is_result(tensor.name) and tensor.stored
         converting = (
             costs.HAND_BACK + costs.RETILE / self.calls if leaves else costs.RETILE / (tensor.calls or math.inf)
         )
@@ -196,7 +196,7 @@ class Estimates:
     def repaying(self, sizes: Sizes) -> int:
         """The calls on one set of patterns after which tiles have saved what it took to find and fill them."""
         padded, extents = self.padded(sizes), {index: sizes[dimension] for index, dimension in self.ranges.items()}
-        cells = sum(padded[t.name][0] for t in (*self.network.inputs, self.network.result) if t.sparse)
+        cells = sum(padded[t.name][0] for t in (*self.network.inputs, *self.network.results) if t.sparse)
         count = sum(
             padded[n][1] / math.prod(map(extents.__getitem__, s.indices)) for n, s in self.network.producers.items()
         )
@@ -210,8 +210,8 @@ def _unpaddable(network: Network) -> Iterator[str]:
     for name, statement in network.producers.items():
         kept = statement.target.indices
         filled[name] = set()
-        for term in statement.terms:
-            zero = {i for ref in term.needed for m, i in enumerate(ref.indices) if m not in filled.get(ref.tensor, ())}
+        for term, needed in ((term, group) for term in statement.terms for group in term.supports):
+            zero = {i for ref in needed for m, i in enumerate(ref.indices) if m not in filled.get(ref.tensor, ())}
             filled[name] |= {mode for mode, index in enumerate(kept) if index not in zero}
             yield from (index for index in term.indices if index not in zero and index not in kept)
-    yield from (network.statements[-1].target.indices[mode] for mode in filled[network.result.name])
+    yield from (network.producers[t.name].target.indices[mode] for t in network.results for mode in filled[t.name])

@@ -12,14 +12,14 @@ from typing import NamedTuple
 from const.dialects import masks
 from const.dialects.expressions import Pieces
 from const.dialects.notation import Assign, Declaration, Extent, Ref, Term, fresh_names, indices_of, renamed
-from const.dialects.tn import Network
+from const.dialects.tn import Network, substituted
 from const.passes.planning import trees
 from const.passes.planning.blocks import factoring
 from const.passes.planning.blocks.sparsity import BlockSparsity
 from const.passes.planning.forest import with_global_names
 from const.passes.planning.repeats import without_repeats
 from const.passes.planning.sparsity import Filters, Sparsity
-from const.passes.planning.splitting import Tree, along, substituted, with_private_sums, with_simple_sums
+from const.passes.planning.splitting import Tree, along, with_private_sums, with_simple_sums
 
 KEEPING = 8.0  # multiplications that take as long as it does to store a cell of a tile, and to read it again
 FACTORINGS = 8  # to try
@@ -107,10 +107,9 @@ def _with_halves(network: Network) -> Network:
 def _mirrored_modes(statement: Assign) -> tuple[int, ...] | None:
     """The two modes of the target that are all that tells the factors of its product apart."""
     (term, *others), kept = statement.terms, statement.target.indices
-    a, b = term.factors[0], term.factors[-1]
-    if others or not term.is_product or (a.tensor, a.uses) != (b.tensor, b.uses):
+    if others or not term.is_product or len({(ref.tensor, ref.uses) for ref in term.factors}) != 1:
         return None
-    match [pair for pair in zip(a.indices, b.indices) if pair[0] != pair[1]]:
+    match [pair for pair in zip(term.factors[0].indices, term.factors[-1].indices) if pair[0] != pair[1]]:
         case [(left, right)] if left in kept and right in kept:
             return kept.index(left), kept.index(right)
     return None

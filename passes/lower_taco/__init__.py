@@ -3,35 +3,42 @@
 A forall becomes a loop over the coordinates at which its body can be nonzero: a product intersects the fibers of its
 factors, and a sum unites them. That reaches through the workspaces produced inside the loop, so a mask that the tree
 applies last already narrows the loops that it shares with the first statement.
+
+Every cell starts as zero, which is no start for a maximum. So a reduction first sets the cells of its range to -∞.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 
 from const.dialects import cin
-from const.dialects.conditions import TRUE, Condition, given, join, leaves, meet
+from const.dialects.conditions import TRUE, Condition, given, leaves, meet, simplified
 from const.dialects.diagnostics import Error
 from const.dialects.levels.hashed import HASHED
 from const.dialects.loop import (
+    ONCE,
     Append,
     Block,
     Clear,
     Compress,
     Drain,
+    Fewer,
     Find,
     For,
     If,
     Insert,
     LoopKernel,
+    Mirror,
     Screen,
     Step,
     Update,
+    walk,
 )
 from const.dialects.loop_scope import Scope, anchor
 from const.dialects.notation import Assign, Declaration, Ref, Term, fresh, leading, listed
+from const.passes.lower_taco.support import Support
 from const.passes.manager import Pass, Remark
 
 
@@ -44,8 +51,9 @@ class LowerTaco(Pass):
     def run(self, module: cin.Program, remark: Remark) -> LoopKernel:
         lowering = _Lowering(module)
         body = lowering.block(module.body, Scope())
-        tensors = [replace(t, workspace=None) for t in lowering.tensors.values()]
-        declared = tuple(sorted(tensors, key=lambda t: t.name == module.result.name))
+        tensors = [replace(t, workspace=None, mirrors=None) for t in lowering.tensors.values()]
+        place = {tensor.name: n for n, tensor in enumerate(module.results)}
+        declared = tuple(sorted(tensors, key=lambda t: place.get(t.name, -1)))
         return LoopKernel(declared, (), body, module.network(), at=module.at, settings=module.settings)
 
 
@@ -64,8 +72,9 @@ def _over(indices: tuple[str, ...], step: Step) -> Step:
 
 class _Lowering:
     def __init__(self, program: cin.Program) -> None:
-        self.program, self.tensors = program, dict(program.tensors)
+        self.program, self.tensors, self.support = program, dict(program.tensors), Support(program)
         self.maybe_empty: set[str] = set()
+        self.counts: dict[str, Ref] = {}  # for each reduction that passes over zeros, the entries that it has met
         # A sum over nothing is absent, and not a zero that a NaN could meet.
         self.has_empty_range = any(extent == (0, True) for tensor in program.declared for extent in tensor.shape)
         self.assemblies = {
@@ -77,13 +86,17 @@ class _Lowering:
     def _assembly(self, assign: Assign, loops: list[str]) -> Assembly | None:
         target, tensor = assign.target, self.tensors[assign.target.tensor]
         scope = self.program.scopes[tensor.name]
+        if len({*target.indices}) < len(target.indices):
+            if tensor.workspace or tensor.depth < tensor.order or [*dict.fromkeys(target.indices)] != loops[scope:]:
+                raise Error(f"the loops around the diagonal {target} must follow its compressed levels", assign.at)
+            return None
         ordered = leading(a == b for a, b in zip(target.indices[: tensor.depth], loops[scope:]))
         levels = tensor.workspace or (HASHED,) * (tensor.depth - ordered) + tensor.formats[tensor.depth :]
         outer = tensor.order - len(levels)
         if outer > ordered:
             needed = f"the loops around {target} must start with {listed(target.indices[:outer])}"
             raise Error(f"with workspace({listed(levels, ',')}), {needed}", assign.at)
-        if not levels and scope + outer == len(loops) and len(assign.terms) == 1:
+        if not levels and scope + outer == len(loops) and len(assign.terms) == 1 and not assign.terms[0].extreme:
             return None  # each entry is computed at once, and in order
         sparse, shape = any(level.tracked for level in levels), tuple(tensor.shape[m] for m in tensor.modes[outer:])
         name = fresh(f"{tensor.name}w", self.tensors)
@@ -92,14 +105,8 @@ class _Lowering:
 
     # Where a statement can be nonzero
 
-    def _support(self, statement: cin.Statement, present: Callable[[Ref], Condition]) -> Condition:
-        inside: dict[str, Condition] = {}
-        consumed: set[str] = set()
-        for assign, _ in cin.assignments(statement):
-            terms = (meet(inside.get(ref.tensor) or present(ref) for ref in term.needed) for term in assign.terms)
-            inside[assign.target.tensor] = join(terms)
-            consumed.update(ref.tensor for ref in assign.operands)
-        return join(condition for name, condition in inside.items() if name not in consumed)
+    def _source(self, ref: Ref) -> Ref:
+        return self.program.source(ref) if ref.tensor in self.program.placed else ref
 
     def _reached(self, ref: Ref, scope: Scope) -> Ref:
         """As much of a reference as the loops around it determine."""
@@ -109,18 +116,24 @@ class _Lowering:
         fiber = anchor(self.tensors[ref.tensor], ref)
         return fiber if fiber.indices or ref.tensor in self.maybe_empty else TRUE
 
-    def _guarded(self, statement: cin.Statement, scope: Scope, lower: Callable[[Scope], Block]) -> Block:
-        """Finds the fibers that no loop walks, and skips the statement if it lacks one that it needs."""
-        assigns = [assign for assign, _ in cin.assignments(statement)]
-        inside = {assign.target.tensor for assign in assigns}
+    def _found(self, refs: Iterable[Ref], scope: Scope) -> tuple[list[Step], Scope]:
+        """The searches for those of their fibers that no loop walks, and the scope after them."""
         steps: list[Step] = []
-        for ref in (self._reached(ref, scope) for a in assigns for ref in a.operands if ref.tensor not in inside):
-            for n, level in enumerate(self.tensors[ref.tensor].formats[: len(ref.indices)]):
+        for ref in refs:
+            for n, level in enumerate(self.tensors[ref.tensor].formats[: len(self._reached(ref, scope).indices)]):
                 if level.walked and ref.prefix(n + 1) not in scope.positions:
                     steps.append(Find(ref.prefix(n + 1), at=ref.at))
                     scope = scope.after(steps[-1])
-        needed = given(self._support(statement, lambda ref: self._present(self._reached(ref, scope))), scope.facts)
-        if needed == TRUE:
+        return steps, scope
+
+    def _guarded(self, statement: cin.Statement, scope: Scope, lower: Callable[[Scope], Block]) -> Block:
+        """Skips the statement if it lacks a fiber that it needs."""
+        assigns = [assign for assign, _ in cin.assignments(statement)]
+        inside = {assign.target.tensor for assign in assigns}
+        sources = (self._source(ref) for assign in assigns for ref in assign.refs)
+        steps, scope = self._found((ref for ref in sources if ref.tensor not in inside), scope)
+        support = self.support.of(statement, lambda ref: self._present(self._reached(self._source(ref), scope)))
+        if (needed := given(simplified(given(support, scope.facts)), scope.facts)) == TRUE:
             return (*steps, *lower(scope))
         guard = If(needed, (), at=statement.at)
         return (*steps, replace(guard, body=lower(scope.inside(guard))))
@@ -136,28 +149,39 @@ class _Lowering:
             targets = [assign.target for assign, _ in cin.assignments(step)]
             born = [ref for ref in targets if self.program.scopes[ref.tensor] == len(scope.indices)]
             lowered = self._guarded(step, scope, partial(self._assembled, step))
-            steps += [*(Clear(ref.prefix(0), at=ref.at) for ref in born), *lowered]
+            steps += [*map(self._birth, born), *lowered]
             for each in lowered:
                 scope = scope.after(each) if isinstance(each, Find) else scope
             if scope.indices or self.has_empty_range:
                 self.maybe_empty.update(ref.tensor for ref in born if not self._fills(lowered, ref.tensor))
         return tuple(steps)
 
+    def _birth(self, target: Ref) -> Step:
+        if (tensor := self.tensors[target.tensor]).mirrors:
+            return Mirror(target.prefix(tensor.depth), self._source(target), at=target.at)
+        return Clear(target.prefix(0), at=target.at)
+
     def _assembled(self, step: cin.Forall | Assign, scope: Scope) -> Block:
+        placed = list(cin.assignments(step))
+        reducing = [(assign, loops) for assign, loops in placed if self._starts_to_reduce(assign, loops, scope)]
+        starts = [self._start(assign, loops, scope) for assign, loops in reducing]
         steps = self._forall(step, scope) if isinstance(step, cin.Forall) else self._assign(step, scope)
-        for assign, _ in cin.assignments(step):
+        for before, after in starts:
+            steps = (*before, *steps, *after)
+        for assign, _ in placed:
             if (assembly := self.assemblies.get(assign.target.tensor)) and assembly.depth == len(scope.indices):
-                steps = self._flushed(assembly, steps)
+                steps = self._flushed(assembly, steps, scope)
         return steps
 
     def _forall(self, forall: cin.Forall, scope: Scope) -> Block:
         def walked(ref: Ref) -> Condition:
-            outer = self._reached(ref, scope)
+            outer = self._reached(ref := self._source(ref), scope)
             n = len(outer.indices)
             return self._present(ref.prefix(n + 1) if ref.indices[n : n + 1] == (forall.index,) else outer)
 
-        domain = self._support(forall.body, walked)
-        domain = given(domain, scope.facts, keep=[leaf for leaf in leaves(domain) if forall.index in leaf.indices])
+        domain = self.support.of(forall.body, walked)
+        fibers = [leaf for leaf in leaves(domain) if forall.index in leaf.indices]
+        domain = given(simplified(given(domain, scope.facts, fibers), fibers), scope.facts, fibers)
         loop = For(forall.index, domain, (), at=forall.at)
         first, *rest = body = self.block(forall.body, scope.inside(loop))
         if self._turns(loop) and isinstance(first, Insert) and forall.index not in first.ref.indices:
@@ -165,40 +189,100 @@ class _Lowering:
         return (replace(loop, body=body),)
 
     def _assign(self, assign: Assign, scope: Scope) -> Block:
-        target, at = assign.target, assign.at
-        for ref in assign.terms[0].factors:
-            fiber = anchor(self.tensors[ref.tensor], ref)
-            if ref not in assign.terms[0].needed and fiber.indices and fiber not in scope.facts:
+        target, (first, *others), at = assign.target, assign.terms, assign.at
+        needed = [] if first.is_product else self.support.groups[target.tensor]
+        for ref in first.factors if needed else ():
+            fiber = anchor(self.tensors[(source := self._source(ref)).tensor], source)
+            if not all(ref in group for group in needed) and fiber.indices and fiber not in scope.facts:
                 return self._with_absent(assign, ref, fiber, scope)
         if target.tensor in self.assemblies:
             target = self.assemblies[target.tensor].workspace
         elif self.tensors[target.tensor].depth:
-            return Append(target, at=at), Update(target, assign.terms[0], adds=False, at=at), *self._screen(target)
+            return *self._append(target), Update(target, first, adds=False, at=at), *self._screen(target)
         depth = self.tensors[target.tensor].depth
         steps: list[Step] = [Insert(target.prefix(depth), at=at)] if depth else []
+        if first.extreme:  # Its loops have seen to its patterns.
+            counting = [Update(count, Term(()), at=at)] if (count := self.counts.get(assign.target.tensor)) else []
+            values = tuple(ref for ref in first.factors if not ref.pattern)
+            return *steps, *counting, Update(target, replace(first, factors=values), at=at)
         for term in assign.terms:
             update = Update(target, term, at=at)
-            needed = given(meet(map(self._present, term.needed)), scope.facts)
-            steps.append(update if needed == TRUE else If(needed, (update,), at=at))
+            guard = given(meet(self._present(self._source(ref)) for ref in term.needed), scope.facts)
+            # Some term of a sum is present, and a dense workspace that is not adds only its zeros.
+            is_harmless = others and len(term.factors) == 1 and isinstance(guard, Ref) and not guard.indices
+            steps.append(update if guard == TRUE or is_harmless else If(guard, (update,), at=at))
         return tuple(steps)
 
     def _with_absent(self, assign: Assign, operand: Ref, fiber: Ref, scope: Scope) -> Block:
         """An operand that may be absent where its term is not, as a divisor may, is read into a scalar that is zero."""
         (term,), at = assign.terms, assign.at
-        value = Ref(fresh(f"{operand.tensor}value", self.tensors), (), at=at)
-        self.tensors[value.tensor] = Declaration(value.tensor, False, (), at=at)
+        value = self._scalar(f"{operand.tensor}value", assign)
         read = Update(value, Term((operand,)), adds=False, at=at)
         term = replace(term, factors=tuple(value if ref == operand else ref for ref in term.factors))
         return Clear(value, at=at), If(fiber, (read,), at=at), *self._assign(replace(assign, terms=(term,)), scope)
 
-    def _flushed(self, assembly: Assembly, producer: Block) -> Block:
+    def _scalar(self, name: str, assign: Assign) -> Ref:
+        scalar = Ref(fresh(name, self.tensors), (), at=assign.at)
+        self.tensors[scalar.tensor] = Declaration(scalar.tensor, False, (), at=assign.at)
+        return scalar
+
+    # Reductions
+
+    def _starts_to_reduce(self, assign: Assign, loops: tuple[cin.Forall, ...], scope: Scope) -> bool:
+        """Whether the first of these loops, which are all that are left, is the first that it reduces over."""
+        name, kept = assign.target.tensor, assign.target.indices
+        outer = [loop.index for loop in self.program.placed[name][1][self.program.scopes[name] : len(scope.indices)]]
+        is_inside = self.program.scopes[name] <= len(scope.indices) and {*outer} <= {*kept}
+        return bool(assign.terms[0].extreme) and is_inside and not (loops and loops[0].index in kept)
+
+    def _start(self, assign: Assign, loops: tuple[cin.Forall, ...], scope: Scope) -> tuple[Block, Block]:
+        """What comes before the loops of a reduction, and what comes after them."""
+        (term,), name, at = assign.terms, assign.target.tensor, assign.at
+        assert term.extreme
+        cell = self.assemblies[name].workspace if name in self.assemblies else assign.target
+        depth = self.tensors[cell.tensor].depth
+        start: Block = (Update(cell, Term((), term.extreme.identity), adds=False, at=at),)
+        start = (Insert(cell.prefix(depth), at=at), *start) if depth else start
+        if not self.support.passes_over_zeros(assign):
+            patterns = [ref.plain for ref in term.factors if ref.pattern]
+            return self._over_range([loop.index for loop in loops], patterns, cell, start, scope), ()
+        self.counts[name] = count = self._scalar(f"{name}count", assign)
+        zero = Update(cell, Term((), 0, term.operator), at=at)
+        ending = (Fewer(count, tuple(loop.index for loop in loops), (zero,), at=at),) if loops else ()
+        return (Clear(count, at=at), *start), ending
+
+    def _over_range(self, indices: list[str], patterns: list[Ref], cell: Ref, body: Block, scope: Scope) -> Block:
+        """Loops that come to each cell that has a range. They need no second turn for a cell that they have come to."""
+        steps, scope = self._found(patterns, scope)
+        guard = If(
+            given(meet(self._present(self._reached(ref, scope)) for ref in patterns), scope.facts), (), at=cell.at
+        )
+        scope = scope.inside(guard)
+        if indices:
+            fibers = (ref.prefix(len(self._reached(ref, scope).indices) + 1) for ref in patterns)
+            domain = meet(self._present(fiber) for fiber in fibers if fiber.indices[-1:] == (indices[0],))
+            loop = For(indices[0], given(domain, scope.facts), (), at=cell.at)
+            body = self._over_range(indices[1:], patterns, cell, body, scope.inside(loop))
+            is_alike = all(
+                isinstance(s, Insert | Update) or (isinstance(s, For) and s.domain == TRUE) for s in walk(body)
+            )
+            loop = loop.using(ONCE) if is_alike and indices[0] not in cell.indices else loop
+            body = (replace(loop, body=body),)
+        return (*steps, *(body if guard.condition == TRUE else (replace(guard, body=body),)))
+
+    # Assembly
+
+    def _append(self, entry: Ref) -> Block:
+        return () if self.tensors[entry.tensor].mirrors else (Append(entry, at=entry.at),)
+
+    def _flushed(self, assembly: Assembly, producer: Block, scope: Scope) -> Block:
         """Runs the producer, and moves what it left in the workspace to the end of the target."""
         target, workspace, at = assembly.target, assembly.workspace, assembly.target.at
         depth, tracked = self.tensors[target.tensor].depth, self.tensors[workspace.tensor].depth
         if len(workspace.indices) - tracked == len(target.indices) - depth:
             copy = Update(target, Term((workspace,)), adds=False, at=at)
             flush: Block = (
-                Append(target.prefix(depth), at=at),
+                *self._append(target.prefix(depth)),
                 _over(target.indices[depth:], copy),
                 *self._screen(target),
             )
@@ -206,7 +290,9 @@ class _Lowering:
             flush = (_over(workspace.indices[tracked:-1], Compress(target, workspace, at=at)),)
         if tracked:
             return (*producer, Drain(workspace.prefix(tracked), flush, at=at))
-        if assembly.depth and not self._fills(producer, workspace.tensor):
+        if self.tensors[target.tensor].mirrors:
+            flush = flush if (entry := self._source(target)) in scope.facts else (If(entry, flush, at=at),)
+        elif assembly.depth and not self._fills(producer, workspace.tensor):
             flush = (If(workspace.prefix(0), flush, at=at),)
         return (Clear(workspace.prefix(0), at=at), *producer, *flush)
 

@@ -1,0 +1,34 @@
+"""The numbers and the operators of a network, in a type of NumPy."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from const.dialects.operators import Constant, Operator
+from const.jit.hints import TYPE_NAMES
+from const.storage.arrays import Array
+
+
+def scalar(number: Constant, dtype: np.dtype[Any]) -> Any:
+    """In an integer type, an infinity stands for the extreme value."""
+    if dtype.kind == "i" and math.isinf(number.real):
+        number = np.iinfo(dtype).max if number.real > 0 else np.iinfo(dtype).min
+    with np.errstate(over="ignore"):
+        return dtype.type(number)
+
+
+def function(operator: Operator, dtype: np.dtype[Any]) -> Callable[..., Array]:
+    """It takes arrays of a type, and gives a new one of that type."""
+    whole, places = operator.completed([None] * operator.arity, TYPE_NAMES[dtype])
+    numbers, apply = [x if x is None else scalar(x, dtype) for x in places], whole.numpy(np, dtype.type(0))
+
+    def applied(*arrays: Array) -> Array:
+        given = iter(arrays)
+        result = np.asarray(apply(*[next(given) if number is None else number for number in numbers]))
+        return result.astype(dtype, copy=not result.flags.owndata or result is arrays[0])
+
+    return applied

@@ -1,0 +1,28 @@
+"""sched to sched: an intermediate that has just the entries of an input borrows that input's levels.
+
+The scores on the edges of a graph are such a tensor. It is then an array of values, which the positions of the input
+index. Nothing is appended to it, and a loop over it and the input together walks one fiber, with nothing to merge.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+from const.dialects.notation import Declaration
+from const.dialects.sched import Schedule
+from const.passes.manager import Pass, Remark
+
+
+@dataclass(frozen=True)
+class MirrorIntermediates(Pass):
+    """Let each intermediate that has just the entries of an input use that input's compressed levels."""
+
+    name, source, target = "mirror-intermediates", "sched", "sched"
+
+    def run(self, module: Schedule, remark: Remark) -> Schedule:
+        def mirroring(tensor: Declaration) -> Declaration:
+            sources = module.mirror_sources(tensor.name)
+            return replace(tensor, mirrors=sources[0]) if sources else tensor
+
+        is_empty = any(extent == (0, True) for tensor in module.declared for extent in tensor.shape)
+        return module if is_empty else replace(module, declared=tuple(map(mirroring, module.declared)))
