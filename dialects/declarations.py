@@ -149,9 +149,10 @@ def verify_target(statement: Assign) -> None:
             raise Error(f"index '{index}' is repeated on the left", target.at)
 
 
-def is_whole(number: Constant) -> bool:
-    """Whether it fits any integer type. There an infinity stands for the extreme value."""
-    return not number.imag and (math.isinf(number.real) or (number == int(number.real) and abs(number) < 1 << 31))
+def fractions(term: Term) -> list[Constant]:
+    """Those of its numbers that fit no integer type. There an infinity is the extreme value, and a threshold is rounded."""
+    numbers = (term.coefficient, *(() if term.operator.name == SCREEN.name else term.numbers))
+    return [x for x in numbers if x.imag or not (math.isinf(x.real) or (x == int(x.real) and abs(x) < 1 << 31))]
 
 
 def verify_types(
@@ -183,10 +184,9 @@ def verify_terms(
         if value_type[0] == "i" and "i" not in operator.kinds:
             at = term.factors[-1].at if operator is QUOTIENT else at
             raise Error(f"{operator.described} does not fit an integer result", at)
-        for number in (term.coefficient, *(() if operator.name == SCREEN.name else term.numbers)):
-            if value_type[0] == "i" and not is_whole(number):
-                what = "coefficient" if term.factors and number == term.coefficient else "number"
-                raise Error(f"the {what} {number_text(number)} does not fit an integer result", at)
+        for number in fractions(term) if value_type[0] == "i" else ():
+            what = "coefficient" if term.factors and number == term.coefficient else "number"
+            raise Error(f"the {what} {number_text(number)} does not fit an integer result", at)
         for ref in term.factors:
             tensor = tensors[ref.tensor]
             if tensor.type and KINDS.index(tensor.type[0]) > KINDS.index(value_type[0]):

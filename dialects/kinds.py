@@ -6,47 +6,61 @@ alone, and what `abs`, `real` and `imag` give. Only they can be compared, and on
 
 from __future__ import annotations
 
-from const.dialects.declarations import is_whole
-from const.dialects.diagnostics import Error
-from const.dialects.notation import KINDS, Term
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+from const.dialects.declarations import fractions
+from const.dialects.diagnostics import Error, Location
+from const.dialects.notation import Term
 from const.dialects.tn import Statements
 
 
-def complex_tensors(network: Statements) -> dict[str, str]:
-    """The tensors that may have an imaginary part, each with the cause."""
-    found = {t.name: f"'{t.name}' is {t.type}" for t in network.inputs if t.is_complex}
+class Cause(NamedTuple):
+    """Why a tensor is of some kind."""
+
+    text: str
+    type: str | None
+    at: Location | None
+
+
+def complex_tensors(network: Statements) -> dict[str, Cause]:
+    """The tensors that may have an imaginary part."""
+    return _spread(network, "c", lambda term: term.is_imaginary and "a number is imaginary")
+
+
+def _fractional_tensors(network: Statements) -> dict[str, Cause]:
+    return _spread(network, "fc", lambda term: ("i" not in term.operator.kinds or fractions(term)) and "a value may have a fraction")
+
+
+def _spread(network: Statements, kinds: str, own: Callable[[Term], Any]) -> dict[str, Cause]:
+    """The inputs of some kinds, and the tensors that are computed from them or from a term that has a cause of its `own`."""
+    found = {
+        ref.tensor: Cause(f"'{t.name}' is {t.type}", t.type, ref.at)
+        for ref in reversed(network.refs)
+        if (t := network.tensors[ref.tensor]).type and t.type[0] in kinds and t.name not in network.producers
+    }
     for name, statement in network.producers.items():
         for term in statement.terms:
-            own = [] if term.operator.real_valued else _causes(term, found)
-            if own := own + ["a number is imaginary"] * bool(term.coefficient.imag):
-                found.setdefault(name, own[0])
+            is_real = kinds == "c" and term.operator.real_valued
+            if cause := (not is_real and _inherited(term, found)) or (own(term) and Cause(own(term), None, term.at)):
+                found.setdefault(name, cause)
     return found
 
 
-def _causes(term: Term, found: dict[str, str]) -> list[str]:
-    """Why some operand of a term is complex."""
-    numbers = ["a number is imaginary" for number in term.numbers if number.imag]
-    return [found[ref.tensor] for ref in term.factors if ref.tensor in found and not ref.pattern] + numbers
+def _inherited(term: Term, found: Mapping[str, Cause]) -> Cause | None:
+    return next((found[ref.tensor] for ref in term.factors if ref.tensor in found and not ref.pattern), None)
 
 
 def verify(network: Statements) -> None:
     found = complex_tensors(network)
-    for statement in network.statements if found or network.is_complex else ():
-        for term in statement.terms:
-            if "c" not in term.operator.kinds and (causes := _causes(term, found)):
-                advice = "take real(...), imag(...) or abs(...) first"
-                raise Error(
-                    f"{term.operator.described} has no meaning for complex values, and {causes[0]}; {advice}", term.at
-                )
-    floating = {t.name: f"'{t.name}' is {t.type}" for t in network.inputs if t.type and t.type[0] != "i"}
-    for name, statement in network.producers.items() if any(t.value_type[0] == "i" for t in network.results) else ():
-        for term in statement.terms:
-            causes = [floating[ref.tensor] for ref in term.factors if ref.tensor in floating]
-            if causes or "i" not in term.operator.kinds or not all(map(is_whole, (term.coefficient, *term.numbers))):
-                floating.setdefault(name, causes[0] if causes else f"'{name}' need not be whole")
-    for result in network.results:
-        cause = found.get(result.name) or floating.get(result.name)
-        if cause and KINDS.index(result.value_type[0]) < KINDS.index("c" if result.name in found else "f"):
-            advice = f"declare '{result.name}' with type({network.value_type})"
-            at = next((r.at for r in network.refs if f"'{r.tensor}' is" in cause), network.producers[result.name].at)
-            raise Error(f"{cause}, which the {result.value_type} result cannot hold; {advice}", at)
+    for term in (term for statement in network.statements for term in statement.terms if "c" not in term.operator.kinds):
+        if (cause := _inherited(term, found)) or any(number.imag for number in term.numbers):
+            what = f"{term.operator.described} has no meaning for complex values{f', and {cause.text}' if cause else ''}"
+            raise Error(f"{what}; take real(...), imag(...) or abs(...) first", term.at)
+    for result in (tensor for tensor in network.results if not tensor.is_complex):
+        cause, needed = found.get(result.name), "c128"
+        if not cause and result.value_type[0] == "i":
+            cause, needed = _fractional_tensors(network).get(result.name), "f64"
+        if cause:
+            advice = f"declare '{result.name}' with type({cause.type or needed})"
+            raise Error(f"{cause.text}, which the {result.value_type} result cannot hold; {advice}", cause.at)

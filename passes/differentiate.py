@@ -185,6 +185,8 @@ class _Tape:
         """An operator's value for each coordinate of its operands."""
         refs = tuple(each for each in operands if isinstance(each, Ref))
         numbers = [(place, each) for place, each in enumerate(operands) if not isinstance(each, Ref)]
+        if not refs:
+            return self._apply(operator, self._step((), Term((), numbers[0][1])), *operands[1:])
         if operator is CONJUGATE or (operator is REAL and not self.forward.is_complex):
             return self._conjugate(refs[0])
         if operator is PLUS:

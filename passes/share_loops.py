@@ -112,8 +112,8 @@ class _Sharing:
                 else:
                     (later if any(map(nest.needs, group)) else earlier).append(nest)
             # A tensor lives inside a loop for all that read it, or for none.
-            outside = {ref.tensor for nest in later for ref in nest.reads}
-            torn = {name for nest in group for name in nest.writes} & outside
+            inside, uses = {name for nest in group for name in nest.writes}, self.schedule.readers
+            torn = {name for name in inside if any(s.target.tensor not in inside for s, _ in uses.get(name, ()))}
             if not (readers := [nest for nest in group if any(ref.tensor in torn for ref in nest.reads)]):
                 break
             barred += readers

@@ -1,24 +1,32 @@
 """Random networks, as .tn text with arrays to go with it."""
 
 import math
+import os
 import re
 from contextlib import contextmanager
 from unittest import mock
 
 import numpy as np
+from hypothesis import HealthCheck, Phase, note, seed, settings
 from hypothesis import strategies as st
 from oracle import whole_numbers
 
-from const.calls import plans
+from const import requests
+from const.calls import plans, searches
 from const.dialects.parser import parse
-from const.jit import sources
+from const.dialects.settings import Machine
+from const.jit import hints, sources, tiled
 from const.jit.hints import DTYPES, TYPE_NAMES
+from const.jit.tiled import tables
 from const.native import cache, machine
-from const.passes import merge_modes
+from const.passes import manager, merge_modes
 from const.passes.optimize import prefetch, unroll_fibers
 from const.passes.planning import memory, tiles
+from const.passes.planning.blocks.sizes import Estimates
 from const.passes.planning.slicing import Slicing
 from const.storage import sparse, statistics
+from const.storage.blocks import Fill
+from const.storage.sparse import Sparse
 
 # Hypothesis draws the seed alone. Its own choices crowd into small cases, and each case costs a C compilation.
 # Not st.integers, which also draws the constants of whatever modules the tests before it have imported.
@@ -26,6 +34,23 @@ generators = st.tuples(*[st.booleans().map(int)] * 32).map(np.random.default_rng
 
 EXTENTS = (0, 1, 2, 3, 4, 5, 7, 8, 9, 13, 17, 33, 70)
 WEIGHTS = np.array([0.3, 2, 6, 8, 8, 8, 6, 4, 4, 3, 3, 2, 2])
+
+
+CASES = int(os.environ.get("CONST_TEST_CASES", "40"))
+random_cases = settings(
+    max_examples=CASES, deadline=None, database=None, phases=[Phase.generate], suppress_health_check=list(HealthCheck)
+)
+seeded = seed(int(os.environ.get("CONST_TEST_SEED", "0")))
+
+
+def through(passes, module, remark=note):
+    """Runs the passes, and reads each stage back from its text."""
+    for each in manager.completed(passes, module.dialect):
+        text = str(manager.apply(each, module, remark))
+        module = parse(text)
+        assert str(module) == text
+    note(text)
+    return module
 
 
 def pick(rng, items):
@@ -229,3 +254,32 @@ def sliced_at_random(rng):
     ):
         yield
     plans.planned.cache_clear()
+
+
+@contextmanager
+def on_any_tiles(rng):
+    """The sizes of the tiles are random, and so is the machine that they are planned for."""
+    planned = Machine(pick(rng, [16, 32, 64]), pick(rng, [1 << 11, 1 << 14, 1 << 20]), 1 << 33)
+
+    def any_sizes(estimates):
+        sizes = {d: pick(rng, [1, 2, 3, 4, 5, 8, 9, 16, 24]) if n > 1 else 1 for d, n in estimates.uniform(2).items()}
+        while max(math.prod(sizes[estimates.ranges[i]] for i in s.indices) for s in estimates.network.statements) > 5e4:
+            sizes[pick(rng, sizes)] = 1
+        note(str({index: sizes[dimension] for index, dimension in estimates.ranges.items()}))
+        return sizes
+
+    def on_tiles(description, operands, traits):
+        fills = tuple(Fill(fill=(((50,) * x.ndim, 2),) * isinstance(x, Sparse)) for x in operands)
+        return plans.executable(description, tuple(x.shape for x in operands), fills)
+
+    with (
+        mock.patch.multiple(Estimates, best_sizes=any_sizes, on_tiles=lambda *_: 0),
+        mock.patch.object(searches, "on_tiles", on_tiles),
+        mock.patch.object(hints, "seem_blocked"),
+        mock.patch.object(requests, "multiplies"),
+        mock.patch.object(machine, "describe", lambda: planned),
+        mock.patch.object(cache, "put"),
+        mock.patch.multiple(tables, SMALLEST_TASK=1, SHORTEST_ROUND=1),
+        mock.patch.object(tiled, "LONG", 0),
+    ):
+        yield

@@ -1,7 +1,5 @@
 """Random networks against NumPy. CONST_TEST_CASES and CONST_TEST_SEED make a longer or another run."""
 
-import math
-import os
 import re
 from dataclasses import replace
 from functools import partial
@@ -12,48 +10,27 @@ import oracle
 import pytest
 import scipy.sparse
 import strategies
-from hypothesis import HealthCheck, Phase, assume, given, note, seed, settings
-from strategies import generators, pick, some
+from hypothesis import assume, given, note, settings
+from strategies import CASES, generators, pick, random_cases, seeded, some, through
 
 import const
 from const import calls, requests
-from const.calls import plans, searches
+from const.calls import searches
 from const.dialects import levels, loop, tiles
 from const.dialects.conditions import TRUE
 from const.dialects.loop_scope import cursors
 from const.dialects.notation import BLAS, JOIN
 from const.dialects.parser import parse
-from const.dialects.settings import Machine
-from const.jit import hints, tiled
 from const.jit.hints import DTYPES
-from const.jit.tiled import tables
-from const.native import cache, machine
+from const.native import cache
 from const.passes import manager, pipelines
 from const.passes.emit_c import EmitC
 from const.passes.planning import routes
 from const.passes.planning.blocks import fusion
-from const.passes.planning.blocks.sizes import Estimates
 from const.passes.planning.constraints import Solution, System
-from const.storage.blocks import Fill
-from const.storage.sparse import Sparse
 from const.tensor import wrapped
 
 pytestmark = pytest.mark.filterwarnings("error:@.* is dropped from")  # no rewrite may decline what a pass has asked for
-CASES = int(os.environ.get("CONST_TEST_CASES", "40"))
-random_cases = settings(
-    max_examples=CASES, deadline=None, database=None, phases=[Phase.generate], suppress_health_check=list(HealthCheck)
-)
-seeded = seed(int(os.environ.get("CONST_TEST_SEED", "0")))
-
-
-def through(passes, module, remark=note):
-    """Runs the passes, and reads each stage back from its text."""
-    for each in manager.completed(passes, module.dialect):
-        text = str(manager.apply(each, module, remark))
-        module = parse(text)
-        assert str(module) == text
-    note(text)
-    return module
 
 
 def unrolled(rng, step):
@@ -145,32 +122,10 @@ def as_operand(rng, array, sparse):
 @seeded
 @given(generators)
 def test_networks_on_any_tiles(rng):
-    """The sizes of the tiles are random, and so is the machine that they are planned for."""
     text, arrays = strategies.blocked_network(rng)
     note(text)
-    network, planned = parse(text), Machine(pick(rng, [16, 32, 64]), pick(rng, [1 << 11, 1 << 14, 1 << 20]), 1 << 33)
-
-    def any_sizes(estimates):
-        sizes = {d: pick(rng, [1, 2, 3, 4, 5, 8, 9, 16, 24]) if n > 1 else 1 for d, n in estimates.uniform(2).items()}
-        while max(math.prod(sizes[estimates.ranges[i]] for i in s.indices) for s in estimates.network.statements) > 5e4:
-            sizes[pick(rng, sizes)] = 1
-        note(str({index: sizes[dimension] for index, dimension in estimates.ranges.items()}))
-        return sizes
-
-    def on_tiles(description, operands, traits):
-        fills = tuple(Fill(fill=(((50,) * x.ndim, 2),) * isinstance(x, Sparse)) for x in operands)
-        return plans.executable(description, tuple(x.shape for x in operands), fills)
-
-    with (
-        mock.patch.multiple(Estimates, best_sizes=any_sizes, on_tiles=lambda *_: 0),
-        mock.patch.object(searches, "on_tiles", on_tiles),
-        mock.patch.object(hints, "seem_blocked"),
-        mock.patch.object(requests, "multiplies"),
-        mock.patch.object(machine, "describe", lambda: planned),
-        mock.patch.object(cache, "put"),
-        mock.patch.multiple(tables, SMALLEST_TASK=1, SHORTEST_ROUND=1),
-        mock.patch.object(tiled, "LONG", 0),
-    ):
+    network = parse(text)
+    with strategies.on_any_tiles(rng):
         operands = [as_operand(rng, arrays[t.name], t.sparse) for t in network.inputs]
         for threads in (1, 3):
             got, want = const.compile(text, threads=threads)(*operands), oracle.evaluate(network, arrays)
@@ -207,7 +162,7 @@ def test_a_split_network_is_an_ordinary_one(rng):
         return outer_first.reshape([*apart.shape[::2], *(size for size in sizes if size > 1)])
 
     assume(not any(ref.pattern for ref in network.refs))  # A dense level of its own would be all entries.
-    want = in_tiles(oracle.evaluate(network, arrays), tiles.sizes(split.result))
+    want = in_tiles(oracle.evaluate(network, arrays), tiles.sizes(split.results[0]))
     given = {t.name: in_tiles(arrays[t.name], tiles.sizes(t)) for t in split.inputs}
     oracle.assert_matches(oracle.run(through([manager.create("lower-taco")], schedule), given, want.shape), want)
 

@@ -9,12 +9,13 @@ Every cell starts as zero, which is no start for a maximum. So a reduction first
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
 from const.dialects import cin
-from const.dialects.conditions import TRUE, Condition, given, leaves, meet, simplified
+from const.dialects.conditions import TRUE, Condition, given, implied, leaves, meet, simplified
 from const.dialects.diagnostics import Error
 from const.dialects.levels.hashed import HASHED
 from const.dialects.loop import (
@@ -74,6 +75,7 @@ class _Lowering:
     def __init__(self, program: cin.Program) -> None:
         self.program, self.tensors, self.support = program, dict(program.tensors), Support(program)
         self.maybe_empty: set[str] = set()
+        self.filled_by: dict[Ref, set[Ref]] = defaultdict(set)  # for a fiber, the workspaces that any entry of it fills
         self.counts: dict[str, Ref] = {}  # for each reduction that passes over zeros, the entries that it has met
         # A sum over nothing is absent, and not a zero that a NaN could meet.
         self.has_empty_range = any(extent == (0, True) for tensor in program.declared for extent in tensor.shape)
@@ -154,7 +156,24 @@ class _Lowering:
                 scope = scope.after(each) if isinstance(each, Find) else scope
             if scope.indices or self.has_empty_range:
                 self.maybe_empty.update(ref.tensor for ref in born if not self._fills(lowered, ref.tensor))
+            for ref in born:
+                for fiber in self._filling(lowered, ref.tensor, None):
+                    self.filled_by[fiber].add(ref.prefix(0))
         return tuple(steps)
+
+    def _filling(self, block: Block, name: str, guard: Condition | None) -> Iterator[Ref]:
+        """The fibers for which the block is sure to write to a dense workspace, unless they are empty."""
+        for step in block if not self.tensors[name].depth else ():
+            if isinstance(step, For) and isinstance(step.domain, Ref) and step.domain.indices[-1:] == (step.index,):
+                is_sure = guard is None or given(guard, self._with_filled(implied(step.domain))) == TRUE
+                yield from [step.domain.prefix(-1)] * (is_sure and self._fills(step.body, name))
+            elif isinstance(step, If):
+                yield from self._filling(step.body, name, meet([guard or TRUE, step.condition]))
+
+    def _with_filled(self, facts: frozenset[Condition]) -> frozenset[Condition]:
+        """Where a fiber has an entry, the workspaces that were summed over that fiber are not empty."""
+        entries = (fact for fact in facts if isinstance(fact, Ref) and fact.indices)
+        return facts.union(*(self.filled_by.get(entry.prefix(-1), ()) for entry in entries))
 
     def _birth(self, target: Ref) -> Step:
         if (tensor := self.tensors[target.tensor]).mirrors:
@@ -181,9 +200,12 @@ class _Lowering:
 
         domain = self.support.of(forall.body, walked)
         fibers = [leaf for leaf in leaves(domain) if forall.index in leaf.indices]
-        domain = given(simplified(given(domain, scope.facts, fibers), fibers), scope.facts, fibers)
+        domain = simplified(given(domain, scope.facts, fibers), fibers)
+        walks = implied(meet(fiber for fiber in fibers if fiber in implied(domain)))
+        domain = given(domain, scope.facts | (self._with_filled(walks) - walks), fibers)
         loop = For(forall.index, domain, (), at=forall.at)
-        first, *rest = body = self.block(forall.body, scope.inside(loop))
+        inside = scope.inside(loop)
+        first, *rest = body = self.block(forall.body, replace(inside, facts=self._with_filled(inside.facts)))
         if self._turns(loop) and isinstance(first, Insert) and forall.index not in first.ref.indices:
             return first, replace(loop, body=tuple(rest))
         return (replace(loop, body=body),)

@@ -103,6 +103,8 @@ def _appends(loop: ir.For, target: str) -> bool:
 def _out_of_order(nest: ir.For, drain: ir.Drain) -> ir.Block:
     """Under a reduction, each part takes a range of the workspace's first index, and drains a workspace of its own."""
     (target,) = ir.written(drain.body)
+    if not ir.only_sums([nest], drain.ref.tensor):  # A maximum starts from what an earlier loop has left there.
+        return nest, drain
     for loop, _ in _around(nest, drain.ref.tensor, Scope()):
         if loop.index == drain.ref.indices[0]:
             body = ir.rewrite((nest,), substitute(loop, replace(loop, split=ir.Split(None))))

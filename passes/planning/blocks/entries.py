@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import replace
 
-from const.dialects.notation import Assign
+from const.dialects.notation import Assign, indices_of
 from const.dialects.tn import Network
 from const.passes.planning import costs, routes
 from const.passes.planning.blocks import work
@@ -65,5 +65,5 @@ def _in_loops(sparsity: Sparsity, arithmetic: Arithmetic, statement: Assign, wor
 def _is_batched(statement: Assign, dense: set[str]) -> bool:
     """Whether it sums outer products of dense rows, which --batch-fibers keeps in registers as tiles would."""
     kept, (first, *others) = dense.intersection(statement.target.indices), statement.terms
-    left, right = ({*first.factors[n].indices} & kept for n in (0, -1))
+    left, right = ({*indices_of(side)} & kept for side in (first.factors[:1], first.factors[-1:]))
     return not others and len(first.indices) > len(statement.target.indices) and bool(left - right and right - left)
