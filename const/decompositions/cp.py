@@ -3,21 +3,27 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from const.contraction import einsum
 from const.decompositions import factors as dense
-from const.decompositions import fitting
+from const.decompositions import fitting, sharing
+from const.decompositions.mttkrps import mttkrps
 from const.decompositions.results import CP
 from const.native.threads import count
 from const.remote.team import Team
 from const.storage.arrays import Array
 from const.storage.sparse import Sparse
+from const.storage.statistics import Modes
 from const.tracing import untraced
+
+LIKELY_SWEEPS = 25  # how many are counted on to repay a set-up, where the fit may settle at any time
+
+# Given a partition and its factors, the MTTKRP of each mode in turn.
+Source: TypeAlias = Callable[[Team, Sparse, list[Array]], Iterator[Array]]
 
 
 class Moments(NamedTuple):
@@ -43,12 +49,22 @@ def cp_als(
     for each mode or an earlier decomposition, or else from random factors drawn with `seed`.
     With `nonnegative`, no factor has a negative entry, and the method is hierarchical alternating least squares.
     """
-    return fitting.run(sweeps(T, rank, seed, threads, init, nonnegative), iterations, tol, "CP-ALS")
+    most = fitting.positive(iterations, "iterations")
+    expected = min(most, LIKELY_SWEEPS) if fitting.at_least_zero(tol, "tol") else most
+    return fitting.run(sweeps(T, rank, seed, threads, init, nonnegative, expected), iterations, tol, "CP-ALS")
 
 
 def sweeps(
-    T: Any, rank: int, seed: Any, threads: int | None, init: Any, nonnegative: bool = False
+    T: Any,
+    rank: int,
+    seed: Any,
+    threads: int | None,
+    init: Any,
+    nonnegative: bool = False,
+    expected: int = LIKELY_SWEEPS,
+    runs: Sequence[Modes] = (),
 ) -> Iterator[fitting.Sweep[CP]]:
+    """Modes share work where that pays within the `expected` sweeps, unless `runs` says which do, as for `mttkrps`."""
     whole, cores = fitting.operand(T), count(threads)
     rank = fitting.cp_rank(rank, whole.ndim)
     given = fitting.given_cp(init, whole.shape, rank, nonnegative)
@@ -56,7 +72,12 @@ def sweeps(
     factors = [u[kept] for u, kept in zip(given, rows)]
     factors = factors or fitting.random_factors(seed, list(map(len, rows)), [rank] * whole.ndim)
     start = Moments([dense.gram(u, cores) for u in given or factors], math.nan)
-    step = partial(_step, nonnegative, nonnegative and not given)
+    source: Source = partial(_for_one_sweep, expected, runs)
+    if isinstance(tensor, Sparse):
+        source = partial(
+            _ongoing, mttkrps(tensor, factors, runs or sharing.chosen(tensor, rank, expected, cores), threads)
+        )
+    step = partial(_step, source, nonnegative, nonnegative and not given)
 
     def result(grams: list[Array], fetch: Callable[[], list[Array]], fits: list[float]) -> CP:
         # Scaling columns changes no step's model, so they are normalized once and not in every step.
@@ -68,12 +89,27 @@ def sweeps(
         del fetch  # it holds the old factors
 
 
-def _step(nonnegative: bool, rescale: bool, team: Team, tensor: Sparse, factors: list[Array], last: Moments) -> Moments:
-    grams, modes, rank = last.grams[:], range(r := tensor.ndim), len(last.grams[0])  # in subscripts, r is the rank
+def _ongoing(products: Iterator[Array], *_: object) -> Iterator[Array]:
+    """In one process, each sweep takes up the shared product and its memory where the last one left them."""
+    return products
+
+
+def _for_one_sweep(
+    expected: int, runs: Sequence[Modes], team: Team, tensor: Sparse, factors: list[Array]
+) -> Iterator[Array]:
+    """A worker keeps no product between sweeps. Sharing sends no message, so each decides for its own partition."""
+    runs = runs or sharing.chosen(tensor, factors[0].shape[1], expected, count(team.threads), lasting=False)
+    return mttkrps(tensor, factors, runs, team.threads)
+
+
+def _step(
+    source: Source, nonnegative: bool, rescale: bool, team: Team, tensor: Sparse, factors: list[Array], last: Moments
+) -> Moments:
+    grams, modes, rank = last.grams[:], range(tensor.ndim), len(last.grams[0])
+    products = source(team, tensor, factors)
     for n in modes:
-        others = [x for m in modes if m != n for x in (factors[m], [m, r])] or [np.ones(rank), [r]]
         old = team.owned(n, factors[n]) if nonnegative else None
-        factors[n] = np.ascontiguousarray(einsum(tensor, modes, *others, [n, r], format="dense", threads=team.threads))
+        factors[n] = next(products)
         rows = team.collect(n, factors[n])
         if old is not None and rescale and math.isnan(last.inner) and n == 0:
             # From a start that is too large, the first step would clip most columns to zero.

@@ -43,9 +43,9 @@ NONNEGATIVE = functools.partial(const.cp_als, nonnegative=True)
 @pytest.fixture(params=[random((9, 8)), X, random((6, 5, 7, 5))], ids=["matrix", "empty slices", "order 4"])
 def x(request, monkeypatch):
     if request.param.ndim > 3:  # the search for the best plan takes seconds for each mode
-        for model in ("cp", "tucker"):
+        for module in ("mttkrps", "tucker"):
             monkeypatch.setattr(
-                f"const.decompositions.{model}.einsum", functools.partial(const.einsum, schedule="nary")
+                f"const.decompositions.{module}.einsum", functools.partial(const.einsum, schedule="nary")
             )
     return request.param
 
