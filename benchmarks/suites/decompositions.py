@@ -1,6 +1,7 @@
 """An iteration of CP-ALS beside SPLATT's and pyttb's, and one of Tucker beside pyttb's and TensorLy's.
 
 Every side gets the tensor without its empty slices. Rows are named splatt/TENSOR, pyttb/TENSOR and tucker/TENSOR.
+The rows sharing/TENSOR compare sweeps of our own CP-ALS with and without work that modes share.
 """
 
 from __future__ import annotations
@@ -19,9 +20,12 @@ from benchmarks.data import synthetic
 from benchmarks.data.workloads import CP_RANK, STAND_INS, TUCKER_RANK, without_empty_slices
 from benchmarks.harness import report
 from benchmarks.harness.cases import Sparse
-from benchmarks.harness.timing import per_iteration
+from benchmarks.harness.timing import interleaved, per_iteration
 from benchmarks.rivals import splatt
 from benchmarks.rivals.toolboxes import sptensor
+from const.decompositions import cp, fitting, sharing
+from const.decompositions.factors import serial_blas
+from const.decompositions.results import CP
 from const.native.threads import count
 
 LARGEST_DENSE = 1 << 27  # numbers, in a tensor or a product that a rival stores densely
@@ -35,6 +39,11 @@ def main(argv: Sequence[str]) -> None:
     tables = {
         "splatt": (f"CP-ALS at rank {CP_RANK}", ["threads", "ours", "SPLATT", "speed-up"], beside_splatt),
         "pyttb": (f"CP-ALS at rank {CP_RANK}, one thread", ["ours", "pyttb", "speed-up", "fits differ"], beside_pyttb),
+        "sharing": (
+            f"CP-ALS at rank {CP_RANK}",
+            ["threads", "shared modes", "apart", "as chosen", "speed-up", "if 0 and 1 share"],
+            with_and_without_sharing,
+        ),
         "tucker": (f"Tucker at rank {TUCKER_RANK}, one thread", ["ours", "pyttb", "TensorLy", "fits differ"], tucker),
     }
     rows = report.selected({f"{kind}/{name}": (kind, name) for kind in tables for name in tensors}, options.patterns)
@@ -47,11 +56,43 @@ def main(argv: Sequence[str]) -> None:
         report.table(f"{title}: ms an iteration", ["tensor", *header], measured)
 
 
+def start_of_a_long_run(T: const.Tensor, threads: int, init: Any, iterations: int) -> CP:
+    """`cp_als` would plan for just these few iterations, and so share less work than it does by default."""
+    return fitting.run(cp.sweeps(T, CP_RANK, 0, threads, init), iterations, 0, "CP-ALS")
+
+
+def with_and_without_sharing(t: Sparse) -> Iterator[Row]:
+    """The last column is the speed-up if the first two modes share, whatever the estimate says."""
+    T, apart = const.Tensor(t), [(n,) for n in range(t.ndim)]
+
+    def two(sweeps: Iterator[object]) -> None:
+        """Sweeps may differ, but with three modes they repeat after two."""
+        next(sweeps)
+        next(sweeps)
+
+    for threads in sorted({1, count(None)}):
+        chosen = sharing.chosen(fitting.operand(T), CP_RANK, cp.LIKELY_SWEEPS, threads)
+        plans = apart, chosen, [(0, 1), *apart[2:]]
+        sides = [functools.partial(two, cp.sweeps(T, CP_RANK, 0, threads, None, runs=runs)) for runs in plans]
+        with serial_blas():
+            for side in sides:
+                side()  # compiles and packs
+            without, ours, forced = (seconds / 2 for seconds in interleaved(sides, rounds=7, budget=10))
+        shared = " ".join("+".join(map(str, run)) for run in chosen if len(run) > 1) or "none"
+        yield [
+            str(threads),
+            shared,
+            report.ms(without),
+            report.ms(ours),
+            *(report.times(without / each) for each in (ours, forced)),
+        ]
+
+
 def beside_splatt(t: Sparse) -> Iterator[Row]:
     """SPLATT has a CSF for each mode, and the better of one BLAS thread and all of them."""
     T = const.Tensor(t)
     for threads in sorted({1, count(None)}):
-        ours = functools.partial(const.cp_als, T, CP_RANK, tol=0, seed=0, threads=threads)
+        ours = functools.partial(start_of_a_long_run, T, threads, None)
         ours(1)  # compiles and packs
         theirs = [functools.partial(splatt.cp_als, t, CP_RANK, threads, blas) for blas in {1, threads}]
         theirs[0](0)  # converts the tensor
@@ -63,7 +104,7 @@ def beside_pyttb(t: Sparse) -> Iterator[Row]:
     import pyttb
 
     init, converted = pyttb.ktensor(synthetic.initial_factors(t.shape, [CP_RANK] * t.ndim)), sptensor(t)
-    ours = functools.partial(const.cp_als, const.Tensor(t), CP_RANK, tol=0, threads=1, init=init)
+    ours = functools.partial(start_of_a_long_run, const.Tensor(t), 1, init)
     fits = {}
 
     def theirs(n: int) -> None:
