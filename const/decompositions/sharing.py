@@ -20,6 +20,7 @@ from const.storage.statistics import Modes
 
 HIGHEST_ORDER = 8  # The search grows exponentially with the order.
 LEAST_SAVING = 0.1  # A run that seems to save less than this share of its time may well lose.
+LEAST_ON_BLOCKS = 1 / 3  # The same where the entries lie in blocks, which are faster to walk than the estimate knows.
 
 
 class Figures(NamedTuple):
@@ -30,6 +31,7 @@ class Figures(NamedTuple):
     fibers: tuple[tuple[Modes, int], ...]  # as in the tensor's statistics
     rank: int
     machine: Machine
+    blocked: bool = False
 
 
 def chosen(tensor: Sparse, rank: int, sweeps: int, threads: int, lasting: bool = True) -> list[Modes]:
@@ -37,7 +39,8 @@ def chosen(tensor: Sparse, rank: int, sweeps: int, threads: int, lasting: bool =
     room = min(machine.memory() // 8, machine.free_memory() // 2)
     if not lasting:  # A worker may have a limit of its own, but it has room for a layout of its partition a mode.
         room = min(room, tensor.ndim * tensor.stored_entries * costs.ENTRY)
-    figures = Figures(tensor.shape, tensor.statistics.nnz, tensor.statistics.fibers, rank, machine.describe())
+    known = tensor.statistics
+    figures = Figures(tensor.shape, known.nnz, known.fibers, rank, machine.describe(), tensor.seems_blocked)
     return best_runs(figures, sweeps, threads, room, lasting)
 
 
@@ -52,12 +55,12 @@ def best_runs(figures: Figures, sweeps: int, threads: int, room: int, lasting: b
     at_most = order**2 * figures.entries * (costs.FIBER + _row(figures, max(figures.shape)))
     if not 3 <= order <= HIGHEST_ORDER or sweeps * at_most < set_up:
         return apart
-    savings = dict.fromkeys(apart, 0.0)
+    savings, least = dict.fromkeys(apart, 0.0), LEAST_ON_BLOCKS if figures.blocked else LEAST_SAVING
     for run in _runs(order):
         alone, size = len(run) * _walk(figures, (), tuple(range(order))), _bytes(figures, run)
         if (lasting or run[0] < run[-1]) and size <= room and sweeps * alone > set_up:
             saving = alone - _shared(figures, run) - (0 if lasting else size * costs.FRESH_BYTE)
-            if saving > max(LEAST_SAVING * alone, set_up / sweeps):
+            if saving > max(least * alone, set_up / sweeps):
                 savings[run] = saving
 
     def gain(runs: list[Modes]) -> float:

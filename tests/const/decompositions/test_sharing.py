@@ -77,11 +77,11 @@ def test_the_parts_multiply_to_the_tensor_and_are_kept():
     assert fibers.split(tensor, (3, 0), (2, 1), 1) is parts
 
 
-def best(lengths, entries=10**8, extent=30_000, sweeps=25, threads=1, room=1 << 34, lasting=True):
+def best(lengths, entries=10**8, extent=30_000, sweeps=25, threads=1, room=1 << 34, lasting=True, blocked=False):
     """For a tensor whose fibers along each mode have these mean lengths."""
     modes = range(len(lengths))
     counts = tuple((tuple(m for m in modes if m != n), math.ceil(entries / lengths[n])) for n in modes)
-    figures = sharing.Figures((extent,) * len(lengths), entries, counts, 50, Machine())
+    figures = sharing.Figures((extent,) * len(lengths), entries, counts, 50, Machine(), blocked)
     return sharing.best_runs(figures, sweeps, threads, room, lasting)
 
 
@@ -103,6 +103,12 @@ def test_sharing_must_repay_its_compilation():
     assert best((1, 1, 200), entries=10**7) != APART
     assert best((1, 1, 200), entries=10**7, sweeps=1) == APART
     assert best((1, 1, 200), entries=10**7, threads=64) == APART
+
+
+def test_blocks_need_longer_fibers():
+    assert best((1, 1, 12), sweeps=1000) != APART
+    assert best((1, 1, 12), sweeps=1000, blocked=True) == APART
+    assert best((1, 1, 200), blocked=True) != APART
 
 
 def test_the_product_must_fit():
