@@ -26,6 +26,7 @@ SUITES = (
     "memory",
     "semirings",
     "layers",
+    "programs",
     "dropin",
     "overheads",
     "estimates",

@@ -61,6 +61,6 @@ def verify(network: Statements) -> None:
         cause, needed = found.get(result.name), "c128"
         if not cause and result.value_type[0] == "i":
             cause, needed = _fractional_tensors(network).get(result.name), "f64"
-        if cause:
+        if cause and (cause.type or result.type):  # An imaginary number makes a result complex by default.
             advice = f"declare '{result.name}' with type({cause.type or needed})"
             raise Error(f"{cause.text}, which the {result.value_type} result cannot hold; {advice}", cause.at)

@@ -203,6 +203,8 @@ class _Tape:
         """The gradient of a term's factor n, before it is summed over the indices that the factor lacks."""
         if term.extreme:
             return Term((self._among_ties(statement, term.extreme, own),))
+        if term.coefficient.imag and not term.is_product:  # The derivative may take the real part of its gradient.
+            own, term = self._apply(TIMES, own, term.coefficient.conjugate()), replace(term, coefficient=1)
         if not (found := term.operator.derivative(n, [*map(self._conjugate, term.factors)], own, self._apply)):
             raise Error(f"{term.operator.described} has no derivative", term.factors[n].at)
         scale = found[0] * term.coefficient.conjugate()
