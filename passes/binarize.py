@@ -3,23 +3,26 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Container, Iterable
+from dataclasses import dataclass, replace
 
 from const.dialects.expressions import Pieces
-from const.dialects.notation import BLAS, Assign, fresh_names, renamed
+from const.dialects.notation import BLAS, Assign, Declaration, fresh_names, renamed
 from const.dialects.outline import outlined, units
 from const.dialects.tn import Network, substituted
 from const.passes.manager import Pass, Remark
 from const.passes.partition import Partition
 from const.passes.planning import routes, trees
 from const.passes.planning.forest import forest, with_global_names
-from const.passes.planning.repeats import without_repeats
+from const.passes.planning.repeats import without_repeats, without_unread
 from const.passes.planning.sparsity import Sparsity
 from const.passes.planning.splitting import along, with_private_sums, with_simple_sums
 from const.passes.planning.trees import Rival
 
 SMALL = 7  # references. In a larger network, only the tree with the least arithmetic gets a schedule.
 BRIEF = 200_000.0  # nanoseconds. To beat a tree this fast would take thousands of calls to repay the search.
+
+Way = tuple[Assign, ...]  # the statements that take the place of a long product
 
 
 @dataclass(frozen=True)
@@ -31,41 +34,77 @@ class Binarize(Pass):
 
     def run(self, module: Network, remark: Remark) -> Network:
         network = with_private_sums(with_simple_sums(module))
-        rivals = _rivals(network, not self.unfused)
-        chosen = {name: next(iter(ways)) for name, ways in rivals.items()}
-        for name, ways in rivals.items():
-            least = math.inf
-            for way, rival in ways.items() if len(ways) > 1 else ():
-                estimate = _time_in_slices if rival.is_tight else _time
-                if (
-                    least > BRIEF
-                    and (time := rival.risk * estimate(substituted(network, chosen | {name: way}))) < least
-                ):
-                    least, chosen[name] = time, way
-        return substituted(network, chosen).with_inputs_of(module)
+        if not any(map(_is_long, network.statements)):
+            return network.with_inputs_of(module)
+        splitter = _Splitter(network)
+        if self.unfused or len(network.refs) <= SMALL or not network.results[1:]:
+            chosen = splitter.fastest(network, not self.unfused)
+        else:  # A result that owes nothing to the others is planned as if it were alone.
+            alone = (_alone(network, tensor) for tensor in network.results)
+            parts = [part for part in alone if len(part.refs) <= SMALL]
+            chosen = {name: way for part in parts for name, way in splitter.fastest(part, True).items()}
+            chosen |= splitter.fastest(network, True, settled=chosen)
+        apart = substituted(network, chosen)
+        if shared := splitter.sharing():
+            together = substituted(network, chosen | shared)
+            apart = min(together, apart, key=_time) if len(network.refs) <= 4 * SMALL else apart
+        return apart.with_inputs_of(module)
 
 
 def _is_long(statement: Assign) -> bool:
     return len(statement.operands) > 2 and statement.terms[0].is_product
 
 
-def _rivals(network: Network, fuses: bool) -> dict[str, dict[tuple[Assign, ...], Rival]]:
-    """For each long product, the ways to split it that are worth a schedule, each with its tree."""
-    if not any(map(_is_long, network.statements)):
-        return {}
-    named, taken = with_global_names(network), set(network.tensors)
-    sparsity = Sparsity(named)
-    rivals: dict[str, dict[tuple[Assign, ...], Rival]] = {}
-    several = fuses and len(named.refs) <= SMALL and not sparsity.is_tiny
-    for name, statement in named.producers.items():
-        if _is_long(statement):
-            as_written = dict(zip(statement.indices, network.producers[name].indices))
-            rivals[name] = {}
-            for rival in trees.promising(sparsity, statement.operands, statement.target, several, fuses):
-                way = along(rival.tree, Pieces(statement, fresh_names("W", taken)), rival.sums_early)
-                rivals[name].setdefault(tuple(renamed(piece, as_written) for piece in way), rival)
-            taken.update(piece.target.tensor for way in rivals[name] for piece in way)
-    return rivals
+def _alone(network: Network, result: Declaration) -> Network:
+    """The statements that one result needs."""
+    end = network.statements.index(network.producers[result.name]) + 1
+    part = without_unread(Network((), network.statements[:end], settings=network.settings.with_results(())))
+    return replace(part, declared=tuple(t for t in network.declared if t.name in part.tensors))
+
+
+class _Splitter:
+    """Turns the trees of a network's long products into statements, whose intermediates all have different names."""
+
+    def __init__(self, network: Network) -> None:
+        self.network, self.taken = network, set(network.tensors)
+        self.sparsity = Sparsity(with_global_names(network))
+        self.products = {name: s for name, s in self.sparsity.network.producers.items() if _is_long(s)}
+
+    def _way(self, name: str, rival: Rival) -> Way:
+        statement = self.products[name]
+        as_written = dict(zip(statement.indices, self.network.producers[name].indices))
+        pieces = along(rival.tree, Pieces(statement, fresh_names("W", self.taken)), rival.sums_early)
+        return tuple(renamed(piece, as_written) for piece in pieces)
+
+    def _take(self, ways: Iterable[Way]) -> None:
+        self.taken.update(piece.target.tensor for way in ways for piece in way)
+
+    def fastest(self, part: Network, fuses: bool, settled: Container[str] = ()) -> dict[str, Way]:
+        """A way for each long product of a part of the network. If that is small, a few are each given a schedule."""
+        several, rivals = fuses and len(part.refs) <= SMALL and not self.sparsity.is_tiny, dict[str, dict[Way, Rival]]()
+        for name, product in self.products.items():
+            if name in part.producers and name not in settled:
+                rivals[name] = {}
+                for rival in trees.promising(self.sparsity, product.operands, product.target, several, fuses):
+                    rivals[name].setdefault(self._way(name, rival), rival)
+                self._take(rivals[name])
+        chosen = {name: next(iter(ways)) for name, ways in rivals.items()}
+        for name, ways in rivals.items():
+            least = math.inf
+            for way, rival in ways.items() if len(ways) > 1 else ():
+                estimate = _time_in_slices if rival.is_tight else _time
+                if least > BRIEF and (time := rival.risk * estimate(substituted(part, chosen | {name: way}))) < least:
+                    least, chosen[name] = time, way
+        return chosen
+
+    def sharing(self) -> dict[str, Way]:
+        """Ways for some products that have steps in common, which --cse then computes once."""
+        found: dict[str, Way] = {}
+        is_worth = self.network.results[1:] and not self.sparsity.is_tiny and not self.sparsity.is_large
+        for name, tree in trees.sharing(self.sparsity, [*self.products.values()]).items() if is_worth else ():
+            found[name] = self._way(name, Rival(tree))
+            self._take([found[name]])
+        return found
 
 
 def _time(network: Network) -> float:

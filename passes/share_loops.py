@@ -136,7 +136,9 @@ class _Sharing:
         others = {key for each in theirs for key, is_sparse in each.items() if is_sparse}
         if fibers != others and not (passed and not fibers):  # Their loop would have to merge its fibers.
             return False
-        if not others and nest.is_innermost != first.is_innermost:  # That would cost one of them its vector loop.
+        # A row that stays in the cache is passed for next to nothing, and each statement keeps its vector loop.
+        innermost = [nest.is_innermost, first.is_innermost]
+        if not others and any(innermost) and (nest.depth or not all(innermost)):
             return False
         return bool(passed) or any(key in each for key in own for each in theirs)
 

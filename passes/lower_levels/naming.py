@@ -72,7 +72,8 @@ def _sums(block: ir.Block, scope: frozenset[str] = frozenset()) -> set[str]:
     found: set[str] = set()
     for step in block:
         if isinstance(step, ir.Nested):
-            found |= _sums(step.body, scope if isinstance(step, ir.If) else frozenset())
+            adds_once = isinstance(step, ir.If) or (isinstance(step, ir.For) and ir.VECTOR in step.strategies)
+            found |= _sums(step.body, scope if adds_once else frozenset())
         elif isinstance(step, ir.Clear):
             scope |= {step.ref.tensor}
         elif isinstance(step, ir.Update) and step.adds and not step.term.extreme:

@@ -168,6 +168,8 @@ class _Lowering:
                 is_sure = guard is None or given(guard, self._with_filled(implied(step.domain))) == TRUE
                 yield from [step.domain.prefix(-1)] * (is_sure and self._fills(step.body, name))
             elif isinstance(step, If):
+                if guard is None and self._fills(step.body, name):
+                    yield from [fiber for fiber, flags in self.filled_by.items() if given(step.condition, flags) == TRUE]
                 yield from self._filling(step.body, name, meet([guard or TRUE, step.condition]))
 
     def _with_filled(self, facts: frozenset[Condition]) -> frozenset[Condition]:

@@ -69,7 +69,9 @@ def _terms(kernel: ir.LoopKernel, target: Ref, loops: tuple[ir.For, ...]) -> flo
 
 
 def _empties(step: ir.Step, target: Ref) -> bool:
-    return isinstance(step, ir.Clear | ir.Drain) and step.ref.tensor == target.tensor
+    """A store does too, where --write-once has put it in the place of a clearing."""
+    is_store = isinstance(step, ir.Update) and not step.adds
+    return (is_store or isinstance(step, ir.Clear | ir.Drain)) and ir.refs_of(step)[0].tensor == target.tensor
 
 
 def _turns(kernel: ir.LoopKernel, loops: tuple[ir.For, ...]) -> float:

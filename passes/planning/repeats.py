@@ -86,7 +86,8 @@ class Numbering:
 
 def is_worth_storing(sparsity: Sparsity, entries: float, products: float, unmasked: float) -> bool:
     """Whether a tensor with two uses is better stored than computed for each, where each could be fused."""
-    return unmasked >= UNMASKED and (entries * WORTH_STORING <= products or entries <= sparsity.input_entries)
+    is_modest = entries <= sparsity.input_entries or (entries <= sparsity.input_cells and 3 * entries <= products)
+    return unmasked >= UNMASKED and (entries * WORTH_STORING <= products or is_modest)
 
 
 def without_repeats(network: Network) -> Network:

@@ -104,7 +104,7 @@ def _merged(sparsity: Sparsity, routes: dict[str, Route]) -> dict[str, Route]:
 def _is_worth_sharing(sparsity: Sparsity, name: str, uses: list[tuple[Assign, Ref]]) -> bool:
     """Whether the kernels that use a tensor would gain by walking it together."""
     tensor, ref = sparsity.network.tensors[name], uses[0][1]
-    if name in sparsity.network.producers:
+    if any(statement.target.tensor == name for statement, _ in uses):
         is_kept = any(all(r.indices[mode] in s.target.indices for s, r in uses) for mode in range(tensor.order))
         return tensor.order > 0 and (is_kept or name in sparsity.exact)
     # A long row for each entry takes all the time, and a kernel of its own can be tiled for that.

@@ -222,6 +222,7 @@ class Sparsity:
         self.patterns = {ref.tensor for ref in network.refs if ref.pattern}
         self.input_entries = sum(tensor.nnz or 0 for tensor in network.inputs)
         sizes = [(t.nnz if t.sparse else math.prod(e.size or HUGE for e in t.shape)) for t in network.inputs]
+        self.input_cells = sum(size for size, t in zip(sizes, network.inputs) if size and not t.sparse and size < HUGE)
         self.is_tiny = all(size is not None and size <= TINY for size in sizes)
         self._sizes: dict[str, tuple[float, float]] = {}  # products and entries, by densities alone
         for name, statement in network.producers.items() if len(network.statements) > MANY else ():

@@ -6,10 +6,11 @@ since it knows nothing of memory, so for a small network a few trees go on to th
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from const.dialects.notation import Ref, indices_of
+from const.dialects.notation import Assign, Ref, indices_of
 from const.passes.planning import paths
 from const.passes.planning.repeats import Numbering, Value, is_worth_storing
 from const.passes.planning.sparsity import FEW_CELLS, Filter, Filters, IndexSet, Sparsity
@@ -19,6 +20,7 @@ RIVALS, SLACK = 3, 3.0  # how many trees compete, and how far behind in arithmet
 SLIGHT = 20_000  # a tree that costs less than this runs in less time than a second one takes to plan
 FEW = 6  # with no more factors than this, every tree is considered
 SOME = 64  # up to this many, the best subtrees of each size are. Larger products, and dense ones, go to paths.py.
+MANY = 16  # products, which are looked at for steps in common
 BRANCH = 2  # factors on the short side of a step, in a product of more than a dozen
 
 
@@ -48,12 +50,12 @@ def promising(sparsity: Sparsity, factors: Sequence[Ref], target: Ref, several: 
         searched = paths.search(sparsity, factors, target, is_dense)
         return [Rival(tree, is_tight=len(searched) > 1) for tree in searched]
     few, numbering = len(factors) <= FEW, Numbering(sparsity.network)
-    best, *others = _cheapest(sparsity, numbering, factors, target, RIVALS if several else 1, masked=few and fuses)
+    best, *others = _subtrees(sparsity, numbering, factors, target, RIVALS if several else 1, few and fuses)[-1]
     if best.cost < SLIGHT:
         return [Rival(best.tree)]
     found = [best, *(each for each in others if each.cost <= SLACK * best.cost)]
     if several and few:  # a mask forces a loop order, whose price the count does not know
-        found += _cheapest(sparsity, numbering, factors, target, 1, masked=False)
+        found += _subtrees(sparsity, numbering, factors, target, 1, masked=False)[-1]
     rivals = [Rival(each.tree) for each in found]
     products = sparsity.join(tuple(map(sparsity.of, factors)), frozenset(indices_of(factors)))
     if several and products <= best.cost and len(indices_of(factors)) <= FEW:
@@ -62,12 +64,26 @@ def promising(sparsity: Sparsity, factors: Sequence[Ref], target: Ref, several: 
     return rivals
 
 
+def sharing(sparsity: Sparsity, products: Sequence[Assign]) -> dict[str, Tree]:
+    """For those products that have a step in common with another, the trees that are cheapest if each pays its share."""
+    numbering, few = Numbering(sparsity.network), [each for each in products if len(each.operands) <= FEW]
+
+    def search(product: Assign, users: Mapping[object, int]) -> list[list[_Subtree]]:
+        return _subtrees(sparsity, numbering, product.operands, product.target, 1, True, sharers=users)
+
+    steps = [{step for size in search(each, {}) for tree in size for step in tree.steps} for each in few[: MANY * bool(few[1:])]]
+    users = Counter[object](step for own in steps for step in own if isinstance(step, int))
+    best = {each.target.tensor: search(each, users)[-1][0] for each, own in zip(few, steps) if any(users[s] > 1 for s in own)}
+    taken = Counter(step for tree in best.values() for step in tree.steps if isinstance(step, int))
+    return {name: tree.tree for name, tree in best.items() if any(taken[step] > 1 for step in tree.steps)}
+
+
 def least_work(sparsity: Sparsity, factors: Sequence[Ref], target: Ref, outside: Filters, keeping: float) -> Tree:
     """The cheapest by the count alone, within the masks `outside`, if an entry costs `keeping` multiplications."""
-    return _cheapest(sparsity, Numbering(sparsity.network), factors, target, 1, True, outside, keeping)[0].tree
+    return _subtrees(sparsity, Numbering(sparsity.network), factors, target, 1, True, outside, keeping)[-1][0].tree
 
 
-def _cheapest(
+def _subtrees(
     sparsity: Sparsity,
     numbering: Numbering,
     factors: Sequence[Ref],
@@ -76,8 +92,12 @@ def _cheapest(
     masked: bool,
     outside: Filters = (),
     keeping: float = 1.0,
-) -> list[_Subtree]:
-    """Builds trees over ever more factors, and keeps the `count` best for each set of them."""
+    sharers: Mapping[object, int] = {},
+) -> list[list[_Subtree]]:
+    """Builds trees over ever more factors, and keeps the `count` best for each set of them. They come by their size.
+
+    `sharers` tells how many products could use a step, and so divide its cost among them.
+    """
     n, everything = len(factors), tuple(map(sparsity.of, factors))
     users = {i: frozenset(k for k, ref in enumerate(factors) if i in ref.indices) for r in factors for i in r.indices}
     width = 100 if n <= FEW else max(200 // n, 2)
@@ -96,7 +116,7 @@ def _cheapest(
         is_small = len(members) <= FEW // 2
         value = numbering.of_step((left.value, right.value), kept) if is_small and left.value and right.value else None
         step = value.number if value and is_worth_storing(sparsity, entries, work, share) else members
-        steps = left.steps | ({} if is_square else right.steps) | {step: share * (work + keeping * entries)}
+        steps = left.steps | ({} if is_square else right.steps) | {step: share * (work + keeping * entries) / max(sharers.get(step, 1), 1)}
         restricted = kept & (left.filter[1] | right.filter[1])
         tree = (left.tree, right.tree) if min(left.factors) < min(right.factors) else (right.tree, left.tree)
         return _Subtree(tree, members, kept, (support, restricted), value, steps, sum(steps.values()))
@@ -121,4 +141,4 @@ def _cheapest(
             if len(same := best.setdefault(tree.factors, [])) < count:
                 same.append(tree)
         by_size.append([tree for same in list(best.values())[:width] for tree in same])
-    return by_size[n]
+    return by_size
