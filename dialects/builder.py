@@ -194,9 +194,9 @@ class Builder:
     def assign(self, operator: Token) -> bool:
         return str(operator) == "+="
 
-    def statement(self, target: Ref, adds: bool, right: Right, *marks: Any) -> programs.Line:
+    def statement(self, target: Ref, adds: bool, right: Right, *marks: Any) -> programs.Equation:
         loops, by, slices = marks
-        return programs.Line(Assign(target, (), loops, adds, by, slices or (), at=self.at), right)
+        return programs.Equation(Assign(target, (), loops, adds, by, slices or (), at=self.at), right)
 
     def part(self, index: str, count: Token) -> Slice:
         return Slice(index, self._integer(count))
@@ -222,9 +222,9 @@ class Builder:
     def settings(self, *lines: _Setting) -> Settings:
         return Settings(**_once(lines, Settings._fields))
 
-    def network(self, *lines: _Setting | Declaration | programs.Line) -> tn.Network:
+    def network(self, *lines: _Setting | Declaration | programs.Equation) -> tn.Network:
         declared = tuple(x for x in lines if isinstance(x, Declaration))
-        written = [x for x in lines if isinstance(x, programs.Line)]
+        written = [x for x in lines if isinstance(x, programs.Equation)]
         settings = self.settings(*(x for x in lines if isinstance(x, _Setting)))
         declarations.verify_results(settings.results, [origin.target.tensor for origin, _ in written], self.listing)
         network = programs.network(declared, written, settings)

@@ -78,7 +78,7 @@ def condition_text(condition: Condition) -> str:
 
 
 def simplified(condition: Condition, walked: Collection[Ref] = ()) -> Condition:
-    """With what all parts of a union need taken out of it, and without a union that the rest of an intersection implies.
+    """With what all parts of a union need taken out of it, and with no union that the rest of an intersection implies.
 
     Such a union stays if a loop needs it to walk a fiber.
     """

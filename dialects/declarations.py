@@ -150,7 +150,7 @@ def verify_target(statement: Assign) -> None:
 
 
 def fractions(term: Term) -> list[Constant]:
-    """Those of its numbers that fit no integer type. There an infinity is the extreme value, and a threshold is rounded."""
+    """Its numbers that fit no integer type. There an infinity is the extreme value, and a threshold is rounded."""
     numbers = (term.coefficient, *(() if term.operator.name == SCREEN.name else term.numbers))
     return [x for x in numbers if x.imag or not (math.isinf(x.real) or (x == int(x.real) and abs(x) < 1 << 31))]
 

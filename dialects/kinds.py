@@ -29,11 +29,15 @@ def complex_tensors(network: Statements) -> dict[str, Cause]:
 
 
 def _fractional_tensors(network: Statements) -> dict[str, Cause]:
-    return _spread(network, "fc", lambda term: ("i" not in term.operator.kinds or fractions(term)) and "a value may have a fraction")
+    return _spread(
+        network,
+        "fc",
+        lambda term: ("i" not in term.operator.kinds or fractions(term)) and "a value may have a fraction",
+    )
 
 
 def _spread(network: Statements, kinds: str, own: Callable[[Term], Any]) -> dict[str, Cause]:
-    """The inputs of some kinds, and the tensors that are computed from them or from a term that has a cause of its `own`."""
+    """The inputs of some kinds, and the tensors computed from them or from a term with a cause of its `own`."""
     found = {
         ref.tensor: Cause(f"'{t.name}' is {t.type}", t.type, ref.at)
         for ref in reversed(network.refs)
@@ -53,9 +57,13 @@ def _inherited(term: Term, found: Mapping[str, Cause]) -> Cause | None:
 
 def verify(network: Statements) -> None:
     found = complex_tensors(network)
-    for term in (term for statement in network.statements for term in statement.terms if "c" not in term.operator.kinds):
+    for term in (
+        term for statement in network.statements for term in statement.terms if "c" not in term.operator.kinds
+    ):
         if (cause := _inherited(term, found)) or any(number.imag for number in term.numbers):
-            what = f"{term.operator.described} has no meaning for complex values{f', and {cause.text}' if cause else ''}"
+            what = (
+                f"{term.operator.described} has no meaning for complex values{f', and {cause.text}' if cause else ''}"
+            )
             raise Error(f"{what}; take real(...), imag(...) or abs(...) first", term.at)
     for result in (tensor for tensor in network.results if not tensor.is_complex):
         cause, needed = found.get(result.name), "c128"

@@ -40,10 +40,11 @@ def exact(network: Statements) -> dict[str, Masks]:
             continue
         groups = [_strongest(network, of_factors(network, group, found)) for group in statement.supports]
         widest = [a for a in groups if all(_implies(b, a) for b in groups)]
-        summed = [index for mask in (*widest, ())[0] for index in mask.indices if index and index not in kept]
-        if widest and len({*summed}) == len(summed):  # or masks would have to agree on a coordinate that is lost
-            if all(any(index in kept for index in mask.indices) for mask in widest[0]):
-                found[name] = _carried(widest[0], kept, kept)
+        if not widest or any({*kept}.isdisjoint(mask.indices) for mask in widest[0]):
+            continue
+        summed = [index for mask in widest[0] for index in mask.indices if index and index not in kept]
+        if len({*summed}) == len(summed):  # or masks would have to agree on a coordinate that is lost
+            found[name] = _carried(widest[0], kept, kept)
     return found
 
 
@@ -63,12 +64,12 @@ def singular(network: Statements) -> set[str]:
 
 
 def filled(network: Statements) -> dict[str, tuple[list[int], Term]]:
-    """The tensors to which a function or a number gives every coordinate of some modes, with those modes and that term."""
+    """The tensors to which a function or a number gives every coordinate of some modes, with the modes and the term."""
     full = {t.name: set() if t.sparse else {*range(t.order)} for t in network.inputs}
     causes: dict[str, Term] = {}
     for name, statement in network.producers.items():
         full[name] = set()
-        for term, group in ((term, group) for term in statement.terms for group in term.supports):
+        for term, group in statement.supported:
             held = {i for ref in group for mode, i in enumerate(ref.indices) if mode not in full[ref.tensor]}
             modes = {mode for mode, index in enumerate(statement.target.indices) if index not in held}
             if len(modes) >= len(full[name]):

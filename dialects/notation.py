@@ -284,7 +284,12 @@ class Assign(Located):
     @cached_property
     def supports(self) -> tuple[tuple[Ref, ...], ...]:
         """The target has an entry where all the operands in any of these groups have."""
-        return tuple(group for term in self.terms for group in term.supports)
+        return tuple(group for _, group in self.supported)
+
+    @property
+    def supported(self) -> list[tuple[Term, tuple[Ref, ...]]]:
+        """Each of those groups after its term."""
+        return [(term, group) for term in self.terms for group in term.supports]
 
     def supports_in(self, loops: Sequence[str]) -> tuple[tuple[Ref, ...], ...]:
         """The same for the turns that these loops must take.

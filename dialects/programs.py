@@ -21,12 +21,12 @@ from const.dialects.settings import Settings
 from const.dialects.tn import Network, substituted
 
 
-class Line(NamedTuple):
+class Equation(NamedTuple):
     origin: Assign  # with no right side yet
     right: Right
 
 
-def network(declared: tuple[Declaration, ...], lines: Sequence[Line], settings: Settings) -> Network:
+def network(declared: tuple[Declaration, ...], lines: Sequence[Equation], settings: Settings) -> Network:
     lines = _with_scalar_arguments(declared, lines, settings)
     # Operands are passed in the order of the text, which is not the order in which parentheses are computed.
     as_written = Network(declared, tuple(replace(s, terms=(Term((*references(r.terms),)),)) for s, r in lines))
@@ -39,7 +39,7 @@ def network(declared: tuple[Declaration, ...], lines: Sequence[Line], settings: 
     return screened(found)
 
 
-def _statements(lines: Sequence[Line], names: Iterator[str]) -> Iterator[Assign]:
+def _statements(lines: Sequence[Equation], names: Iterator[str]) -> Iterator[Assign]:
     """A tensor that several lines add to is assigned where the last of them stands."""
     left, parts = Counter(origin.target.tensor for origin, _ in lines), dict[str, list[Assign]]()
     for origin, right in lines:
@@ -118,8 +118,10 @@ def with_unread_results(network: Network) -> Network:
     return replace(network, declared=(*network.declared, *declared), statements=tuple(statements))
 
 
-def _with_scalar_arguments(declared: Sequence[Declaration], lines: Sequence[Line], settings: Settings) -> list[Line]:
-    """`sqrt(s)` has the form of a tensor with the index s. It is a function where s is a scalar that has no other use."""
+def _with_scalar_arguments(
+    declared: Sequence[Declaration], lines: Sequence[Equation], settings: Settings
+) -> list[Equation]:
+    """`sqrt(s)` looks like a tensor with the index s. It is a function where s is a scalar that has no other use."""
     refs = [ref for _, right in lines for ref in references(right.terms)]
     known = {t.name: t.order for t in declared} | {s.target.tensor: len(s.target.indices) for s, _ in lines}
     scalars = {name for name, order in known.items() if not order}
@@ -143,4 +145,4 @@ def _with_scalar_arguments(declared: Sequence[Declaration], lines: Sequence[Line
 
     if not any(idle.intersection(ref.indices) for ref in refs):
         return list(lines)
-    return [Line(origin, right._replace(terms=tuple(map(term, right.terms)))) for origin, right in lines]
+    return [Equation(origin, right._replace(terms=tuple(map(term, right.terms)))) for origin, right in lines]

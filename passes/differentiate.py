@@ -161,7 +161,7 @@ class _Tape:
                 yield ref.tensor, self._placed(statement, ref.plain, Term(tuple(factors), scale))
 
     def _placed(self, statement: Assign, ref: Ref, term: Term) -> Gradient:
-        """The gradient of a tensor from that of one reference to it. An input's has all its modes, and only its entries."""
+        """A tensor's gradient from that of one reference to it. An input's has all its modes, and only its entries."""
         is_input, once = ref.tensor in self.wrt, tuple(dict.fromkeys(ref.indices))
         lacking = [index for index in once if index not in term.indices]
         if is_input and (self.forward.tensors[ref.tensor].sparse or lacking):
@@ -211,7 +211,7 @@ class _Tape:
         return Term(tuple(found[1]), simplest(scale if self.forward.is_complex else scale.real))
 
     def _among_ties(self, statement: Assign, extreme: Extreme, own: Ref) -> Ref:
-        """The cells that reach a maximum share its gradient evenly, as in PyTorch. An absent one takes its share too."""
+        """The cells that reach a maximum share its gradient evenly, as in PyTorch. An absent one has a share too."""
         (value, *patterns), best = statement.operands, statement.target
         ties = extreme.wins(value, best, self._apply)
         if patterns or self._is_full(value):

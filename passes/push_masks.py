@@ -31,7 +31,8 @@ class PushMasks(Pass):
         needed, network, names = masks.needed(module), module, fresh_names("W", module.tensors)
         for name, statement in module.producers.items():
             wanted = [mask for mask in needed[name] if masks.ANY not in mask.indices and _is_selective(module, mask)]
-            if wanted and statement.loops is None and not (self.beyond_fusion and _fusion_masks(module, statement)):
+            is_left = self.beyond_fusion and _fusion_masks(module, statement, wanted)
+            if wanted and statement.loops is None and not is_left:
                 terms = tuple(_confined(network, statement, term, wanted) for term in statement.terms)
                 network = substituted(network, {name: [statement := replace(statement, terms=terms)]})
                 # With one use it is masked by fusion, whatever its terms are. With more it would be stored whole.
@@ -63,10 +64,13 @@ def _is_selective(network: Network, mask: Ref) -> bool:
     return tensor.nnz is None or not is_dense(tensor.nnz, math.prod(sizes))
 
 
-def _fusion_masks(network: Network, statement: Assign) -> bool:
-    """Whether it has no tree to choose, and is part of one product with all that follows it."""
+def _fusion_masks(network: Network, statement: Assign, wanted: list[Ref]) -> bool:
+    """Whether it has no tree to choose, and is part of one product that reaches a result, or that has those masks."""
     if len(statement.operands) > 2:
         return False
+    missing = {mask.tensor for mask in wanted}
     while len(statement.terms) == 1 and statement.target.tensor in network.consumers:
         statement = network.consumers[statement.target.tensor][0]
-    return len(statement.terms) == 1 and network.is_result(statement.target.tensor)
+        if len(statement.terms) == 1:
+            missing -= {ref.tensor for ref in statement.terms[0].needed}
+    return not missing or (len(statement.terms) == 1 and network.is_result(statement.target.tensor))

@@ -37,7 +37,7 @@ class ShareLoops(Pass):
 
 
 @dataclass(frozen=True, eq=False)
-class Nest:
+class Subnest:
     """The statements inside one loop, or one statement that has no loop left. Each has the loops that it shares."""
 
     statements: list[Assign]
@@ -61,7 +61,7 @@ class Nest:
     def is_innermost(self) -> bool:
         return all(len(statement.loops or ()) == self.depth + 1 for statement in self.statements)
 
-    def needs(self, other: Nest) -> bool:
+    def needs(self, other: Subnest) -> bool:
         return not other.writes.keys().isdisjoint(ref.tensor for ref in self.reads)
 
 
@@ -84,10 +84,10 @@ class _Sharing:
 
     def arranged(self, statements: list[Assign], depth: int) -> list[Assign]:
         """Statements that share `depth` loops, in the order that they are to run in."""
-        waiting: list[Nest] = []
+        waiting: list[Subnest] = []
         for statement in statements:
             if statement.shares <= depth or not waiting:
-                waiting.append(Nest([], depth))
+                waiting.append(Subnest([], depth))
             waiting[-1].statements.append(statement)
         done: list[Assign] = []
         while waiting:
@@ -99,11 +99,11 @@ class _Sharing:
             done += [replace(inner[0], shares=depth), *inner[1:]]
         return done
 
-    def _group(self, nests: list[Nest]) -> tuple[list[Nest], list[Nest], list[Nest]]:
+    def _group(self, nests: list[Subnest]) -> tuple[list[Subnest], list[Subnest], list[Subnest]]:
         """The nests that must run before the first, those that share its loop, and those that are left."""
-        barred: list[Nest] = []
+        barred: list[Subnest] = []
         while True:
-            earlier, group, later = list[Nest](), nests[:1], list[Nest]()
+            earlier, group, later = list[Subnest](), nests[:1], list[Subnest]()
             for nest in nests[1:]:
                 if any(map(nest.needs, later)):
                     later.append(nest)
@@ -117,12 +117,12 @@ class _Sharing:
             if not (readers := [nest for nest in group if any(ref.tensor in torn for ref in nest.reads)]):
                 break
             barred += readers
-        needed: list[Nest] = []
+        needed: list[Subnest] = []
         for nest in reversed(earlier):
             needed += [nest] * any(other.needs(nest) for other in (*group, *needed))
         return needed[::-1], group, [nest for nest in nests if nest not in group and nest not in needed]
 
-    def _may_join(self, nest: Nest, group: list[Nest]) -> bool:
+    def _may_join(self, nest: Subnest, group: list[Subnest]) -> bool:
         first = group[0]
         if not (nest.index and first.index):
             return False
@@ -142,7 +142,7 @@ class _Sharing:
             return False
         return bool(passed) or any(key in each for key in own for each in theirs)
 
-    def _is_complete(self, ref: Ref, reader: Nest, writer: Nest) -> bool:
+    def _is_complete(self, ref: Ref, reader: Subnest, writer: Subnest) -> bool:
         """Whether each turn of the writer's loop finishes just what that turn of the reader's reads."""
         name, target, depth = ref.tensor, writer.writes[ref.tensor], writer.depth
         tensor, layout = self.schedule.tensors[name], self.layouts[name]
@@ -152,11 +152,11 @@ class _Sharing:
         is_appended = layout[depth] == mode and depth < tensor.order - len(tensor.workspace or ())
         return ref.indices[mode] == reader.index and (not tensor.depth or tensor.depth <= depth or is_appended)
 
-    def _walks(self, nest: Nest) -> dict[tuple[object, ...], bool]:
+    def _walks(self, nest: Subnest) -> dict[tuple[object, ...], bool]:
         """The parts of large tensors that its loop goes through, each with whether the loop walks a fiber of it."""
         return dict(pair for ref in nest.reads for pair in self._walk(ref, nest))
 
-    def _walk(self, ref: Ref, nest: Nest) -> Iterator[tuple[tuple[object, ...], bool]]:
+    def _walk(self, ref: Ref, nest: Subnest) -> Iterator[tuple[tuple[object, ...], bool]]:
         schedule, tensor = self.schedule, self.schedule.tensors[ref.tensor]
         layout = self.layouts.get(ref.tensor, tensor.modes)
         indices = tuple(ref.indices[mode] for mode in layout)
@@ -172,7 +172,7 @@ class _Sharing:
         if tensor.depth or cells * VALUE > FIRST_CACHE or tensor.name in schedule.producers:
             yield key, tensor.formats[n].walked
 
-    def _merged(self, group: Sequence[Nest]) -> Nest:
+    def _merged(self, group: Sequence[Subnest]) -> Subnest:
         """One nest with the statements of all, in which the tensors that they pass are fused."""
         statements, depth, index = group[0].statements, group[0].depth, group[0].index
         read = {ref.tensor for nest in group for ref in nest.reads}
@@ -185,4 +185,4 @@ class _Sharing:
             names = {i: index if i == nest.index and index else i for s in nest.statements for i in s.indices}
             first, *rest = (renamed(statement, names) for statement in nest.statements)
             statements = [*statements, replace(first, shares=depth + 1), *rest]
-        return Nest(statements, depth)
+        return Subnest(statements, depth)

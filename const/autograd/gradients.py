@@ -55,7 +55,7 @@ def supports(forward: Request, planned: Planned, wanted: tuple[int, ...]) -> Der
 
 
 def _counting(pieces: Pieces) -> tuple[Assign, ...]:
-    """A sum of products that is present where the statement is. An operand that is not needed only lends its indices."""
+    """A sum of products that is present where the statement is. An operand that is not needed lends its indices."""
     (first, *_), terms = pieces.origin.terms, list[Term]()
     if first.operator is DIAGONAL:
         return (pieces.origin,)
@@ -63,7 +63,7 @@ def _counting(pieces: Pieces) -> tuple[Assign, ...]:
     def ones(ref: Ref) -> Ref:
         return pieces.intermediate(dict.fromkeys(ref.indices), Term((ref,), 1, given(POWER, 1, 0)))
 
-    for term, group in ((term, group) for term in pieces.origin.terms for group in term.supports):
+    for term, group in pieces.origin.supported:
         others = (ref for ref in term.factors if not {*ref.indices} <= {*Term(group).indices})
         terms.append(Term((*group, *map(ones, others))))
     return pieces.finish(*terms)

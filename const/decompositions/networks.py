@@ -12,27 +12,33 @@ from const.kernel import Kernel, compile
 
 def masked_mttkrp(order: int, mode: int, threads: int | None) -> Kernel:
     """The MTTKRP of X times the model."""
-    return _mttkrp(f"{_entry('X', order)} * {_rows(range(order), 's')}", order, mode, threads)
+    product = f"{_entry('X', order)} * {_rows(range(order), 's')} * {_others(order, mode)}"
+    return compile(f"tensor R : dense(?, ?)\nR(i{mode},r) = {product}", threads=threads)
 
 
-def quotient_mttkrp(order: int, mode: int, threads: int | None) -> Kernel:
-    """The MTTKRP of X over the model."""
-    return _mttkrp(_quotient(order), order, mode, threads)
+def poisson_update(order: int, mode: int, threads: int | None) -> Kernel:
+    """The factor after a multiplicative update, given last the least value of each of its rows.
+
+    The step is 1.7 times as long as the usual one, which multiplies by the gain. No multiplier t with
+    gain * log(t) >= t - 1 lowers the likelihood, and this is one.
+    """
+    gain = f"gain(i{mode},r)"
+    lines = [
+        "tensor R : dense(?, ?)",
+        f"{gain} = {_entry('X', order)} / ({_rows(range(order), 's')}) * {_others(order, mode)}",
+        f"R(i{mode},r) = max(U{mode}(i{mode},r) * {gain} * min(0.3 + 0.7 * {gain}, 1.7), floor(i{mode}))",
+    ]
+    return compile("\n".join(lines), threads=threads)
 
 
-def quotient(order: int, threads: int | None) -> Kernel:
-    """X over the model, sorted row-major."""
-    declaration = f"tensor R : sparse({', '.join('?' * order)}) layout({', '.join(map(str, range(order)))})"
-    return compile(f"{declaration}\n{_entry('R', order)} = {_quotient(order)}", threads=threads)
+def divergence(order: int, threads: int | None) -> Kernel:
+    """That of Kullback and Leibler, of the model from X, if both sum to 1."""
+    x = _entry("X", order)
+    return compile(f"R = {x} * log({x} / ({_rows(range(order), 's')}))", threads=threads)
 
 
-def _mttkrp(entry: str, order: int, mode: int, threads: int | None) -> Kernel:
-    others = _rows((m for m in range(order) if m != mode), "r")
-    return compile(f"tensor R : dense(?, ?)\nR(i{mode},r) = {entry} * {others}", threads=threads)
-
-
-def _quotient(order: int) -> str:
-    return f"{_entry('X', order)} / ({_rows(range(order), 's')})"
+def _others(order: int, mode: int) -> str:
+    return _rows((m for m in range(order) if m != mode), "r")
 
 
 def _entry(name: str, order: int) -> str:

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from const import libraries
 from const.decompositions import fitting, networks
 from const.decompositions.results import CP
 from const.native.threads import count
@@ -53,30 +52,24 @@ def sweeps(T: Any, rank: int, seed: Any, threads: int | None, init: Any) -> Iter
     total = counts.values.sum()
     tensor = Sparse(replace(counts, values=(shares := np.maximum(counts.values / total, 1e-100))))
     least = 1e-200 ** (1 / order)  # the model must not underflow at an entry
-    floors = [np.maximum(_FLOOR * np.bincount(column, shares), least)[:, None] for column in counts.coords]
+    floors = [np.maximum(_FLOOR * np.bincount(column, shares), least) for column in counts.coords]
     baseline = float(shares @ np.log(shares)) + math.log(math.prod(whole.shape))  # a constant model's divergence
-    gains, quotient = [networks.quotient_mttkrp(order, n, threads) for n in modes], networks.quotient(order, threads)
+    updates = [networks.poisson_update(order, n, threads) for n in modes]
+    divergence = networks.divergence(order, threads)
 
     factors = [u[kept] for u, kept in zip(given, rows)] or fitting.random_factors(seed, tensor.shape, [rank] * order)
     weights = np.prod([_normalize(u) for u in factors], axis=0)
     _normalize(weights)
-    weights, factors = np.maximum(weights, _FLOOR), list(map(np.maximum, factors, floors))
+    weights, factors = np.maximum(weights, _FLOOR), [np.maximum(u, floor[:, None]) for u, floor in zip(factors, floors)]
     while True:
         for n in modes:
-            factors[n] = u = factors[n] * weights
+            factors[n] = factors[n] * weights
             for _ in range(_STEPS):
-                np.maximum(u * _stretched(gains[n](tensor, *factors)), floors[n], out=u)
-            _normalize(weights := _normalize(u))  # the best model has the tensor's total
-        model = [*factors[:-1], factors[-1] * weights]
-        ratios = libraries.kept(quotient(tensor, *model)).entries().values
-        fit = 1 - float(shares @ np.log(ratios)) / baseline if baseline > 1e-12 else 1.0
+                factors[n] = updates[n](tensor, *factors, floors[n])
+            _normalize(weights := _normalize(factors[n]))  # the best model has the tensor's total
+        remaining = float(divergence(tensor, *factors[:-1], factors[-1] * weights))
+        fit = 1 - remaining / baseline if baseline > 1e-12 else 1.0
         yield fitting.Sweep(fit, partial(_result, factors[:], weights * total, rows, whole.shape))
-
-
-def _stretched(gain: Array) -> Array:
-    """A step 1.7 times as long. No multiplier t with gain * log(t) >= t - 1 lowers the likelihood, and this is one."""
-    multiplier: Array = gain * np.minimum(0.3 + 0.7 * gain, 1.7)
-    return multiplier
 
 
 def _normalize(columns: Array) -> Array:

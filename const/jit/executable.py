@@ -94,7 +94,7 @@ class Executable:
         self.checks = isinstance(self._body, Stages) and self._body.checks
 
     def __call__(self, operands: Sequence[Operand], threads: int | None, out: Array | None = None) -> Results:
-        """A single result may or may not be `out`. If an intermediate outgrows its estimate, it starts again in slices."""
+        """A single result may be `out`. If an intermediate outgrows its estimate, it starts again in slices."""
         if out is None and self._result_bytes >= recycling.LEAST and isinstance(self._body, Stages):
             out = self._body.recycled_result()
         runs = 1

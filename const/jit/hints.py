@@ -152,7 +152,7 @@ def _check_orders(network: Network, operands: Mapping[str, Summary], labels: Map
 def informed(
     network: Network, operands: Mapping[str, Summary], results: Sequence[Declaration], memory: int | None
 ) -> Network:
-    """The network with a declaration for each operand and for each result, on this machine and within `memory` bytes."""
+    """The network with a declaration for each operand and result, on this machine and within `memory` bytes."""
     _check_orders(network, operands, {name: name for name in operands})
     sizes = {network.dimensions[Mode(name, m)]: n for name, x in operands.items() for m, n in enumerate(x.shape)}
 

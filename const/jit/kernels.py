@@ -1,4 +1,4 @@
-"""Calls a kernel's C function: hands it operands in the formats that it was compiled for, and takes over its results."""
+"""Calls a kernel's C function: hands it operands in the formats that it was compiled for, and adopts its results."""
 
 from __future__ import annotations
 
@@ -36,7 +36,7 @@ def _format(declared: Declaration) -> Format:
     return Format(declared.modes, declared.formats, DTYPES[declared.value_type], DTYPES[declared.index or "i32"])
 
 
-class Output:
+class KernelOutput:
     """One result of a kernel."""
 
     def __init__(self, declared: Declaration) -> None:
@@ -83,7 +83,7 @@ class CompiledKernel:
     """A kernel's C function. All that can be is worked out here, once, to keep a call short."""
 
     def __init__(self, source: Source, places: Mapping[str, int]) -> None:
-        self.source, self.outputs = source, [*map(Output, source.results)]
+        self.source, self.outputs = source, [*map(KernelOutput, source.results)]
         self.function = toolchain.load(source.code).kernel_compute
         self.inputs = [
             (

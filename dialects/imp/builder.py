@@ -43,7 +43,8 @@ class ImpBuilder(Builder):
     ) -> ImpKernel:
         functions, inputs, results, body = parts
         if len(declared) != len(inputs) + len(results):
-            cause = f"the kernel has {len(inputs) + len(results)} operands with its result, but {len(declared)} are declared"
+            count = len(inputs) + len(results)
+            cause = f"the kernel has {count} operands with its result, but {len(declared)} are declared"
             raise Error(cause, declared[-1].at if declared else self.at)
         every = tuple(Formal(name, extents, tensor) for (name, extents), tensor in zip((*inputs, *results), declared))
         return ImpKernel(every[: len(inputs)], every[len(inputs) :], functions, body, computes, settings=settings)

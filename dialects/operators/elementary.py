@@ -1,4 +1,4 @@
-"""The elementary functions. Their real forms are in templates/support/elementary.c.j2, and their complex ones are C's."""
+"""The elementary functions. The real forms are in templates/support/elementary.c.j2, and the complex ones are C's."""
 
 from __future__ import annotations
 

@@ -10,7 +10,7 @@ from typing import Any
 from const.dialects.operators.base import Constant, Factor, Operator
 
 
-class Where(Operator):
+class Choice(Operator):
     """The second value where the first is not zero. Unlike a product, it is zero elsewhere even if that is infinite."""
 
     name, arity, keeps_zero, linear, vectorizes = "where", 2, (0, 1), (1,), True
@@ -30,7 +30,7 @@ class Where(Operator):
         return (1, (apply(self, operands[0], gradient),)) if n else (0, (gradient,))
 
 
-class Step(Operator):
+class Heaviside(Operator):
     """1 where the first value is the greater, 0 where it is the lesser, and a half where they are equal."""
 
     name, arity, keeps_zero, kinds, real_valued, vectorizes = "step", 2, (), "f", True, True
@@ -55,7 +55,7 @@ class Step(Operator):
         return 0, (gradient,)
 
 
-class Screen(Operator):
+class Sieve(Operator):
     """The first value, unless its magnitude is below the second. A threshold on an intermediate comes to this."""
 
     name, arity = "screen", 2
@@ -89,4 +89,4 @@ def real_parts(value_type: str) -> tuple[str, str]:
     return ("__real__ a", "__real__ b") if value_type[0] == "c" else ("a", "b")
 
 
-WHERE, STEP, SCREEN = Where(), Step(), Screen()
+WHERE, STEP, SCREEN = Choice(), Heaviside(), Sieve()

@@ -67,7 +67,7 @@ def product(ring: Semiring, factors: Sequence[Expression]) -> Expression:
 
 
 def _term(site: Site, term: Term, factor: Callable[[Ref], Expression], moves: Callable[[Ref], bool]) -> Expression:
-    """The factors that do not move with the innermost loop come first, so that their product is the same on each turn."""
+    """The factors that do not move with the innermost loop come first: their product is the same on each turn."""
     if term.is_product or term.extreme:
         factors = [*map(factor, sorted(term.factors, key=moves))]
     else:

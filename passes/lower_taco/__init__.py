@@ -39,7 +39,7 @@ from const.dialects.loop import (
 )
 from const.dialects.loop_scope import Scope, anchor
 from const.dialects.notation import Assign, Declaration, Ref, Term, fresh, leading, listed
-from const.passes.lower_taco.support import Support
+from const.passes.lower_taco.support import Presence
 from const.passes.manager import Pass, Remark
 
 
@@ -73,7 +73,7 @@ def _over(indices: tuple[str, ...], step: Step) -> Step:
 
 class _Lowering:
     def __init__(self, program: cin.Program) -> None:
-        self.program, self.tensors, self.support = program, dict(program.tensors), Support(program)
+        self.program, self.tensors, self.support = program, dict(program.tensors), Presence(program)
         self.maybe_empty: set[str] = set()
         self.filled_by: dict[Ref, set[Ref]] = defaultdict(set)  # for a fiber, the workspaces that any entry of it fills
         self.counts: dict[str, Ref] = {}  # for each reduction that passes over zeros, the entries that it has met
@@ -169,7 +169,9 @@ class _Lowering:
                 yield from [step.domain.prefix(-1)] * (is_sure and self._fills(step.body, name))
             elif isinstance(step, If):
                 if guard is None and self._fills(step.body, name):
-                    yield from [fiber for fiber, flags in self.filled_by.items() if given(step.condition, flags) == TRUE]
+                    yield from [
+                        fiber for fiber, flags in self.filled_by.items() if given(step.condition, flags) == TRUE
+                    ]
                 yield from self._filling(step.body, name, meet([guard or TRUE, step.condition]))
 
     def _with_filled(self, facts: frozenset[Condition]) -> frozenset[Condition]:

@@ -9,7 +9,7 @@ from const.dialects.conditions import Condition, join, meet
 from const.dialects.notation import Assign, Ref
 
 
-class Support:
+class Presence:
     def __init__(self, program: cin.Program) -> None:
         self.program = program
         self.readers = {name: set[str]() for name in program.placed}

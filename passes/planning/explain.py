@@ -20,6 +20,7 @@ from const.passes.planning.memory import MemoryModel, planned_workspaces
 from const.passes.planning.nests import Plan
 from const.passes.planning.solver import Outcome, solve
 from const.passes.planning.tiles import best_tiling, by_length
+from const.passes.push_masks import PushMasks
 from const.passes.share_loops import ShareLoops
 from const.passes.templating import template
 
@@ -60,7 +61,12 @@ def _slicing(network: Network, objective: str) -> list[str]:
 
 def _kernel(network: Network, objective: str) -> str:
     remarks: list[str] = []
-    passes = [Binarize(objective == "unfused"), Cse(), *[MergeModes()] * (objective == "time")]
+    passes = [
+        PushMasks(beyond_fusion=True),
+        Binarize(objective == "unfused"),
+        Cse(),
+        *[MergeModes()] * (objective == "time"),
+    ]
     binary = manager.run(passes, network, remarks.append)
     outcomes = {
         name: solve(network if each == "nary" else binary, each, None, remarks.append)

@@ -164,10 +164,10 @@ def nest(sparsity: Sparsity, statement: Assign, order: Order, reads: tuple[Read,
     restrictions, turns, useful, loops = [Restriction()], [1.0], [1.0], [0.0]
     for depth in range(1, n + 1):
         bound, each = frozenset(order[:depth]), [r.restrictions[depth] for r in reads if r.ref in restricting]
-        each = (
-            [*dict.fromkeys(each)] if sparsity.is_mirrored(restricting) else each
-        )  # Mirrors walk their input's fibers.
+        if sparsity.is_mirrored(restricting):  # Mirrors walk their input's fibers.
+            each = [*dict.fromkeys(each)]
         visited, fibers, left = (sum(parts, ()) for parts in zip(Restriction(), *each))
+        visited, left = tuple(dict.fromkeys(visited)), tuple(dict.fromkeys(left))  # A filter takes nothing twice.
         if len(groups) > 1 and len(each) + (() in groups) > 1:  # a union, where a product is an intersection
             each += [Restriction()] * (() in groups)
             visited = ((sparsity.sum(tuple(one.visited for one in each)), bound),)

@@ -232,7 +232,7 @@ class Sparsity:
         if (exact := self._exactly(statement.target)) and {*statement.indices} == {*statement.target.indices}:
             return (count := self.join((exact,), frozenset(statement.indices))), count
         products = 0.0
-        for term, needed in ((term, group) for term in statement.terms for group in term.supports):
+        for term, needed in statement.supported:
             count, bound = 1.0, set[str]()
             for n, ref in enumerate(needed):
                 own = self.size(ref)

@@ -51,7 +51,7 @@ def plans(sparsity: Sparsity, nest: Nest, indices: Order, fused: int, dense: int
 
 
 def of_diagonal(sparsity: Sparsity, nest: Nest, sparse: bool) -> Plan:
-    """The plan for a target that repeats an index. Its levels follow the loops, so each entry is written in its turn."""
+    """The plan for a target that repeats an index. Its levels follow the loops, so entries are written in order."""
     indices, entries = nest.statement.target.indices, nest.useful[-1]
     layout = tuple(sorted(range(len(indices)), key=lambda mode: nest.order.index(indices[mode]) * sparse))
     size = entries * costs.ENTRY if sparse else math.prod(sparsity.extents[index] for index in indices) * costs.VALUE

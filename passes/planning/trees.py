@@ -65,15 +65,22 @@ def promising(sparsity: Sparsity, factors: Sequence[Ref], target: Ref, several: 
 
 
 def sharing(sparsity: Sparsity, products: Sequence[Assign]) -> dict[str, Tree]:
-    """For those products that have a step in common with another, the trees that are cheapest if each pays its share."""
+    """For the products that have a step in common with another, the cheapest trees if each pays its share."""
     numbering, few = Numbering(sparsity.network), [each for each in products if len(each.operands) <= FEW]
 
     def search(product: Assign, users: Mapping[object, int]) -> list[list[_Subtree]]:
         return _subtrees(sparsity, numbering, product.operands, product.target, 1, True, sharers=users)
 
-    steps = [{step for size in search(each, {}) for tree in size for step in tree.steps} for each in few[: MANY * bool(few[1:])]]
+    steps = [
+        {step for size in search(each, {}) for tree in size for step in tree.steps}
+        for each in few[: MANY * bool(few[1:])]
+    ]
     users = Counter[object](step for own in steps for step in own if isinstance(step, int))
-    best = {each.target.tensor: search(each, users)[-1][0] for each, own in zip(few, steps) if any(users[s] > 1 for s in own)}
+    best = {
+        each.target.tensor: search(each, users)[-1][0]
+        for each, own in zip(few, steps)
+        if any(users[s] > 1 for s in own)
+    }
     taken = Counter(step for tree in best.values() for step in tree.steps if isinstance(step, int))
     return {name: tree.tree for name, tree in best.items() if any(taken[step] > 1 for step in tree.steps)}
 
@@ -116,7 +123,11 @@ def _subtrees(
         is_small = len(members) <= FEW // 2
         value = numbering.of_step((left.value, right.value), kept) if is_small and left.value and right.value else None
         step = value.number if value and is_worth_storing(sparsity, entries, work, share) else members
-        steps = left.steps | ({} if is_square else right.steps) | {step: share * (work + keeping * entries) / max(sharers.get(step, 1), 1)}
+        steps = (
+            left.steps
+            | ({} if is_square else right.steps)
+            | {step: share * (work + keeping * entries) / max(sharers.get(step, 1), 1)}
+        )
         restricted = kept & (left.filter[1] | right.filter[1])
         tree = (left.tree, right.tree) if min(left.factors) < min(right.factors) else (right.tree, left.tree)
         return _Subtree(tree, members, kept, (support, restricted), value, steps, sum(steps.values()))

@@ -46,7 +46,7 @@ def evaluate(network, arrays):
             product = np.broadcast_to(product, [extents[index] for index in axes])
             total = add(total, add.reduce(product, tuple(range(len(kept), len(axes))), initial=absent))
         values[statement.target.tensor] = np.asarray(total, float)
-    return values[network.result.name]
+    return values[network.results[0].name]
 
 
 @pytest.mark.parametrize("compiled", [False, True], ids=["planned route", "compiled"])

@@ -30,11 +30,11 @@ def test_gradients(text, kind):
 
     declared = [
         f"tensor {t.name} : {'sparse' if t.name in 'AR' else 'dense'}({', '.join('?' * t.order)}) type({kind})"
-        for t in (*plain.inputs, plain.result)
+        for t in (*plain.inputs, *plain.results)
     ]
     network = parse("\n".join([*declared, text]))
     arrays = {t.name: random(t.order) * (rng.random((3,) * t.order) < (0.6 if t.sparse else 1)) for t in network.inputs}
-    weights = random(network.result.order)
+    weights = random(network.results[0].order)
     for wrt, array in arrays.items():
         gradient = manager.apply(manager.create("differentiate", f"wrt={wrt}"), network, print)
         assert gradient.inputs[-1].name == "dR"

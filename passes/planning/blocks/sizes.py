@@ -210,7 +210,7 @@ def _unpaddable(network: Network) -> Iterator[str]:
     for name, statement in network.producers.items():
         kept = statement.target.indices
         filled[name] = set()
-        for term, needed in ((term, group) for term in statement.terms for group in term.supports):
+        for term, needed in statement.supported:
             zero = {i for ref in needed for m, i in enumerate(ref.indices) if m not in filled.get(ref.tensor, ())}
             filled[name] |= {mode for mode, index in enumerate(kept) if index not in zero}
             yield from (index for index in term.indices if index not in zero and index not in kept)

@@ -5,7 +5,7 @@ import tensorly
 from scipy.special import xlogy
 
 import const
-from const.decompositions import fitting, poisson
+from const.decompositions import fitting, networks, poisson
 
 
 def counts(shape):
@@ -39,7 +39,10 @@ def test_reaches_pyttbs_likelihood(x):
 
 def test_no_step_lowers_the_likelihood():
     gain = np.geomspace(1e-9, 1e9, 10_001)
-    multiplier = poisson._stretched(gain)
+    ones = np.ones((len(gain), 1))  # The model is 1 everywhere, so a row's gain is its count.
+    update = networks.poisson_update(2, 0, 1)
+    multiplier = update(const.Tensor(gain[:, None]), ones, ones[:1], np.zeros(len(gain)))[:, 0]
+    assert multiplier[-1] == pytest.approx(1.7 * gain[-1])
     assert (gain * np.log(multiplier) >= multiplier - 1 - 1e-15).all()
 
 

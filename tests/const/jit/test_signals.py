@@ -10,11 +10,11 @@ ENDLESS = """
     signal.signal(signal.SIGINT, signal.default_int_handler)
     pairs = ["".join(pair) for pair in itertools.combinations("abcdef", 2)]
     A = const.Tensor(np.random.default_rng(0).random((800, 800)) < 0.9)
-    run = kernels.CompiledKernel._run
+    run = kernels.call
     def interrupted(*given):
         threading.Timer(0.2, os.kill, (os.getpid(), signal.SIGINT)).start()
-        run(*given)
-    kernels.CompiledKernel._run = interrupted
+        return run(*given)
+    kernels.call = interrupted
     def endless(result, threads):
         format = "sparse" if result else "dense"
         const.einsum(f"{','.join(pairs)}->{result}", *[A] * 15, schedule="nary", threads=threads, format=format)

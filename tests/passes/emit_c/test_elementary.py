@@ -2,10 +2,8 @@
 
 import ctypes
 import platform
-import re
 import subprocess
 from functools import cache
-from importlib.resources import files
 
 import numpy as np
 import pytest
@@ -34,10 +32,9 @@ CASES = [(name, None) for name in ROUTINES] + [("power", exponent) for exponent 
 
 
 def support(value_type, calls):
-    names = {"value_type": value_type, "calls": set(calls), "directives": ()}
-    folder, load = files("const.passes") / "templates" / "support", templating._environment().get_template
-    select = re.search("#define SELECT.*", (folder / "operators.c.j2").read_text())[0]
-    head = f"#include <stdint.h>\n#include <string.h>\ntypedef {templating.c_type(value_type)} value;\n{select}\n"
+    names = {"value_type": value_type, "calls": {*calls, "SELECT"}, "directives": ()}
+    load = templating._environment().get_template
+    head = f"#include <stdint.h>\n#include <string.h>\ntypedef {templating.c_type(value_type)} value;\n"
     return head + "".join(load(f"support/{name}.c.j2").render(names) for name in ("basics", "vectors", "elementary"))
 
 
