@@ -92,7 +92,7 @@ def test_later_operands_earn_a_search_that_takes_many_calls_to_repay():
         return isinstance(kernel._executable, tiled.TiledExecutable)
 
     assert is_on_tiles(first)
-    wait = kernel._executable.plan.schedule.result.calls
+    wait = kernel._executable.plan.schedule.results[0].calls
     assert wait > searches.FEW_CALLS
     assert [is_on_tiles(later) for _ in range(wait + 1)] == [False] * (wait - 1) + [True] * 2
     assert is_on_tiles(first)

@@ -2,6 +2,7 @@ import os
 import re
 import subprocess
 import sys
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -9,8 +10,10 @@ import numpy as np
 import pytest
 
 import const
+from benchmarks.suites.programs import water
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
+needs_torch = pytest.mark.skipif(not find_spec("torch") and os.environ.get("CI") != "true", reason="no PyTorch")
 
 
 def run(script, *arguments):
@@ -45,6 +48,64 @@ def test_the_chemistry_page_shows_the_networks_of_the_example():
     assert sorted(re.findall(r"^```tn\n(.*?)^```", page, re.MULTILINE | re.DOTALL)) == sorted(files)
 
 
+def program(name):
+    return const.compile((EXAMPLES / "programs" / f"{name}.tn").read_text(encoding="utf-8"))
+
+
+def test_ccsd_converges_to_pyscfs_energy():
+    (solver, operands), iteration = water("6-31g"), program("ccsd")
+    for _ in range(100):
+        t1, t2, energy, change = iteration(**operands)
+        assert change == pytest.approx(np.hypot(*map(np.linalg.norm, (t1 - operands["t1"], t2 - operands["t2"]))))
+        operands |= {"t1": t1, "t2": t2}
+        if change < 1e-10:
+            break
+    assert energy == pytest.approx(solver.run(conv_tol=1e-12, conv_tol_normt=1e-10).e_corr, abs=1e-8)
+    assert energy < -0.1
+
+
+@needs_torch
+@pytest.mark.parametrize(("nodes", "heads", "offset"), [(9, 2, 0), (400, 1, 1000), (400, 4, 1000), (400, 3, 0)])
+def test_attention_and_its_gradients_are_pytorchs_on_dense_copies(nodes, heads, offset):
+    import torch
+
+    torch.manual_seed(0)
+    edges = torch.rand(nodes, nodes) < 6 / nodes
+    edges[:2], edges[:, 1:3] = False, False
+    q, k, v, incoming = torch.randn(4, nodes, heads, 8)
+    q[:, :, 0], k[:, :, 0] = offset * (1 - 2 * (torch.arange(nodes)[:, None] % 2)), 1  # Scores are near ±offset.
+
+    def on_dense_copies(q, k, v):
+        scores = torch.einsum("ihd,jhd->hij", q, k).masked_fill(~edges, -1e30)
+        return torch.einsum("hij,jhf->ihf", scores.softmax(-1) * edges, v)
+
+    def both_passes(forward, dtype):
+        given = [x.to(dtype, copy=True).requires_grad_() for x in (q, k, v)]
+        return (y := forward(*given)).detach(), *torch.autograd.grad(y, given, incoming.to(dtype))
+
+    ours = both_passes(partial(program("attention"), edges.float().to_sparse()), torch.float32)
+    for got, want in zip(ours, both_passes(on_dense_copies, torch.float64), strict=True):
+        assert got.dtype == torch.float32
+        np.testing.assert_allclose(got, want, atol=(1e-3 if offset else 1e-5) * want.abs().max().item())
+
+
+def test_poisson_steps_make_a_sweep_of_cp_apr():
+    rng = np.random.default_rng(0)
+    x, step = rng.poisson(0.5, (30, 25, 20)) * 1.0, program("poisson")
+    factors = [(u := rng.random((n, 3))) / u.sum(axis=0) for n in x.shape]
+    theirs, weights = const.cp_apr(x, 3, 1, init=factors), np.full(3, x.sum() / 3)
+    for mode in range(3):
+        counts, others = const.Tensor(np.moveaxis(x, mode, 0)), factors[:mode] + factors[mode + 1 :]
+        scaled = factors[mode] * weights
+        for _ in range(3):
+            model = np.einsum("ir,jr,kr->ijk", scaled, *others)
+            scaled, likelihood = step(counts, scaled, *others)
+            assert likelihood == pytest.approx((counts.to_numpy() * np.log(model) - model).sum())
+        factors[mode], weights = scaled / scaled.sum(axis=0), scaled.sum(axis=0) * x.sum() / scaled.sum()
+    ours = np.einsum("r,ir,jr,kr->ijk", weights, *factors)
+    np.testing.assert_allclose(ours, np.einsum("r,ir,jr,kr->ijk", theirs.weights, *theirs.factors))
+
+
 def test_decompose_plots_the_fit(tmp_path):
     blocks = np.zeros((8, 8, 8))
     blocks[:4, :4, :4], blocks[4:, 4:, 4:] = 1, 2
@@ -65,7 +126,7 @@ def test_shortest_paths_are_dijkstras():
     assert got == pytest.approx([len(lengths), np.mean(lengths), max(lengths)], abs=1e-6)
 
 
-@pytest.mark.skipif(not find_spec("torch") and os.environ.get("CI") != "true", reason="PyTorch is not installed")
+@needs_torch
 def test_the_relational_network_learns_from_the_graph():
     rows = run("relational_network.py")
     assert float(rows["features:"][0]) < 0.7 and float(rows["network:"][0]) > 0.9

@@ -22,6 +22,7 @@ FILES = {
     "mttkrp.tn": "tensor R : dense(?, ?)\nR(i,r) = T(i,j,k) * B(j,r) * C(k,r)\n",
     "declared.tn": "tensor A : sparse(4, 6)\nR(i,j) = A(i,j)\n",
     "shared.tn": "W(i,j) = A(i,j)\nR(a) = W(a,b) * v(b)\n",
+    "both.tn": "results R, s\ntensor R : dense(?, ?)\nR(i,r) = T(i,j,k) * B(j,r) * C(k,r)\ns = R(i,r) reduce(max)\n",
     "bad.tn": "R(i,j) = A(i,j) *\n",
     "one.tns": "1 1 2.0\n",
     "two.tns": "1 1 3.0\n2 2 4.0\n",
@@ -335,3 +336,27 @@ def test_a_stopped_run_leaves_no_temporary_folder(tmp_path, number):
         os.killpg(tool.pid, number)
         tool.communicate(timeout=60)
     assert not list(temporary.iterdir())
+
+
+def test_each_result_goes_to_its_own_file(const_run):
+    want = np.einsum("ijk,jr,kr->ir", T, B, C)
+    printed = const_run("both.tn t.tns.gz b.npy c.npy -o R=r.npy")
+    assert_matches(np.load("r.npy"), want)
+    assert f"{want.max():g}" in printed
+    const_run("both.tn t.tns.gz b.npy c.npy -o s=s.npy -o R=r.tns")
+    assert np.load("s.npy") == want.max()
+
+
+@pytest.mark.parametrize(
+    ("outputs", "message"),
+    [
+        ("-o r.npy", "as in -o R=r.npy"),
+        ("-o Q=r.npy", "'Q'"),
+        ("-o R=r.npy -o R=s.npy", "'R'"),
+        ("-o R=r.npy -o s=r.npy", "the same file"),
+    ],
+)
+def test_a_file_that_is_not_that_of_one_result_is_refused(const_run, outputs, message):
+    with pytest.raises(const.Error, match=message):
+        const_run(f"both.tn t.tns.gz b.npy c.npy {outputs}")
+    assert not os.path.exists("r.npy")

@@ -147,6 +147,28 @@ def test_networks(T, monkeypatch, text, operands, wanted, phases):
     assert len(graphs) == phases
 
 
+@pytest.mark.parametrize(
+    ("text", "wanted"),
+    [
+        ("R(i) = tanh(T(i,j,k))", [np.tanh(X.sum((1, 2)))]),
+        ("R(i) = T(i,j,k) * exp(T(i,j,k))", [(X * np.exp(X)).sum((1, 2))]),
+        ("R(j,k) = exp(T(i,j,k)) + 1", [np.exp(X.sum(0)) + 1]),
+        ("R(i) = T(i,j,k) reduce(max)", [X.max((1, 2))]),
+        ("R(k) = pattern(T(i,j,k)) * abs(T(i,j,k)) reduce(min)", [np.where(X, abs(X), np.inf).min((0, 1))]),
+        ("R(j,j) = diagonal(T(i,j,k))", [np.diag(X.sum((0, 2)))]),
+        (
+            "results P, norm\nnorm = sqrt(T(i,j,k) * T(i,j,k))\nP(i,j) = T(i,j,k) / norm",
+            [X.sum(2) / np.linalg.norm(X), np.linalg.norm(X)],
+        ),
+    ],
+)
+@pytest.mark.parametrize("gather", [True, False])
+def test_whole_programs(T, text, wanted, gather):
+    found = const.compile(text, gather=gather)(T)
+    for result, want in zip(found if wanted[1:] else [found], wanted, strict=True):
+        np.testing.assert_allclose(gathered(result), want, atol=1e-12)
+
+
 def test_a_network_keeps_its_declarations(T):
     text = "tensor T : sparse(12, 9, 9) layout(2,0,1)\ntensor R : dense(?) type(f32)\nR(i) = T(i,j,k) loops(k,i,j)"
     result = const.compile(text, T, gather=False)(T=T)

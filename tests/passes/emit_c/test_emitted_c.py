@@ -20,7 +20,7 @@ from const.dialects.imp.routines import routines
 from const.dialects.parser import parse
 from const.jit.hints import DTYPES
 from const.native import toolchain
-from const.passes import manager, templating
+from const.passes import manager, pipelines, templating
 
 EXAMPLE = Path(__file__).parents[3] / "examples" / "c"
 
@@ -49,6 +49,24 @@ def test_semirings_compile_without_warnings(compiler, name, kind):
     subprocess.run(command, input=in_a_semiring(name, kind), text=True, check=True)
 
 
+PROGRAMS = {
+    "powers of integers": "tensor x : dense(?) type(i64)\ntensor R : dense(?) type(i64)\nR(i) = abs(x(i)) ** 3",
+    "complex functions": "tensor x : dense(?) type(c128)\ns = pattern(A(i)) * abs(exp(x(i)) ** 2.5) reduce(max)",
+    **{name: (EXAMPLE.parent / "programs" / f"{name}.tn").read_text() for name in ("attention", "poisson")},
+}
+
+
+def program(name, options=""):
+    return emitted(manager.run(pipelines.whole(), parse(PROGRAMS[name]), print), options)
+
+
+@pytest.mark.parametrize("compiler", COMPILERS)
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_whole_programs_compile_without_warnings(compiler, name):
+    flags = ["-O2", "-march=native", "-fopenmp"][: 2 + has_openmp(compiler)]
+    run(compiler, "-std=c99", *flags, *STRICT, "-c", "-o", os.devnull, "-xc", "-", input=program(name))
+
+
 @pytest.mark.parametrize("compiler", COMPILERS)
 def test_a_product_of_ones_compiles_without_warnings(compiler):
     text = re.sub(r"(tensor [AB] .*)", r"\1 uniform(ones)", KERNELS["listed"][1])
@@ -64,6 +82,8 @@ def test_the_kernels_use_every_support_template(monkeypatch):
     monkeypatch.setattr(environment, "get_template", lambda name, *rest: used.add(name) or load(name, *rest))
     for name in KERNELS:
         emitted(kernel(name))
+    for name in PROGRAMS:
+        program(name)
     in_a_semiring("min_plus", "f64")
     emitted(kernel("marked", "optimize,poll-signals"))
     support = {f"support/{file.name}" for file in (files("const.passes") / "templates" / "support").iterdir()}
@@ -81,8 +101,8 @@ def has_openmp(compiler):
 def test_no_warnings(compiler, flags, tmp_path):
     if "-fopenmp" in flags and not has_openmp(compiler):
         pytest.skip(f"{compiler} has no OpenMP here")
-    pipelines = ["optimize"] if "-O2" in flags else ["optimize,poll-signals", "lower-taco"]
-    for name, pipeline in itertools.product(KERNELS, pipelines):
+    chosen = ["optimize"] if "-O2" in flags else ["optimize,poll-signals", "lower-taco"]
+    for name, pipeline in itertools.product(KERNELS, chosen):
         (tmp_path / f"{name} {pipeline}.c").write_text(emitted(kernel(name, pipeline)))
     run(compiler, "-std=c99", *STRICT, *flags.split(), "-c", *sorted(tmp_path.glob("*.c")), cwd=tmp_path)
 
@@ -182,6 +202,29 @@ def test_the_example(compiler, product):
     run(*compiler.split(), *STRICT, "-I.", EXAMPLE / "main.c", "-xnone", "product.o", "-o", "main", cwd=product)
     want = np.array([[1, 0, 2], [0, 0, 3]]) @ np.array([[0, 4], [0, 0], [5, 6]])
     assert run(product / "main").splitlines() == [f"R({i},{j}) = {x}" for (i, j), x in np.ndenumerate(want)]
+
+
+def test_several_results_are_the_first_arguments(tmp_path):
+    (tmp_path / "kernel.c").write_text(program("poisson"))
+    (tmp_path / "kernel.h").write_text(program("poisson", "header"))
+    (tmp_path / "main.c").write_text(r"""
+        #include <stdio.h>
+        #include "kernel.h"
+        int main(void) {
+          const int64_t shape[] = {2, 1, 1}, coords[] = {1, 0, 0};
+          double count = 6, a[] = {1, 2}, one = 1, next[2], likelihood;
+          kernel_X X;
+          kernel_A A = {{2, 1}, a};
+          kernel_B B = {{1, 1}, &one};
+          kernel_C C = {{1, 1}, &one};
+          kernel_next first = {{2, 1}, next};
+          kernel_likelihood second = {&likelihood};
+          if (kernel_pack_X(&X, shape, 1, coords, &count) || kernel_compute(&first, &second, &X, &A, &B, &C, 1)) return 1;
+          printf("%.17g %.17g %.17g", next[0], next[1], likelihood);
+          kernel_free_X(&X);
+        }""")
+    run("cc", "-std=c99", *STRICT, "main.c", "kernel.c", "-o", "main", "-lm", cwd=tmp_path)
+    assert [*map(float, run(tmp_path / "main").split())] == pytest.approx([0, 2 * 3 * 1.7, 6 * np.log(2) - 3])
 
 
 # The pack functions
