@@ -11,6 +11,8 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from const.dialects.notation import Assign, Declaration, Ref, Term
+from const.dialects.operators.extremes import REDUCE_MAX
+from const.dialects.operators.parts import ABS
 from const.dialects.sched import Schedule
 from const.dialects.tn import Statements
 
@@ -59,6 +61,13 @@ def inner_extents(network: Statements) -> dict[str, int]:
     """For a network whose indices have global names."""
     each = ((ref.indices[::-1], sizes(network.tensors[ref.tensor])[::-1]) for ref in network.refs)
     return {index: size for indices, all_sizes in each for index, size in zip(indices, (n for n in all_sizes if n > 1))}
+
+
+def ignores_padding(network: Statements, term: Term) -> bool:
+    """Whether a reduction can tell padding from entries by its patterns, or need not, being the greatest magnitude."""
+    value = network.producers.get(term.factors[0].tensor)
+    is_magnitude = term.operator is REDUCE_MAX and value is not None and value.terms[0].operator is ABS
+    return is_magnitude or any(ref.pattern for ref in term.factors)
 
 
 class TileNest(NamedTuple):

@@ -45,9 +45,8 @@ class SplitBlocks(Pass):
             if self.size:
                 remark(f"the network is not split into tiles, since {reason}")
             return module
-        estimates = Estimates(
-            binary := work.binarized(_with_masked_numerators(_with_guards(with_unread_results(module))))
-        )
+        guarded = _with_masked_numerators(_with_guards(_with_counted_ranges(with_unread_results(module))))
+        estimates = Estimates(binary := work.binarized(guarded))
         if self.size:
             return _split(binary, estimates, estimates.uniform(self.size))
         dense = sum(routes.in_blas(estimates.sparsity, statement) for statement in estimates.network.statements)
@@ -65,7 +64,9 @@ def _obstacle(network: Network, needs_hints: bool) -> str | None:
         "its values are integers": network.value_type.startswith("i"),
         "it does more with complex values than add and multiply them": network.is_complex
         and not all(term.is_product and term.factors and not term.is_imaginary for term in terms),
-        "padding would take part in its reduce(...)": any(term.extreme for term in terms),
+        "padding would take part in its reduce(...)": any(
+            term.extreme and not tiles.ignores_padding(network, term) for term in terms
+        ),
         "it pins loops, layouts or levels": any(s.loops is not None for s in network.statements)
         or any(t.layout or t.levels for t in network.declared),
         "it takes a diagonal": any(len({*ref.indices}) < len(ref.indices) for ref in network.refs),
@@ -78,6 +79,18 @@ def _obstacle(network: Network, needs_hints: bool) -> str | None:
         ),
     }
     return next((reason for reason, holds in faults.items() if holds), None)
+
+
+def _with_counted_ranges(network: Network) -> Network:
+    """On tiles, a reduction within patterns leaves an infinity where its range is empty. Their count makes it 0."""
+    names, found = fresh_names("W", network.tensors), {}
+    for name, statement in network.producers.items():
+        term, pieces, kept = statement.terms[0], Pieces(statement, names), statement.target.indices
+        if term.extreme and term.needed[0].pattern:
+            patterns = Term(term.needed)
+            count = pieces.intermediate((index for index in kept if index in patterns.indices), patterns)
+            found[name] = pieces.finish(Term((count, pieces.intermediate(kept, term)), 1, WHERE))
+    return substituted(network, found).with_inputs_of(network) if found else network
 
 
 def _with_guards(network: Network) -> Network:

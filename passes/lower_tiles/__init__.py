@@ -41,6 +41,7 @@ from const.dialects.imp.expressions import (
 )
 from const.dialects.imp.module import LISTENS, THREADS, Formal, Function, ImpKernel
 from const.dialects.notation import Assign, Declaration, Extent, Term
+from const.dialects.operators.selections import WHERE
 from const.dialects.sched import Schedule
 from const.dialects.tiles import TileNest
 from const.passes.lower_levels.frame import HANDLER, STATUS
@@ -73,8 +74,11 @@ def _check(schedule: Schedule) -> None:
         raise Error("--lower-tiles takes a network over tiles, which --split-blocks makes", schedule.at)
     inside, terms = tiles.inner_extents(schedule), [term for s in schedule.statements for term in s.terms]
     is_plain = all(term.is_product and term.factors and not term.is_imaginary for term in terms)
-    is_arithmetic = schedule.settings.ring.is_arithmetic and not any(term.extreme for term in terms)
-    if not is_arithmetic or schedule.value_type[0] == "i" or (schedule.is_complex and not is_plain):
+    if (
+        not schedule.settings.ring.is_arithmetic
+        or schedule.value_type[0] == "i"
+        or (schedule.is_complex and not is_plain)
+    ):
         cause = "--lower-tiles takes sums and products of floating-point values, and real quotients and functions"
         raise Error(cause, schedule.results[-1].at)
     for t in schedule.results:
@@ -84,6 +88,11 @@ def _check(schedule: Schedule) -> None:
         kept = tiles.outer(schedule, statement.target)
         if {*(statement.loops or ())[: len(kept)]} != {*kept} or schedule.fused(name) > len(kept):
             raise Error("the loops of a statement over tiles must start with those of its target's tiles", statement.at)
+        if statement.terms[0].extreme and not _can_reduce(schedule, statement):
+            cause = (
+                "over tiles, reduce(...) takes the greatest abs(...), or has patterns and is read only by where(...)"
+            )
+            raise Error(cause, statement.at)
         halves = (
             r for r in statement.operands if r.tensor in schedule.producers and schedule.tensors[r.tensor].symmetric
         )
@@ -93,6 +102,12 @@ def _check(schedule: Schedule) -> None:
         for ref in statement.refs:
             if not inside.keys().isdisjoint(tiles.outer(schedule, ref)):
                 raise Error(f"{ref.plain} counts its tiles by an index that runs within a tile elsewhere", ref.at)
+
+
+def _can_reduce(schedule: Schedule, statement: Assign) -> bool:
+    (term,), readers = statement.terms, schedule.readers.get(statement.target.tensor, ())
+    is_guarded = bool(readers) and all(s.terms[0].operator is WHERE and ref is s.operands[1] for s, ref in readers)
+    return tiles.ignores_padding(schedule, term) and (is_guarded or not term.needed[0].pattern)
 
 
 class _TileLowering:

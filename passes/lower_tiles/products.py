@@ -29,6 +29,7 @@ from const.dialects.imp.expressions import (
 )
 from const.dialects.imp.module import Function
 from const.dialects.notation import Ref, Term
+from const.dialects.operators.selections import WHERE
 from const.dialects.sched import Schedule
 from const.dialects.tiles import TileNest
 from const.passes.lower_levels.terms import applied, number
@@ -65,6 +66,9 @@ class TileProduct:
         self.cells = [tiles.cells(schedule.tensors[ref.tensor]) for ref in term.factors]
         self.outer = {index for ref in (target, *term.factors) for index in tiles.outer(schedule, ref)}
         self.arrays = [Variable(f"factor{n}") for n in range(len(term.factors))]
+
+        # A maximum takes the place of the sum. Without patterns it is that of magnitudes, and so starts from zero too.
+        self.identity = number(term.extreme.identity) if term.extreme and term.needed[0].pattern else ZERO
 
         axes = _merged(list(self._axes(target)))
         single = Axis(1, Number(1), (0,) * len(term.factors))
@@ -110,8 +114,8 @@ class TileProduct:
         vectorizes = self.term.operator.vectorizes and lane.extent > 1 and max(lane.factors, default=0) <= 1
         vectors = self.arithmetic.vectors(lane.extent) if vectorizes else lane.extent
         jammed, rows, _ = register_block(self.arithmetic.machine, vectors, row.extent)
-        is_few = jammed * rows < costs.PORTS * costs.LATENCY
-        cell: list[imp.Statement] = [Let(SUM.name, VALUE, ZERO, VAR)]
+        is_few = jammed * rows < costs.PORTS * costs.LATENCY and not self.term.extreme
+        cell: list[imp.Statement] = [Let(SUM.name, VALUE, self.identity, VAR)]
         # A sign within the loops would cost an instruction on each turn, so the negative products are summed first.
         for sign, scale in ((-1, -1), (1, self.term.coefficient)):
             if parts := [planes for each, planes in self._real_terms(part) if each == sign]:
@@ -134,7 +138,7 @@ class TileProduct:
 
     def _storing(self, summing: imp.Block, across: Directive, along: tuple[Directive, ...]) -> Loop:
         """The loops over rows and lanes, with these directives, that store each cell's sum and add it to the checks."""
-        cell = *summing, Branch(ADDS, (_adding(SUM, ROWS[X][Y]),)), Store(ROWS[X][Y], SUM)
+        cell = *summing, Branch(ADDS, (self._combining(SUM, ROWS[X][Y]),)), Store(ROWS[X][Y], SUM)
         cell += (_adding(CHECK, SUM),) * self.is_result
         column: imp.Block = (Loop(X.name, ZERO, Number(self.row.extent), cell, (across,)),)
         if self.is_result:
@@ -162,12 +166,26 @@ class TileProduct:
             if self.term.is_product:  # the scalars first, so that their product is the same for every lane
                 ordered = [x for _, x in sorted(zip(self.lane.factors, values), key=lambda pair: pair[0])]
                 value = chained("*", ordered or [number(1)])
+            elif self.term.extreme:
+                value = self._within_patterns(values)
             else:
                 value = applied(self.term.operator, values, self.schedule.value_type)
-            turn += _loops(summed, (_adding(total, value),), unrolls=True)
+            turn += _loops(summed, (self._combining(total, value),), unrolls=not self.term.extreme)
         if total is PART:
             turn = [Let(PART.name, VALUE, ZERO, VAR), *turn, _adding(SUM, PART)]
         return Loop(N.name, ZERO, COUNT, (*starts, *self._prefetches(), *turn))
+
+    def _combining(self, target: Expression, value: Expression) -> Store:
+        extreme = self.term.extreme
+        return Store(target, call(extreme.routine, target, value)) if extreme else _adding(target, value)
+
+    def _within_patterns(self, values: list[Expression]) -> Expression:
+        """What a reduction meets in a cell: its value, or outside its patterns the identity."""
+        if not (patterns := [x for x, ref in zip(values, self.term.factors) if ref.pattern]):
+            return values[0]
+        inside = chained("*", patterns)
+        outside = call("+", inside, number(-1))
+        return call("+", call(WHERE.routine, inside, values[0]), call(WHERE.routine, outside, self.identity))
 
     def _factor(self, n: int, axes: dict[Variable, Axis]) -> tuple[Let, list[Expression]]:
         """A pointer into a factor's tile, and each loop's offset from it. A row of scalars is read from its start."""

@@ -81,7 +81,7 @@ def sharing(sparsity: Sparsity, products: Sequence[Assign]) -> dict[str, Tree]:
         for each, own in zip(few, steps)
         if any(users[s] > 1 for s in own)
     }
-    taken = Counter(step for tree in best.values() for step in tree.steps if isinstance(step, int))
+    taken = Counter[object](step for tree in best.values() for step in tree.steps if isinstance(step, int))
     return {name: tree.tree for name, tree in best.items() if any(taken[step] > 1 for step in tree.steps)}
 
 

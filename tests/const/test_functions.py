@@ -137,6 +137,24 @@ def test_reductions_of_negative_values_and_empty_rows(run, name, sign):
     np.testing.assert_array_equal(sign * run(over_entries.replace("m(i)", "m(j)"), a), [-1, 7, -2])
 
 
+@pytest.mark.parametrize("order", ["i,j", "j,i"])
+def test_reductions_on_tiles_pass_over_the_padding(order, monkeypatch):
+    monkeypatch.setattr(split_blocks, "GAIN", 0)
+    a = -np.abs(in_blocks(rng, [cuts(rng, 300, [5, 14, 19])] * 2, 0.25, float))
+    a[7] = a[:, 7] = 0
+    text = f"""results best, worst, largest
+    best(i) = pattern(A({order})) * A({order}) reduce(max)
+    worst(i) = pattern(A({order})) * (-A({order})) reduce(min)
+    D(i,j) = abs(A(i,k) * A(k,j) - A(i,j))
+    largest = D(i,j) reduce(max)"""
+    best, worst, largest = map(dense, (kernel := const.compile(text))(const.Tensor(a)))
+    assert "products of tiles" in kernel.explain()
+    want = np.where(a != 0, a, -np.inf).max(axis=order.index("j") // 2)
+    np.testing.assert_array_equal(best, np.where(np.isinf(want), 0, want))
+    np.testing.assert_array_equal(worst, -best)
+    assert largest == np.abs(a @ a - a).max()
+
+
 def test_a_maximum_spreads_nan_and_keeps_infinities(run):
     a = np.full((3, 37), -np.inf)
     a[1, 35], a[2, 3], a[2, 20] = np.inf, np.nan, 1

@@ -78,7 +78,7 @@ def _in_pairs(module: Network) -> Network:
     sparsity, confining, names = BlockSparsity(named), _whole_masks(named), fresh_names("W", network.tensors)
     pieces = {}
     for name, statement in named.producers.items():
-        if len(statement.operands) > 2:
+        if len(statement.operands) > 2 and statement.terms[0].is_product:
             way = along(
                 _tree(sparsity, statement, tuple(map(sparsity.of, confining[name][0]))), Pieces(statement, names)
             )

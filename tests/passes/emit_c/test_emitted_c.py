@@ -219,7 +219,8 @@ def test_several_results_are_the_first_arguments(tmp_path):
           kernel_C C = {{1, 1}, &one};
           kernel_next first = {{2, 1}, next};
           kernel_likelihood second = {&likelihood};
-          if (kernel_pack_X(&X, shape, 1, coords, &count) || kernel_compute(&first, &second, &X, &A, &B, &C, 1)) return 1;
+          if (kernel_pack_X(&X, shape, 1, coords, &count)) return 1;
+          if (kernel_compute(&first, &second, &X, &A, &B, &C, 1)) return 1;
           printf("%.17g %.17g %.17g", next[0], next[1], likelihood);
           kernel_free_X(&X);
         }""")
