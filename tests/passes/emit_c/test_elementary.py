@@ -2,6 +2,7 @@
 
 import ctypes
 import platform
+import re
 import subprocess
 from functools import cache
 
@@ -16,6 +17,10 @@ FLAGS = ["-std=gnu11", "-O2", "-ffp-contract=fast", "-fno-math-errno", "-shared"
 TARGETS = {"native": ["-march=native"]}
 if platform.machine() == "x86_64":
     TARGETS["sse2"] = ["-march=x86-64"]
+# The general power has to be right on wide vectors both with and without fused multiplications.
+POWER_TARGETS = {**TARGETS, "unfused": ["-march=native", "-ffp-contract=off"]}
+if platform.machine() == "x86_64":
+    POWER_TARGETS["at most avx2"] = ["-march=native", "-mno-avx512f"]
 
 # Each routine has its counterpart in NumPy and the error that it may make, in units in the last place.
 ROUTINES = {
@@ -60,6 +65,13 @@ def build(compiler, flags, source, library):
     subprocess.run([compiler, *flags, "-xc", "-", "-o", library, "-lm"], input=source, text=True, check=True)
 
 
+def applied(function, a, b):
+    """What a function written by `loop` makes of two arrays, or None if it declines."""
+    found = np.empty_like(a)
+    pointers = (ctypes.c_void_p(array.ctypes.data) for array in (a, b, found))
+    return found if function(*pointers, ctypes.c_int64(len(a))) else None
+
+
 @cache
 def operands(value_type):
     """Every pair of special values, the neighbours of each threshold, and random numbers of all sizes."""
@@ -96,6 +108,30 @@ def truth(value_type, name, exponent):
         return exact, exact.astype(TYPES[value_type])
 
 
+@cache
+def powers(value_type):
+    """Bases, exponents and their exact powers: a grid of special values, and results of every size."""
+    dtype, rng, count = TYPES[value_type], np.random.default_rng(0), 4000
+    info = np.finfo(dtype)
+    # Around these, numbers stop having fractions, being odd, and making a difference as exponents.
+    steps = np.array([1, 2.0**info.nmant, 2.0 ** (info.nmant + 1), 2.0**info.bits], dtype)
+    special = [0, 0.25, 0.5, 1.5, 2, 2.5, 2.7, 3, 5, np.inf, np.nan, info.smallest_subnormal, info.tiny, info.max]
+    special += [info.maxexp, info.nmant - info.minexp, info.nmant - info.minexp + 1]
+    special = np.concatenate([special, steps, np.nextafter(steps, 0), np.nextafter(steps, np.inf)])
+    grid = np.meshgrid(*[np.concatenate([special, -special])] * 2)
+    lowest, highest = np.log(float(info.smallest_subnormal)), np.log(float(info.max))
+    near_one = 1 + rng.choice([-1, 1], count) * 2 ** rng.uniform(-info.nmant, -1, count)
+    near_roots = rng.choice([0.5**0.5, 2**0.5], count) * rng.uniform(0.98, 1.02, count)  # the series is at its worst
+    anywhere = np.exp(rng.uniform(lowest, highest, count))
+    a = np.concatenate([near_one, near_roots, rng.uniform(0.5, 2, count), anywhere]).astype(dtype)
+    b = rng.uniform(lowest - 2, highest + 2, len(a)) / np.log(a)
+    a, b = np.concatenate([grid[0].ravel(), a, -a, -a]), np.concatenate([grid[1].ravel(), b, b, b.round()])
+    a, b = (np.resize(each, -(-len(each) // 16) * 16).astype(dtype) for each in (a, b))
+    with np.errstate(all="ignore"):
+        exact = np.power(a.astype(np.longdouble), b.astype(np.longdouble))
+        return a, b, exact, exact.astype(dtype)
+
+
 def errors(found, exact, rounded):
     """In units in the last place. A wrong sign, NaN, infinity or zero is an infinite error, as is missing a 1."""
     info = np.finfo(found.dtype)
@@ -109,7 +145,10 @@ def errors(found, exact, rounded):
     return error
 
 
-@pytest.mark.skipif(np.finfo(np.longdouble).nmant < 63, reason="long double is too short to judge by")
+needs_long_double = pytest.mark.skipif(np.finfo(np.longdouble).nmant < 63, reason="it is too short to judge by")
+
+
+@needs_long_double
 @pytest.mark.parametrize("value_type", TYPES)
 @pytest.mark.parametrize("target", TARGETS)
 @pytest.mark.parametrize("compiler", COMPILERS)
@@ -120,12 +159,35 @@ def test_errors_and_special_values(compiler, target, value_type, tmp_path):
     build(compiler, [*FLAGS, *TARGETS[target]], source, tmp_path / "loops.so")
     library, (a, b) = ctypes.CDLL(tmp_path / "loops.so"), operands(value_type)
     for number, name, exponent, lanes in loops:
-        found = np.empty_like(a)
-        pointers = (ctypes.c_void_p(array.ctypes.data) for array in (a, b, found))
-        if library[f"case{number}_{lanes}"](*pointers, ctypes.c_int64(len(a))):
+        if (found := applied(library[f"case{number}_{lanes}"], a, b)) is not None:
             error = errors(found, *truth(value_type, name, exponent))
             worst = error.argmax()
             assert error[worst] <= ROUTINES[name][1], (name, exponent, lanes, a[worst], b[worst], found[worst])
+
+
+@needs_long_double
+@pytest.mark.parametrize("value_type", TYPES)
+@pytest.mark.parametrize("target", POWER_TARGETS)
+@pytest.mark.parametrize("compiler", COMPILERS)
+def test_general_power_over_the_whole_range(compiler, target, value_type, tmp_path):
+    widths = [0, 1, 2, 4, 8, 16]
+    source = support(value_type, ["power", "POWER"]) + "".join(loop(0, "power", None, lanes) for lanes in widths)
+    build(compiler, [*FLAGS, *POWER_TARGETS[target]], source, tmp_path / "loops.so")
+    library, (a, b, exact, rounded) = ctypes.CDLL(tmp_path / "loops.so"), powers(value_type)
+    for lanes in widths:
+        if (found := applied(library[f"case0_{lanes}"], a, b)) is not None:
+            error = errors(found, exact, rounded)
+            worst = error.argmax()
+            assert error[worst] <= ROUTINES["power"][1], (lanes, a[worst], b[worst], found[worst])
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="other vectors are too short")
+@pytest.mark.parametrize("target", ["sandybridge", "haswell", "skylake-avx512"])
+@pytest.mark.parametrize("compiler", COMPILERS)
+def test_wide_powers_need_no_library(compiler, target):
+    source = support("f32", ["POWER"]) + loop(0, "power", None, 8) + loop(0, "power", 2.7, 16)
+    command = [compiler, "-O2", f"-march={target}", *STRICT, "-S", "-xc", "-", "-o", "-"]
+    assert "powf" not in subprocess.run(command, input=source, text=True, capture_output=True, check=True).stdout
 
 
 @pytest.mark.parametrize("compiler", COMPILERS)
@@ -133,7 +195,8 @@ def test_constant_exponents_need_no_library(compiler):
     loops = (loop(number, "power", e, lanes) for number, e in enumerate(FOLDED) for lanes in (0, 1, 4, 16))
     source = support("f32", CALLS) + "".join(loops)
     command = [compiler, "-O2", "-march=native", "-S", "-xc", "-", "-o", "-"]
-    assert "powf" not in subprocess.run(command, input=source, text=True, capture_output=True, check=True).stdout
+    assembly = subprocess.run(command, input=source, text=True, capture_output=True, check=True).stdout
+    assert "powf" not in assembly and not re.search(r"call\w*\s+general_power", assembly)
 
 
 @pytest.mark.parametrize("call", CALLS)
