@@ -169,13 +169,14 @@ class Builder:
     def application(self, opening: Token, *arguments: tuple[Written, ...]) -> Factor:
         name, known = opening.rstrip("( \t"), operators.functions()
         if name not in known:
-            hint = suggestion(name, [*known, "pattern"]) or f"; the functions are {listed(sorted(known))}"
+            others = suggestion(name, [*known, "pattern"]) or f"; the functions are {listed(sorted(known))}"
+            hint = f"; {_INSTEAD[name]}" if name in _INSTEAD else others
             raise Error(f"unknown function '{name}'{hint}", self.at)
         operator, factors = known[name], tuple(map(self.parenthesized, arguments))
         if len(factors) != operator.arity:
-            raise Error(
-                f"the arguments of {operator.described} must number {operator.arity}, not {len(factors)}", self.at
-            )
+            cause = f"the arguments of {operator.described} must number {operator.arity}, not {len(factors)}"
+            hint = f"; for the {name} over an index, end the statement in reduce({name})" * (name in REDUCTIONS)
+            raise Error(cause + hint, self.at)
         if operator is not operators.CONJUGATE:
             return Factor(Applied(operator, factors, self.at))
         number = factors[0].operand
@@ -290,6 +291,15 @@ class Builder:
         return loop.Parallel(outputs, None if limit is None else self._integer(limit), body)
 
 
+_INSTEAD = {  # for the functions that are most often missed, where the nearest name would mislead
+    "relu": "write max(x, 0)",
+    "sigmoid": "write (0.5 + 0.5 * tanh(0.5 * x))",
+    "log1p": "write log(1 + x)",
+    "expm1": "write (exp(x) - 1)",
+    "pow": "write x ** y",
+    "sum": "an index that is missing on the left is summed",
+    **dict.fromkeys(["sin", "cos", "tan"], "there are no trigonometric functions but exp(1j * x)"),
+}
 _CHOICES: dict[str, Collection[str]] = {
     "type": VALUE_BYTES,
     "index": ("i32", "i64"),

@@ -151,6 +151,9 @@ def _reduced(written: Written, reduction: Operator, kept: set[str], pieces: Piec
     masks = tuple(_plain(factor, written.at) for factor in patterns)
     (value,) = _sum([others], _with_indices_of(patterns, kept), pieces)
     indices = {*value.indices}.union(*(mask.indices for mask in masks))
+    if indices <= kept and (summed := [i for ref in references([written]) for i in ref.indices if i not in kept]):
+        cause = f"{reduction.described} has no index left, since {summed[0]} is summed within its parentheses"
+        raise Error(f"{cause}; give what they hold a statement of its own that keeps {summed[0]}", written.at)
     if indices <= kept and value.is_product:  # There is nothing to reduce.
         return (replace(value, factors=(*value.factors, *masks)),)
     values = () if value == Term(()) else (_named([value], indices, pieces),)

@@ -118,7 +118,7 @@ class Statements(Configured):
         read = {ref.tensor for statement in self.statements for ref in statement.operands}
         for name, statement in self.producers.items():
             if name not in read and not self.is_result(name):
-                hint = suggestion(name, read - assigned)
+                hint = suggestion(name, read - assigned) or "; to have it returned, list it in a line of results"
                 raise Error(f"intermediate '{name}' is never used{hint}", statement.at)
         if not self.inputs:
             raise Error("a network needs at least one input", last)

@@ -177,12 +177,13 @@ def in_order(names: Sequence[str], operands: Sequence[T], named: dict[str, T]) -
         raise Error(f"the network takes {len(names)} operands ({listed(names)}), but {len(operands)} were given")
     spellings = {unicodedata.normalize("NFKC", name): name for name in names}  # as Python reads them
     named = {name if name in names else spellings.get(name, name): value for name, value in named.items()}
+    hint = next((f"; for the function of a scalar s, write {n}(s())" for n in names if n in functions()), "")
     for name in named:
         if name not in names:
-            raise Error(f"the network has no input '{name}'{suggestion(name, names) or f'; it has {listed(names)}'}")
+            others = suggestion(name, names) or f"; it has {listed(names)}{hint}"
+            raise Error(f"the network has no input '{name}'{others}")
         if name in names[: len(operands)]:
             raise Error(f"operand '{name}' is given twice")
     if missing := [name for name in names[len(operands) :] if name not in named]:
-        hint = next((f"; for the function of a scalar s, write {n}(s())" for n in missing if n in functions()), "")
         raise Error(f"no operand is given for {listed(missing)}{hint}")
     return [*operands, *(named[name] for name in names[len(operands) :])]

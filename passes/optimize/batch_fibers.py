@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from const.dialects.loop import Batch, Push, Step, rewrite
+from const.dialects.loop import Batch, Push, Step, pushes, rewrite
 from const.dialects.loop_scope import Access, Scope
 from const.dialects.loop_verifier import MOST_FIXED
 from const.dialects.notation import Term
@@ -19,6 +19,8 @@ class BatchFibers(LoopPass):
 
     def step(self, edit: Edit, step: Step, scope: Scope) -> list[Step]:
         kernel = edit.kernel
+        if pushes((step,)):  # A push goes to the nearest batch around it, so one loop can serve only one.
+            return [step]
         for nest, block, update in reductions(step, scope):
             factors = [Access.of(kernel, ref) for ref in update.term.factors]
             extents = {index: kernel.fixed.get(kernel.ranges[index]) for index in block}

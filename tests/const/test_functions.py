@@ -199,7 +199,9 @@ def test_a_threshold_drops_entries_of_an_intermediate_whatever_the_plan(run):
     ("text", "dtype", "message"),
     [
         ("R(i,j) = A(i,j) * exq(A(i,j))", float, r"1:19: .*'exq'.*'exp'"),
-        ("R(i,j) = A(i,j) * max(A(i,j))", float, r"1:19: .*max"),
+        ("R(i,j) = A(i,j) * max(A(i,j))", float, r"1:19: .*reduce\(max\)"),
+        ("R(i,j) = relu(A(i,j))", float, r"1:10: .*write max\(x, 0\)"),
+        ("R(i) = abs(A(i,j)) reduce(max)", float, r"1:8: .*no index left, since j is summed"),
         ("R(i,j) = A(i,j) * max(A(i,j), 1)", complex, r"1:19: .*max.*c128"),
         ("R(i) = A(i,j) reduce(min)", complex, r"1:\d+: .*min.*c128"),
         ("semiring min_plus\nR(i,j) = A(i,j) * exp(A(i,j))", float, r"2:19: .*exp.*min_plus"),
@@ -212,3 +214,9 @@ def test_an_error_names_its_cause_and_its_place(text, dtype, message):
     far = const.Tensor((np.ones(2, dtype), ([5, 2**24], [2**24, 7])), (2**25, 2**25))
     with pytest.raises(const.Error, match=message):
         const.compile(text)(far)
+
+
+def test_the_function_of_a_scalar_operand_that_reads_as_a_tensor_gets_a_hint():
+    with pytest.raises(const.Error, match=r"no input 'd'.*write sqrt\(s\(\)\)"):
+        const.compile("R(i) = x(i) / sqrt(d)")(x=np.ones(2), d=4.0)
+    assert dense(const.compile("R(i) = x(i) / sqrt(d())")(x=np.ones(2), d=4.0)).tolist() == [0.5, 0.5]

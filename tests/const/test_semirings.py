@@ -73,7 +73,7 @@ def test_networks(compiled, rng):
         loops = [manager.create(each, options.get(each, "")) for each in pipelines.LOOP_PASSES]
         kernel = through([*pipelines.planning(objective=pick(rng, ["time", "time", "order", "nary"])), *loops], network)
         function = CompiledKernel(sources.emitted(kernel), {tensor: n for n, tensor in enumerate(operands)})
-        got = function(want.shape, list(operands.values()), pick(rng, [1, 3]))
+        got = function([want.shape], list(operands.values()), pick(rng, [1, 3]))[0]
         got = without(got, far) if isinstance(got, Sparse) and far else got
     else:
         request = requests.checked(text, "<random>", "auto", "auto")
@@ -119,7 +119,7 @@ def test_a_standalone_kernel_widens_an_integer_infinity():
         "semiring min_plus\ntensor x : dense(?) type(i32)\ntensor y : dense(?)\ntensor R : dense(?)\nR(i) = x(i) * y(i)"
     )
     kernel = CompiledKernel(sources.source(parse(text), "auto"), {"x": 0, "y": 1})
-    assert kernel((2,), [np.array([1, 2**31 - 1], "i4"), np.ones(2)], 1).tolist() == [2, np.inf]
+    assert kernel([(2,)], [np.array([1, 2**31 - 1], "i4"), np.ones(2)], 1)[0].tolist() == [2, np.inf]
 
 
 def test_a_result_keeps_its_absent_value_when_its_entries_move():
