@@ -233,9 +233,10 @@ class Writer:
         return [f"{name}({','.join(kept)}) {'+=' if lines[1:] else '='} {line}" for line in lines], whole
 
 
-def program(rng, kinds=("f64", "f64", "f64", "c128", "i64"), blocked=False, declares=True):
-    """With `declares`, some tensors have a threshold or the pattern of an input."""
-    sizes = [6, 11, 16] if blocked else [1, 2, 3, 4, 5, 8, 9, 17]
+def program(rng, kinds=("f64", "f64", "f64", "c128", "i64"), blocked=False, declares=True, exaggerates=False):
+    """With `declares`, some tensors have a threshold or the pattern of an input. Hints can claim large operands."""
+    sizes = [6, 11, 16] if blocked else [5, 6, 8, 16] if exaggerates else [1, 2, 3, 4, 5, 8, 9, 17]
+    claimed = {5: "~3000", 6: "~50000"} if exaggerates else {}
     extent = {index: pick(rng, sizes) for index in string.ascii_lowercase[8 : 8 + rng.integers(2, 5)]}
     extent["j"] = extent["i"] if rng.random() < 0.5 else extent["j"]
     writer = Writer(rng, extent, kind := pick(rng, kinds), diagonals=not blocked)
@@ -249,8 +250,9 @@ def program(rng, kinds=("f64", "f64", "f64", "c128", "i64"), blocked=False, decl
         arrays[name] = in_blocks(rng, cut, pick(rng, [0.1, 0.3, 0.6, 1]) if sparse else 1, dtype, 1 if sparse else 0.9)
         if rng.random() < 0.2:
             arrays[name] = np.asarray(-abs(arrays[name].real) + 0 * arrays[name])
-        lines.append(f"tensor {name} : {'sparse' if sparse else 'dense'}({', '.join(map(str, shape))}) type({kind})")
-        lines[-1] += pick(rng, ["", f" nnz({np.count_nonzero(arrays[name])})"]) * sparse
+        extents, nnz = ", ".join(claimed.get(n, str(n)) for n in shape), np.count_nonzero(arrays[name])
+        lines.append(f"tensor {name} : {'sparse' if sparse else 'dense'}({extents}) type({kind})")
+        lines[-1] += pick(rng, ["", f" nnz({nnz * (20_000 if claimed.keys() & shape else 1)})"]) * sparse
     thresholds, patterns = {}, {}
     for name, kept in writer.computed.items():
         shape = [extent[index] for index in kept]

@@ -15,15 +15,25 @@ import const
 from const import calls, requests
 from const.dialects.parser import parse
 from const.native import cache
-from const.passes import manager, pipelines
+from const.passes import differentiate, manager, pipelines
 from const.passes.emit_c import EmitC
 from const.tensor import wrapped
 
 pytestmark = pytest.mark.filterwarnings("error:@.* is dropped from")
 
 
+def is_refused(case):
+    """Now and then the parentheses of a term leave its reduction no index."""
+    try:
+        return not parse(case.text)
+    except const.Error as error:
+        assert "has no index left" in str(error)
+        return True
+
+
 def drawn(rng, **options):
-    case = program(rng, **options)
+    while is_refused(case := program(rng, **options)):
+        pass
     note(case.text)
     return case, case.evaluate(np, case.arrays)
 
@@ -67,6 +77,21 @@ def test_every_pass_prints_what_parses_back(pinned, rng):
     shapes = [x.shape for x in want] if want[1:] else want[0].shape
     for threads in (1, 3):
         assert_close(oracle.run(kernel, case.arrays, shapes, threads), want)
+
+
+@settings(random_cases, max_examples=CASES // 2)
+@seeded
+@given(generators)
+def test_with_the_plans_of_large_operands(rng):
+    """The hints exaggerate, which must change no value. The backward network is only compiled."""
+    case, want = drawn(rng := rng.spawn(8)[-1], kinds=["f64"], exaggerates=True)
+    passes, network = [*pipelines.whole(), manager.create("lower-levels")], parse(case.text)
+    shapes = [x.shape for x in want] if want[1:] else want[0].shape
+    assert_close(oracle.run(manager.run(passes, network, print), case.arrays, shapes, 3), want)
+    results = [t.name for t in network.results]
+    if wrt := [name for name in case.arrays if not differentiate.varying(network, [name]).isdisjoint(results)]:
+        passes = [manager.create("differentiate", f"wrt={','.join(wrt)}"), *passes, EmitC()]
+        assert "kernel_compute" in manager.run(passes, network, print)
 
 
 @pytest.mark.parametrize("compiled", [False, True], ids=["mostly in NumPy", "compiled"])

@@ -145,7 +145,7 @@ class _Search:
         """What it saves by walking a sparse input along with an earlier tree, once --share-loops has fused them."""
         earlier = {(r.ref.tensor, r.storage) for root in self.roots.values() for r in _walks(root)}
         nest, fibers = plan.nest, [r for r in _walks(plan) if (r.ref.tensor, r.storage) in earlier]
-        depth = max((r.access.depth for r in fibers if r in nest.reads), default=0)
+        depth = max((len({*r.access.indices[: r.access.depth]}) for r in fibers if r in nest.reads), default=0)
         return min(sum(nest.loops[: depth + 1]) + nest.turns[depth] * costs.SHARED_ENTRY * bool(fibers), plan.cost / 2)
 
     def _candidates(self, name: str, prefix: Order) -> list[Nest]:
