@@ -126,7 +126,7 @@ def _plain(factor: Factor, at: Location) -> Ref:
             return _conjugated(ref, factor.conjugated)
         case Applied(operator):
             raise not_alone(operator, at)
-        case [Written(False, (Factor(Ref(), operator=operator) as inner,))] if operator is TIMES:
+        case [Written(False, (Factor(Ref() | list(), operator=operator) as inner,))] if operator is TIMES:
             return _conjugated(_plain(inner, at), factor.conjugated)
     raise Error("only the tn dialect has parentheses", at)
 
