@@ -15,7 +15,7 @@ from const.dialects.loop_scope import Access, computes_in_vectors
 from const.dialects.notation import Assign, Ref
 from const.passes.planning import costs
 from const.passes.planning.costs import Footprint
-from const.passes.planning.sparsity import Filters, IndexSet, Sparsity, Support
+from const.passes.planning.sparsity import Filters, IndexSet, Sparsity, Support, strictest
 
 Order = tuple[str, ...]
 
@@ -167,7 +167,7 @@ def nest(sparsity: Sparsity, statement: Assign, order: Order, reads: tuple[Read,
         if sparsity.is_mirrored(restricting):  # Mirrors walk their input's fibers.
             each = [*dict.fromkeys(each)]
         visited, fibers, left = (sum(parts, ()) for parts in zip(Restriction(), *each))
-        visited, left = tuple(dict.fromkeys(visited)), tuple(dict.fromkeys(left))  # A filter takes nothing twice.
+        visited, left = strictest(visited), strictest(left)
         if len(groups) > 1 and len(each) + (() in groups) > 1:  # a union, where a product is an intersection
             each += [Restriction()] * (() in groups)
             visited = ((sparsity.sum(tuple(one.visited for one in each)), bound),)

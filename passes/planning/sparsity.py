@@ -190,6 +190,12 @@ def _factors(filters: Filters, indices: IndexSet) -> Iterator[Filter]:
             yield support, known
 
 
+def strictest(filters: Filters) -> Filters:
+    """Without those that another implies. An input takes nothing away twice, however many operands have its entries."""
+    once = tuple(dict.fromkeys(filters))
+    return tuple((a, own) for a, own in once if not any(a is b and own < known for b, known in once))
+
+
 def _meeting(a: Hubs, b: Hubs) -> float:
     """The factor by which hubs enlarge a join. With full correlation it is the bound of Cauchy and Schwarz."""
     correlation = CORRELATION if a.source != b.source else 1.0 if a.mode == b.mode else a.across
