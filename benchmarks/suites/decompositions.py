@@ -61,14 +61,15 @@ def start_of_a_long_run(T: const.Tensor, threads: int, init: Any, iterations: in
     return fitting.run(cp.sweeps(T, CP_RANK, 0, threads, init), iterations, 0, "CP-ALS")
 
 
+def two(sweeps: Iterator[object]) -> None:
+    """Sweeps may differ, but with three modes they repeat after two."""
+    next(sweeps)
+    next(sweeps)
+
+
 def with_and_without_sharing(t: Sparse) -> Iterator[Row]:
     """The last column is the speed-up if the first two modes share, whatever the estimate says."""
     T, apart = const.Tensor(t), [(n,) for n in range(t.ndim)]
-
-    def two(sweeps: Iterator[object]) -> None:
-        """Sweeps may differ, but with three modes they repeat after two."""
-        next(sweeps)
-        next(sweeps)
 
     for threads in sorted({1, count(None)}):
         chosen = sharing.chosen(fitting.operand(T), CP_RANK, cp.LIKELY_SWEEPS, threads)
@@ -92,11 +93,13 @@ def beside_splatt(t: Sparse) -> Iterator[Row]:
     """SPLATT has a CSF for each mode, and the better of one BLAS thread and all of them."""
     T = const.Tensor(t)
     for threads in sorted({1, count(None)}):
-        ours = functools.partial(start_of_a_long_run, T, threads, None)
-        ours(1)  # compiles and packs
+        runs = sharing.chosen(fitting.operand(T), CP_RANK, cp.LIKELY_SWEEPS, threads)
+        with serial_blas():
+            two(sweeps := cp.sweeps(T, CP_RANK, 0, threads, None, runs=runs))  # compiles and packs
+            seconds = interleaved([functools.partial(two, sweeps)], rounds=3, budget=3)[0] / 2
         theirs = [functools.partial(splatt.cp_als, t, CP_RANK, threads, blas) for blas in {1, threads}]
         theirs[0](0)  # converts the tensor
-        seconds, *others = per_iteration(ours, *theirs)
+        others = per_iteration(*theirs)
         yield [str(threads), report.ms(seconds), report.ms(min(others)), report.times(min(others) / seconds)]
 
 
