@@ -148,16 +148,13 @@ def compresses_in_vectors(target: Declaration, value_type: str, settings: Settin
 
 def is_vectorizable(kernel: LoopKernel, loop: For) -> bool:
     """It may also hold scalars that live for one turn. Each is written out as an expression wherever it is read."""
-    updates, sizes = (
-        [step for step in loop.body if isinstance(step, Update)],
-        dict.fromkeys(temporaries(kernel, loop), 0),
-    )
+    updates = [step for step in loop.body if isinstance(step, Update)]
+    sizes = dict.fromkeys(temporaries(kernel, loop), 0)
     stores = [update for update in updates if update.target.tensor not in sizes]
     if loop.domain != TRUE or loop.split or not stores or len(updates) + len(sizes) < len(loop.body):
         return False
-    if ONCE in loop.strategies or {u.target.tensor for u in stores} & {
-        r.tensor for u in updates for r in u.term.factors
-    }:
+    read = {ref.tensor for update in updates for ref in update.term.factors}
+    if ONCE in loop.strategies or any(store.target.tensor in read for store in stores):
         return False
     moving: set[str] = set()  # the scalars that differ from turn to turn
     for update in updates:

@@ -56,11 +56,7 @@ def mirrored(network: Statements) -> dict[str, Ref]:
 
 def singular(network: Statements) -> set[str]:
     """The tensors that are computed from a function which makes something of a zero, and so perhaps an infinity."""
-    found: set[str] = set()
-    for name, statement in network.producers.items():
-        if statement.terms[0].fills or any(ref.tensor in found for ref in statement.operands):
-            found.add(name)
-    return found
+    return network.dependents(name for name, statement in network.producers.items() if statement.terms[0].fills)
 
 
 def filled(network: Statements) -> dict[str, tuple[list[int], Term]]:

@@ -223,6 +223,11 @@ class Term(Located):
         return any(number.imag for number in (self.coefficient, *self.numbers))
 
     @property
+    def is_real_product(self) -> bool:
+        """Whether it only multiplies some tensors, and perhaps a real number."""
+        return self.is_product and bool(self.factors) and not self.is_imaginary
+
+    @property
     def extreme(self) -> Extreme | None:
         """What combines its values in the place of a sum, if it ends in `reduce(...)`."""
         return self.operator.extreme if isinstance(self.operator, Reduction) else None

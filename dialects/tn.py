@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar
@@ -60,6 +60,14 @@ class Statements(Configured):
             for term in statement.terms:
                 for ref in dict.fromkeys(ref.plain for ref in term.factors if ref.tensor in self.producers):
                     found.setdefault(ref.tensor, []).append((statement, ref))
+        return found
+
+    def dependents(self, names: Iterable[str]) -> set[str]:
+        """These tensors, and all that are computed from any of them."""
+        found = set(names)
+        for name, statement in self.producers.items():
+            if any(ref.tensor in found for ref in statement.operands):
+                found.add(name)
         return found
 
     @cached_property

@@ -4,20 +4,22 @@ from __future__ import annotations
 
 import math
 from collections.abc import Container, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from const.dialects.expressions import Pieces
-from const.dialects.notation import BLAS, Assign, Declaration, fresh_names, renamed
+from const.dialects.notation import BLAS, Assign, fresh_names, renamed
 from const.dialects.outline import outlined, units
 from const.dialects.tn import Network, substituted
+from const.passes.cse import Cse
 from const.passes.manager import Pass, Remark
 from const.passes.partition import Partition
 from const.passes.planning import routes, trees
 from const.passes.planning.forest import forest, with_global_names
-from const.passes.planning.repeats import without_repeats, without_unread
+from const.passes.planning.repeats import needed_for, without_repeats
 from const.passes.planning.sparsity import Sparsity
-from const.passes.planning.splitting import along, with_private_sums, with_simple_sums
+from const.passes.planning.splitting import along, is_long, with_private_sums, with_simple_sums
 from const.passes.planning.trees import Rival
+from const.passes.push_masks import PushMasks
 
 SMALL = 7  # references. In a larger network, only the tree with the least arithmetic gets a schedule.
 BRIEF = 200_000.0  # nanoseconds. To beat a tree this fast would take thousands of calls to repay the search.
@@ -34,32 +36,25 @@ class Binarize(Pass):
 
     def run(self, module: Network, remark: Remark) -> Network:
         network = with_private_sums(with_simple_sums(module))
-        if not any(map(_is_long, network.statements)):
+        if not any(map(is_long, network.statements)):
             return network.with_inputs_of(module)
         splitter = _Splitter(network)
         if self.unfused or len(network.refs) <= SMALL or not network.results[1:]:
             chosen = splitter.fastest(network, not self.unfused)
         else:  # A result that owes nothing to the others is planned as if it were alone.
-            alone = (_alone(network, tensor) for tensor in network.results)
+            alone = (needed_for(network, [tensor.name]) for tensor in network.results)
             parts = [part for part in alone if len(part.refs) <= SMALL]
             chosen = {name: way for part in parts for name, way in splitter.fastest(part, True).items()}
             chosen |= splitter.fastest(network, True, settled=chosen)
         apart = substituted(network, chosen)
-        if shared := splitter.sharing():
-            together = substituted(network, chosen | shared)
-            apart = min(together, apart, key=_time) if len(network.refs) <= 4 * SMALL else apart
+        if len(network.refs) <= 4 * SMALL and (shared := splitter.sharing()):
+            return min(substituted(network, chosen | shared), apart, key=_time).with_inputs_of(module)
         return apart.with_inputs_of(module)
 
 
-def _is_long(statement: Assign) -> bool:
-    return len(statement.operands) > 2 and statement.terms[0].is_product
-
-
-def _alone(network: Network, result: Declaration) -> Network:
-    """The statements that one result needs."""
-    end = network.statements.index(network.producers[result.name]) + 1
-    part = without_unread(Network((), network.statements[:end], settings=network.settings.with_results(())))
-    return replace(part, declared=tuple(t for t in network.declared if t.name in part.tensors))
+def binarizing(unfused: bool) -> list[Pass]:
+    """The passes that take a network as it is written to the binary one that is planned."""
+    return [PushMasks(beyond_fusion=True), Binarize(unfused), Cse()]
 
 
 class _Splitter:
@@ -68,7 +63,7 @@ class _Splitter:
     def __init__(self, network: Network) -> None:
         self.network, self.taken = network, set(network.tensors)
         self.sparsity = Sparsity(with_global_names(network))
-        self.products = {name: s for name, s in self.sparsity.network.producers.items() if _is_long(s)}
+        self.products = {name: s for name, s in self.sparsity.network.producers.items() if is_long(s)}
 
     def _way(self, name: str, rival: Rival) -> Way:
         statement = self.products[name]

@@ -23,7 +23,7 @@ class EmitTaco(Pass):
     def run(self, module: cin.Program, remark: Remark) -> str:
         refs = [ref for assign, _ in module.placed.values() for ref in assign.refs]
         terms = (term for assign, _ in module.placed.values() for term in assign.terms)
-        applied = [term for term in terms if not (term.is_product and term.factors) or term.is_imaginary]
+        applied = [term for term in terms if not term.is_real_product]
         if odd := next(iter([*(ref for ref in refs if ref != ref.plain), *applied]), None):
             raise Error("TACO has no conjugates, patterns, functions, or quotients at a numerator's entries", odd.at)
         if any(tensor.threshold for tensor in module.declared) or not module.settings.ring.is_arithmetic:

@@ -5,11 +5,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from const.passes.binarize import Binarize
-from const.passes.cse import Cse
+from const.passes.binarize import binarizing
 from const.passes.manager import Pass, create
 from const.passes.mirror_intermediates import MirrorIntermediates
-from const.passes.push_masks import PushMasks
 from const.passes.share_loops import ShareLoops
 from const.passes.solve_fusion import SolveFusion
 from const.passes.tile import Tile
@@ -48,8 +46,7 @@ class Optimize(Pass):
 
 
 def planning(dialect: str = "tn", objective: str = "time") -> list[Pass]:
-    passes: list[Pass] = [PushMasks(beyond_fusion=True), Binarize(objective == "unfused"), Cse()]
-    passes = [] if objective == "nary" else passes
+    passes = [] if objective == "nary" else binarizing(objective == "unfused")
     passes += [SolveFusion(objective), *[ShareLoops(), Tile(), MirrorIntermediates()] * (objective == "time")]
     return passes if dialect == "tn" else []
 

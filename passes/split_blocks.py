@@ -63,7 +63,7 @@ def _obstacle(network: Network, needs_hints: bool) -> str | None:
         "padding is absent only in the semiring plus_times": not network.settings.ring.is_arithmetic,
         "its values are integers": network.value_type.startswith("i"),
         "it does more with complex values than add and multiply them": network.is_complex
-        and not all(term.is_product and term.factors and not term.is_imaginary for term in terms),
+        and not all(term.is_real_product for term in terms),
         "padding would take part in its reduce(...)": any(
             term.extreme and not tiles.ignores_padding(network, term) for term in terms
         ),

@@ -17,7 +17,7 @@ from const.dialects.settings import Settings
 from const.dialects.tn import Network, substituted
 from const.jit.executable import Planned
 from const.passes import differentiate
-from const.passes.planning.repeats import without_unread
+from const.passes.planning.repeats import needed_for
 from const.requests import Request
 
 
@@ -47,9 +47,7 @@ def supports(forward: Request, planned: Planned, wanted: tuple[int, ...]) -> Der
     network = _plain(planned.network)
     names, results = fresh_names("W", network.tensors), [network.results[n] for n in wanted]
     counting = substituted(network, {name: _counting(Pieces(s, names)) for name, s in network.producers.items()})
-    last = max(counting.statements.index(counting.producers[tensor.name]) for tensor in results)
-    settings = Settings().with_results(tensor.name for tensor in results)
-    counting = without_unread(Network((), counting.statements[: last + 1], settings=settings))
+    counting = needed_for(counting, [tensor.name for tensor in results])
     declared = (*(t for t in network.inputs if t.name in counting.tensors), *results)
     return _derived(forward, replace(counting, declared=declared), planned.places, wanted)
 

@@ -69,7 +69,7 @@ def phased(request: Request, forms: Sequence[Form], partitioned: Collection[str]
     sizes = hints.extents(network, dict(zip(names, summaries)), labels)
 
     known = dict(zip(names, forms))
-    sparse = _dependents(network, [name for name in names if known[name].sparse])
+    sparse = network.dependents([name for name in names if known[name].sparse])
     declared = {tensor.name: tensor.sparse for tensor in network.declared}
     dtype = hints.DTYPES[networks.value_type_of(network, wanted, summaries)]
     given = (replace(t, type="c128" if known[t.name].dtype.kind == "c" else None) for t in network.inputs)
@@ -85,7 +85,7 @@ def phased(request: Request, forms: Sequence[Form], partitioned: Collection[str]
     if not request.file:
         return [Phase(t.name, known[t.name], [_of_subscripts(request, forms, t.sparse)]) for t in wanted]
     places = {name: n for n, name in enumerate(results)}
-    fused = _fused(network, _dependents(network, partitioned))
+    fused = _fused(network, network.dependents(partitioned))
     return [
         Phase(
             name, known[name], [_of_term(request, network, fused, known, s, term) for term in s.terms], places.get(name)
@@ -106,14 +106,6 @@ def _of_subscripts(request: Request, forms: Sequence[Form], sparse: bool) -> Sub
     *terms, result = ("".join(map(letters.__getitem__, indices)) for indices in (*inputs, output))
     leaves = [Leaf(*each, True) for each in zip(requests.names(request), inputs, forms)]
     return Subnetwork(_for_worker(request, f"{','.join(terms)}->{result}", sparse), leaves, output)
-
-
-def _dependents(network: Network, inputs: Collection[str]) -> set[str]:
-    found = set(inputs)
-    for statement in network.statements:
-        if any(ref.tensor in found for ref in statement.operands):
-            found.add(statement.target.tensor)
-    return found
 
 
 def _fused(network: Network, partitioned: Collection[str]) -> set[str]:

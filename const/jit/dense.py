@@ -111,10 +111,8 @@ def _total(array: Array, axes: tuple[int, ...]) -> Array:
 
 
 def _reduced(extreme: np.ufunc, x: View, needed: Names) -> View:
-    axes, kept = (
-        tuple(n for n, index in enumerate(x.axes) if index not in needed),
-        tuple(i for i in x.axes if i in needed),
-    )
+    axes = tuple(n for n, index in enumerate(x.axes) if index not in needed)
+    kept = tuple(index for index in x.axes if index in needed)
     return View(lambda arrays: np.asarray(extreme.reduce(x.get(arrays), axes), order="C"), kept, kept)
 
 

@@ -94,11 +94,9 @@ def sliced(network: Network, schedule: str, margin: int) -> Network | None:
 
 
 def _binary(network: Network, schedule: str) -> Network:
-    from const.passes import binarize, cse, manager, push_masks
+    from const.passes import binarize, manager  # `pipelines` would import the solver, which a small call never needs
 
-    # Those of `pipelines` would import the solver, which a small call never needs.
-    passes = [push_masks.PushMasks(beyond_fusion=True), binarize.Binarize(schedule == "unfused"), cse.Cse()]
-    found: Network = manager.run(passes, network, _remark)
+    found: Network = manager.run(binarize.binarizing(schedule == "unfused"), network, _remark)
     return found
 
 

@@ -177,13 +177,17 @@ def in_order(names: Sequence[str], operands: Sequence[T], named: dict[str, T]) -
         raise Error(f"the network takes {len(names)} operands ({listed(names)}), but {len(operands)} were given")
     spellings = {unicodedata.normalize("NFKC", name): name for name in names}  # as Python reads them
     named = {name if name in names else spellings.get(name, name): value for name, value in named.items()}
-    hint = next((f"; for the function of a scalar s, write {n}(s())" for n in names if n in functions()), "")
     for name in named:
         if name not in names:
-            others = suggestion(name, names) or f"; it has {listed(names)}{hint}"
+            others = suggestion(name, names) or f"; it has {listed(names)}{_about_functions(names)}"
             raise Error(f"the network has no input '{name}'{others}")
         if name in names[: len(operands)]:
             raise Error(f"operand '{name}' is given twice")
     if missing := [name for name in names[len(operands) :] if name not in named]:
-        raise Error(f"no operand is given for {listed(missing)}{hint}")
+        raise Error(f"no operand is given for {listed(missing)}{_about_functions(names)}")
     return [*operands, *(named[name] for name in names[len(operands) :])]
+
+
+def _about_functions(inputs: Sequence[str]) -> str:
+    """A hint for an error, if an input has the name of a function."""
+    return next((f"; for the function of a scalar s, write {n}(s())" for n in inputs if n in functions()), "")

@@ -73,7 +73,7 @@ def _check(schedule: Schedule) -> None:
     if not tiles.is_split(schedule):
         raise Error("--lower-tiles takes a network over tiles, which --split-blocks makes", schedule.at)
     inside, terms = tiles.inner_extents(schedule), [term for s in schedule.statements for term in s.terms]
-    is_plain = all(term.is_product and term.factors and not term.is_imaginary for term in terms)
+    is_plain = all(term.is_real_product for term in terms)
     if (
         not schedule.settings.ring.is_arithmetic
         or schedule.value_type[0] == "i"
@@ -136,11 +136,8 @@ class _TileLowering:
         body = tidied((*arrays, *self._body(polls)))
         inputs = tuple(_formal(name, kind) for name, (_, kind) in operands.items())
         computes = tuple(replace(nest.statement, loops=None) for nest in self.nests)
-        functions, outputs = (
-            tuple(self.functions.values()),
-            tuple(_formal(f"{each.name}_out", real) for each in results),
-        )
-        settings = schedule.settings.with_results(())
+        outputs = tuple(_formal(f"{each.name}_out", real) for each in results)
+        functions, settings = tuple(self.functions.values()), schedule.settings.with_results(())
         return ImpKernel(inputs, outputs, functions, body, computes, at=schedule.at, settings=settings)
 
     def _cells(self, name: str) -> int:

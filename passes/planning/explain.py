@@ -12,15 +12,13 @@ from const.dialects.notation import BLAS, JOIN, Assign, Declaration, listed
 from const.dialects.outline import outlined, turn, units
 from const.dialects.tn import Network
 from const.passes import manager
-from const.passes.binarize import Binarize
+from const.passes.binarize import binarizing
 from const.passes.build_cin import BuildCin
-from const.passes.cse import Cse
 from const.passes.merge_modes import MergeModes
 from const.passes.planning.memory import MemoryModel, planned_workspaces
 from const.passes.planning.nests import Plan
 from const.passes.planning.solver import Outcome, solve
 from const.passes.planning.tiles import best_tiling, by_length
-from const.passes.push_masks import PushMasks
 from const.passes.share_loops import ShareLoops
 from const.passes.templating import template
 
@@ -61,12 +59,7 @@ def _slicing(network: Network, objective: str) -> list[str]:
 
 def _kernel(network: Network, objective: str) -> str:
     remarks: list[str] = []
-    passes = [
-        PushMasks(beyond_fusion=True),
-        Binarize(objective == "unfused"),
-        Cse(),
-        *[MergeModes()] * (objective == "time"),
-    ]
+    passes = [*binarizing(objective == "unfused"), *[MergeModes()] * (objective == "time")]
     binary = manager.run(passes, network, remarks.append)
     outcomes = {
         name: solve(network if each == "nary" else binary, each, None, remarks.append)

@@ -161,6 +161,13 @@ def _with_own_tree(network: Network, reader: Assign, use: Ref) -> Network:
     return replace(network, statements=(*network.statements[:n], *copies, own, *network.statements[n + 1 :]))
 
 
+def needed_for(network: Network, results: Sequence[str]) -> Network:
+    """The network that has only these results."""
+    end = max(network.statements.index(network.producers[name]) for name in results) + 1
+    part = without_unread(Network((), network.statements[:end], settings=network.settings.with_results(results)))
+    return replace(part, declared=tuple(t for t in network.declared if t.name in part.tensors))
+
+
 def without_unread(network: Network) -> Network:
     """Without the statements that nothing reads any more."""
     needed, kept = {tensor.name for tensor in network.results}, []

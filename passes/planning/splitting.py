@@ -14,6 +14,11 @@ from const.dialects.tn import Network, substituted
 Tree: TypeAlias = "int | tuple[Tree, ...]"
 
 
+def is_long(statement: Assign) -> bool:
+    """Whether it is a product that needs a tree."""
+    return len(statement.operands) > 2 and statement.terms[0].is_product
+
+
 def along(tree: Tree, pieces: Pieces, sums_early: bool = True) -> tuple[Assign, ...]:
     """A product, as one statement for each node of a tree. An index is summed as soon as it can be, or at the root.
 

@@ -54,10 +54,8 @@ class Inspection:
         if not all(each.size for each in needed.tiles.values()):
             raise Unsuited
         self.sets = {t.name: tile_set(t) for t in (*schedule.inputs, *results)}
-        self.results, dense = (
-            {t.name: self.sets[t.name] for t in results},
-            [t for t in results if not (t.sparse and t.order)],
-        )
+        self.results = {t.name: self.sets[t.name] for t in results}
+        dense = [t for t in results if not (t.sparse and t.order)]
         self.arrays = {t.name: PaddedArray(divisions[t.name], tiles.outer_layout(t), dtype) for t in dense}
         self.array_moves: dict[object, Moves] = {}  # for each dense input, by its order in memory
         inner = {name: nest for nest in nests if (name := nest.statement.target.tensor) not in self.results}

@@ -19,7 +19,7 @@ from const.passes.planning.blocks.sparsity import BlockSparsity
 from const.passes.planning.forest import with_global_names
 from const.passes.planning.repeats import without_repeats
 from const.passes.planning.sparsity import Filters, Sparsity
-from const.passes.planning.splitting import Tree, along, with_private_sums, with_simple_sums
+from const.passes.planning.splitting import Tree, along, is_long, with_private_sums, with_simple_sums
 
 KEEPING = 8.0  # multiplications that take as long as it does to store a cell of a tile, and to read it again
 FACTORINGS = 8  # to try
@@ -78,7 +78,7 @@ def _in_pairs(module: Network) -> Network:
     sparsity, confining, names = BlockSparsity(named), _whole_masks(named), fresh_names("W", network.tensors)
     pieces = {}
     for name, statement in named.producers.items():
-        if len(statement.operands) > 2 and statement.terms[0].is_product:
+        if is_long(statement):
             way = along(
                 _tree(sparsity, statement, tuple(map(sparsity.of, confining[name][0]))), Pieces(statement, names)
             )
