@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
-from const import _unpickle, dispatch, requests
+from const import _unpickle, calls, dispatch, requests
+from const.calls import showing
 from const.calls.plans import Runnable
 from const.dialects.diagnostics import Error
-from const.jit import sources
 from const.native.threads import count
 from const.requests import Request, networks
 from const.tensor import wrapped
@@ -27,7 +28,7 @@ def compile(
     gather: bool = True,
     memory: float | None = None,
 ) -> Kernel:
-    """A kernel for .tn text or for subscripts. With example operands it is planned and built at once.
+    """A kernel for .tn text, a dump in any dialect, or subscripts. With example operands it is built at once.
 
     The options are those of `einsum`. For .tn text, the format "auto" is the one that the result is declared with.
     """
@@ -49,7 +50,7 @@ class Kernel:
     def __init__(self, request: Request, threads: int | None) -> None:
         # A request from an old pickle may lack the later fields.
         self._request, self._threads = Request(*request)._replace(always_compile=True), threads
-        self._declared = networks.without_operands(self._request)
+        networks.without_operands(self._request)  # A fault of the text is found now, and not by the first call.
         self._executable: Runnable | None = None
 
     @untraced
@@ -58,13 +59,13 @@ class Kernel:
         return wrapped(dispatch.evaluate(self._request, given, self._threads, on_plan=self._remember))
 
     def _remember(self, executable: Runnable) -> None:
-        """`c_source` and `explain` show the latest plan."""
+        """`c_source`, `tn_source` and `explain` show the latest plan."""
         self._executable = executable
 
     def __reduce__(self) -> tuple[Any, ...]:
         options = {
             name: getattr(self._request, name)
-            for name in ("text", "file", "format", "schedule", "gather", "threshold", "semiring", "memory")
+            for name in ("text", "file", "format", "schedule", "gather", "threshold", "semiring", "memory", "tuned")
         }
         return _unpickle, ("Kernel", options | {"threads": self._threads})
 
@@ -72,16 +73,39 @@ class Kernel:
     @untraced
     def c_source(self) -> str:
         """The whole network as one file of C, for the latest operands or the examples, or else as it is declared."""
-        if self._executable:
-            return self._executable.c_source()
-        return sources.source(self._declared, self._request.schedule).code
+        return showing.c_source(self._request, self._executable)
+
+    @property
+    @untraced
+    def tn_source(self) -> str:
+        """The network as it last ran, with the measured hints, and with its pins if it has been tuned."""
+        return showing.tn_source(self._request, self._executable)
 
     @untraced
     def explain(self) -> str:
-        """The plan for those operands, beside the unfused and the n-ary one."""
-        if self._executable:
-            return self._executable.explanation()
-        return sources.explanation(self._declared, self._request.schedule)
+        """The plan for those operands with its estimates, their figures, and the next best plans."""
+        return showing.explanation(self._request, self._executable)
+
+    @untraced
+    def profile(self, /, *operands: Any, **named: Any) -> str:
+        """Runs on these operands, and tells each statement's estimated and true entries, operations and time."""
+        from const.calls import profiling
+
+        self._remember((call := calls.prepare(self._request, self._local(operands, named))).executable)
+        return profiling.profile(self._request, call, self._threads)
+
+    @untraced
+    def tune(self, /, *operands: Any, seconds: float = 60, **named: Any) -> str:
+        """Times the likeliest plans on these operands for about so long, keeps the fastest, and gives a report."""
+        from const.calls import tuning
+
+        given = self._local(operands, named)
+        self._request, report = tuning.tune(self._request, given, self._threads, seconds, kept=True)
+        self._remember(calls.prepare(self._request, given).executable)
+        return report
+
+    def _local(self, operands: Sequence[Any], named: dict[str, Any]) -> Sequence[Any]:
+        return dispatch.local(self._request, requests.in_order(requests.names(self._request), operands, named))
 
 
 @untraced

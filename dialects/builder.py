@@ -196,8 +196,9 @@ class Builder:
         return str(operator) == "+="
 
     def statement(self, target: Ref, adds: bool, right: Right, *marks: Any) -> programs.Equation:
-        loops, by, slices = marks
-        return programs.Equation(Assign(target, (), loops, adds, by, slices or (), at=self.at), right)
+        loops, depth, by, slices = marks
+        fuses = None if depth is None else self._integer(depth)
+        return programs.Equation(Assign(target, (), loops, adds, by, slices or (), fuses=fuses, at=self.at), right)
 
     def part(self, index: str, count: Token) -> Slice:
         return Slice(index, self._integer(count))
@@ -219,6 +220,12 @@ class Builder:
             raise Error(f"the result '{twice}' is listed twice", self.at)
         self.listing = self.at
         return _Setting("results", names, self.at)
+
+    def passes(self, *switches: Token) -> _Setting:
+        names = [switch[1:] for switch in switches]
+        if twice := next((name for n, name in enumerate(names) if name in names[:n]), None):
+            raise Error(f"the pass '{twice}' is listed twice", self.at)
+        return _Setting("passes", tuple(map(str, switches)), self.at)
 
     def settings(self, *lines: _Setting) -> Settings:
         return Settings(**_once(lines, Settings._fields))
@@ -251,6 +258,14 @@ class Builder:
     forall, where, screen, poll, check = cin.Forall, cin.Where, loop.Screen, loop.Poll, loop.Check
     if_, fewer, drain, push, split = loop.If, loop.Fewer, loop.Drain, loop.Push, loop.Split
     find, insert, append, mirror, clear = loop.Find, loop.Insert, loop.Append, loop.Mirror, loop.Clear
+
+    enter = loop.Enter
+
+    def count_operations(self, statement: str, operations: Token, *indices: str) -> loop.Count:
+        return loop.Count(statement, self._integer(operations), indices)
+
+    def count_entry(self, statement: str, cell: Ref) -> loop.Count:
+        return loop.Count(statement, cell=cell)
 
     def constant(self, index: str, size: Token) -> tuple[str, int]:
         return index, self._integer(size)
@@ -312,6 +327,9 @@ _ATTRIBUTES: dict[str, tuple[type, bool, str]] = {
     "type": (str, True, "one type, as in type(f32)"),
     "index": (str, True, "one type, as in index(i64)"),
     "nnz": (int, True, "one count, as in nnz(1000)"),
+    "measured": (int, False, "an extent for each mode, as in measured(12092,50)"),
+    "swaps": (int, False, "two mode numbers, as in swaps(0,1)"),
+    "split": (int, False, "the size of a tile along each mode, as in split(16,16)"),
     "fibers": (int, False, "modes and a count, as in fibers(0,1: 1000)"),
     "heaviest": (int, False, "a count for each mode, as in heaviest(900,20)"),
     "skew": (int, False, "a factor for each mode, as in skew(20,1)"),

@@ -41,13 +41,16 @@ def verify_attributes(t: Declaration, known: Collection[Level]) -> None:
     for some, _ in t.fibers:
         if not some or len(set(some)) < len(some) or not set(some) <= set(modes):
             raise Error(f"fibers({listed(some, ',')}: ...) must list distinct modes of '{t.name}'", t.at)
-    for key, each in (("levels", t.levels), ("heaviest", t.heaviest), ("skew", t.skew)):
-        if each is not None and len(each) != t.order:
+    for key in ("levels", "heaviest", "skew", "measured", "split"):
+        if (each := getattr(t, key)) is not None and len(each) != t.order:
             raise Error(f"{key}(...) has {len(each)} entries, but '{t.name}' has order {t.order}", t.at)
     if t.square is not None and (t.order != 2 or len(t.square) != 3):
         raise Error(f"square(...) takes three counts, and is for a matrix, but '{t.name}' has order {t.order}", t.at)
-    if t.symmetric is not None and not (len(t.symmetric) == len({*t.symmetric} & {*modes}) == 2):
-        raise Error(f"symmetric({listed(t.symmetric, ',')}) must list two modes of '{t.name}'", t.at)
+    for key, pair in (("symmetric", t.symmetric), ("swaps", t.swaps)):
+        if pair is not None and not (len(pair) == len({*pair} & {*modes}) == 2):
+            raise Error(f"{key}({listed(pair, ',')}) must list two modes of '{t.name}'", t.at)
+    if 0 in (t.split or ()):
+        raise Error("the size of a tile must be at least 1", t.at)
     if t.blocks is not None and not (
         t.sparse and len(t.blocks) in (2, 3) and t.blocks[0] < t.order - 1 and all(t.blocks[1:])
     ):
@@ -225,6 +228,10 @@ def verify_inputs(
             raise Error(f"pattern(...) takes an input, and '{t.name}' is computed", ref.at)
         if t.name not in computed and (t.threshold is not None or t.mirrors):
             raise Error(f"only a computed tensor can have a threshold or be a mirror, and '{t.name}' is an input", t.at)
+        if t.name in computed and (t.swaps or t.split):
+            raise Error(
+                f"only an input can be declared with swaps(...) or split(...), and '{t.name}' is computed", t.at
+            )
         if t.name in computed and (t.unchecked or (t.uniform and not may_fold)):
             raise Error(f"only an input can be declared uniform or unchecked, and '{t.name}' is computed", t.at)
         if settings.ring.absent and t.sparse and t.depth < t.order and t.name not in computed:

@@ -56,3 +56,18 @@ def in_bytes(size: float) -> str:
         if size >= 1 << shift:
             return f"{size / 2**shift:,.1f} {unit}"
     return f"{size:.0f} B"
+
+
+def amount(count: float, unit: str = "") -> str:
+    """An estimate or a count, to three figures."""
+    for prefix in ("", "k", "M", "G", "T"):
+        if count < 999.5 or prefix == "T":
+            break
+        count /= 1000
+    return f"{count:.3g} {prefix}{unit}".strip()
+
+
+def duration(nanoseconds: float) -> str:
+    if nanoseconds >= 999.5e6:
+        return f"{nanoseconds / 1e9:.3g} s"
+    return f"{nanoseconds / 1e6:.3g} ms" if nanoseconds >= 1e4 else "under 0.01 ms"

@@ -64,6 +64,7 @@ class Pieces:
     def _add(self, target: Ref, terms: tuple[Term, ...]) -> None:
         """A piece keeps the pinned order of the loops that it has."""
         piece = replace(self.origin, target=target, terms=terms)
+        piece = piece if target == self.origin.target else replace(piece, fuses=None)
         self.statements.append(
             replace(piece, loops=piece.loops and tuple(i for i in piece.loops if i in piece.indices))
         )

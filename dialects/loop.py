@@ -194,10 +194,26 @@ class Poll(Located):
     """Ends the kernel, with all that it holds freed, if its caller listens for Ctrl-C and that has come."""
 
 
+@dataclass(frozen=True)
+class Count(Located):
+    """Adds to a statement's counts: operations for each coordinate of some indices, or an entry if a cell has one."""
+
+    statement: str  # the tensor that it assigns
+    operations: int = 0
+    indices: tuple[str, ...] = ()
+    cell: Ref | None = None
+
+
+@dataclass(frozen=True)
+class Enter(Located):
+    """Notes that the work which follows is a statement's."""
+
+    statement: str
+
+
 Nested: TypeAlias = For | If | Fewer | Drain | Batch | Parallel | Window
-Step: TypeAlias = (
-    Nested | Find | Insert | Append | Screen | Mirror | Check | Clear | Compress | Update | Prefetch | Push | Poll
-)
+Simple: TypeAlias = Find | Insert | Append | Screen | Mirror | Check | Clear | Compress | Update | Prefetch | Push
+Step: TypeAlias = Nested | Simple | Poll | Count | Enter
 Block: TypeAlias = tuple[Step, ...]
 
 
@@ -326,7 +342,9 @@ def refs_of(step: Step) -> tuple[Ref, ...]:
             return (ref, cursor) if cursor else (ref,)
         case Update(target, term):
             return (target, *(ref.plain for ref in term.factors))
-        case Poll() | Window():
+        case Count(cell=cell):
+            return (cell,) if cell else ()
+        case Poll() | Window() | Enter():
             return ()
 
 
@@ -388,6 +406,11 @@ def _head(step: Step) -> str:
             return f"window {spelled(index)} of {size}"
         case Poll():
             return "poll"
+        case Count(statement, operations, indices):
+            what = f"if {refs[0]}" if refs else listed([operations, *map(spelled, indices)], " * ")
+            return f"count {spelled(statement)} {what}"
+        case Enter(statement):
+            return f"enter {spelled(statement)}"
         case Fewer(_, indices):
             return f"fewer {refs[0]} than {listed(map(spelled, indices), ',')}"
         case Parallel(outputs, limit):

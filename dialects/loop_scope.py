@@ -146,29 +146,38 @@ def compresses_in_vectors(target: Declaration, value_type: str, settings: Settin
     return value_type in ("f32", "f64") and not target.threshold and not settings.ring.absent
 
 
-def is_vectorizable(kernel: LoopKernel, loop: For) -> bool:
-    """It may also hold scalars that live for one turn. Each is written out as an expression wherever it is read."""
+def vector_obstacle(kernel: LoopKernel, loop: For) -> str | None:
+    """Why a loop cannot run on vectors, if it cannot.
+
+    It may also hold scalars that live for one turn. Each is written out as an expression wherever it is read.
+    """
     updates = [step for step in loop.body if isinstance(step, Update)]
     sizes = dict.fromkeys(temporaries(kernel, loop), 0)
     stores = [update for update in updates if update.target.tensor not in sizes]
-    if loop.domain != TRUE or loop.split or not stores or len(updates) + len(sizes) < len(loop.body):
-        return False
+    if loop.domain != TRUE:
+        return "it walks a compressed level"
+    if loop.split or not stores or len(updates) + len(sizes) < len(loop.body):
+        return "it is split among threads" if loop.split else "it does more than update cells"
     read = {ref.tensor for update in updates for ref in update.term.factors}
     if ONCE in loop.strategies or any(store.target.tensor in read for store in stores):
-        return False
+        return "a turn may depend on the one before"
     moving: set[str] = set()  # the scalars that differ from turn to turn
     for update in updates:
-        target, term, accesses = update.target, update.term, (Access.of(kernel, ref) for ref in refs_of(update))
+        target, term, accesses = update.target, update.term, {ref: Access.of(kernel, ref) for ref in refs_of(update)}
         size = 1 + sum(sizes.get(ref.tensor, 1) for ref in term.factors)
         moves = loop.index in term.indices or any(ref.tensor in moving for ref in term.factors)
-        if size > LARGEST_EXPRESSION or not computes_in_vectors(term, accesses, loop.index, kernel.value_type):
-            return False
+        if size > LARGEST_EXPRESSION or not computes_in_vectors(term, (), loop.index, kernel.value_type):
+            return "its values are complex, or its expression has no form in vectors"
+        for ref, access in accesses.items():
+            if not computes_in_vectors(term, [access], loop.index, kernel.value_type):
+                fault = "has another type than the result" if access.is_converted else "is not contiguous along it"
+                return f"{ref.spelled('[]')} {fault}"
         if target.tensor in sizes:
             sizes[target.tensor] += size
             moving = moving | {target.tensor} if moves else moving if update.adds else moving - {target.tensor}
         elif loop.index not in target.indices and not (update.adds and moves):
-            return False
-    return True
+            return f"its turns would all write the same to '{target.tensor}'"
+    return None
 
 
 def temporaries(kernel: LoopKernel, loop: For) -> list[str]:

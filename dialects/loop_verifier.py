@@ -9,7 +9,7 @@ from const.dialects import loop as ir
 from const.dialects.conditions import TRUE, Meet, leaves
 from const.dialects.diagnostics import Error, Located
 from const.dialects.levels import FUSED, REGISTER
-from const.dialects.loop_scope import Access, Scope, anchor, can_jam, can_mirror, cursors, is_local, is_vectorizable
+from const.dialects.loop_scope import Access, Scope, anchor, can_jam, can_mirror, cursors, is_local, vector_obstacle
 from const.dialects.notation import ONES, Ref, listed
 
 MOST_FIXED = 4096  # cells in a register workspace, or in a row of a batch
@@ -150,6 +150,19 @@ class _Place:
                 self.parallel(step)
             case ir.Window():
                 self.window(step)
+            case ir.Count() | ir.Enter():
+                self.measure(step)
+
+    def measure(self, step: ir.Count | ir.Enter) -> None:
+        is_known = any(statement.target.tensor == step.statement for statement in self.kernel.computes)
+        _require(is_known, f"no line says that the kernel computes '{step.statement}'", step)
+        if isinstance(step, ir.Count):
+            _require(not self.region(), "threads cannot share a count", step)
+            for index in step.indices:
+                _require(index in self.kernel.ranges, f"no reference has index '{index}'", step)
+            if step.cell:
+                self.value(step.cell)
+                _require(not self.kernel.tensors[step.cell.tensor].uniform, "a uniform tensor has no cells", step)
 
     def value(self, ref: Ref) -> None:
         tensor, loop = declarations.lookup(ref, self.kernel.tensors), self.around[-1] if self.around else None
@@ -227,9 +240,8 @@ class _Place:
             else:
                 self.testable(leaf)
         if ir.VECTOR in loop.strategies:
-            _require(
-                is_vectorizable(self.kernel, loop), "a vector loop is dense, and only updates contiguous rows", loop
-            )
+            obstacle = vector_obstacle(self.kernel, loop)
+            _require(not obstacle, f"a vector loop is dense, and only updates contiguous rows, but {obstacle}", loop)
         if ir.UNROLL in loop.strategies:
             counts = loop.domain == TRUE or [loop.domain] == walked or ir.PROBE in loop.strategies
             _require(counts, "an unrolled loop is dense, walks one fiber, or probes", loop)

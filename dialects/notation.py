@@ -51,11 +51,13 @@ REPEATED = ("fibers", "fill", "merged")  # the attributes with a number after a 
 _PRINTED = (
     "type",
     "index",
+    "measured",
     "nnz",
     "heaviest",
     "skew",
     "square",
     "symmetric",
+    "swaps",
     "even",
     "uniform",
     "unchecked",
@@ -63,6 +65,7 @@ _PRINTED = (
     "room",
     "blocks",
     "solid",
+    "split",
     "tiles",
     "threshold",
     "stored",
@@ -105,6 +108,9 @@ class Declaration(Located):
     levels: tuple[Level, ...] | None = None
     workspace: tuple[Level, ...] | None = None  # the levels that the innermost modes are assembled in
     copy: str | None = None  # the input that this is a second layout of
+    measured: tuple[int, ...] | None = None  # the extents of the operand that its hints were taken from
+    swaps: tuple[int, ...] | None = None  # two modes that the statements take for each other, so it must be symmetric
+    split: tuple[int, ...] | None = None  # pins the size of its tiles along each mode
 
     @property
     def order(self) -> int:
@@ -273,6 +279,11 @@ class Assign(Located):
     by: str | None = None  # what computes it once the network is partitioned: BLAS, JOIN or the name of a kernel
     slices: tuple[Slice, ...] = ()  # the loops around it, outermost first
     shares: int = 0  # loops with the statement before it in a schedule, if that is more than fused levels tell
+    fuses: int | None = None  # pins how many of its pinned loops it shares with its consumer
+
+    @property
+    def unpinned(self) -> Assign:
+        return replace(self, loops=None, fuses=None, shares=0)
 
     @cached_property
     def operands(self) -> tuple[Ref, ...]:
@@ -309,6 +320,7 @@ class Assign(Located):
 
     def __str__(self) -> str:
         pin = "" if self.loops is None else f" loops({listed(map(spelled, self.loops), ',')})"
+        pin += "" if self.fuses is None else f" fuses({self.fuses})"
         pin += f" shares({self.shares})" if self.shares else ""
         by = "" if self.by is None else f" by({spelled(self.by)})"
         slices = f" slices({listed(self.slices)})" if self.slices else ""

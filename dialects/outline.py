@@ -59,9 +59,8 @@ def outlined(network: Network, statements: list[Assign]) -> tuple[Network, dict[
             return replace(t, name=name, type=kind, pattern=None, room=room, threshold=threshold)
         # Only the orders of magnitude, so that the many steps of a large network come to a few kernels.
         shape, nnz = tuple(map(_coarse_extent, t.shape)), t.nnz and _magnitude(t.nnz)
-        return Declaration(
-            name, t.sparse, shape, kind, t.index, nnz, room=room, threshold=threshold, layout=t.layout, at=t.at
-        )
+        coarse = Declaration(name, t.sparse, shape, kind, t.index, nnz, measured=t.measured, at=t.at)
+        return replace(coarse, room=room, threshold=threshold, layout=t.layout)
 
     def ref(outer: Ref) -> Ref:
         return Ref(inner[outer.tensor], outer.indices, at=outer.at)
@@ -119,7 +118,7 @@ def _within(t: Declaration, parts: Sequence[int]) -> Declaration:
     fibers = tuple((modes, width(count, math.prod(parts[mode] for mode in modes))) for modes, count in t.fibers)
     nnz = t.nnz and width(t.nnz, math.prod(parts))
     stored = None if t.sparse else t.stored
-    return replace(t, shape=shape, nnz=nnz, fibers=fibers, square=None, symmetric=None, stored=stored)
+    return replace(t, shape=shape, nnz=nnz, fibers=fibers, square=None, symmetric=None, stored=stored, measured=None)
 
 
 def _room(network: Network, tensor: Declaration) -> int | None:

@@ -25,7 +25,8 @@ _TERMINALS = {
     "SIGN": "'+', '-'", "_TENSOR": "'tensor'", "_MACHINE": "'machine'", "NOTE": "'#'",
     "_PATTERN": "'pattern'", "_WINDOW": "'window'", "_SEMIRING": "'semiring'", "_CHECK": "'check'",
     "_POLL": "'poll'", "_SCREEN": "'screen'", "_COMPUTES": "'computes'", "FRACTION": "a number",
-    "_RESULTS": "'results'", "_FEWER": "'fewer'", "INFINITY": "a number",
+    "_RESULTS": "'results'", "_FEWER": "'fewer'", "INFINITY": "a number", "_PASSES": "'passes'",
+    "_COUNT": "'count'", "_ENTER": "'enter'", "SWITCH": "a pass after '+' or '-'",
     "FUNCTION": "a function", "_DIALECT": "'dialect'", "$END": "the end of the file",
     "STRATEGY": "'vector', 'unroll', 'gallop', 'probe', 'jam', 'once'", "MERGE": "'disjoint', 'sum', 'concatenate'",
 }  # fmt: skip
@@ -98,7 +99,7 @@ def _check_size(text: str, builder: Builder) -> None:
     if statements and len(text) > limits.OPERANDS:
         at = builder.location(statements[-1][0], 1)
         limits.check(len(statements), limits.STATEMENTS, "statements", at)
-        others = {"by", "loops", "pattern", "reduce", *operators.functions()}.union(
+        others = {"by", "loops", "fuses", "pattern", "reduce", *operators.functions()}.union(
             *(re.findall(r"^\W*(\w+)", left) for _, left, _ in statements)
         )
         used = (name for _, _, right in statements for name in re.findall(r"(?<!\w)(\w+)\s*[(\[]", right))

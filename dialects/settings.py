@@ -27,6 +27,13 @@ class Settings(NamedTuple):
     machine: Machine = Machine()
     semiring: str = ARITHMETIC
     results: tuple[str, ...] = ()  # if there are several. A single one is told by its place, which is last.
+    passes: tuple[str, ...] = ()  # each name after a '+', to run despite pins and estimates, or a '-', to be left out
+
+    def forces(self, name: str) -> bool:
+        return f"+{name}" in self.passes
+
+    def leaves_out(self, name: str) -> bool:
+        return f"-{name}" in self.passes
 
     @property
     def ring(self) -> Semiring:
@@ -36,7 +43,8 @@ class Settings(NamedTuple):
         """A line for each setting that is not the default."""
         semiring = "" if self.semiring == ARITHMETIC else f"semiring {self.semiring}\n"
         results = f"results {listed(map(spelled, self.results))}\n" if self.results else ""
-        return semiring + ("" if self.machine == Machine() else f"{self.machine}\n") + results
+        passes = f"passes {listed(self.passes, ' ')}\n" if self.passes else ""
+        return semiring + ("" if self.machine == Machine() else f"{self.machine}\n") + passes + results
 
     def with_results(self, names: Iterable[str]) -> Settings:
         every = tuple(names)

@@ -21,6 +21,11 @@ def is_split(network: Statements) -> bool:
     return any(tensor.tiles for tensor in network.declared)
 
 
+def are_pinned(network: Statements) -> bool:
+    """Whether it asks to be split, whatever the estimates say."""
+    return network.settings.forces("split-blocks") or any(tensor.split for tensor in network.declared)
+
+
 def sizes(tensor: Declaration) -> tuple[int, ...]:
     """Those of a tile, along each outer mode."""
     return tensor.tiles or (1,) * tensor.order

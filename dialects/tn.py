@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,6 +14,8 @@ from const.dialects.extents import Dimension, Mode, dimensions
 from const.dialects.levels import Level
 from const.dialects.notation import Assign, Declaration, Extent, Ref, listed, promoted
 from const.dialects.settings import Configured
+
+SLIGHT = 4096  # entries in all operands
 
 
 @dataclass(frozen=True)
@@ -107,6 +110,21 @@ class Statements(Configured):
         must_fuse = any(t.sparse for t in self.inputs) and any(t.fills for s in self.statements for t in s.terms)
         return len(self.statements) > (limits.FUSED // 2 if must_fuse else limits.SEARCHED)
 
+    @cached_property
+    def measured(self) -> dict[Dimension, int]:
+        """The extents that `measured(...)` gives."""
+        return {self.dimensions[Mode(t.name, m)]: n for t in self.declared for m, n in enumerate(t.measured or ())}
+
+    @property
+    def is_slight(self) -> bool:
+        """Whether the operands are so small that no choice in a kernel matters."""
+        sizes = (t.nnz or 0 if t.sparse else math.prod(e.size or 1 for e in t.shape) for t in self.inputs if not t.copy)
+        return sum(sizes) < SLIGHT
+
+    @property
+    def pins_loops(self) -> bool:
+        return any(statement.loops is not None for statement in self.statements)
+
     def text(self) -> str:
         blocks = (self.declared, self.statements)
         return str(self.settings) + "\n".join(listed(block, "\n") + "\n" for block in blocks if block)
@@ -157,6 +175,10 @@ class Statements(Configured):
         if statement.loops is not None and sorted(statement.loops) != sorted(statement.indices):
             cause = f"loops({listed(statement.loops, ',')}) must list each index of the statement once"
             raise Error(f"{cause}: {listed(statement.indices)}", statement.at)
+        if not {*(statement.loops or ())[: statement.fuses or 0]} <= {*target.indices} or (
+            (statement.fuses or 0) > len(target.indices)
+        ):
+            raise Error(f"fuses({statement.fuses}) needs as many outer loops over indices of {target}", statement.at)
 
 
 @dataclass(frozen=True)

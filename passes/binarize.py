@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Container, Iterable
+from collections.abc import Container, Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from itertools import zip_longest
 
+from const.dialects.diagnostics import duration
 from const.dialects.expressions import Pieces
-from const.dialects.notation import BLAS, Assign, fresh_names, renamed
+from const.dialects.notation import BLAS, Assign, fresh_names, listed, renamed
 from const.dialects.outline import outlined, units
 from const.dialects.tn import Network, substituted
 from const.passes.cse import Cse
-from const.passes.manager import Pass, Remark
+from const.passes.manager import QUIET, Pass, Remark
 from const.passes.partition import Partition
 from const.passes.planning import routes, trees
 from const.passes.planning.forest import forest, with_global_names
@@ -23,6 +25,7 @@ from const.passes.push_masks import PushMasks
 
 SMALL = 7  # references. In a larger network, only the tree with the least arithmetic gets a schedule.
 BRIEF = 200_000.0  # nanoseconds. To beat a tree this fast would take thousands of calls to repay the search.
+LONGEST_SPELLED = 12  # steps of a tree that a remark writes out
 
 Way = tuple[Assign, ...]  # the statements that take the place of a long product
 
@@ -32,13 +35,19 @@ class Binarize(Pass):
     """Split products of three or more tensors into the cheapest tree, and sums into pairs."""
 
     name, source, target = "binarize", "tn", "tn"
+    idle = "every statement is binary already"
     unfused: bool = False  # whether every intermediate will be stored whole, so that no mask can shrink it
 
     def run(self, module: Network, remark: Remark) -> Network:
-        network = with_private_sums(with_simple_sums(module))
+        network = with_private_sums(simple := with_simple_sums(module))
+        for name, statement in module.producers.items() if remark else ():
+            if statement != simple.producers[name]:
+                remark(f"the terms of '{name}' are added in pairs", statement.at)
+            elif statement != network.producers[name]:
+                remark(f"an index that only one factor of '{name}' has is summed first", statement.at)
         if not any(map(is_long, network.statements)):
             return network.with_inputs_of(module)
-        splitter = _Splitter(network)
+        splitter = _Splitter(network, remark)
         if self.unfused or len(network.refs) <= SMALL or not network.results[1:]:
             chosen = splitter.fastest(network, not self.unfused)
         else:  # A result that owes nothing to the others is planned as if it were alone.
@@ -47,9 +56,23 @@ class Binarize(Pass):
             chosen = {name: way for part in parts for name, way in splitter.fastest(part, True).items()}
             chosen |= splitter.fastest(network, True, settled=chosen)
         apart = substituted(network, chosen)
-        if len(network.refs) <= 4 * SMALL and (shared := splitter.sharing()):
-            return min(substituted(network, chosen | shared), apart, key=_time).with_inputs_of(module)
-        return apart.with_inputs_of(module)
+        shared = splitter.sharing() if len(network.refs) <= 4 * SMALL else {}
+        if not shared or _time(together := substituted(network, chosen | shared)) > _time(apart):
+            return apart.with_inputs_of(module)
+        for name, way in shared.items():
+            remark(f"'{name}' is {_spelled(way)} instead, for a step in common with another product", way[-1].at)
+        return together.with_inputs_of(module)
+
+
+def rival_trees(module: Network, count: int) -> Iterator[Network]:
+    """Binary networks, each with one of the `count` likeliest trees for one product and the first for the rest."""
+    splitter = _Splitter(network := with_private_sums(with_simple_sums(module)), QUIET)
+    rivals = {name: splitter.ways(name, count, fuses=True) for name in splitter.products}
+    first = {name: next(iter(ways)) for name, ways in rivals.items()}
+    for turn in zip_longest(*rivals.values()):
+        yield from (
+            substituted(network, first | {n: way}).with_inputs_of(module) for n, way in zip(rivals, turn) if way
+        )
 
 
 def binarizing(unfused: bool) -> list[Pass]:
@@ -60,8 +83,8 @@ def binarizing(unfused: bool) -> list[Pass]:
 class _Splitter:
     """Turns the trees of a network's long products into statements, whose intermediates all have different names."""
 
-    def __init__(self, network: Network) -> None:
-        self.network, self.taken = network, set(network.tensors)
+    def __init__(self, network: Network, remark: Remark) -> None:
+        self.network, self.taken, self.remark = network, set(network.tensors), remark
         self.sparsity = Sparsity(with_global_names(network))
         self.products = {name: s for name, s in self.sparsity.network.producers.items() if is_long(s)}
 
@@ -74,22 +97,28 @@ class _Splitter:
     def _take(self, ways: Iterable[Way]) -> None:
         self.taken.update(piece.target.tensor for way in ways for piece in way)
 
+    def ways(self, name: str, count: int, fuses: bool) -> dict[Way, Rival]:
+        """Those of about so many promising trees of a product, the likeliest first."""
+        product, found = self.products[name], dict[Way, Rival]()
+        for rival in trees.promising(self.sparsity, product.operands, product.target, count, fuses):
+            found.setdefault(self._way(name, rival), rival)
+        self._take(found)
+        return found
+
     def fastest(self, part: Network, fuses: bool, settled: Container[str] = ()) -> dict[str, Way]:
         """A way for each long product of a part of the network. If that is small, a few are each given a schedule."""
-        several, rivals = fuses and len(part.refs) <= SMALL and not self.sparsity.is_tiny, dict[str, dict[Way, Rival]]()
-        for name, product in self.products.items():
-            if name in part.producers and name not in settled:
-                rivals[name] = {}
-                for rival in trees.promising(self.sparsity, product.operands, product.target, several, fuses):
-                    rivals[name].setdefault(self._way(name, rival), rival)
-                self._take(rivals[name])
+        count = trees.RIVALS if fuses and len(part.refs) <= SMALL and not self.sparsity.is_tiny else 1
+        rivals = {n: self.ways(n, count, fuses) for n in self.products if n in part.producers and n not in settled}
         chosen = {name: next(iter(ways)) for name, ways in rivals.items()}
         for name, ways in rivals.items():
-            least = math.inf
+            least, times = math.inf, dict[Way, float]()
             for way, rival in ways.items() if len(ways) > 1 else ():
                 estimate = _time_in_slices if rival.is_tight else _time
-                if least > BRIEF and (time := rival.risk * estimate(substituted(part, chosen | {name: way}))) < least:
-                    least, chosen[name] = time, way
+                if least > BRIEF:
+                    times[way] = rival.risk * estimate(substituted(part, chosen | {name: way}))
+                    least, chosen[name] = min((least, chosen[name]), (times[way], way), key=lambda each: each[0])
+            if self.remark:
+                self.remark(_verdict(chosen[name], times), chosen[name][-1].at)
         return chosen
 
     def sharing(self) -> dict[str, Way]:
@@ -102,13 +131,32 @@ class _Splitter:
         return found
 
 
+def _verdict(chosen: Way, times: Mapping[Way, float]) -> str:
+    """`times` are those of the trees that were given a schedule."""
+    choice = f"'{chosen[-1].target.tensor}' is {_spelled(chosen)}"
+    if len(times) < 2:
+        return f"{choice}, which has the least arithmetic"
+    others = listed(f"{duration(time)} for {_spelled(way)}" for way, time in times.items() if way != chosen)
+    return f"{choice}, which is estimated at {duration(times[chosen])}, against {others}"
+
+
+def _spelled(way: Way) -> str:
+    """The tree, with parentheses."""
+    if len(way) > LONGEST_SPELLED:
+        return f"a tree of {len(way)} steps"
+    texts: dict[str, str] = {}
+    for statement in way:
+        texts[statement.target.tensor] = f"({listed((texts.get(r.tensor, r) for r in statement.operands), ' * ')})"
+    return texts[way[-1].target.tensor][1:-1]
+
+
 def _time(network: Network) -> float:
     """That of one kernel, or less if a step is a large dense product, since that will go to BLAS."""
     binary = without_repeats(network)
     sparsity, whole = Sparsity(with_global_names(binary)), _in_a_kernel(binary)
     if BLAS not in routes.choose(sparsity, always_compile=True).values():  # This spares most networks the cutting.
         return whole
-    cut = Partition(always_compile=True).run(binary, print)
+    cut = Partition(always_compile=True).run(binary, QUIET)
     dense = sum(
         routes.in_blas(sparsity, sparsity.network.producers[n]) for n, s in cut.producers.items() if s.by == BLAS
     )
@@ -120,7 +168,7 @@ def _time_in_slices(network: Network) -> float:
     from const.passes.planning.memory import MemoryModel
     from const.passes.planning.slicing import Slicing
 
-    cut = Partition().run(without_repeats(network), print)
+    cut = Partition().run(without_repeats(network), QUIET)
     slicing = Slicing(MemoryModel(cut, None), network.settings.machine.memory)
     return slicing.nanoseconds(parts) if slicing.fits(parts := slicing.greedy({}, ())) else math.inf
 

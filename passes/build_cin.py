@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from const.dialects.cin import Forall, Program, Statement, Where
-from const.dialects.notation import Assign, Declaration, Ref, with_operands
+from const.dialects.notation import Assign, Declaration, Ref, listed, with_operands
 from const.dialects.sched import Schedule
 from const.passes.manager import Pass, Remark
 
@@ -22,6 +22,11 @@ class BuildCin(Pass):
             Pair(_reduced(module, s), s.loops or (), shared) for s, shared in zip(module.statements, module.shared)
         ]
         declared = tuple(_workspace(module, tensor) for tensor in module.declared)
+        for t in (t for t in declared if t.name in module.readers and remark):
+            indices = module.stored((statement := module.producers[t.name]).target).indices
+            fused, left = (listed(each) for each in (indices[: module.fused(t.name)], indices[module.fused(t.name) :]))
+            what = f"loses {fused}, and is {f'a workspace over {left}' if left else 'a scalar'}"
+            remark(f"'{t.name}' {what if fused else 'is stored whole'}", statement.at)
         return Program(declared, generate(pairs), at=module.at, settings=module.settings)
 
 

@@ -15,6 +15,7 @@ class CheckBinarization(Pass):
     """Check that each statement multiplies or adds at most two tensors."""
 
     name, source, target = "check-binarization", "tn", "tn"
+    idle = "every statement is binary"
 
     def run(self, module: Network, remark: Remark) -> Network:
         for statement in module.statements:

@@ -47,7 +47,10 @@ class Differentiate(Pass):
         results = [tensor.name for tensor in module.results]
         if idle := next((name for name in self.wrt if varying(module, [name]).isdisjoint(results)), None):
             raise Error(f"the result depends only on the pattern of '{idle}', so its gradient is zero", module.at)
-        return backward(module, self.wrt, results).network
+        network = backward(module, self.wrt, results).network
+        for name, gradient in zip(self.wrt, network.results):
+            remark(f"'{gradient.name}' is the gradient of '{name}'", module.tensors[name].at)
+        return network
 
 
 def varying(network: Network, inputs: Iterable[str]) -> set[str]:

@@ -11,11 +11,12 @@ from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
+from const.dialects.diagnostics import duration
 from const.dialects.extents import Mode
-from const.dialects.notation import Assign, Declaration, Extent, Ref, with_operands
+from const.dialects.notation import Assign, Declaration, Extent, Ref, listed, with_operands
 from const.dialects.tn import Network
 from const.passes.check_binarization import CheckBinarization
-from const.passes.manager import Pass, Remark
+from const.passes.manager import QUIET, Pass, Remark
 from const.passes.planning.forest import forest, with_global_names
 from const.passes.planning.search import Bounds, cheapest
 
@@ -31,14 +32,24 @@ class MergeModes(Pass):
     """Merge the modes of a sparse input that are only walked together, and the same modes of every other tensor."""
 
     name, source, target = "merge-modes", "tn", "tn"
+    switches, idle = "+-", "no two indices of a sparse input lie in just the same tensors"
     always: bool = False  # whether even where no gain is estimated
 
     def run(self, module: Network, remark: Remark) -> Network:
-        CheckBinarization().run(module, remark)
-        if not (groups := _groups(network := with_global_names(module))):
+        CheckBinarization().run(module, QUIET)
+        if not (found := groups(network := with_global_names(module), remark)):
             return module
-        merged = _merged(network, {group[0]: group for group in groups})
-        return merged if self.always or GAIN * _time(merged) < _time(module) else module
+        merged, what = _merged(network, found), listed((listed(group, " and ") for group in found.values()), "; ")
+        if self.always or module.settings.forces(self.name):
+            remark(f"{what} are one index, as was asked")
+            return merged
+        if module.is_slight:
+            remark(f"{what} stay apart, since the operands are too small for it to matter")
+            return module
+        after, before = _time(merged), _time(module)
+        verdict = "are one index" if (pays := GAIN * after < before) else "stay apart"
+        remark(f"{what} {verdict}, since merging is estimated at {duration(after)} against {duration(before)}")
+        return merged if pays else module
 
 
 def _time(network: Network) -> float:
@@ -46,9 +57,11 @@ def _time(network: Network) -> float:
     return found.nanoseconds if found else math.inf
 
 
-def _groups(network: Network) -> list[Group]:
-    if any(statement.loops is not None for statement in network.statements):
-        return []
+def groups(network: Network, remark: Remark = QUIET) -> dict[str, Group]:
+    """The indices that can be merged, by the first of each group. They must have global names."""
+    if network.pins_loops and not network.settings.forces(MergeModes.name):
+        remark("no modes are merged, since loops are pinned")
+        return {}
     holders: dict[str, dict[Ref, None]] = defaultdict(dict)
     for ref in network.refs:
         for index in ref.indices:
@@ -56,32 +69,41 @@ def _groups(network: Network) -> list[Group]:
     alike: dict[tuple[Ref, ...], list[str]] = defaultdict(list)
     for index, refs in holders.items():
         alike[tuple(refs)].append(index)
-    found = (_group(network, refs, indices) for refs, indices in alike.items() if len(indices) > 1)
-    return [group for group in found if group]
+    found: dict[str, Group] = {}
+    sparse = {tensor.name for tensor in network.inputs if tensor.sparse}
+    for holding, indices in alike.items():
+        if indices[1:] and any(ref.tensor in sparse for ref in holding):
+            if isinstance(group := _group(network, holding, indices), str):
+                remark(f"{listed(indices, ' and ')} stay apart, since {group}", holding[0].at)
+            else:
+                found[group[0]] = group
+    return found
 
 
-def _group(network: Network, refs: tuple[Ref, ...], indices: list[str]) -> Group | None:
-    """The indices, which are in just these references, in the order to merge them in. None if they must stay apart."""
+def _group(network: Network, refs: tuple[Ref, ...], indices: list[str]) -> Group | str:
+    """The indices, which are in just these references, in the order to merge them in, or else why they stay apart."""
     given = {ref: network.tensors[ref.tensor] for ref in refs if ref.tensor not in network.producers}
     sparse = [t for t in given.values() if t.sparse]
-    if not sparse or not all(_is_free(network, ref) for ref in refs):
-        return None
+    if bound := next((ref for ref in refs if not _is_free(network, ref)), None):
+        return (
+            f"'{bound.tensor}' must keep its shape: it is pinned, read in two ways, or sparse and not kept with hints"
+        )
     extents = {i: network.dimensions[Mode(refs[0].tensor, refs[0].indices.index(i))].extent.size for i in indices}
     if not all(extents.values()) or math.prod(ROUNDING * (size or 0) for size in extents.values()) >= 1 << 31:
-        return None
+        return "their extents are unknown, or too large together"
     entries = max(t.nnz or 0 for t in sparse)
     large = (ref for ref, t in given.items() if not t.sparse and SLIGHT * _cells(t) > entries)
     in_memory = [[ref.indices[m] for m in given[ref].stored or range(len(ref.indices))] for ref in large]
     group = sorted(indices, key=(in_memory[0] if in_memory else list(refs[0].indices)).index)
     is_reshaping = all(each[each.index(group[0]) :][: len(group)] == group for each in in_memory)
-    return tuple(group) if is_reshaping else None
+    return tuple(group) if is_reshaping else "a large dense operand would have to be transposed"
 
 
 def _is_free(network: Network, ref: Ref) -> bool:
     """Whether the tensor may take another shape. A sparse one must be packed once for many calls, and have hints."""
     t = network.tensors[ref.tensor]
     is_alone = all(other.plain == ref for other in network.refs if other.tensor == ref.tensor)
-    if not is_alone or len({*ref.indices}) < t.order or t.layout or t.levels or t.merged or t.tiles:
+    if not is_alone or len({*ref.indices}) < t.order or t.layout or t.levels or t.merged or t.tiles or t.swaps:
         return False
     if t.name in network.producers:
         return not t.sparse if network.is_result(t.name) else t not in network.declared
@@ -99,7 +121,9 @@ def _merged(network: Network, groups: Mapping[str, Group]) -> Network:
         return replace(old, indices=tuple(index for index in old.indices if index not in gone))
 
     def statement(s: Assign) -> Assign:
-        return replace(with_operands(s, ref), target=ref(s.target))
+        loops = s.loops and tuple(index for index in s.loops if index not in gone)
+        fuses = s.fuses and sum(index not in gone for index in (s.loops or ())[: s.fuses])
+        return replace(with_operands(s, ref), target=ref(s.target), loops=loops, fuses=fuses)
 
     def declaration(t: Declaration) -> Declaration:
         old = refs[t.name]
@@ -124,4 +148,6 @@ def _with_modes(network: Network, t: Declaration, parts: list[tuple[int, ...]]) 
     stored = t.stored and tuple(dict.fromkeys(place[mode] for mode in t.stored))
     figures = replace(t, fibers=fibers, heaviest=heaviest, stored=stored, skew=None, square=None, symmetric=None)
     merged = tuple((own, new) for new, own in enumerate(parts))
-    return replace(figures, shape=tuple(map(extent, parts)), merged=merged, fill=(), even=None)
+    measured = t.measured and tuple(math.prod(t.measured[mode] for mode in own) for own in parts)
+    figures = replace(figures, measured=measured, fill=(), split=None, even=None)
+    return replace(figures, shape=tuple(map(extent, parts)), merged=merged)

@@ -13,7 +13,7 @@ from const.dialects.outline import outlined, units
 from const.dialects.programs import with_unread_results
 from const.dialects.tn import Network
 from const.passes.check_binarization import CheckBinarization
-from const.passes.manager import Pass, Remark
+from const.passes.manager import QUIET, Pass, Remark
 from const.passes.planning import routes
 from const.passes.planning.forest import with_global_names
 from const.passes.planning.routes import InKernel, Route
@@ -28,9 +28,13 @@ class Partition(Pass):
     always_compile: bool = False  # whether even small steps go in kernels
 
     def run(self, module: Network, remark: Remark) -> Network:
-        CheckBinarization().run(module, remark)
+        CheckBinarization().run(module, QUIET)
         sparsity = Sparsity(with_global_names(network := with_unread_results(module)))
-        return marked(network, sparsity, routes.choose(sparsity, self.always_compile))
+        cut = marked(network, sparsity, routes.choose(sparsity, self.always_compile))
+        for name, statement in cut.producers.items() if remark else ():
+            reason = routes.reason(sparsity, sparsity.network.producers[name], statement.by)
+            remark(f"'{name}' is computed by({statement.by}), since {reason}", statement.at)
+        return cut
 
 
 def marked(network: Network, sparsity: Sparsity, chosen: Mapping[str, Route]) -> Network:
@@ -54,6 +58,8 @@ def _passed(sparsity: Sparsity, name: str, route: Route) -> Declaration:
     nnz = min(1 << round(math.log2(sparsity.entries(name) + 1)), 1 << 30) if sparse and is_known else None
     wide = any(network.tensors[mode.tensor].index == "i64" for mode in _alike(network, name)) if sparse else False
     tensor, threshold = network.tensors[name], network.tensors[name].threshold if sparse else None
+    sizes = [network.measured.get(network.dimensions[Mode(name, mode)], -1) for mode in range(tensor.order)]
+    tensor = replace(tensor, measured=tuple(sizes) if sizes and -1 not in sizes else None)
     return replace(tensor, sparse=sparse, shape=shape, nnz=nnz, index="i64" if wide else None, threshold=threshold)
 
 
@@ -73,4 +79,7 @@ class Outline(Pass):
         groups = {unit[0].by: unit for unit in units(module) if unit[0].by not in (None, BLAS, JOIN)}
         if self.kernel not in groups:
             raise Error(f"no statement is by({self.kernel}); the kernels are {listed(groups) or 'none'}", module.at)
+        remark(
+            f"{self.kernel} computes {listed(s.target.tensor for s in groups[self.kernel])}", groups[self.kernel][-1].at
+        )
         return outlined(module, groups[self.kernel])[0]

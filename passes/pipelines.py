@@ -10,6 +10,8 @@ from const.passes.manager import Pass, create
 from const.passes.mirror_intermediates import MirrorIntermediates
 from const.passes.share_loops import ShareLoops
 from const.passes.solve_fusion import SolveFusion
+from const.passes.sort_fibers import SortFibers
+from const.passes.specialize import Specialize
 from const.passes.tile import Tile
 
 LOOP_PASSES = (
@@ -45,12 +47,26 @@ class Optimize(Pass):
         return [create(name) for name in LOOP_PASSES]
 
 
+def scheduling(objective: str, is_binary: bool = False) -> list[Pass]:
+    """The passes that choose the loops. They need only rounded figures."""
+    passes = [] if objective == "nary" or is_binary else binarizing(objective == "unfused")
+    return [*passes, SolveFusion(objective), *[ShareLoops()] * (objective == "time")]
+
+
+def storing(objective: str, sorts: bool = False) -> list[Pass]:
+    """The passes that follow, once extents have been compiled in. Sorting is for a caller that packs the operands."""
+    return [Tile(), MirrorIntermediates(), *[SortFibers()] * sorts] if objective == "time" else []
+
+
 def planning(dialect: str = "tn", objective: str = "time") -> list[Pass]:
-    passes = [] if objective == "nary" else binarizing(objective == "unfused")
-    passes += [SolveFusion(objective), *[ShareLoops(), Tile(), MirrorIntermediates()] * (objective == "time")]
-    return passes if dialect == "tn" else []
+    return [*scheduling(objective), Specialize(), *storing(objective)] if dialect == "tn" else []
 
 
 def whole(dialect: str = "tn", objective: str = "time") -> list[Pass]:
     """What -O runs on a module of this dialect."""
     return [*planning(dialect, objective), Optimize()]
+
+
+def for_calls() -> list[Pass]:
+    """What Python and const-run make of a schedule."""
+    return [Optimize(), *map(create, RUN_TIME_PASSES)]

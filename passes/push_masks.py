@@ -12,9 +12,9 @@ from dataclasses import dataclass, replace
 from const.dialects import masks
 from const.dialects.expressions import Pieces
 from const.dialects.extents import Mode
-from const.dialects.notation import Assign, Ref, Term, fresh_names
+from const.dialects.notation import Assign, Ref, Term, fresh_names, listed
 from const.dialects.tn import Network, substituted
-from const.passes.manager import Pass, Remark
+from const.passes.manager import Pass, Remark, failed
 from const.passes.planning.sparsity import is_dense
 
 
@@ -23,15 +23,20 @@ class PushMasks(Pass):
     """Multiply the terms of each intermediate by the patterns that mask it later, back through products and sums."""
 
     name, source, target = "push-masks", "tn", "tn"
+    switches, idle = "-", "no intermediate is masked by a sparse factor further on"
     beyond_fusion: bool = False  # leaves a statement alone if fusing it is sure to apply its masks
 
     def run(self, module: Network, remark: Remark) -> Network:
-        if not module.settings.ring.is_arithmetic or len(module.statements) == 1:  # no other semiring has pattern(...)
+        if not module.settings.ring.is_arithmetic:
+            remark(f"the semiring {module.settings.semiring} has no pattern(...)")
+        if not module.settings.ring.is_arithmetic or len(module.statements) == 1:
             return module
         needed, network, names = masks.needed(module), module, fresh_names("W", module.tensors)
         for name, statement in module.producers.items():
             wanted = [mask for mask in needed[name] if masks.ANY not in mask.indices and _is_selective(module, mask)]
             is_left = self.beyond_fusion and _fusion_masks(module, statement, wanted)
+            if remark and needed[name]:
+                remark(_verdict(statement, needed[name], wanted, is_left), statement.at)
             if wanted and statement.loops is None and not is_left:
                 terms = tuple(_confined(network, statement, term, wanted) for term in statement.terms)
                 network = substituted(network, {name: [statement := replace(statement, terms=terms)]})
@@ -40,6 +45,18 @@ class PushMasks(Pass):
                 if is_stored and (left := [mask for mask in wanted if mask not in masks.bounding(network)[name]]):
                     network = substituted(network, {name: masks.confined(Pieces(statement, names), left)})
         return network.with_inputs_of(module)
+
+
+def _verdict(statement: Assign, needed: masks.Masks, wanted: list[Ref], is_left: bool) -> str:
+    inputs = listed(dict.fromkeys(f"'{mask.tensor}'" for mask in wanted or needed))
+    obstacles = {
+        "the mask is half full, or has an index that the statement lacks": not wanted,
+        "its loops are pinned": statement.loops is not None,
+        "fusion will apply the mask": is_left,
+    }
+    if reason := failed(obstacles):
+        return f"'{statement.target.tensor}' is not multiplied by the pattern of {inputs}, since {reason}"
+    return f"'{statement.target.tensor}' is confined to the pattern of {inputs}"
 
 
 def _has_room(statement: Assign) -> bool:

@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from const.dialects.levels import FUSED
-from const.dialects.notation import Assign, Ref, indices_of, renamed
+from const.dialects.notation import Assign, Ref, indices_of, listed, renamed
 from const.dialects.sched import Schedule
 from const.passes.manager import Pass, Remark
 from const.passes.planning.costs import FIRST_CACHE, VALUE
@@ -24,6 +24,7 @@ class ShareLoops(Pass):
     """Fuse the loops of statements that walk the same operand, and of a tensor with all the statements that read it."""
 
     name, source, target = "share-loops", "sched", "sched"
+    switches, idle = "-", "the network is one tree, which the schedule has fused already"
 
     def run(self, module: Schedule, remark: Remark) -> Schedule:
         if len(module.statements) - len(module.consumers) < 2:
@@ -33,7 +34,15 @@ class ShareLoops(Pass):
         declared = (replace(t, **sharing.storage(t.name)) for t in module.declared)
         shared = replace(module, declared=tuple(declared), statements=tuple(replace(s, shares=0) for s in statements))
         marked = (replace(s, shares=s.shares * (s.shares > n)) for s, n in zip(statements, shared.shared))
-        return replace(shared, statements=tuple(marked))
+        result = replace(shared, statements=tuple(marked))
+        for n, s in enumerate(result.statements) if remark else ():
+            name, before = s.target.tensor, result.statements[n - 1].target.tensor
+            if (depth := result.shared[n]) > module.shared[module.positions[name]]:
+                remark(f"'{name}' now shares the loops over {listed((s.loops or ())[:depth])} with '{before}'", s.at)
+            elif n and not depth:
+                cause = "they would not walk the same fibers, or it reads what a turn of that loop leaves unfinished"
+                remark(f"'{name}' shares no loop with '{before}', since {cause}", s.at)
+        return result
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,7 +19,11 @@ class SortFibers(Pass):
     """Store the short and ragged rows of a sparse matrix by their lengths, so that the end of each can be foreseen."""
 
     name, source, target = "sort-fibers", "sched", "sched"
+    switches = "+-"
 
     def run(self, module: Schedule, remark: Remark) -> Schedule:
-        tiling = by_length(module)
-        return tiled(module, tiling) if tiling else module
+        if isinstance(tiling := by_length(module, module.settings.forces(self.name)), str):
+            remark(f"no rows are sorted, since {tiling}", module.statements[-1].at)
+            return module
+        remark(str(tiling), tiling.ref.at)
+        return tiled(module, tiling)

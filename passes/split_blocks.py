@@ -10,15 +10,26 @@ import math
 from dataclasses import dataclass, replace
 
 from const.dialects import masks, tiles
-from const.dialects.diagnostics import Error
+from const.dialects.diagnostics import Error, duration
 from const.dialects.expressions import Pieces
 from const.dialects.extents import Mode
-from const.dialects.notation import Assign, Declaration, Extent, Ref, Term, fresh, fresh_names, with_operands, within
+from const.dialects.notation import (
+    Assign,
+    Declaration,
+    Extent,
+    Ref,
+    Term,
+    fresh,
+    fresh_names,
+    listed,
+    with_operands,
+    within,
+)
 from const.dialects.operators import QUOTIENT
 from const.dialects.operators.selections import WHERE
 from const.dialects.programs import with_unread_results
 from const.dialects.tn import Network, substituted
-from const.passes.manager import Pass, Remark
+from const.passes.manager import Pass, Remark, failed
 from const.passes.planning import routes
 from const.passes.planning.blocks import work
 from const.passes.planning.blocks.sizes import GAIN, Estimates, Sizes
@@ -31,6 +42,7 @@ class SplitBlocks(Pass):
     """Give the binary network over tiles, if the hints of its inputs tell of blocks, and tiles are estimated to pay."""
 
     name, source, target = "split-blocks", "tn", "tn"
+    switches, idle = "+-", "no input has a fill(...) that tells of blocks, or the network is split already"
     size: int | None = None  # splits every index by this, whatever the hints and the estimates say
     large_only: bool = False  # leaves alone what is done in about a millisecond with no compiler
 
@@ -39,25 +51,40 @@ class SplitBlocks(Pass):
             raise Error("the size of a tile must be at least 1")
 
     def run(self, module: Network, remark: Remark) -> Network:
-        if not (self.size or any(tensor.fill for tensor in module.inputs)) or tiles.is_split(module):
+        is_forced = tiles.are_pinned(module)
+        if not (self.size or is_forced or any(tensor.fill for tensor in module.inputs)) or tiles.is_split(module):
             return module
-        if reason := _obstacle(module, needs_hints=not self.size):
-            if self.size:
-                remark(f"the network is not split into tiles, since {reason}")
+        if reason := obstacle(module, needs_hints=not self.size):
+            (remark.warn if self.size else remark)(f"the network is not split into tiles, since {reason}")
             return module
-        guarded = _with_masked_numerators(_with_guards(_with_counted_ranges(with_unread_results(module))))
-        estimates = Estimates(binary := work.binarized(guarded))
+        estimates = Estimates(binary := binarized(module))
         if self.size:
+            remark(f"each index that can be padded is split by {self.size}, as was asked")
             return _split(binary, estimates, estimates.uniform(self.size))
         dense = sum(routes.in_blas(estimates.sparsity, statement) for statement in estimates.network.statements)
-        if self.large_only and dense <= routes.SMALL_AND_DENSE:
+        if self.large_only and dense <= routes.SMALL_AND_DENSE and not is_forced:
+            remark(f"the network is not split into tiles, since NumPy takes about {duration(dense)} on dense copies")
             return module
-        sizes = estimates.best_sizes()
-        pays = max(sizes.values(), default=1) > 1 and estimates.on_tiles(sizes) * GAIN < estimates.on_entries
-        return _split(binary, estimates, sizes, estimates.repaying(sizes)) if pays else module
+        if max((sizes := estimates.best_sizes()).values(), default=1) == 1:
+            remark("the network is not split into tiles, since no size above 1 is estimated to repay its padding")
+            return module
+        on_tiles, on_entries = estimates.on_tiles(sizes), estimates.on_entries
+        figures = f"tiles are estimated at {duration(on_tiles)}, and entries at {duration(on_entries)}"
+        if not is_forced and on_tiles * GAIN >= on_entries:
+            remark(f"the network is not split into tiles, since {figures}")
+            return module
+        split = _split(binary, estimates, sizes, None if is_forced else estimates.repaying(sizes))
+        for t in (t for t in split.inputs if t.tiles):
+            remark(f"'{t.name}' has tiles of {listed(t.tiles or (), ' x ')}; {figures}", t.at)
+        return split
 
 
-def _obstacle(network: Network, needs_hints: bool) -> str | None:
+def binarized(network: Network) -> Network:
+    """The binary network whose indices are to be split, with what keeps padding out of its values."""
+    return work.binarized(_with_masked_numerators(_with_guards(_with_counted_ranges(with_unread_results(network)))))
+
+
+def obstacle(network: Network, needs_hints: bool) -> str | None:
     terms = [term for statement in network.statements for term in statement.terms]
     faults = {
         "padding is absent only in the semiring plus_times": not network.settings.ring.is_arithmetic,
@@ -67,8 +94,7 @@ def _obstacle(network: Network, needs_hints: bool) -> str | None:
         "padding would take part in its reduce(...)": any(
             term.extreme and not tiles.ignores_padding(network, term) for term in terms
         ),
-        "it pins loops, layouts or levels": any(s.loops is not None for s in network.statements)
-        or any(t.layout or t.levels for t in network.declared),
+        "it pins loops, layouts or levels": network.pins_loops or any(t.layout or t.levels for t in network.declared),
         "it takes a diagonal": any(len({*ref.indices}) < len(ref.indices) for ref in network.refs),
         "it takes the pattern of a dense tensor": any(
             ref.pattern and not network.tensors[ref.tensor].sparse for ref in network.refs
@@ -78,7 +104,7 @@ def _obstacle(network: Network, needs_hints: bool) -> str | None:
             d.extent.size == 0 or (needs_hints and d.extent.size is None) for d in network.dimensions.values()
         ),
     }
-    return next((reason for reason, holds in faults.items() if holds), None)
+    return failed(faults)
 
 
 def _with_counted_ranges(network: Network) -> Network:
@@ -154,7 +180,7 @@ def _split(network: Network, estimates: Estimates, sizes: Sizes, calls: int | No
         wide = Declaration(
             t.name, t.sparse, shape + within(tile(t.name)), kind if kind != t.value_type else t.type, nnz=nnz, at=t.at
         )
-        wide = replace(wide, calls=calls if t is network.results[-1] else None)
+        wide = replace(wide, swaps=t.swaps, calls=calls if t is network.results[-1] else None)
         return replace(
             wide, tiles=tile(t.name) or None, threshold=threshold, stored=stored or None, symmetric=symmetric
         )

@@ -22,10 +22,14 @@ class Tile(Pass):
     """Split an index of a sparse input into blocks, so that the dense rows which it gathers stay in the cache."""
 
     name, source, target = "tile", "sched", "sched"
+    switches = "+-"
 
     def run(self, module: Schedule, remark: Remark) -> Schedule:
-        tiling = best_tiling(module)
-        return tiled(module, tiling) if tiling else module
+        if isinstance(tiling := best_tiling(module, module.settings.forces(self.name)), str):
+            remark(f"nothing is tiled, since {tiling}", module.statements[-1].at)
+            return module
+        remark(str(tiling), tiling.ref.at)
+        return tiled(module, tiling)
 
 
 def tiled(schedule: Schedule, tiling: Tiling) -> Schedule:
@@ -44,11 +48,11 @@ def tiled(schedule: Schedule, tiling: Tiling) -> Schedule:
         return replace(with_operands(s, with_block), target=with_block(s.target), loops=(block, *(s.loops or ())))
 
     def declaration(t: Declaration) -> Declaration:
-        wide = replace(t, shape=(*t.shape, blocks), layout=(t.order, *t.modes))
+        wide = replace(t, shape=(*t.shape, blocks), layout=(t.order, *t.modes), measured=None)
         if t.name != tiling.ref.tensor:
             return replace(wide, levels=(FUSED, *t.formats), heaviest=None, skew=None, merged=())
         fibers = tuple(((*t.modes[: n + 1], t.order), math.ceil(count)) for n, count in enumerate(tiling.fibers))
-        hints = replace(wide, fibers=fibers, heaviest=None, skew=None, square=None)
+        hints = replace(wide, fibers=fibers, heaviest=None, skew=None, square=None, stored=None)
         rule = (tiling.mode, tiling.size, *[tiling.lengths] * (tiling.lengths > 1))
         return replace(hints, levels=(DENSE, *[COMPRESSED] * t.order), blocks=rule)
 

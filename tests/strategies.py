@@ -13,6 +13,7 @@ from oracle import whole_numbers
 
 from const import requests
 from const.calls import plans, searches
+from const.dialects import tn
 from const.dialects.parser import parse
 from const.dialects.settings import Machine
 from const.jit import hints, sources, tiled
@@ -217,7 +218,7 @@ def rewritten_wherever_possible():
     with (
         mock.patch.object(statistics, "_SLIGHT", 0),
         mock.patch.object(sparse, "FEW", 0),
-        mock.patch.object(sources, "TINY", 0),
+        mock.patch.object(tn, "SLIGHT", 0),
         mock.patch.object(merge_modes, "GAIN", 0),
         mock.patch.multiple(prefetch, CACHED_BYTES=0, FARTHEST=9, ENTRIES_AHEAD=2, ENTRY=math.inf),
         mock.patch.multiple(unroll_fibers, LONG=0, ENTRIES_AHEAD=2, FARTHEST=2),

@@ -7,6 +7,7 @@ import os
 import signal
 import sys
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any, NoReturn
 
 from const import __version__
@@ -75,6 +76,18 @@ def read_text(path: str) -> str:
             display_name(path), data.count(b"\n", 0, error.start) + 1, error.start - data.rfind(b"\n", 0, error.start)
         )
         raise Error("this is not UTF-8 text; save the file as UTF-8", at) from None
+
+
+def write_text(path: str, text: str) -> None:
+    """To a file, whole or not at all, or to standard output for `-`."""
+    if path == "-":
+        sys.stdout.write(text)
+        return
+    from const.files import streams  # it brings NumPy with it
+
+    file = Path(path)
+    with file.open("wb") if file.exists() and not file.is_file() else streams.writing(file) as output:
+        output.write(text.encode())
 
 
 def display_name(path: str) -> str:

@@ -9,7 +9,6 @@ import time
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import fields
-from pathlib import Path
 
 from const.dialects.diagnostics import Error, Location
 from const.dialects.modules import DIALECTS
@@ -56,6 +55,7 @@ def _parser() -> common.Parser:
         "--print-ir-after-change", action="store_true", help="dump only after a pass that changed the IR"
     )
     debugging.add_argument("--print-ir-after-failure", action="store_true", help="dump only after a pass that failed")
+    debugging.add_argument("--remarks", action="store_true", help="say what each pass did or declined to do, and why")
     debugging.add_argument("--timing", action="store_true", help="report the time that each pass took")
     debugging.add_argument(
         "--split-input-file", action="store_true", help=f"treat the pieces between '{SPLIT}' lines apart"
@@ -101,14 +101,8 @@ def _main(argv: Sequence[str]) -> int:
             failed |= severity == "error"
     if args.timing:
         _report(nanoseconds)
-    if args.output == "-":
-        sys.stdout.write(f"{SPLIT}\n".join(outputs))
-    elif not failed:
-        from const.files import streams  # it brings NumPy with it
-
-        path = Path(args.output)
-        with path.open("wb") if path.exists() and not path.is_file() else streams.writing(path) as output:
-            output.write(f"{SPLIT}\n".join(outputs).encode())
+    if args.output == "-" or not failed:
+        common.write_text(args.output, f"{SPLIT}\n".join(outputs))
     return int(failed)
 
 
@@ -146,6 +140,10 @@ def _compile(
         else args.print_ir_after
     )
     stops_early = any(wanted and wanted.target not in DIALECTS and wanted.source == "cin" for wanted in requested)
+
+    def tell(text: str, place: Location | None = None) -> None:
+        diagnostics.append(("remark", Error(text, place or at)))
+
     for wanted in requested:
         whole = pipelines.planning(dialect) if stops_early else pipelines.whole(dialect)
         for each in manager.completed([wanted] if wanted else whole, dialect):
@@ -153,10 +151,10 @@ def _compile(
                 _dump(f"Before {each.name}", module)
             start = time.perf_counter_ns()
             try:
-                result = manager.apply(each, module, lambda remark: diagnostics.append(("remark", Error(remark, at))))
-            except Error:
+                result = manager.apply(each, module, tell, tell if args.remarks else None)
+            except Error as error:
                 if each.name in after:
-                    _dump(f"After {each.name} Failed", module)
+                    _dump(f"After {each.name} Failed", getattr(error, "produced", None) or module)
                 raise
             nanoseconds[each.name] += time.perf_counter_ns() - start
             if (

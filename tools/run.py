@@ -14,6 +14,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from const import calls, files, requests
+from const.calls import showing
 from const.dialects.diagnostics import Error, suggestion
 from const.dialects.extents import Dimension, Mode
 from const.dialects.notation import listed
@@ -40,7 +41,7 @@ def _parser() -> common.Parser:
     parser = common.Parser(
         PROG, description="Computes a tensor network. A file's extension names its format.", epilog=EXAMPLES
     )
-    parser.add_argument("network", help="a .tn file, or subscripts as for numpy.einsum")
+    parser.add_argument("network", help="a .tn file, a dump in any dialect, or subscripts as for numpy.einsum")
     parser.add_argument(
         "operands", nargs="*", default=[], metavar="[NAME=]FILE", help="subscripts call their operands A, B, C, ..."
     )
@@ -62,6 +63,11 @@ def _parser() -> common.Parser:
     )
     parser.add_argument("--explain", action="store_true", help="print the plan, and compile even a small problem")
     parser.add_argument(
+        "--profile", action="store_true", help="print each statement's estimated and true work and time"
+    )
+    parser.add_argument("--tune", type=float, metavar="SECONDS", help="time the likeliest plans, and run the fastest")
+    parser.add_argument("--emit-tn", metavar="FILE", help="write the network with its measured hints, and any pins")
+    parser.add_argument(
         "--base", action="append", default=[], metavar="[NAME=]0|1", help="the first coordinate of text files"
     )
     parser.add_argument(
@@ -79,19 +85,33 @@ def _main(argv: Sequence[str]) -> int:
     args = _parser().arguments(argv)
     count(args.threads)
     request = requests.with_threshold(requests.with_semiring(_request(args), args.semiring), args.threshold)
-    request = requests.with_memory(request, _bytes(args.memory))._replace(always_compile=args.explain)
+    is_studied = args.explain or args.profile or args.emit_tn is not None or args.tune is not None
+    request = requests.with_memory(request, _bytes(args.memory))._replace(always_compile=is_studied)
     declared = networks.without_operands(request)
     paths = _outputs(args.outputs, names := [tensor.name for tensor in declared.results])
-    if args.explain and not args.operands and not paths:
-        print(sources.explanation(declared, args.schedule), end="")
+    if args.explain and not (args.operands or paths or args.profile or args.emit_tn or args.tune):
+        print(showing.explanation(request, None), end="")
         return 0
+    if args.emit_tn is not None:
+        showing.tn_source(request, None)  # A dump is refused before any work.
     with _interruptible():
         operands = _fitted(request, _load(request, declared, args))
+    if args.tune is not None:
+        from const.calls import tuning
+
+        request, report = tuning.tune(request, operands, args.threads, args.tune, kept=False)
+        print(report, flush=True)
     call = calls.prepare(request, operands, kept=False)
     if args.explain:
-        print(call.executable.explanation(), flush=True)
+        print(showing.explanation(request, call.executable), flush=True)
     with _interruptible():
         found = calls.finish(call, args.threads)
+    if args.profile:
+        from const.calls import profiling
+
+        print(profiling.profile(request, call, args.threads), flush=True)
+    if args.emit_tn is not None:
+        common.write_text(os.path.expanduser(args.emit_tn), showing.tn_source(request, call.executable))
     for name, result in zip(names, found if len(names) > 1 else [found]):
         if name in paths:
             files.save(paths[name], result)

@@ -23,8 +23,9 @@ from const.storage.patterns import Pattern, Valued
 from const.storage.sparse import Operand, Sparse, sparse_copy
 
 
-def prepare(request: Request, given: Sequence[Any]) -> Runnable:
-    return calls.prepare(request, [argument.data() for argument in _arguments(request, given, False)]).executable
+def data(request: Request, given: Sequence[Any]) -> list[Any]:
+    """The operands as a call on them sees them."""
+    return [argument.data() for argument in _arguments(request, given, False)]
 
 
 def evaluate(request: Request, given: Sequence[Any], threads: int | None) -> tuple[Any, Runnable]:
@@ -36,6 +37,8 @@ def evaluate(request: Request, given: Sequence[Any], threads: int | None) -> tup
     arguments, sparse = _arguments(request, given, recorded), [x for x in ours if x.layout != torch.strided]
     job = nodes.contraction(request, arguments, torch.get_num_threads() if threads is None else threads, sparse)
     executable = job.call.executable
+    if recorded:
+        _ = executable.planned  # A dump is refused now, and not in the backward pass.
     unknown = (t.sparse and t.order and not (t.threshold or each) for t, each in zip(executable.results, job.patterns))
     if recorded and (wanted := tuple(n for n, is_unknown in enumerate(unknown) if is_unknown)):
         for n, pattern in zip(wanted, _supports(job, wanted)):

@@ -82,5 +82,5 @@ def _plain(network: Network) -> Network:
 
     screened = (t for t in network.declared if t.threshold and not network.is_result(t.name))
     declared = tuple(map(plain, (*network.inputs, *screened, *network.results)))
-    statements = tuple(replace(statement, loops=None) for statement in network.statements)
+    statements = tuple(replace(statement.unpinned, by=None) for statement in network.statements)
     return Network(declared, statements, settings=Settings(results=network.settings.results))

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from const import libraries, requests
-from const.calls import plans, searches
+from const.calls import plans, promises, searches, steady
 from const.calls.plans import Runnable
-from const.dialects.notation import INDICES
+from const.dialects.notation import INDICES, Declaration
 from const.dialects.semirings import Semiring
 from const.jit import hints, rings
 from const.jit.hints import Summary
@@ -36,7 +36,7 @@ class Prepared(NamedTuple):
 
     def pattern(self, n: int) -> Pattern | None:
         """That which the sparse result n must have, if it is declared with one."""
-        source = None if (place := self.executable.planned.wanted[n].pattern) is None else self.operands[place]
+        source = None if (place := self.executable.wanted[n].pattern) is None else self.operands[place]
         return pattern_of(source) if isinstance(source, Sparse) else None
 
 
@@ -106,13 +106,16 @@ def _described(request: Request, given: Sequence[Any], kept: bool, traits: Trait
     uses: dict[int, int] = {}  # how often the network names each sparse operand, by its first place
     for n, (x, parameter) in enumerate(zip(given, parameters)):
         first.append(earlier := seen.setdefault(id(x), n))
-        if earlier < n:
+        if parameter.declared:
+            operand = _as_declared(_adopted(x, parameter, ring, None, False), parameter.declared, request)
+            summary, first[n] = _summary(x, operand, kept), n
+        elif earlier < n:
             operand, summary = operands[earlier], summaries[earlier]
         else:
             operand = _adopted(x, parameter, ring, request.dtype, is_mask=request.pattern and n == len(given) - 1)
             summary = _summary(x, operand, kept)
         if summary.statistics:  # Only a sparse operand has any.
-            uses[earlier] = uses.get(earlier, 0) + parameter.uses
+            uses[first[n]] = uses.get(first[n], 0) + parameter.uses
         operands.append(operand)
         summaries.append(summary)
     if is_joined := sum(uses.values()) > 1:
@@ -120,16 +123,23 @@ def _described(request: Request, given: Sequence[Any], kept: bool, traits: Trait
             # A close look costs a few passes over the entries, which takes a third use or a later call to repay.
             thorough = count > 2 or (kept and isinstance(given[n], libraries.OURS))
             summaries[n] = hints.with_structure(summaries[n], operands[n], thorough)
-    example = given[min(uses)] if uses else None
+    example = next((given[n] for n in sorted(uses) if type(given[n]) is not np.ndarray), None)
     converts = bool(uses) and not (kept and isinstance(example, libraries.OURS))
-    description = plans.Description(request, tuple(summaries), tuple(first), converts)
-    has_blocks = bool(uses) and requests.multiplies(request) and hints.seem_blocked(summaries, operands, is_joined)
+    description = steady.planned_as(plans.Description(request, tuple(summaries), tuple(first), converts))
+    may_tile = bool(uses) and requests.multiplies(request)
+    has_blocks = may_tile and (requests.pins_tiles(request) or hints.seem_blocked(summaries, operands, is_joined))
     traits = traits or (_uniform(operands, summaries, uses) if uses else ())
     searched = searches.on_tiles(description, operands, traits) if has_blocks else None
     executable = searched or plans.executable(description, tuple([operand.shape for operand in operands]), (), traits)
     if ring.absent:
         operands = [rings.for_type(operand, ring, executable.dtype) for operand in operands]
-    return Prepared(executable, operands, example, is_settled=searched is not None or not has_blocks)
+    is_held = any(parameter.declared for parameter in parameters)  # to what its values are, which may change
+    return Prepared(executable, operands, example, is_settled=not is_held and (searched is not None or not has_blocks))
+
+
+def _as_declared(operand: Operand, declared: Declaration, request: Request) -> Operand:
+    absent = rings.absent(requests.ring(request), operand.dtype if operand.dtype.itemsize > 2 else np.dtype("i4"))
+    return promises.kept(operand, declared, absent, converts=requests.is_dump(request))
 
 
 def _uniform(operands: Sequence[Operand], summaries: Sequence[Summary], sparse: Iterable[int]) -> Traits:
@@ -173,7 +183,7 @@ def finish(call: Prepared, threads: int | None, out: Array | None = None) -> Any
 
 def _handed_back(call: Prepared, n: int, result: Operand) -> Any:
     executable = call.executable
-    declared, dtype = executable.results[n], executable.planned.wanted[n].dtype
+    declared, dtype = executable.results[n], executable.wanted[n].dtype
     if dtype is not None:
         result = _narrowed(result, dtype)
     if not declared.sparse:

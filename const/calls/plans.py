@@ -10,17 +10,21 @@ from dataclasses import replace
 from typing import NamedTuple, TypeAlias
 
 from const import requests
-from const.dialects import limits
+from const.dialects import limits, tiles
 from const.dialects.diagnostics import Error
-from const.jit import hints, sources
+from const.dialects.notation import listed
+from const.dialects.tn import Network
+from const.jit import dumps, hints, sources
+from const.jit.dumps import DumpExecutable, DumpPlan
 from const.jit.executable import Executable, Planned, Wanted
 from const.jit.hints import Summary
 from const.jit.stages import Traits
+from const.jit.stored import Source
 from const.jit.tiled import TiledExecutable, TiledPlan
 from const.requests import Request, networks
 from const.storage.blocks import Fill
 
-Runnable: TypeAlias = Executable | TiledExecutable
+Runnable: TypeAlias = Executable | TiledExecutable | DumpExecutable
 
 
 class Description(NamedTuple):
@@ -38,7 +42,7 @@ def executable(
     """What computes the call for operands of exactly these shapes."""
     try:
         with _without_collection() if len(shapes) > limits.FUSED else nullcontext():
-            plan = planned_for_blocks(description, fills) if fills else planned(description)
+            plan = planned_for_blocks(description, fills) if fills else _of_text(description)
             found = plan.executable(shapes, traits) if traits and isinstance(plan, Planned) else plan.executable(shapes)
     except Error:
         _check_shapes(description, shapes)
@@ -61,6 +65,20 @@ def _without_collection() -> Iterator[None]:
             gc.enable()
 
 
+def _of_text(description: Description) -> Planned | TiledPlan | DumpPlan:
+    return dumped(description) if requests.is_dump(description.request) else planned(description)
+
+
+@functools.lru_cache(256)
+def dumped(description: Description) -> TiledPlan | DumpPlan:
+    request, summaries, first, _ = description
+    (interface, results), dump = networks.for_operands(request, summaries, first), requests.read(request).dump
+    assert dump
+    return (
+        DumpPlan(interface, dump, results) if isinstance(dump, Source) else TiledPlan(planned(description), None, dump)
+    )
+
+
 @functools.lru_cache(256)
 def planned(description: Description) -> Planned:
     request, summaries, first, converts = description
@@ -74,17 +92,35 @@ def planned(description: Description) -> Planned:
         stored = tuple(range(t.order)) if t.sparse and converts else t.stored  # other libraries and files want rows
         computed.append(replace(t, type=kind, pattern=None, stored=stored))
     network = hints.informed(network, operands, computed, request.memory)
+    is_tuned = request.tuned and request.tuned[0] == skeleton(network)
+    won = (
+        hints.informed(pinned(request.tuned), operands, computed, request.memory)
+        if request.tuned and is_tuned
+        else None
+    )
     always_compile = request.always_compile or request.schedule != "auto"
-    return Planned(network, places, request.schedule, always_compile, wanted)
+    return Planned(network, won, places, request.schedule, always_compile, wanted)
+
+
+def skeleton(network: Network) -> str:
+    """A network without its figures. A plan that was pinned for one gives the right result for any other with it."""
+    kinds = ((t.name, t.sparse, t.type, t.symmetric, [e.size for e in t.shape if e.exact]) for t in network.declared)
+    return listed([*kinds, *network.statements], "\n")
+
+
+def pinned(tuned: tuple[str, str]) -> Network:
+    return dumps.parsed(tuned[1], requests.TUNED).network
 
 
 @functools.lru_cache(256)
 def planned_for_blocks(description: Description, fills: tuple[Fill, ...]) -> Planned | TiledPlan:
     """`fills` tells of each operand's blocks. The plan for entries does not depend on those."""
     entries = planned(description)
-    network = hints.with_fills(entries.network, {name: fills[place] for name, place in entries.places.items()})
-    schedule = any(each.fill for each in fills) and sources.tiled(network, entries.always_compile)
-    return TiledPlan(entries, schedule) if schedule else entries
+    network = hints.with_fills(entries.chosen, {name: fills[place] for name, place in entries.places.items()})
+    if not (any(each.fill for each in fills) or tiles.are_pinned(network)):
+        return entries
+    schedule = sources.tiled(network, entries.always_compile)
+    return TiledPlan(entries, network, schedule) if schedule else entries.with_hints(network)
 
 
 def _check_shapes(description: Description, shapes: Sequence[tuple[int, ...]]) -> None:

@@ -38,15 +38,20 @@ def choose(operands: Sequence[Any], gather: bool = True, out: Array | None = Non
 
 def prepare(request: Request, examples: Sequence[Any]) -> Runnable | None:
     """Plans and builds for operands like these. On a cluster there is nothing to do, since each worker plans."""
-    way = choose(examples, request.gather)
-    if way == "cluster":
+    if choose(examples, request.gather) == "cluster":
         return None
-    examples = requests.in_order(requests.names(request), examples, {})
+    return calls.prepare(request, local(request, requests.in_order(requests.names(request), examples, {}))).executable
+
+
+def local(request: Request, operands: Sequence[Any]) -> Sequence[Any]:
+    """The operands for a call in this process that is only measured, and so records no gradient."""
+    if (way := choose(operands, request.gather)) == "cluster":
+        raise Error("a call on a cluster is planned by each worker, so it cannot be profiled or tuned here")
     if way == "pytorch":
         from const import autograd
 
-        return autograd.prepare(request, examples)
-    return calls.prepare(request, examples).executable
+        return autograd.data(request, operands)
+    return operands
 
 
 def evaluate(

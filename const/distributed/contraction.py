@@ -25,13 +25,17 @@ from const.storage.arrays import value_type
 from const.storage.sparse import Sparse
 
 # The options that are dealt with here or on the workers. Any other might give a wrong number.
-_OPTIONS = ("widen_to", "gather", "always_compile", "dtype", "casting", "path", "threshold", "semiring", "memory")
+_OPTIONS = (
+    *("widen_to", "gather", "always_compile", "dtype", "casting", "path", "threshold", "semiring", "memory", "tuned"),
+)
 
 
 def contract(client: Any, request: Request, given: Sequence[Any], threads: int | None) -> Any:
     count(threads)
     if not requests.ring(request).is_arithmetic:
         raise Error("a call on a cluster takes no semiring but plus_times, and no boolean dtype")
+    if any(parameter.declared for parameter in requests.parameters(request)):
+        raise Error("a call on a cluster takes a network, and neither a dump nor statements that rely on symmetry")
     for option, default in Request._field_defaults.items():
         if option not in _OPTIONS and getattr(request, option) != default:
             raise Error(f"a call on a cluster does not take the option '{option}'")

@@ -167,7 +167,7 @@ def _of_term(
     # No statement reads its own target, so that name is free to stand for the ones.
     ones = tuple(Ref(target.tensor, (index,)) for index in target.indices if index not in term.indices)
     factors = ones + term.factors or (Ref(target.tensor, ()),)
-    alone = replace(root, terms=(replace(term, factors=factors),), loops=None)
+    alone = replace(root.unpinned, terms=(replace(term, factors=factors),))
     visit(root if len(root.terms) == 1 and term.factors else alone, target.indices, True)
 
     form, computed = forms[target.tensor], {statement.target.tensor for statement in statements[:-1]}

@@ -5,9 +5,9 @@ A `Planned` network serves all operands whose rounded figures agree. An `Executa
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
@@ -15,13 +15,14 @@ import numpy as np
 
 from const.dialects import masks
 from const.dialects.diagnostics import Error, in_bytes
-from const.dialects.notation import Declaration, Extent, listed
+from const.dialects.notation import listed
 from const.dialects.tn import Network
-from const.jit import rings, sources
+from const.jit import hints, rings, sources
 from const.jit.hints import DTYPES
 from const.jit.kernels import DENSE_RESULT, Results, Shape
 from const.jit.sliced import Sliced
 from const.jit.stages import Shaping, Stages, StepProgram, Traits
+from const.jit.stored import Routed
 from const.native import machine
 from const.storage import recycling
 from const.storage.arrays import Array
@@ -43,22 +44,39 @@ class Wanted(NamedTuple):
 
 class Planned:
     def __init__(
-        self, network: Network, places: Mapping[str, int], schedule: str, always_compile: bool, wanted: Sequence[Wanted]
+        self,
+        network: Network,
+        pinned: Network | None,
+        places: Mapping[str, int],
+        schedule: str,
+        always_compile: bool,
+        wanted: Sequence[Wanted],
     ) -> None:
-        """`network` has the operands' hints, and `places` tells which operand each of its inputs is."""
+        """`network` has the operands' hints, and `places` tells which operand each of its inputs is.
+
+        If it has been tuned, `pinned` is the same with the plan that won.
+        """
+        self.chosen = pinned or network  # what the passes are given
         self.network, self.places, self.schedule, self.wanted = network, places, schedule, wanted
         self.always_compile = always_compile
         self._fills = any(term.fills or not term.factors for s in network.statements for term in s.terms)
         self.executable = lru_cache(64)(self._executable)
 
     @cached_property
-    def partitioned(self) -> sources.Routed:
+    def partitioned(self) -> Routed:
         """It is put off, since a call on tiles needs it only to fall back on."""
-        return sources.partitioned(self.network, self.schedule, self.always_compile)
+        return sources.partitioned(self.chosen, self.schedule, self.always_compile)
 
     @cached_property
     def program(self) -> StepProgram:
         return StepProgram(self.partitioned.network, self.places, self.schedule)
+
+    def with_hints(self, network: Network) -> Planned:
+        """The same plan, for a network with more hints that did not change it."""
+        other = copy.copy(self)
+        other.chosen, other.partitioned, other.program = network, self.partitioned, self.program
+        other.executable = lru_cache(64)(other._executable)
+        return other
 
     def _executable(self, shapes: tuple[Shape, ...], traits: Traits = ()) -> Executable | None:
         if self._fills and (own := Shaping(self.network, self.places).of_tensors(shapes)):
@@ -82,41 +100,29 @@ def _check_fills(network: Network, shapes: Mapping[str, Shape]) -> None:
 class Executable:
     def __init__(self, planned: Planned, shapes: Mapping[str, Shape], traits: Traits) -> None:
         self.planned, self.shapes, self.results = planned, shapes, planned.program.cut.results
-        self.dtype = DTYPES[planned.network.value_type]
+        self.wanted, self.dtype = planned.wanted, DTYPES[planned.network.value_type]
         self.absent = rings.absent(planned.network.settings.ring, self.dtype)
         dense = [shapes[tensor.name] for tensor in self.results if not tensor.sparse]
         self._result_bytes = sum(map(math.prod, dense)) * self.dtype.itemsize
         require(self._result_bytes, DENSE_RESULT, f"shape {listed(dense, ' and ')}")
-        needed, self._margin, self._margins = ROUNDING * planned.partitioned.held, 1, iter(MARGINS)
+        needed, self.margin, self._margins = ROUNDING * planned.partitioned.held, 1, iter(MARGINS)
         is_tight = needed > (self._memory() if needed > SLIGHT else planned.network.settings.machine.memory)
-        self._body = (self._in_slices(1) if is_tight else None) or Stages(planned.program, shapes, {}, traits)
-        self.ends_in_a_kernel = isinstance(self._body, Stages) and self._body.ends_in_a_kernel
-        self.checks = isinstance(self._body, Stages) and self._body.checks
+        self.body = (self._in_slices(1) if is_tight else None) or Stages(planned.program, shapes, {}, traits)
+        self.ends_in_a_kernel = isinstance(self.body, Stages) and self.body.ends_in_a_kernel
+        self.checks = isinstance(self.body, Stages) and self.body.checks
 
     def __call__(self, operands: Sequence[Operand], threads: int | None, out: Array | None = None) -> Results:
         """A single result may be `out`. If an intermediate outgrows its estimate, it starts again in slices."""
-        if out is None and self._result_bytes >= recycling.LEAST and isinstance(self._body, Stages):
-            out = self._body.recycled_result()
+        if out is None and self._result_bytes >= recycling.LEAST and isinstance(self.body, Stages):
+            out = self.body.recycled_result()
         runs = 1
         while True:
             try:
-                return self._body(operands, threads, out)
+                return self.body(operands, threads, out)
             except (OutOfMemory, MemoryError) as error:
                 failure = refusal(error)  # Without its traceback, which holds the intermediates.
             if (runs := runs + 1) > MOST_RUNS or not self._sliced_finer():
                 raise failure
-
-    def c_source(self) -> str:
-        """The whole network as one file of C."""
-        planned, program = self.planned, self.planned.program
-        if len(program.units) == 1 and (whole := program.units[0].kernel) and whole == program.kernels[0]:
-            return sources.source(whole, planned.schedule, program.fixed(0, self.shapes)).code
-        return sources.source(planned.network, planned.schedule).code
-
-    def explanation(self) -> str:
-        network = self._body.network if isinstance(self._body, Sliced) else self.planned.program.cut
-        outgrown = f"\nAn intermediate outgrew these estimates, so the slices allow for {self._margin} times as much.\n"
-        return sources.explanation(network, self.planned.schedule) + outgrown * (self._margin > 1)
 
     def _memory(self) -> int:
         """The bytes for intermediates. What the process has left is rounded down, so that it seldom changes a plan."""
@@ -125,24 +131,19 @@ class Executable:
         return min(self.planned.network.settings.machine.memory, left >> shift << shift)
 
     def _in_slices(self, margin: int) -> Sliced | None:
-        """None if it fits as it is. Slices are chosen for the exact extents."""
-
-        def exact(t: Declaration) -> Declaration:
-            return replace(t, shape=tuple(Extent(n, e.exact) for n, e in zip(self.shapes[t.name], t.shape)))
-
-        planned, cut = self.planned, self.planned.program.cut
-        settings = cut.settings._replace(machine=cut.settings.machine._replace(memory=self._memory()))
-        tight = replace(cut, declared=tuple(map(exact, cut.declared)), settings=settings)
-        network = sources.sliced(tight, planned.schedule, margin)
+        """None if it fits as it is."""
+        planned, self.memory = self.planned, self._memory()
+        cut = hints.with_shapes(planned.program.cut, self.shapes)
+        network = sources.sliced(cut, planned.schedule, margin, self.memory)
         return Sliced(network, planned.places, planned.schedule, self.shapes) if network else None
 
     def _sliced_finer(self) -> bool:
         """Whether there are other slices to try."""
         if self.checks or not self.planned.partitioned.held:
             return False
-        last = self._body.network.statements if isinstance(self._body, Sliced) else None
+        last = self.body.network.statements if isinstance(self.body, Sliced) else None
         for margin in self._margins:
             if (body := self._in_slices(margin)) and body.network.statements != last:
-                self.ends_in_a_kernel, self._body, self._margin = False, body, margin
+                self.ends_in_a_kernel, self.body, self.margin = False, body, margin
                 return True
         return False

@@ -84,6 +84,11 @@ def with_fills(network: Network, fills: Mapping[str, Fill]) -> Network:
     return replace(network, declared=tuple(replace(t, **fills.get(t.name, Fill())._asdict()) for t in network.declared))
 
 
+def with_shapes(network: Network, shapes: Mapping[str, tuple[int, ...]]) -> Network:
+    """With the measured extents of those tensors that it declares."""
+    return replace(network, declared=tuple(replace(t, measured=shapes.get(t.name) or None) for t in network.declared))
+
+
 def about(count: float) -> int:
     """The nearest of 1, 2, 3, 4, 6, 8, 12, 16 and so on, which is within a fifth of it."""
     shift = max((whole := round(count)).bit_length() - 2, 0)
@@ -161,7 +166,7 @@ def informed(
         # Only an extent of 0 or 1 changes what is computed. Others are compiled in later, where that pays.
         shape = tuple(d.extent if d.extent.exact else Extent(sizes[d], sizes[d] < 2) for d in dimensions)
         wide = wide or max((sizes[d] for d in dimensions), default=0) >= 1 << 31
-        return replace(t, shape=shape, index="i64" if wide else t.index, **figures)
+        return replace(t, shape=shape, index="i64" if wide else t.index, measured=None, **figures)
 
     def described(t: Declaration, operand: Summary) -> Declaration:
         known: dict[str, Any] = {
@@ -171,9 +176,9 @@ def informed(
             "unchecked": None,
             "merged": (),
         }
-        known |= operand.structure._asdict()
+        known |= operand.structure._asdict() | Fill()._asdict()
         if operand.statistics is None:
-            return declared(t, sparse=False, nnz=None, fibers=(), heaviest=None, levels=None, **known)
+            return declared(t, sparse=False, nnz=None, fibers=(), heaviest=None, levels=None, calls=None, **known)
         nnz, fibers, _, wide, heaviest = operand.statistics
         calls = None if operand.kept else 1
         return declared(t, wide, sparse=True, nnz=nnz, fibers=fibers, heaviest=heaviest, calls=calls, **known)
@@ -181,5 +186,9 @@ def informed(
     here = machine.describe()
     settings = network.settings._replace(machine=here._replace(memory=min(memory or here.memory, here.memory)))
     inputs = [described(t, operands[t.name]) for t in network.inputs]
-    pinned = [t for t in network.declared if t.name in network.producers and not network.is_result(t.name)]
+    pinned = [
+        replace(t, measured=None)
+        for t in network.declared
+        if t.name in network.readers and not network.is_result(t.name)
+    ]
     return replace(network, declared=(*inputs, *pinned, *(declared(t, merged=()) for t in results)), settings=settings)

@@ -70,6 +70,15 @@ def step(
     return run
 
 
+def operations(
+    statement: Assign, extents: Mapping[str, int], dtype: np.dtype[Any], settings: Settings, operands: Sequence[Any]
+) -> int:
+    """Those that a step takes on these operands: one for each factor of each term that it adds."""
+    how, (term, *others) = Multiplying(dtype, np.multiply, settings.machine.memory), statement.terms
+    compute = _sum(statement, dtype) if others else _product(term.factors, (), extents, how)
+    return len(compute(operands)[1]) * len(term.factors)
+
+
 def reduced(coo: Coo, add: np.ufunc) -> Coo:
     """Sorted row-major, with the values of each coordinate added up."""
     order = (numbers := keys(coo.coords, coo.shape, len(coo.values))).argsort(kind="stable")

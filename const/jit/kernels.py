@@ -11,9 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from const.dialects.diagnostics import Error
 from const.dialects.notation import Declaration, listed
 from const.jit.hints import DTYPES
-from const.jit.sources import Source
+from const.jit.stored import Source
 from const.native import toolchain
 from const.storage.arrays import INT64, Array, address, contiguous
 from const.storage.formats import Format, Packed
@@ -84,7 +85,8 @@ class CompiledKernel:
 
     def __init__(self, source: Source, places: Mapping[str, int]) -> None:
         self.source, self.outputs = source, [*map(KernelOutput, source.results)]
-        self.function = toolchain.load(source.code).kernel_compute
+        self.library = toolchain.load(source.code)
+        self.function = self.library.kernel_compute
         self.inputs = [
             (
                 places[t.copy or t.name],
@@ -120,9 +122,8 @@ class CompiledKernel:
             structs.append(words)
             results.append(array)
         status = call(self.function, (*structs, *arguments, threads), shapes, self.source.polls)
-        if status and self.checks:
-            raise Corrupt
-        assert not status, "the shapes were checked before the call"
+        if status:  # The shapes were checked before the call, so only a dump that was edited gets here.
+            raise Corrupt if self.checks else Error(f"the kernel refused its operands, with the status {status}")
         each = zip(results, self.outputs, shapes, structs)
         return [output.adopted(shape, words) if array is None else array for array, output, shape, words in each]
 

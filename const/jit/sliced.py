@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import math
-import sys
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
 from itertools import groupby
 from typing import NamedTuple, TypeAlias
@@ -19,6 +17,7 @@ from const.dialects.tn import Network
 from const.jit import rings
 from const.jit.hints import DTYPES
 from const.jit.kernels import Results, Shape
+from const.jit.progress import progress
 from const.jit.stages import Shaping, Stages, StepProgram
 from const.jit.windows import DenseGathering, Gathering, Span, SparseGathering, window_of
 from const.storage.arrays import Array, memory_order
@@ -32,13 +31,14 @@ Windows = Mapping[str, Span]  # of the loops around a place, by index
 class SlicedStep:
     def __init__(self, network: Network, statements: list[Assign], schedule: str) -> None:
         own, reads = turn(network, statements)
+        self.statements = statements
         self.target, self.slices, self.reads = statements[-1].target, statements[-1].slices, list(reads.values())
         self._program = StepProgram(own, {name: n for n, name in enumerate(reads)}, schedule)
         self._stages = lru_cache(64)(self._for)
 
-    def __call__(self, operands: Sequence[Operand], threads: int | None) -> Operand:
+    def stages(self, operands: Sequence[Operand]) -> Stages:
         layouts = tuple([None if isinstance(x, Sparse) else memory_order(x) for x in operands])
-        return self._stages(tuple([x.shape for x in operands]), layouts)(operands, threads)[0]
+        return self._stages(tuple([x.shape for x in operands]), layouts)
 
     def _for(self, shapes: tuple[Shape, ...], layouts: tuple[tuple[int, ...] | None, ...]) -> Stages:
         every = self._program.shaping.of_tensors(shapes)
@@ -59,6 +59,7 @@ class Item(NamedTuple):
     done: list[str]  # the tensors of that body which nothing reads after it
 
 
+Run = Callable[[SlicedStep, Sequence[Operand]], Results]  # how a step is run on one turn's windows
 _Values: TypeAlias = "dict[str, tuple[Operand, int] | Gathering]"  # with the number of loops whose window each is
 
 
@@ -77,18 +78,21 @@ class Sliced:
         self._add = ring.addition.numpy(np, self._absent)
 
     def __call__(self, operands: Sequence[Operand], threads: int | None, out: Array | None = None) -> Results:
+        return self.through(operands, lambda step, given: step.stages(given)(given, threads))
+
+    def through(self, operands: Sequence[Operand], run: Run) -> Results:
         values: _Values = {name: (operands[place], 0) for name, place in self._places.items()}
-        with _progress(self._calls) as advance, np.errstate(all="ignore"):
-            self._run(self._body, {}, values, threads, advance)
+        with progress("slices", self._calls, "step", PATIENCE) as advance, np.errstate(all="ignore"):
+            self._run(self._body, {}, values, run, advance)
         return [result[0] for tensor in self.network.results if isinstance(result := values[tensor.name], tuple)]
 
     def _run(
-        self, body: list[Item], windows: Windows, values: _Values, threads: int | None, advance: Callable[[], object]
+        self, body: list[Item], windows: Windows, values: _Values, how: Run, advance: Callable[[], object]
     ) -> None:
         for run, last, done in body:
             name = last.target.tensor
             if isinstance(run, SlicedStep):
-                values[name] = _with_part(values.get(name), run, windows, values, threads)
+                values[name] = _with_part(values.get(name), run, windows, values, how)
                 advance()
             else:
                 if is_outermost := name not in values:
@@ -96,7 +100,7 @@ class Sliced:
                 extent, index = self._extents[run.over.name], run.over.name
                 width = slices.width(extent, run.over.parts)
                 for start in range(0, max(extent, 1), width):
-                    self._run(run.body, {**windows, index: Span(start, width)}, values, threads, advance)
+                    self._run(run.body, {**windows, index: Span(start, width)}, values, how, advance)
                 if is_outermost:
                     values[name] = gathering.whole(), len(windows)
                     del gathering
@@ -118,7 +122,7 @@ def _with_part(
     step: SlicedStep,
     windows: Windows,
     values: _Values,
-    threads: int | None,
+    run: Run,
 ) -> tuple[Operand, int] | Gathering:
     """Runs a step on this turn's windows. What it gives is its tensor's value here, unless that is being gathered."""
     operands = []
@@ -126,7 +130,7 @@ def _with_part(
         value = values[ref.tensor]
         assert isinstance(value, tuple)
         operands.append(window_of(value[0], _by_mode(ref, windows, value[1])))
-    part = step(operands, threads)
+    (part,) = run(step, operands)
     if not isinstance(gathering, Gathering):
         return part, len(windows)
     gathering.add(part, _by_mode(step.target, windows, gathering.depth))
@@ -150,15 +154,3 @@ def _nested(steps: list[SlicedStep], depth: int) -> list[Item]:
         if name in last_reader:  # A result is not.
             items[last_reader[name]].done.append(name)
     return items
-
-
-@contextmanager
-def _progress(calls: int) -> Iterator[Callable[[], object]]:
-    """A function to call after each step. It draws a bar on a terminal, once the run takes a while."""
-    if not (sys.stderr and sys.stderr.isatty()):
-        yield lambda: None
-        return
-    from tqdm import tqdm
-
-    with tqdm(desc="slices", total=calls, unit="step", delay=PATIENCE, leave=False) as bar:
-        yield bar.update

@@ -17,7 +17,7 @@ from const.dialects.tn import Network
 from const.jit import dense, joins, sources
 from const.jit.hints import DTYPES
 from const.jit.kernels import CompiledKernel, Results, Shape, laid_out
-from const.jit.sources import Promise
+from const.jit.sources import Fixed, Promise
 from const.native import blas
 from const.native.threads import count
 from const.storage.arrays import Array
@@ -35,6 +35,7 @@ class Stage(NamedTuple):
 
     run: Callable[..., Any]  # takes its operands and a number of threads, and gives a list
     reads: tuple[int, ...]
+    unit: int  # the number of the one that it works for, or -1 if it only converts a value
 
 
 class Unit(NamedTuple):
@@ -45,6 +46,14 @@ class Unit(NamedTuple):
     writes: list[str]
     kernel: Network | None  # with names of its own, unless it is the whole network
     names: Mapping[str, str]  # outside the kernel, for each name inside it
+
+
+class Variant(NamedTuple):
+    """One of a program's kernels, with what is compiled into it for some operands."""
+
+    kernel: int
+    fixed: Fixed
+    promises: tuple[Promise, ...]
 
 
 class Shaping:
@@ -75,7 +84,7 @@ class StepProgram:
     def __init__(self, cut: Network, places: Mapping[str, int], schedule: str) -> None:
         self.cut, self.places, self.schedule = cut, places, schedule
         self.units = [_unit(cut, statements) for statements in units(cut)]
-        self.shaping, self._compiled = Shaping(cut, places), lru_cache(64)(self._compile)
+        self.shaping, self.compiled = Shaping(cut, places), lru_cache(64)(self._compile)
         numbers: dict[Network, int] = {}
         self._kernel_of = [numbers.setdefault(unit.kernel, len(numbers)) if unit.kernel else -1 for unit in self.units]
         self.kernels = [sources.with_merged_modes(kernel) if schedule == "auto" else kernel for kernel in numbers]
@@ -86,7 +95,7 @@ class StepProgram:
         others = (unit for unit in self.units if unit.statements[0].by != JOIN)
         return {*(t.name for t in self.cut.results), *(name for unit in others for name in unit.reads)}
 
-    def fixed(self, unit: int, shapes: Mapping[str, Shape]) -> tuple[tuple[Mode, int], ...]:
+    def fixed(self, unit: int, shapes: Mapping[str, Shape]) -> Fixed:
         """The extents that a unit's kernel has compiled in."""
         number, names = self._kernel_of[unit], self.units[unit].names
 
@@ -95,15 +104,15 @@ class StepProgram:
 
         return tuple([(mode, extent(*mode)) for mode in self._worth_fixing(number)])
 
-    def kernel(self, unit: int, shapes: Mapping[str, Shape], traits: Traits) -> CompiledKernel:
+    def variant(self, unit: int, shapes: Mapping[str, Shape], traits: Traits) -> Variant:
         places = ((name, self.places.get(outer)) for name, outer in self.units[unit].names.items())
         promises = tuple((name, key, value) for name, place in places for n, key, value in traits if n == place)
-        return self._compiled(self._kernel_of[unit], self.fixed(unit, shapes), promises)
+        return Variant(self._kernel_of[unit], self.fixed(unit, shapes), promises)
 
-    def _compile(self, number: int, fixed: tuple[tuple[Mode, int], ...], promises: Sequence[Promise]) -> CompiledKernel:
-        network = self.kernels[number]
+    def _compile(self, variant: Variant) -> CompiledKernel:
+        network = self.kernels[variant.kernel]
         places = {tensor.name: n for n, tensor in enumerate(network.inputs)}
-        return CompiledKernel(sources.source(network, self.schedule, fixed, True, promises), places)
+        return CompiledKernel(sources.source(network, self.schedule, variant.fixed, variant.promises), places)
 
 
 def _unit(network: Network, statements: list[Assign]) -> Unit:
@@ -129,11 +138,12 @@ class Stages:
         self.stages, self._slots, self._dense_slots = list[Stage](), dict(program.places), dict[str, int]()
         self._operands, self._layouts, self._uses_blas = max(program.places.values()) + 1, dict(layouts), False
         self._free = self._operands  # the first slot that nothing has yet
+        self.variants = {n: program.variant(n, shapes, traits) for n, unit in enumerate(program.units) if unit.kernel}
         for n, unit in enumerate(program.units):
             if unit.kernel:
-                self._add_kernel(unit, kernel := program.kernel(n, shapes, traits))
+                self._add_kernel(n, kernel := program.compiled(self.variants[n]))
             else:
-                self._slots[unit.writes[0]] = self._add_statement(unit.statements[0], unit.reads)
+                self._slots[unit.writes[0]] = self._add_statement(n)
         self._results = [self._slots[tensor.name] for tensor in program.cut.results]
         last = {slot: n for n, stage in enumerate(self.stages) for slot in stage.reads}
         self._done = [[slot for slot in stage.reads if last[slot] == n] for n, stage in enumerate(self.stages)]
@@ -145,7 +155,7 @@ class Stages:
     def __call__(self, operands: Sequence[Operand], threads: int | None, out: Array | None = None) -> Results:
         """A single result may or may not be `out`."""
         if self._is_one_kernel:
-            run, reads = self.stages[0]
+            run, reads, _ = self.stages[0]
             results: Results = run([operands[slot] for slot in reads], count(threads), out)
             return results
         cores = count(threads) if threads is not None or self.program.kernels else 1
@@ -153,6 +163,11 @@ class Stages:
             return self._run([*operands[: self._operands]], cores)
         with blas.limited(cores):
             return self._run([*operands[: self._operands]], cores)
+
+    def watched(self, operands: Sequence[Operand], watch: Callable[[Stage, list[Any]], Any]) -> Results:
+        """As a call on one thread, but that `watch` runs each stage on its operands."""
+        with blas.limited(1):
+            return self._run([*operands[: self._operands]], 1, watch)
 
     def recycled_result(self) -> Array | None:
         """An `out` in the memory of an earlier result, if one kernel with one result is all there is to do."""
@@ -162,23 +177,26 @@ class Stages:
         found = recycled([self.shapes[result.name][mode] for mode in layout], self.dtype)
         return None if found is None else found.transpose([*map(layout.index, range(len(layout)))])
 
-    def _run(self, values: list[Any], threads: int) -> Results:
+    def _run(self, values: list[Any], threads: int, watch: Callable[[Stage, list[Any]], Any] | None = None) -> Results:
         with np.errstate(all="ignore"):  # a kernel is silent about infinities too
-            for (run, reads), done in zip(self.stages, self._done):
-                values += run([values[slot] for slot in reads], threads)
+            for stage, done in zip(self.stages, self._done):
+                given = [values[slot] for slot in stage.reads]
+                values += watch(stage, given) if watch else stage.run(given, threads)
+                del given
                 for slot in done:
                     values[slot] = None
         return [values[slot] for slot in self._results]
 
-    def _add(self, run: Callable[[list[Any], int], Any], reads: Sequence[int]) -> int:
+    def _add(self, run: Callable[[list[Any], int], Any], reads: Sequence[int], unit: int = -1) -> int:
         """Adds a stage that gives one value, and tells its slot."""
-        self.stages.append(Stage(lambda given, threads: [run(given, threads)], tuple(reads)))
+        self.stages.append(Stage(lambda given, threads: [run(given, threads)], tuple(reads), unit))
         self._free += 1
         return self._free - 1
 
-    def _add_kernel(self, unit: Unit, kernel: CompiledKernel) -> None:
+    def _add_kernel(self, number: int, kernel: CompiledKernel) -> None:
+        unit = self.program.units[number]
         shapes, reads = [self.shapes[name] for name in unit.writes], [self._slots[name] for name in unit.reads]
-        self.stages.append(Stage(partial(kernel, shapes), tuple(reads)))
+        self.stages.append(Stage(partial(kernel, shapes), tuple(reads), number))
         first, self._free = self._free, self._free + len(unit.writes)
         for slot, (name, output) in enumerate(zip(unit.writes, kernel.outputs), first):
             if not output.depth:
@@ -186,20 +204,21 @@ class Stages:
             is_widened = output.format.dtype != self.dtype
             self._slots[name] = self._add(partial(_narrowed, self.dtype), [slot]) if is_widened else slot
 
-    def _add_statement(self, statement: Assign, reads: list[str]) -> int:
+    def _add_statement(self, number: int) -> int:
+        (statement,), reads, *_ = self.program.units[number]
         extents = {i: n for ref in statement.refs for i, n in zip(ref.indices, self.shapes[ref.tensor])}
         target, dtype = statement.target, self.dtype
         if statement.by == JOIN:
             run = joins.step(
                 statement, extents, dtype, self.program.cut.settings, target.tensor in self.program.leaves_joins
             )
-            return self._add(run, [self._slots[name] for name in reads])
+            return self._add(run, [self._slots[name] for name in reads], number)
         limits.check(len(target.indices), limits.ORDER, "modes in a dense intermediate")
         slots = [self._as_array(name) for name in reads]
         get, _, memory = dense.step(statement, extents, [self._layouts[name] for name in reads], dtype)
         self._layouts[target.tensor] = sorted(range(len(memory)), key=lambda m: memory.index(target.indices[m]))
         self._uses_blas |= math.prod(extents.values()) >= THREADED_BLAS
-        self._dense_slots[target.tensor] = slot = self._add(lambda given, _: get(given), slots)
+        self._dense_slots[target.tensor] = slot = self._add(lambda given, _: get(given), slots, number)
         return slot
 
     def _as_array(self, name: str) -> int:

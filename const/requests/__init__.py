@@ -17,18 +17,20 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from const.dialects import limits
+from const.dialects import limits, tiles
 from const.dialects.diagnostics import Error, suggestion
-from const.dialects.notation import listed
+from const.dialects.notation import Declaration, listed
 from const.dialects.operators import functions
 from const.dialects.semirings import ARITHMETIC, SEMIRINGS, Semiring
 from const.dialects.tn import Network
-from const.jit import sources
+from const.jit import dumps, sources
+from const.jit.stored import Parsed
 from const.requests import subscripts
 
 T = TypeVar("T")
 
 FORMATS = ("auto", "dense", "sparse")
+TUNED = "<tuned>"  # what errors would call the text that pins a plan
 
 
 class Request(NamedTuple):
@@ -46,6 +48,7 @@ class Request(NamedTuple):
     semiring: str | None = None  # by default the one that .tn text names
     pattern: bool = False  # whether one more operand follows those of the subscripts, whose entries the result has
     memory: int | None = None  # the bytes for intermediates
+    tuned: tuple[str, str] | None = None  # the kinds of operand that it was tuned for, and the text that pins the plan
 
 
 class Parameter(NamedTuple):
@@ -54,6 +57,7 @@ class Parameter(NamedTuple):
     label: str  # what messages call it
     indices: Sequence[str]  # and its modes, if that is known before the operand is
     uses: int = 1
+    declared: Declaration | None = None  # what it is held to, if the text relies on more than its shape and its type
 
 
 def checked(text: str, file: str | None, format: str, schedule: str) -> Request:
@@ -118,12 +122,30 @@ def with_path(request: Request, optimize: Any) -> Request:
 
 
 @functools.lru_cache(256)
-def parsed(request: Request) -> Network:
+def read(request: Request) -> Parsed:
     assert request.file
-    found = sources.network(request.text, request.file)
-    if request.semiring not in (None, found.settings.semiring):  # as a last line, it leaves the others their numbers
-        return sources.network(f"{request.text}\nsemiring {request.semiring}", request.file)
-    return found
+    found = dumps.parsed(request.text, request.file)
+    if request.semiring in (None, named := found.network.settings.semiring):
+        return found
+    if found.dump:
+        raise Error(f"the dump computes in the semiring {named}, but {request.semiring} was asked for")
+    # As a last line, it leaves the others their numbers.
+    return dumps.parsed(f"{request.text}\nsemiring {request.semiring}", request.file)
+
+
+def parsed(request: Request) -> Network:
+    return read(request).network
+
+
+def is_dump(request: Request) -> bool:
+    return bool(request.file and read(request).dump)
+
+
+@functools.lru_cache(256)
+def pins_tiles(request: Request) -> bool:
+    if request.tuned:
+        return tiles.are_pinned(dumps.parsed(request.tuned[1], TUNED).network)
+    return bool(request.file) and tiles.are_pinned(parsed(request))
 
 
 @functools.lru_cache(256)
@@ -145,13 +167,14 @@ def parameters(request: Request) -> list[Parameter]:
         return each + [Parameter("the pattern", ())] * request.pattern
     refs = parsed(request).refs
     first, uses = {ref.tensor: ref.indices for ref in reversed(refs)}, Counter(ref.tensor for ref in refs)
-    return [Parameter(f"operand '{name}'", first[name], uses[name]) for name in names(request)]
+    held = {t.name: t for t in parsed(request).inputs if t.swaps or is_dump(request)}
+    return [Parameter(f"operand '{name}'", first[name], uses[name], held.get(name)) for name in names(request)]
 
 
 @functools.lru_cache(256)
 def multiplies(request: Request) -> bool:
     """Whether it is left to us to plan a sum of ordinary products, which is what blocks make faster."""
-    if request.schedule != "auto" or not ring(request).is_arithmetic:
+    if request.schedule != "auto" or not ring(request).is_arithmetic or is_dump(request):
         return False
     if request.file:
         statements = parsed(request).statements

@@ -255,6 +255,15 @@ class Sparse:
         self.memo |= {key: other.memo[key] for key in ("blocks", "seems blocked", "even") if key in other.memo}
         self._structures = {key: found._replace(symmetric=None) for key, found in other._structures.items()}
 
+    def twin(self) -> Sparse:
+        """The same entries with the same figures, but that keeps to itself whatever layouts it is packed in."""
+        other = Sparse(self.source, self.padded, self.boolean, self.absent)
+        other.inherit(self.figured)
+        other._structures |= {key: self.structure(key) for key in self.figured._structures}
+        other._sorted, other._packs, other.memo["uniform"] = dict(self._sorted), dict(self._packs), self.uniform
+        other.keeps_zeros = self.keeps_zeros
+        return other
+
     def resized(self, shape: Modes) -> Sparse:
         """The same entries within extents that are no shorter."""
         return Sparse(replace(_listed(self.source), shape=shape), self.padded, self.boolean, self.absent)

@@ -96,6 +96,7 @@ COMMON = (
         ),
         ("sooner",),
     ),
+    CLibrary("profile", ("profile_add(i64, i64) void", "profile_enter(i64) void")),
     CLibrary(
         "signals",
         ("start_listening(*listener) i32", "stop_listening(*listener, i32) i32", "interrupted(i32) i32"),

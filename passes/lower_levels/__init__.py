@@ -12,6 +12,7 @@ from dataclasses import dataclass
 
 from const.dialects.imp.module import ImpKernel
 from const.dialects.loop import LoopKernel
+from const.dialects.notation import listed
 from const.passes.lower_levels import frame, steps
 from const.passes.lower_levels.naming import Naming, Site
 from const.passes.lower_levels.tidying import tidied
@@ -30,4 +31,6 @@ class LowerLevels(Pass):
         body = tidied(frame.around(steps.block(site, module.body), site))
         inputs, results = (tuple(frame.formal(naming, t) for t in each) for each in (module.inputs, module.results))
         functions, settings = tuple(naming.functions), module.settings.with_results(())
+        for tensor in module.inputs:
+            remark(f"'{tensor.name}' is passed with levels({listed(tensor.formats, ',')})", tensor.at)
         return ImpKernel(inputs, results, functions, body, module.computes, at=module.at, settings=settings)

@@ -81,6 +81,19 @@ def _step(site: Site, step: ir.Step) -> imp.Block:
             return _prefetch(site, step)
         case ir.Poll():
             return (site.failing(call("interrupted", LISTENS)),)
+        case ir.Count() | ir.Enter():
+            return _measure(site, step)
+
+
+def _measure(site: Site, step: ir.Count | ir.Enter) -> imp.Block:
+    n = [statement.target.tensor for statement in site.kernel.computes].index(step.statement)
+    if isinstance(step, ir.Enter):
+        return (imp.Do(call("profile_enter", n + 1)),)
+    if step.cell:
+        is_entry = site.element(step.cell).differs(Variable("ABSENT"))
+        return (imp.Branch(is_entry, (imp.Do(call("profile_add", 2 * n + 1, 1)),)),)
+    cells = chained("*", [*map(site.size, step.indices), Number(step.operations)])
+    return (imp.Do(call("profile_add", 2 * n, cells)),)
 
 
 def _check(site: Site, ref: Ref) -> imp.Block:

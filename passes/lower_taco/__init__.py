@@ -13,6 +13,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 from const.dialects import cin
 from const.dialects.conditions import TRUE, Condition, given, implied, leaves, meet, simplified
@@ -52,14 +53,17 @@ class LowerTaco(Pass):
     def run(self, module: cin.Program, remark: Remark) -> LoopKernel:
         lowering = _Lowering(module)
         body = lowering.block(module.body, Scope())
+        for name, (target, workspace, _) in lowering.assemblies.items():
+            if levels := lowering.tensors[workspace.tensor].formats:
+                how = f"in a {levels[0]} workspace over {listed(workspace.indices)}, and then appended"
+                remark(f"the entries of '{name}' are summed {how}", target.at)
         tensors = [replace(t, workspace=None, mirrors=None) for t in lowering.tensors.values()]
         place = {tensor.name: n for n, tensor in enumerate(module.results)}
         declared = tuple(sorted(tensors, key=lambda t: place.get(t.name, -1)))
         return LoopKernel(declared, (), body, module.network(), at=module.at, settings=module.settings)
 
 
-@dataclass(frozen=True)
-class Assembly:
+class Assembly(NamedTuple):
     """The loops visit a compressed tensor's outer levels in order. Inside `depth` loops, the rest is a workspace."""
 
     target: Ref

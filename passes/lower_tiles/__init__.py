@@ -63,10 +63,13 @@ class LowerTiles(Pass):
 
     name, source, target = "lower-tiles", "sched", "imp"
     polls: bool = False  # whether Ctrl-C stops the kernel, as after --poll-signals
+    marks: bool = False  # whether it notes which statement it is in, as after --mark-statements
 
     def run(self, module: Schedule, remark: Remark) -> ImpKernel:
         _check(module)
-        return _TileLowering(module).kernel(self.polls)
+        kernel = _TileLowering(module, self.marks).kernel(self.polls)
+        remark(f"the products of tiles have {len(kernel.functions)} shapes, and each has a function")
+        return kernel
 
 
 def _check(schedule: Schedule) -> None:
@@ -111,8 +114,8 @@ def _can_reduce(schedule: Schedule, statement: Assign) -> bool:
 
 
 class _TileLowering:
-    def __init__(self, schedule: Schedule) -> None:
-        self.schedule, self.nests = schedule, tiles.nests(schedule)
+    def __init__(self, schedule: Schedule, marks: bool) -> None:
+        self.schedule, self.nests, self.marks = schedule, tiles.nests(schedule), marks
         self.results = [tensor.name for tensor in schedule.results]
         self.held = [name for nest in self.nests if (name := nest.statement.target.tensor) not in self.results]
         forms = [*tiles.operands(schedule), *((name, False) for name in (*self.held, *self.results))]
@@ -199,7 +202,8 @@ class _TileLowering:
             below, above = self._dispatch(terms[:half], first), self._dispatch(terms[half:], first + half)
             return (Branch(STEP[0] < 2 * (first + half), below, above),)
         nest, term = terms[0]
-        return imp.Note(str(Assign(nest.statement.target, (term,)))), self._product(nest, term)
+        marks = [Do(call("profile_enter", self.nests.index(nest) + 1))] * self.marks
+        return imp.Note(str(Assign(nest.statement.target, (term,)))), *marks, self._product(nest, term)
 
     def _product(self, nest: TileNest, term: Term) -> Do:
         """The call of a term's function, which terms of one shape share."""

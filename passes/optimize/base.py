@@ -3,16 +3,30 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Collection, Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import dataclass, field, replace
 
 from const.dialects.conditions import TRUE
+from const.dialects.diagnostics import amount
 from const.dialects.extents import Dimension
 from const.dialects.levels import REGISTER
-from const.dialects.loop import JAM, Block, For, LoopKernel, Nested, Parallel, Step, Update, refs_in, walk, written
+from const.dialects.loop import (
+    JAM,
+    Block,
+    For,
+    LoopKernel,
+    Nested,
+    Parallel,
+    Step,
+    Update,
+    refs_in,
+    refs_of,
+    walk,
+    written,
+)
 from const.dialects.loop_scope import Scope, anchor, can_jam, is_local
 from const.dialects.notation import VALUE_BYTES, Declaration, Ref, fresh
-from const.passes.manager import Pass, Remark
+from const.passes.manager import Pass, Remark, failed
 
 REGISTER_BYTES = 2048  # all 32 registers of AVX-512. What does not fit spills, and is no worse off than in memory.
 
@@ -23,6 +37,19 @@ class Edit:
 
     kernel: LoopKernel
     added: dict[str, Declaration]
+    remark: Remark
+    wrapped: list[Step] = field(default_factory=list)  # the steps that the pass has put inside others
+
+    def say(self, step: Step, text: str) -> None:
+        """Remarks on a step, at the statement that it works for. The text goes on from the step's name."""
+        if self.remark:
+            self.remark(f"{described(step)} {text}", step.at)
+
+    def decides(self, step: Step, change: str, obstacles: Mapping[str, object]) -> bool:
+        """Whether none of the obstacles to a change holds. It remarks on the first that does, or else on the change."""
+        reason = failed(obstacles)
+        self.say(step, f"is not {change}, since {reason}" if reason else f"is {change}")
+        return not reason
 
     def local(self, like: Ref, suffix: str, row: tuple[str, ...] = ()) -> Ref:
         name = fresh(like.tensor + suffix, [*self.kernel.tensors, *self.added])
@@ -34,19 +61,21 @@ class Edit:
 @dataclass(frozen=True)
 class LoopPass(Pass):
     source, target = "loop", "loop"
+    switches = "-"
 
     def run(self, module: LoopKernel, remark: Remark) -> LoopKernel:
-        edit = Edit(module, {})
+        edit = Edit(module, {}, remark)
         body = self.block(edit, module.body, Scope())
         others = module.declared[: -len(module.results)]
         return replace(module, declared=(*others, *edit.added.values(), *module.results), body=body)
 
     def block(self, edit: Edit, block: Block, scope: Scope) -> Block:
-        """Offers each step to `step`, outermost first, and goes on into whatever comes back."""
+        """Offers each step to `step` once, outermost first, and goes on into whatever comes back."""
         steps: list[Step] = []
         for old in block:
-            for new in self.step(edit, old, scope):
+            for new in [old] if any(old is each for each in edit.wrapped) else self.step(edit, old, scope):
                 if isinstance(new, Nested):
+                    edit.wrapped += _stand_ins(old, new)
                     new = replace(new, body=self.block(edit, new.body, scope.inside(new)))
                 if isinstance(new, For) and JAM in new.strategies and not can_jam(new):  # Its body has changed.
                     new = replace(new, strategies=new.strategies - {JAM})
@@ -56,6 +85,35 @@ class LoopPass(Pass):
 
     def step(self, edit: Edit, step: Step, scope: Scope) -> Iterable[Step]:
         return [step]
+
+
+def _stand_ins(old: Step, new: Nested) -> list[Step]:
+    """The steps within a new one that take the place of an old one, and so must not be offered again."""
+    if new is old:
+        return []
+    if not isinstance(old, Nested):
+        return list(walk(new.body))
+    alike: list[Step] = [step for step in walk(new.body) if type(step) is type(old)]
+    if isinstance(old, For):
+        return [step for step in alike if isinstance(step, For) and step.index == old.index]
+    return alike[: len(alike) - sum(type(step) is type(old) for step in walk(old.body))]
+
+
+def is_innermost(step: Step) -> bool:
+    return not any(isinstance(inner, For) for inner in walk([step]) if inner is not step)
+
+
+def entries(count: float) -> str:
+    """The length of a fiber, for a remark."""
+    return "an unknown number of entries" if math.isinf(count) else f"about {amount(count)} entries"
+
+
+def described(step: Step) -> str:
+    """What a remark calls a step. One line of a network may have become several statements, so it names the target."""
+    if not isinstance(step, For):
+        return f"the {type(step).__name__.lower()} of '{refs_of(step)[0].tensor}'"
+    targets = [inner.target.tensor for inner in walk(step.body) if isinstance(inner, Update)]
+    return f"the loop over '{step.index}'" + (f" for '{targets[-1]}'" if targets else "")
 
 
 def size(dimensions: Iterable[Dimension]) -> float:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from const.dialects.loop import Batch, Push, Step, pushes, rewrite
 from const.dialects.loop_scope import Access, Scope
 from const.dialects.loop_verifier import MOST_FIXED
-from const.dialects.notation import Term
+from const.dialects.notation import Term, listed
 from const.passes.optimize.base import Edit, LoopPass, reductions, substitute
 
 
@@ -15,7 +15,7 @@ from const.passes.optimize.base import Edit, LoopPass, reductions, substitute
 class BatchFibers(LoopPass):
     """Turn a run of outer-product updates to one block into a register-blocked matrix product."""
 
-    name = "batch-fibers"
+    name, idle = "batch-fibers", "no loop keeps adding to one dense block of two or more modes"
 
     def step(self, edit: Edit, step: Step, scope: Scope) -> list[Step]:
         kernel = edit.kernel
@@ -26,7 +26,14 @@ class BatchFibers(LoopPass):
             extents = {index: kernel.fixed.get(kernel.ranges[index]) for index in block}
             if sides := outer_product(update.term, factors, extents, kernel.value_type):
                 push = Push(*(update.term.factors[n].plain for n in sides), at=update.at)
+                edit.say(step, f"is batched, so its outer products over {listed(block)} become a matrix product")
                 return [Batch(update.target, True, rewrite((step,), substitute(nest, push)), at=update.at)]
+            if block[1:]:
+                unfixed = [index for index, extent in extents.items() if not extent]
+                cause = "it adds no plain outer product of two contiguous real rows"
+                edit.say(
+                    step, f"is not batched, since {f'the extent of {unfixed[0]} is not fixed' if unfixed else cause}"
+                )
         return [step]
 
 

@@ -34,7 +34,8 @@ class CheckFibers(LoopPass):
     Where it cannot, it drops that attribute, and so leaves the check to the caller.
     """
 
-    name = "check-fibers"
+    name, switches = "check-fibers", ""
+    idle = "no input is unchecked"
 
     def run(self, module: LoopKernel, remark: Remark) -> LoopKernel:
         body, checked = module.body, set[str]()
@@ -46,6 +47,9 @@ class CheckFibers(LoopPass):
                 checking = replace(entries, body=(Check(fiber), *entries.body), strategies=entries.strategies - {JAM})
                 body = rewrite(body, partial(_replaced, entries, (Check(fiber.prefix(1)), checking)))
                 checked.add(tensor.name)
+                remark(f"the indices of '{tensor.name}' are checked as the loops come to them", entries.at)
+            elif tensor.unchecked:
+                remark(f"'{tensor.name}' is left to the caller, since the order of its entries matters", tensor.at)
         declared = (t if t.name in checked else replace(t, unchecked=None) for t in module.declared)
         return replace(module, declared=tuple(declared), body=body)
 

@@ -8,30 +8,34 @@ from const.dialects.loop_scope import Scope, cursors, is_local
 from const.dialects.notation import ONES, Ref
 from const.dialects.operators.length import LENGTH
 from const.passes.manager import Remark
-from const.passes.optimize.base import LoopPass
+from const.passes.optimize.base import LoopPass, described
 
 
 @dataclass(frozen=True)
 class FoldValues(LoopPass):
     """Where sums and products of ones are one, as with `or` and `and`, store no such values, and stop at the first."""
 
-    name = "fold-values"
+    name, idle = "fold-values", "no value is known to be one"
 
     def run(self, module: ir.LoopKernel, remark: Remark) -> ir.LoopKernel:
         ring = module.settings.ring
         if not ring.addition.idempotent or ring.multiplication is LENGTH:
+            remark(f"no values are folded, since ones do not stay ones in the semiring {module.settings.semiring}")
             return module
         ones = _ones(module)
         folded = {name for name in ones if module.tensors[name].order and module.tensors[name] not in module.inputs}
 
         def simplified(step: ir.Step) -> list[ir.Step]:
             if isinstance(step, ir.For) and cursors(step) and step.body and all(map(sets_a_scalar, step.body)):
+                remark(f"{described(step)} stops at its first entry", step.at)
                 return [step.using(ir.ONCE)]
             return [] if isinstance(step, ir.Update) and step.target.tensor in folded else [step]
 
         def sets_a_scalar(step: ir.Step) -> bool:
             return isinstance(step, ir.Clear | ir.Update) and ir.refs_of(step)[0].tensor in ones - folded
 
+        for t in (t for t in module.declared if t.name in folded):
+            remark(f"'{t.name}' stores no values, since they are all one", t.at)
         declared = tuple(replace(t, uniform=ONES) if t.name in folded else t for t in module.declared)
         return replace(module, declared=declared, body=ir.rewrite(module.body, simplified))
 

@@ -12,8 +12,13 @@ from const.passes.optimize.base import Edit, LoopPass
 class Gallop(LoopPass):
     """Let an intersection skip ahead in a fiber that turns out to be much longer than the others."""
 
-    name = "gallop"
+    name, idle = "gallop", "no loop intersects fibers"
 
     def step(self, edit: Edit, step: Step, scope: Scope) -> list[Step]:
-        intersects = isinstance(step, For) and cursors(step) and step.domain == Meet(tuple(cursors(step)))
-        return [step.using(GALLOP) if isinstance(step, For) and intersects and PROBE not in step.strategies else step]
+        if not isinstance(step, For) or not cursors(step)[1:]:
+            return [step]
+        obstacles = {
+            "it is no plain intersection": step.domain != Meet(tuple(cursors(step))),
+            "it probes": PROBE in step.strategies,
+        }
+        return [step.using(GALLOP) if edit.decides(step, "free to skip ahead", obstacles) else step]

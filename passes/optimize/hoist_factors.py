@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 from const.dialects.loop import VECTOR, Clear, For, Insert, Step, Update
 from const.dialects.loop_scope import Scope, is_local
-from const.dialects.notation import Term
+from const.dialects.notation import Term, listed
 from const.passes.optimize.base import Edit, LoopPass, is_invariant
 
 
@@ -12,7 +12,7 @@ from const.passes.optimize.base import Edit, LoopPass, is_invariant
 class HoistFactors(LoopPass):
     """Multiply the factors that an innermost loop does not change once, before it. C cannot: its stores might alias."""
 
-    name = "hoist-factors"
+    name, idle = "hoist-factors", "no scalar innermost loop has a factor that stays the same"
 
     def step(self, edit: Edit, step: Step, scope: Scope) -> list[Step]:
         if (
@@ -28,6 +28,9 @@ class HoistFactors(LoopPass):
             if isinstance(update, Update) and update.term.is_product:
                 fixed = tuple(ref for ref in update.term.factors if is_invariant(edit, ref, step, scope))
                 if len(fixed) > 1 or any(not is_local(edit.kernel, tensors[ref.tensor]) for ref in fixed):
+                    edit.say(
+                        step, f"reads {listed((ref.spelled('[]') for ref in fixed), ' * ')} once, before it starts"
+                    )
                     scale, at = edit.local(fixed[0], "scale"), update.at
                     before += [
                         Clear(scale, at=at),

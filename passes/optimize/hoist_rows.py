@@ -16,16 +16,25 @@ REUSED = 3  # turns of the loop, from which a row is worth holding
 class HoistRows(LoopPass):
     """Load a short row into registers before a loop that reads it on every turn."""
 
-    name = "hoist-rows"
+    name, idle = "hoist-rows", "no loop reads the same row on every turn"
 
     def step(self, edit: Edit, step: Step, scope: Scope) -> list[Step]:
         kernel = edit.kernel
-        if not isinstance(step, For) or step.split or turns(kernel, step.index, step.domain) < REUSED:
+        if not isinstance(step, For) or step.split:
             return [step]
         before: list[Step] = []
 
         def held(ref: Ref, index: str) -> Ref:
             if not (is_in_memory(edit, ref) and index in ref.indices and is_invariant(edit, ref, step, scope)):
+                return ref
+            room = REGISTER_BYTES // 2  # the rest are for sums
+            obstacles = {
+                f"the loop turns fewer than {REUSED} times": turns(kernel, step.index, step.domain) < REUSED,
+                f"the row's extent is not fixed, or it has over {room:,} bytes": not fits_registers(
+                    kernel.fixed.get(kernel.ranges[index]), kernel.value_type, room
+                ),
+            }
+            if not edit.decides(step, f"given {ref.spelled('[]')} in registers", obstacles):
                 return ref
             row, at = edit.local(ref, "row", (index,)), ref.at
             load = Update(row, Term((ref.plain,)), adds=False, at=at)
@@ -35,10 +44,8 @@ class HoistRows(LoopPass):
         def reading_registers(inner: Step) -> Step:
             match inner:
                 case For(index, _, (Update(_, term) as update,), strategies) if VECTOR in strategies:
-                    room = REGISTER_BYTES // 2  # the rest are for sums
-                    if fits_registers(kernel.fixed.get(kernel.ranges[index]), kernel.value_type, room):
-                        factors = tuple(held(ref, index) for ref in term.factors)
-                        return replace(inner, body=(replace(update, term=replace(term, factors=factors)),))
+                    factors = tuple(held(ref, index) for ref in term.factors)
+                    return replace(inner, body=(replace(update, term=replace(term, factors=factors)),))
             return inner
 
         body = tuple(map(reading_registers, step.body))

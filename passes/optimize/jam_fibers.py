@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from const.dialects.loop import JAM, For, Step
 from const.dialects.loop_scope import Scope, can_jam
-from const.passes.optimize.base import Edit, LoopPass, fits_registers, is_in_memory
+from const.passes.optimize.base import Edit, LoopPass, entries, fits_registers, is_in_memory
 from const.passes.optimize.unroll_fibers import LONG
 from const.passes.optimize.work import turns
 
@@ -15,7 +15,7 @@ SOME = 3  # entries, below which few turns of a fiber would go together
 class JamFibers(LoopPass):
     """Add the terms of several entries to a row at once, if it is too long for registers or so short that sums wait."""
 
-    name = "jam-fibers"
+    name, idle = "jam-fibers", "no loop over a fiber only adds to one row"
 
     def step(self, edit: Edit, step: Step, scope: Scope) -> list[Step]:
         kernel = edit.kernel
@@ -23,6 +23,9 @@ class JamFibers(LoopPass):
             return [step]
         length, width = turns(kernel, step.index, step.domain), kernel.fixed.get(kernel.ranges[row.indices[-1]])
         is_short = fits_registers(width, kernel.value_type, 2 * kernel.settings.machine.vector)
-        return [
-            step.using(JAM) if (length >= SOME if is_in_memory(edit, row) else is_short and length >= LONG) else step
-        ]
+        least = SOME if is_in_memory(edit, row) else LONG
+        obstacles = {
+            "its row fills enough registers as it is": not (is_in_memory(edit, row) or is_short),
+            f"a fiber has {entries(length)}, and it takes {least}": length < least,
+        }
+        return [step.using(JAM) if edit.decides(step, "jammed", obstacles) else step]

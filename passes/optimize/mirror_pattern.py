@@ -1,7 +1,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 
 from const.dialects.conditions import TRUE
 from const.dialects.loop import Append, Block, Clear, Compress, For, LoopKernel, Mirror, refs_of, rewrite, walk
@@ -15,22 +15,25 @@ from const.passes.optimize.base import LoopPass, substitute
 class MirrorPattern(LoopPass):
     """Where a result has an entry for each of an input's, copy that pattern at once and write values in place."""
 
-    name = "mirror-pattern"
+    name, idle = "mirror-pattern", "no result is sparse"
 
     def run(self, module: LoopKernel, remark: Remark) -> LoopKernel:
-        return reduce(_mirrored, module.results, module)
+        return reduce(partial(_mirrored, remark), module.results, module)
 
 
-def _mirrored(kernel: LoopKernel, result: Declaration) -> LoopKernel:
+def _mirrored(remark: Remark, kernel: LoopKernel, result: Declaration) -> LoopKernel:
     shaping = (step for step in walk(kernel.body) if isinstance(step, Clear | Append | Compress))
     match [step for step in shaping if refs_of(step)[0].tensor == result.name]:
         case [Clear() as clear, Append(target) as append] if clear in kernel.body:
             loops = _around(append, kernel.body)
             source = loops[-1].domain if loops else None
             if isinstance(source, Ref) and can_mirror(kernel, target, source) and _walk(kernel, loops, source):
+                remark(f"'{result.name}' copies the pattern of '{source.tensor}', and is written in place", append.at)
                 body = rewrite(kernel.body, substitute(clear, Mirror(target, source, at=append.at)))
                 declared = tuple(replace(t, nnz=None) if t.name == result.name else t for t in kernel.declared)
                 return replace(kernel, declared=declared, body=rewrite(body, lambda step: [step] * (step != append)))
+    if result.depth:
+        remark(f"'{result.name}' is appended to, since its loops do not visit just the entries of one input", result.at)
     return kernel
 
 

@@ -5,8 +5,9 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 
 from const.dialects import loop as ir
+from const.dialects.diagnostics import amount
 from const.dialects.loop_scope import Scope, anchor, is_local
-from const.dialects.notation import Declaration, Ref
+from const.dialects.notation import Declaration, Ref, listed
 from const.passes.optimize.base import Edit, LoopPass, dense_nest, size, substitute
 from const.passes.optimize.work import work
 
@@ -19,7 +20,7 @@ CHEAP_COPIES = 32  # a private copy is taken for a better balance only if the wo
 class Parallelize(LoopPass):
     """Share each outermost loop nest among threads, by its work."""
 
-    name = "parallelize"
+    name, idle = "parallelize", "the kernel has no loop, or is parallel already"
     least_work: int = 400_000  # multiplications, below which starting threads costs more than it saves
 
     def block(self, edit: Edit, block: ir.Block, scope: Scope) -> ir.Block:
@@ -28,21 +29,26 @@ class Parallelize(LoopPass):
             return block
         steps = list(block)
         for n, step in reversed(list(enumerate(block))):
-            if not isinstance(step, ir.For) or work(kernel, (step,)) < self.least_work:
+            if not isinstance(step, ir.For):
+                continue
+            if (whole := work(kernel, (step,))) < self.least_work:
+                edit.say(
+                    step, f"stays on one thread, since its work of {amount(whole)} is below {amount(self.least_work)}"
+                )
                 continue
             others = {ref.tensor for ref in ir.refs_in(block[:n] + block[n + 1 :])}
             written = ir.written([step])
             escaping = [t for t in kernel.declared if t.name in written and (t.name in others or t in kernel.results)]
             if len(escaping) != 1:
                 steps[n] = _several(kernel, step, escaping, self.least_work) if escaping and not scope.indices else step
-                continue
-            (tensor,), following = escaping, block[n + 1 : n + 2]
-            if _is_in_place(kernel, tensor) and not scope.indices:
+            elif _is_in_place(kernel, tensor := escaping[0]) and not scope.indices:
                 steps[n] = _dense(kernel, step, tensor.name, self.least_work) or step
             elif tensor.depth and _appends(step, tensor.name):
                 steps[n] = self._in_order(edit, step, tensor.name, scope)
-            elif following and isinstance(drain := following[0], ir.Drain) and drain.ref.tensor == tensor.name:
+            elif block[n + 1 :] and isinstance(drain := block[n + 1], ir.Drain) and drain.ref.tensor == tensor.name:
                 steps[n : n + 2] = _out_of_order(step, drain)
+            if edit.remark:
+                edit.say(step, _verdict(steps[n]))
         return tuple(steps)
 
     def _in_order(self, edit: Edit, loop: ir.For, target: str, scope: Scope) -> ir.Step:
@@ -54,6 +60,14 @@ class Parallelize(LoopPass):
                 return inner
         split = replace(loop, split=ir.Split(_driver(kernel, loop, scope)))
         return ir.Parallel(_outputs({target: ir.CONCATENATE}), None, (split,), at=loop.at)
+
+
+def _verdict(nest: ir.Step) -> str:
+    for region in (step for step in ir.walk([nest]) if isinstance(step, ir.Parallel)):
+        index = next(step.index for step in ir.walk(region.body) if isinstance(step, ir.For) and step.split)
+        merges = listed(f"'{target.tensor}' by {merge}" for target, merge in region.outputs)
+        return f"is shared among threads along '{index}', whose parts come together in {merges}"
+    return "stays on one thread, since its turns write the same cells, and copies of those would cost too much"
 
 
 def _outputs(merges: Mapping[str, str]) -> tuple[ir.Output, ...]:
@@ -114,12 +128,8 @@ def _out_of_order(nest: ir.For, drain: ir.Drain) -> ir.Block:
 
 def _dense(kernel: ir.LoopKernel, nest: ir.For, target: str, least_work: int) -> ir.Step | None:
     loops = list(_around(nest, target, Scope()))
-    kept = {
-        index
-        for step in ir.walk([nest])
-        if isinstance(step, ir.Update) and step.target.tensor == target
-        for index in step.target.indices
-    }
+    writes = [step.target for step in ir.walk([nest]) if isinstance(step, ir.Update) and step.target.tensor == target]
+    kept = {index for ref in writes for index in ref.indices if all(index in other.indices for other in writes)}
     limit = _most_copies(kernel, nest, [target], least_work) if _may_copy(nest, kernel.tensors[target]) else 0
 
     def region(loop: ir.For, split: ir.Split, merge: str) -> ir.Parallel:

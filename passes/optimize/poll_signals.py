@@ -16,15 +16,18 @@ LIGHT = 1 << 12  # operations for each entry, up to which the poll before a pass
 class PollSignals(LoopPass):
     """Let Ctrl-C stop the kernel, at each turn of a loop that holds another, unless it is one pass over an operand."""
 
-    name = "poll-signals"
+    name, switches = "poll-signals", ""
+    idle = "no loop holds a long one"
 
     def step(self, edit: Edit, step: Step, scope: Scope) -> list[Step]:
         if not isinstance(step, For | Drain) or Poll() in step.body:
             return [step]
         if isinstance(step, For) and (JAM in step.strategies or _is_one_pass(edit.kernel, step, scope)):
             return [step]
-        holds_a_loop = any(_is_long(edit.kernel, inner) for inner in step.body)
-        return [replace(step, body=(Poll(at=step.at), *step.body)) if holds_a_loop else step]
+        if not any(_is_long(edit.kernel, inner) for inner in step.body):
+            return [step]
+        edit.say(step, "polls at each turn")
+        return [replace(step, body=(Poll(at=step.at), *step.body))]
 
 
 def _is_one_pass(kernel: LoopKernel, loop: For, scope: Scope) -> bool:

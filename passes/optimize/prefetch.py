@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from const.dialects.conditions import TRUE
 from const.dialects.levels import COMPRESSED, DENSE
 from const.dialects.loop import ONCE, For, LoopKernel, Prefetch, Step, Update, refs_in
-from const.dialects.loop_scope import Scope, anchor, cursors
+from const.dialects.loop_scope import Scope, anchor, cursors, is_local
 from const.dialects.notation import VALUE_BYTES, Ref
 from const.passes.optimize.base import Edit, LoopPass, size
 from const.passes.optimize.work import turns
@@ -24,7 +24,7 @@ LONGEST_ROW = 2048  # in bytes. The hardware's prefetcher catches up with a long
 class PrefetchRows(LoopPass):
     """Fetch the rows, fibers and values that a walk through a sparse tensor will read, a few entries ahead."""
 
-    name = "prefetch"
+    name, idle = "prefetch", "no loop over one fiber gathers anything"
 
     def step(self, edit: Edit, step: Step, scope: Scope) -> list[Step]:
         if not isinstance(step, For) or ONCE in step.strategies or any(isinstance(s, Prefetch) for s in step.body):
@@ -35,6 +35,12 @@ class PrefetchRows(LoopPass):
             ahead = {row: _distance(kernel, row) for row in _rows(step) if scope.indices >= {*row.indices[:-1]}}
         elif step.domain == TRUE and not scope.indices:
             ahead = _streamed(kernel, step)
+        for row, distance in ahead.items() if edit.remark else ():
+            if distance:
+                edit.say(step, f"fetches {row.spelled('[]')} {distance} turns ahead")
+            elif not (tensor := kernel.tensors[row.tensor]).depth and not is_local(kernel, tensor):
+                cause = "it stays in the cache, or its rows are long or of no fixed size"
+                edit.say(step, f"does not fetch {row.spelled('[]')} ahead, since {cause}")
         fetches = (Prefetch(row, distance, cursor, at=row.at) for row, distance in ahead.items() if distance)
         return [replace(step, body=(*fetches, *step.body))]
 

@@ -16,7 +16,7 @@ SMALL_TABLE = 1 << 22  # cells, which a table may have however few entries its t
 class ProbeFibers(LoopPass):
     """Where one fiber is intersected with many, list it in a table, and look up the others' coordinates there."""
 
-    name = "probe-fibers"
+    name, idle = "probe-fibers", "no fiber is intersected with several others"
 
     def step(self, edit: Edit, step: Step, scope: Scope) -> list[Step]:
         if not isinstance(step, For) or turns(edit.kernel, step.index, step.domain) < 2:
@@ -28,7 +28,8 @@ class ProbeFibers(LoopPass):
             is_pair = len(pair := cursors(loop)) == 2 and loop.domain == Meet(tuple(pair))
             for held, other in (pair, pair[::-1]) if is_pair else ():
                 stays = scope.indices >= {*held.indices[:-1]} and held.tensor not in written(step.body)
-                if stays and _has_table(edit.kernel, held):
+                obstacles = {"a table of every coordinate would be too large": not _has_table(edit.kernel, held)}
+                if stays and edit.decides(loop, f"run by probing a table of {held.spelled('[]')}", obstacles):
                     strategies = loop.strategies - {GALLOP} | {PROBE}  # a probe has its own way to skip ahead
                     return [replace(loop, domain=Meet((held, other)), strategies=strategies)]
             return [loop]

@@ -5,14 +5,22 @@ from dataclasses import dataclass, replace
 from const.dialects.loop import VECTOR, Clear, For, If, Step, Update, rewrite
 from const.dialects.loop_scope import Scope
 from const.dialects.notation import Term
-from const.passes.optimize.base import Edit, LoopPass, fits_registers, is_in_memory, reductions, substitute
+from const.passes.optimize.base import (
+    REGISTER_BYTES,
+    Edit,
+    LoopPass,
+    fits_registers,
+    is_in_memory,
+    reductions,
+    substitute,
+)
 
 
 @dataclass(frozen=True)
 class PromoteAccumulators(LoopPass):
     """Where a loop keeps adding to one entry or one short row in memory, add in registers and store once."""
 
-    name = "promote-accumulators"
+    name, idle = "promote-accumulators", "no loop keeps adding to one cell or row in memory"
 
     def step(self, edit: Edit, step: Step, scope: Scope) -> list[Step]:
         kernel = edit.kernel
@@ -23,7 +31,12 @@ class PromoteAccumulators(LoopPass):
             if not is_in_memory(edit, target):
                 continue
             is_vector = isinstance(nest, For) and VECTOR in nest.strategies
-            if row and not (is_vector and fits_registers(kernel.fixed.get(kernel.ranges[row[0]]), kernel.value_type)):
+            fits = not row or fits_registers(kernel.fixed.get(kernel.ranges[row[0]]), kernel.value_type)
+            obstacles = {
+                "it adds to more than one vector loop covers": row and not is_vector,
+                f"the row's extent is not fixed, or it has over {REGISTER_BYTES:,} bytes": not fits,
+            }
+            if not edit.decides(step, f"summed in registers in the place of {target.spelled('[]')}", obstacles):
                 continue
             total = edit.local(target, "sum", row)
             (step,) = rewrite((step,), substitute(update, replace(update, target=total)))

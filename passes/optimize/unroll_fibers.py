@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 from const.dialects.loop import ONCE, UNROLL, For, Prefetch, Step, Update
 from const.dialects.loop_scope import Scope, cursors
-from const.passes.optimize.base import Edit, LoopPass
+from const.passes.optimize.base import Edit, LoopPass, entries
 from const.passes.optimize.prefetch import ENTRIES_AHEAD, FARTHEST, outruns_prefetcher
 from const.passes.optimize.work import turns
 
@@ -15,7 +15,7 @@ LONG = 12  # entries. In a shorter fiber, the unrolled loop's own branches cost 
 class UnrollFibers(LoopPass):
     """Unroll each innermost loop over a long fiber, and split a sum in it so that its additions overlap."""
 
-    name = "unroll-fibers"
+    name, idle = "unroll-fibers", "no innermost loop walks one fiber"
 
     def step(self, edit: Edit, step: Step, scope: Scope) -> list[Step]:
         if (
@@ -28,4 +28,5 @@ class UnrollFibers(LoopPass):
         (fiber,), length = cursors(step), turns(edit.kernel, step.index, step.domain)
         if length > FARTHEST and outruns_prefetcher(edit.kernel, step):
             step = replace(step, body=(Prefetch(fiber, ENTRIES_AHEAD, fiber, at=step.at), *step.body))
-        return [step.using(UNROLL) if length >= LONG else step]
+        obstacles = {f"a fiber has {entries(length)}, and it takes {LONG}": length < LONG}
+        return [step.using(UNROLL) if edit.decides(step, "unrolled", obstacles) else step]

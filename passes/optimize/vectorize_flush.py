@@ -11,7 +11,10 @@ from const.passes.optimize.base import Edit, LoopPass
 class VectorizeFlush(LoopPass):
     """Pick the nonzeros out of a dense workspace with vector compares."""
 
-    name = "vectorize-flush"
+    name, idle = "vectorize-flush", "no dense row is compressed"
 
     def step(self, edit: Edit, step: Step, scope: Scope) -> list[Step]:
-        return [replace(step, strategy=VECTOR) if isinstance(step, Compress) else step]
+        if not isinstance(step, Compress):
+            return [step]
+        edit.say(step, "uses vector compares, where the type and the processor have them")
+        return [replace(step, strategy=VECTOR)]

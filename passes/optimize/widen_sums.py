@@ -20,13 +20,16 @@ PARTIAL_SUMS = 8  # at least, in the lanes of a vector or the runs of a batch
 class WidenSums(LoopPass):
     """Make a single-precision kernel double, operands and all, if the hints say that a sum in it would stall."""
 
-    name = "widen-sums"
+    name, switches = "widen-sums", ""
+    idle = "the kernel does not add in single precision"
 
     def run(self, module: ir.LoopKernel, remark: Remark) -> ir.LoopKernel:
         if module.value_type not in WIDER or not module.settings.ring.is_arithmetic:
             return module
         if not any(LONG < terms < math.inf for terms in _sums(module, module.body, ())):
+            remark(f"the kernel stays in single precision, since no sum is known to have over {LONG:,} terms")
             return module
+        remark(f"the kernel computes in {WIDER[module.value_type]}, since a sum has over {LONG:,} terms")
         return replace(
             module, declared=tuple(replace(t, type=WIDER.get(t.value_type, t.type)) for t in module.declared)
         )

@@ -25,19 +25,25 @@ FAR = 4  # times the second-level cache. Fewer rows than that are near enough wh
 class WindowFibers(LoopPass):
     """Walk the long fibers of a mirrored input a window at a time, so that the rows they gather stay in the cache."""
 
-    name = "window-fibers"
+    name, idle = "window-fibers", "no loop writes a mirror of the fibers that it walks"
 
     def block(self, edit: Edit, block: ir.Block, scope: Scope) -> ir.Block:
         for mirror in [step for step in block if isinstance(step, ir.Mirror)]:
-            block = tuple(_windowed(edit.kernel, step, mirror) for step in block)
+            block = tuple(_windowed(edit, step, mirror) for step in block)
         return block
 
 
-def _windowed(kernel: ir.LoopKernel, nest: ir.Step, mirror: ir.Mirror) -> ir.Step:
+def _windowed(edit: Edit, nest: ir.Step, mirror: ir.Mirror) -> ir.Step:
     if isinstance(nest, ir.Parallel):
-        return replace(nest, body=tuple(_windowed(kernel, step, mirror) for step in nest.body))
-    loop = _innermost(kernel, nest, mirror)
-    if not loop or loop is nest or not _is_apart(nest, loop, mirror) or not (width := _window(kernel, loop)):
+        return replace(nest, body=tuple(_windowed(edit, step, mirror) for step in nest.body))
+    if not (loop := _innermost(edit.kernel, nest, mirror)) or loop is nest:
+        return nest
+    width = _window(edit.kernel, loop)
+    obstacles = {
+        "its turns depend on each other": not _is_apart(nest, loop, mirror),
+        f"its rows are near enough, or a fiber would have under {PIECE} entries in a window": not width,
+    }
+    if not edit.decides(loop, "run in windows", obstacles):
         return nest
     near = tuple(step for step in loop.body if not isinstance(step, ir.Prefetch))
     return ir.Window(loop.index, width, ir.rewrite((nest,), substitute(loop, replace(loop, body=near))), at=nest.at)

@@ -13,13 +13,15 @@ from const.passes.optimize.base import Edit, LoopPass
 class WriteOnce(LoopPass):
     """Move the clearing of a dense tensor to its first write, and drop it where that write covers the block."""
 
-    name = "write-once"
+    name, idle = "write-once", "no dense tensor in memory is cleared"
 
     def block(self, edit: Edit, block: Block, scope: Scope) -> Block:
         kernel = edit.kernel
         for clear in [step for step in block if isinstance(step, Clear) and _is_movable(kernel, step.ref)]:
             at = block.index(clear)
-            block = block[:at] + (_sunk(kernel, clear.ref, block[at + 1 :], scope) or block[at:])
+            sunk = _sunk(kernel, clear.ref, block[at + 1 :], scope)
+            edit.decides(clear, "moved to its first write", {"the loops do not cover it once and in order": not sunk})
+            block = block[:at] + (sunk or block[at:])
         return super().block(edit, block, scope)
 
 

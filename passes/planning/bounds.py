@@ -2,36 +2,36 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 
 from const.dialects.diagnostics import Error
 from const.dialects.notation import leading, listed
 from const.dialects.tn import Network
+from const.passes.manager import Warn
 from const.passes.planning import schedules
 from const.passes.planning.constraints import Conflict, Solution, System
 from const.passes.planning.nests import Plan
-from const.passes.planning.search import Bounds, Found, cheapest
+from const.passes.planning.search import Bounds, Found, cheapest, pinned_depths
 
 
 def constrained(
-    network: Network, objective: str, max_order: int | None, remark: Callable[[str], None], pinned: bool
+    network: Network, objective: str, max_order: int | None, remark: Warn, pinned: bool
 ) -> tuple[Found, list[Plan]]:
     """The cheapest schedule that keeps every pin and bound, and its statements in order."""
-    complete = all(statement.loops is not None for statement in network.statements)
-    system = System(network, ordered=complete)
+    complete, system, least = _is_complete(network), system_of(network), pinned_depths(network)
     most = dict.fromkeys(network.consumers, 0) if objective == "unfused" else _as_written(network) if complete else {}
-    least: dict[str, int] = {}
+    most |= least
     witness = _legal(system, {}, "these pins conflict") if pinned else None
     if max_order is not None:
-        least = _fused(network, max_order)
-        witness = _legal(system, least, f"no schedule has workspaces of order at most {max_order}")
+        least = fused(network, max_order) | least
+        witness = _legal(system, fused(network, max_order), f"no schedule has workspaces of order at most {max_order}")
         if any(most.get(name, depth) < depth for name, depth in least.items()):
             raise Error(f"this schedule has a workspace of order above {max_order}", network.statements[-1].at)
     if complete:
         least = most
     elif objective == "order":
-        least, witness = _smallest_order(system, max_order, remark) or (least, witness)
+        l, smallest = smallest_order(system, max_order, remark)
+        least, witness = (fused(network, l) | pinned_depths(network), smallest) if smallest else (least, witness)
     found = _search(network, least, most, witness, pad=objective == "time")
     plans = schedules.in_order(found.roots)
     if complete:
@@ -43,38 +43,44 @@ def constrained(
     return found, plans
 
 
-def _fused(network: Network, l: int) -> dict[str, int]:
+def system_of(network: Network) -> System:
+    return System(network, ordered=_is_complete(network))
+
+
+def _is_complete(network: Network) -> bool:
+    """Whether it is to run in the order written, and be fused as far as its loops allow."""
+    return all(statement.loops is not None and statement.fuses is None for statement in network.statements)
+
+
+def fused(network: Network, l: int) -> dict[str, int]:
     """How many modes of each intermediate must be fused for its workspace to have order l at most."""
     return {name: max(network.tensors[name].order - l, 0) for name in network.consumers}
 
 
-def _smallest_order(
-    system: System, max_order: int | None, remark: Callable[[str], None]
-) -> tuple[dict[str, int], Solution] | None:
-    """The paper's loop: l = 1, 2, ... until the constraints can be met."""
+def smallest_order(system: System, max_order: int | None, remark: Warn) -> tuple[int, Solution | None]:
+    """The paper's loop: l = 1, 2, ... until the constraints can be met. The last l is sure to, and is not tried."""
     network = system.network
-    for l in range(1, max((network.tensors[name].order for name in network.consumers), default=0)):
-        if max_order is not None and l >= max_order:
-            break
-        answer = system.solve(_fused(network, l))
+    last = max([1, *(network.tensors[name].order for name in network.consumers)])
+    for l in range(1, last := last if max_order is None else min(last, max_order)):
+        answer = system.solve(fused(network, l))
         if isinstance(answer, Solution):
-            return _fused(network, l), answer
+            return l, answer
         if answer is None:
             remark(f"the solver's budget ran out at workspace order {l}, so the order found may not be the smallest")
-    return None
+    return last, None
 
 
-def _legal(system: System, fused: dict[str, int], complaint: str) -> Solution:
+def _legal(system: System, depths: dict[str, int], complaint: str) -> Solution:
     """Any schedule that keeps the pins and fuses so far. If there is none, the error names the pins in its way."""
-    answer, at = system.solve(fused), system.network.statements[-1].at
+    answer, at = system.solve(depths), system.network.statements[-1].at
     if isinstance(answer, Solution):
         return answer
     if answer is None:
         raise Error("the solver's budget ran out before it found a schedule that keeps every pin and bound", at)
     if not answer.pins:
         raise Error(complaint, at)
-    pins = listed(dict(answer.pins))
-    raise Error(f"{complaint}{', given' if fused else ':'} {pins}", answer.pins[-1][1].at)
+    pins = listed(dict.fromkeys(each.name for each in answer.pins))
+    raise Error(f"{complaint}{', given' if depths else ':'} {pins}", last.at if (last := answer.pins[-1].pin) else at)
 
 
 def _as_written(network: Network) -> dict[str, int]:

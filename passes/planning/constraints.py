@@ -15,7 +15,7 @@ from itertools import pairwise, permutations
 
 import z3
 
-from const.dialects.notation import Assign, Ref, listed
+from const.dialects.notation import Assign, Ref, fresh, listed
 from const.dialects.tn import Network
 
 # Z3's own count of work, which unlike time is the same on every run.
@@ -31,27 +31,37 @@ class Solution:
 
 
 @dataclass(frozen=True)
+class Constraint:
+    name: str
+    formulas: list[z3.BoolRef]
+    pin: Assign | Ref | None = None  # where the user asked for it, if it is none of the paper's
+
+
+@dataclass(frozen=True)
 class Conflict:
-    pins: tuple[tuple[str, Assign | Ref], ...]
+    pins: tuple[Constraint, ...]
 
 
 class System:
     def __init__(self, network: Network, ordered: bool) -> None:
         """With `ordered`, the assignments keep the order that they have."""
-        self.network, self.context = network, z3.Context()
+        self.network, self.context, self.variables = network, z3.Context(), list[z3.ArithRef]()
         self.ap = {name: self._variable("ap", name) for name in network.producers}
         self.lp = {name: {k: self._variable("lp", name, k) for k in c.indices} for name, c in network.producers.items()}
-        self.dp: dict[object, list[z3.ArithRef]] = {}
-        self.pins: dict[z3.BoolRef, tuple[str, Assign | Ref]] = {}
+        self.dp: dict[str, list[z3.ArithRef]] = {}
+        self.constraints = [*self._assignment_order(ordered), *self._loop_orders(), *self._mode_orders()]
+        self.pins: dict[z3.BoolRef, Constraint] = {}
         self.solver = z3.SimpleSolver(ctx=self.context)
         self.solver.set(rlimit=BUDGET, ctrl_c=False)
-        self.solver.add(*self._assignment_order(ordered), *self._loop_orders(), *self._mode_orders())
+        for each in self.constraints:
+            if each.pin:  # It holds under a flag, so that Z3 can tell which pins are in the way.
+                self.pins[flag := z3.Bool(f"pin {len(self.pins)}", self.context)] = each
+            self.solver.add(*([z3.Implies(flag, self._all(each))] if each.pin else each.formulas))
 
     def solve(self, fused: Mapping[str, int], trial: Solution | None = None) -> Solution | Conflict | None:
         """A schedule that fuses as many modes of each intermediate, or the pins in its way, or None past the budget."""
         self.solver.push()
-        for name, depth in fused.items():
-            self.solver.add(*self._producer_consumer(name, depth))
+        self.solver.add(*(formula for each in self._fusion(fused) for formula in each.formulas))
         if trial:
             self.solver.add(*_is(self.ap, trial.loops))
             for name, loops in trial.loops.items():
@@ -61,20 +71,31 @@ class System:
         self.solver.pop()
         return answer
 
-    def _assignment_order(self, ordered: bool) -> Iterator[z3.BoolRef]:
-        yield from _permutation(self.ap.values())
+    def in_smtlib(self, fused: Mapping[str, int]) -> tuple[list[str], list[tuple[str, str]]]:
+        """What `solve` asks, as text: the declarations, and each constraint after its name."""
+        named: dict[str, Constraint] = {}
+        for each in (each for each in (*self.constraints, *self._fusion(fused)) if each.formulas):
+            named[fresh(f"pin: {each.name}" if each.pin else each.name, named)] = each
+        declarations = [f"(declare-const {variable.sexpr()} Int)" for variable in self.variables]
+        return declarations, [(name, self._all(each).sexpr()) for name, each in named.items()]
+
+    def _assignment_order(self, ordered: bool) -> Iterator[Constraint]:
+        yield Constraint("assignment order: each has a position of its own", _permutation(self.ap.values()))
         for parent, c in self.network.producers.items():
-            yield from (self.ap[ref.tensor] < self.ap[parent] for ref in c.operands if ref.tensor in self.ap)
+            for child in (ref.tensor for ref in c.operands if ref.tensor in self.ap):
+                yield Constraint(f"assignment order: {child} before {parent}", [self.ap[child] < self.ap[parent]])
         if ordered:
-            yield from (a < b for a, b in pairwise(self.ap.values()))
+            yield Constraint("assignment order: as written", [a < b for a, b in pairwise(self.ap.values())])
 
-    def _loop_orders(self) -> Iterator[z3.BoolRef]:
+    def _loop_orders(self) -> Iterator[Constraint]:
         for name, c in self.network.producers.items():
-            yield from _permutation(self.lp[name].values())
+            yield Constraint(f"loop order: each of {name} has a position", _permutation(self.lp[name].values()))
             if c.loops:
-                yield self._pin(f"the loops of '{name}'", c, _is(self.lp[name], c.loops))
+                yield Constraint(f"the loops of '{name}'", _is(self.lp[name], c.loops), pin=c)
+            if c.fuses and name in self.network.consumers:
+                yield Constraint(f"fuses({c.fuses}) of '{name}'", [*self._producer_consumer(name, c.fuses)], pin=c)
 
-    def _mode_orders(self) -> Iterator[z3.BoolRef]:
+    def _mode_orders(self) -> Iterator[Constraint]:
         """Loops follow the layout of a sparse tensor. A dense one, or a workspace, takes any order."""
         network = self.network
         for name, c in network.producers.items():
@@ -83,14 +104,22 @@ class System:
                 workspace = ref.tensor in network.consumers and (ref is c.target or tensor.layout is None)
                 if workspace or not (tensor.sparse or ref.tensor in network.consumers):
                     continue
-                key = ref.tensor if ref.tensor in network.producers else (name, number)
-                if key not in self.dp:
-                    self.dp[key] = [self._variable("dp", key, d) for d in range(tensor.order)]
-                    yield from _permutation(self.dp[key])
+                use = f"{ref.tensor} in {name}.{number}"
+                if (key := ref.tensor if ref.tensor in network.producers else use) not in self.dp:
+                    dp = self.dp[key] = [self._variable("dp", key, d) for d in range(tensor.order)]
+                    yield Constraint(f"mode order: each of {key} has a position", _permutation(dp))
                     if tensor.layout:
                         pin = f"layout({listed(tensor.layout, ',')}) of '{tensor.name}'"
-                        yield self._pin(pin, ref, (self.dp[key][d] == p for p, d in enumerate(tensor.layout)))
-                yield from self._consistency(self.dp[key], self.lp[name], ref)
+                        yield Constraint(pin, [dp[d] == p for p, d in enumerate(tensor.layout)], pin=ref)
+                consistent = [*self._consistency(self.dp[key], self.lp[name], ref)]
+                yield Constraint(f"consistency: the loops follow the modes of {use}", consistent)
+
+    def _fusion(self, fused: Mapping[str, int]) -> Iterator[Constraint]:
+        for i, depth in fused.items():
+            j, pinned = self.network.consumers[i][0].target.tensor, self.network.producers[i].fuses
+            is_barred = [z3.BoolVal(False, self.context)] * (pinned is not None and pinned < depth)
+            name = f"producer and consumer: {i} shares its outer {depth} with {j}"
+            yield Constraint(name, [*self._producer_consumer(i, depth), *is_barred])
 
     def _consistency(self, dp: list[z3.ArithRef], lp: dict[str, z3.ArithRef], ref: Ref) -> Iterator[z3.BoolRef]:
         """dp[d] < dp[d'] implies lp[k] < lp[k']. An index that is repeated counts at its outermost mode."""
@@ -123,12 +152,12 @@ class System:
             related.add(name := consumers[name][0].target.tensor)
         return [other for other in self.ap if other not in related]
 
-    def _variable(self, *name: object) -> z3.ArithRef:
-        return z3.Int(ascii(name), self.context)
+    def _variable(self, kind: str, *subscripts: object) -> z3.ArithRef:
+        self.variables.append(z3.Int(kind + "".join(f"[{each}]" for each in subscripts), self.context))
+        return self.variables[-1]
 
-    def _pin(self, text: str, node: Assign | Ref, constraints: Iterable[z3.BoolRef]) -> z3.BoolRef:
-        self.pins[flag := z3.Bool(f"pin {len(self.pins)}", self.context)] = (text, node)
-        return z3.Implies(flag, z3.And(list(constraints)))
+    def _all(self, constraint: Constraint) -> z3.BoolRef:
+        return constraint.formulas[0] if len(constraint.formulas) == 1 else z3.And(*constraint.formulas, self.context)
 
     def _solution(self) -> Solution:
         model = self.solver.model()
@@ -156,11 +185,10 @@ class System:
         return Conflict(tuple(self.pins[flag] for flag in core))
 
 
-def _permutation(variables: Iterable[z3.ArithRef]) -> Iterator[z3.BoolRef]:
+def _permutation(variables: Iterable[z3.ArithRef]) -> list[z3.BoolRef]:
     positions = list(variables)
-    yield from (bound for p in positions for bound in (p >= 0, p < len(positions)))
-    if len(positions) > 1:
-        yield z3.Distinct(positions)
+    bounds = [bound for p in positions for bound in (p >= 0, p < len(positions))]
+    return [*bounds, z3.Distinct(positions)] if len(positions) > 1 else bounds
 
 
 def _is(variables: Mapping[str, z3.ArithRef], order: Iterable[str]) -> list[z3.BoolRef]:

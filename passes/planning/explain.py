@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from const.dialects import cin
-from const.dialects.diagnostics import in_bytes
+from const.dialects.diagnostics import amount, duration, in_bytes
 from const.dialects.levels import FUSED
 from const.dialects.notation import BLAS, JOIN, Assign, Declaration, listed
 from const.dialects.outline import outlined, turn, units
@@ -14,29 +14,83 @@ from const.dialects.tn import Network
 from const.passes import manager
 from const.passes.binarize import binarizing
 from const.passes.build_cin import BuildCin
-from const.passes.merge_modes import MergeModes
+from const.passes.manager import QUIET
+from const.passes.planning import rivals
+from const.passes.planning.estimates import Estimate
 from const.passes.planning.memory import MemoryModel, planned_workspaces
 from const.passes.planning.nests import Plan
+from const.passes.planning.pins import Pinned, Steps, kernel_plan
 from const.passes.planning.solver import Outcome, solve
-from const.passes.planning.tiles import best_tiling, by_length
+from const.passes.planning.tiles import Tiling, best_tiling, by_length
 from const.passes.share_loops import ShareLoops
 from const.passes.templating import template
 
+RUNNERS_UP = 3
+MOST_PINS = 12  # lines that are shown for one of those
 
-def explain(network: Network, objective: str) -> str:
-    """Of a partitioned network, its steps and then each different kernel. Of any other, its one kernel."""
-    groups = units(network) if network.statements[0].by else [list(network.statements)]
-    slicing = _slicing(network, objective) if any(statement.slices for statement in network.statements) else []
+
+def explain(network: Network, cut: Network | None, objective: str) -> str:
+    """`cut` is the network in the steps that ran. Without it, the network is taken as one kernel."""
+    if cut is None or (objective != "time" and len(units(cut)) == 1 and not cut.statements[0].slices):
+        passes = [] if objective == "nary" else binarizing(objective == "unfused")
+        binary = manager.run(passes, network, QUIET.warn)
+        cut = replace(binary, statements=tuple(replace(statement, by="kernel") for statement in binary.statements))
+    is_sliced = any(statement.slices for statement in cut.statements)
+    steps = Steps(cut) if objective == "time" and not is_sliced else None
 
     def kernel(unit: list[Assign]) -> Network:
-        whole = turn(network, unit)[0] if slicing else network
-        return outlined(whole, list(whole.statements) if slicing else unit)[0]
+        whole = turn(cut, unit)[0] if is_sliced else cut
+        return outlined(whole, list(whole.statements) if is_sliced else unit)[0]
 
+    groups = units(cut)
     kernels = {kernel(unit): unit[0].by for unit in groups[::-1] if unit[0].by not in (BLAS, JOIN)}
-    if len(groups) == 1 and kernels and not slicing:
-        return _kernel(next(iter(kernels)), objective)
     each = [(name, _kernel(kernel, objective)) for kernel, name in reversed(kernels.items())]
-    return template("steps.txt.j2").render(statements=network.statements, slicing=slicing, kernels=each)
+    if len(groups) == 1 and kernels and not is_sliced:
+        body = each[0][1]
+    else:
+        body = template("steps.txt.j2").render(
+            statements=cut.statements,
+            costs=statement_table(cut.producers, steps.estimates) if steps else [],
+            slicing=_slicing(cut, objective) if is_sliced else [],
+            kernels=each,
+        )
+    if not steps:
+        return body + closing(network, None, [])
+    chosen = steps.choice(network)
+    others = [*rivals.on_entries(network, steps, RUNNERS_UP), *rivals.on_tiles(network)[:1]]
+    return body + closing(network, chosen, rivals.best(others, chosen.network))
+
+
+def closing(network: Network, chosen: Pinned | None, others: Sequence[Pinned]) -> str:
+    """The figures of the operands, and the next best plans if any were looked for."""
+    runners_up = [(each, _pins(each.network, chosen.network)) for each in others[:RUNNERS_UP]] if chosen else None
+    return template("closing.txt.j2").render(
+        operands=[replace(tensor, split=None) for tensor in network.inputs],
+        chosen=chosen,
+        runners_up=runners_up,
+        duration=duration,
+    )
+
+
+def _pins(network: Network, chosen: Network) -> list[str]:
+    """What to write for a plan. Of a long one, only some lines in which it differs from the chosen one."""
+    lines = [f"passes {listed(network.settings.passes, ' ')}"] * bool(network.settings.passes)
+    if splits := [f"tensor {t.name} : ... split({listed(t.split, ',')})" for t in network.inputs if t.split]:
+        return lines + splits
+    if len(network.statements) <= MOST_PINS:
+        return [*lines, *map(str, network.statements)]
+    differing = [str(s) for name, s in network.producers.items() if chosen.producers.get(name) != s]
+    left = len(network.statements) - len(shown := differing[:MOST_PINS])
+    return [*lines, *shown, f"// and {left} more statements" + ", as in this plan" * (shown == differing)]
+
+
+def statement_table(statements: Mapping[str, Assign], estimates: Mapping[str, Estimate]) -> list[str]:
+    rows = (
+        (str(statements[name].target), amount(each.entries), amount(each.operations), duration(each.nanoseconds))
+        for name, each in estimates.items()
+        if name in statements
+    )
+    return table([("", "entries", "operations", "time"), *rows])
 
 
 def _slicing(network: Network, objective: str) -> list[str]:
@@ -49,8 +103,8 @@ def _slicing(network: Network, objective: str) -> list[str]:
     calls = model.added(parts, lambda step: (), 1.0)
     rows = [
         ("", "memory", "multiplications", "steps"),
-        ("unsliced", in_bytes(memory[0]), amount(operations, ""), f"{len(model.steps):,}"),
-        ("in slices", in_bytes(memory[1]), amount(operations + more, ""), f"{len(model.steps) + calls:,.0f}"),
+        ("unsliced", in_bytes(memory[0]), amount(operations), f"{len(model.steps):,}"),
+        ("in slices", in_bytes(memory[1]), amount(operations + more), f"{len(model.steps) + calls:,.0f}"),
     ]
     saved, allowed = in_bytes(max(memory[0] - memory[1], 0)), in_bytes(network.settings.machine.memory)
     verdict = f"Slicing saves {saved} of memory, to fit in {allowed}, and adds {more / operations:.0%} to the work."
@@ -59,8 +113,8 @@ def _slicing(network: Network, objective: str) -> list[str]:
 
 def _kernel(network: Network, objective: str) -> str:
     remarks: list[str] = []
-    passes = [*binarizing(objective == "unfused"), *[MergeModes()] * (objective == "time")]
-    binary = manager.run(passes, network, remarks.append)
+    binary = manager.run(binarizing(False) * (objective == "nary"), network, QUIET.warn)
+    binary = kernel_plan(binary, objective).network if objective == "time" else binary
     outcomes = {
         name: solve(network if each == "nary" else binary, each, None, remarks.append)
         for name, each in {"this plan": objective, "unfused": "unfused", "n-ary": "nary"}.items()
@@ -72,15 +126,18 @@ def _kernel(network: Network, objective: str) -> str:
         (t.name, _levels(t, refs[t.name].indices), _role(t, plans.get(t.name), schedule.is_result(t.name)))
         for t in schedule.declared
     ]
+    settings, searches = schedule.settings, {"tile": best_tiling, "sort-fibers": by_length}
+    tilings = (find(schedule, settings.forces(n)) for n, find in searches.items() if not settings.leaves_out(n))
     return template("explanation.txt.j2").render(
-        tree=[replace(statement, loops=None, shares=0) for statement in schedule.statements],
-        loops=_loops(BuildCin().run(schedule, remarks.append).body),
+        tree=[statement.unpinned for statement in schedule.statements],
+        loops=_loops(BuildCin().run(schedule, QUIET).body),
         tensors=table(tensors),
         order=schedule.workspace_order,
+        statements=statement_table(schedule.producers, outcomes["this plan"].estimates),
         costs=table(
             [("", "operations", "intermediates", "time"), *((name, *_costs(o)) for name, o in outcomes.items())]
         ),
-        tiling=best_tiling(schedule) or by_length(schedule) if objective == "time" else None,
+        tiling=next((each for each in tilings if isinstance(each, Tiling)), None) if objective == "time" else None,
         merged=[t for t in binary.declared if t.merged],
         guessed=any(tensor.sparse and tensor.nnz is None for tensor in network.inputs),
         remarks=remarks,
@@ -109,34 +166,9 @@ def _role(tensor: Declaration, plan: Plan | None, is_result: bool) -> str:
 
 
 def _costs(outcome: Outcome) -> tuple[str, str, str]:
-    operations = sum(
-        plan.nest.useful[-1] * max(len(plan.nest.reads), 1) * share for plan, share in _shares(outcome.plans)
-    )
+    operations = sum(each.operations for each in outcome.estimates.values())
     held = sum(plan.bytes for plan in outcome.plans if plan.nest.statement.target.tensor in outcome.schedule.readers)
-    return amount(operations, ""), amount(held, "B"), _duration(outcome.nanoseconds)
-
-
-def _shares(plans: list[Plan]) -> list[tuple[Plan, float]]:
-    """How much of each statement's own loops is left once its consumers have masked them."""
-    shares = {id(plan): 1.0 for plan in plans}
-    for plan in reversed(plans):
-        for read in plan.nest.reads:
-            if producer := read.producer:
-                depth = read.storage.fused
-                shares[id(producer)] = shares[id(plan)] * min(1.0, plan.nest.turns[depth] / producer.nest.turns[depth])
-    return [(plan, shares[id(plan)]) for plan in plans]
-
-
-def amount(count: float, unit: str) -> str:
-    for prefix in ("", "k", "M", "G", "T"):
-        if count < 999.5 or prefix == "T":
-            break
-        count /= 1000
-    return f"{count:.3g} {prefix}{unit}".strip()
-
-
-def _duration(nanoseconds: float) -> str:
-    return f"{nanoseconds / 1e6:.3g} ms" if nanoseconds >= 1e4 else "under 0.01 ms"
+    return amount(operations), amount(held, "B"), duration(outcome.nanoseconds)
 
 
 def table(rows: Sequence[Sequence[str]]) -> list[str]:

@@ -23,6 +23,8 @@ def compiled_in(extent: Extent) -> Extent:
 
 def worth_fixing(schedule: Schedule) -> tuple[Mode, ...]:
     """One mode of an input for each such extent."""
+    if schedule.is_slight:
+        return ()
     ranges = {i: schedule.dimensions[Mode(ref.tensor, m)] for ref in schedule.refs for m, i in enumerate(ref.indices)}
     wanted = dict.fromkeys(ranges[index] for s in schedule.statements for index in _innermost(schedule, s))
     small = (d for d in wanted if compiled_in(d.extent) != d.extent)

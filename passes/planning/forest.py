@@ -80,7 +80,7 @@ def flattened(network: Network) -> Network:
         return Term(tuple(ref for part in parts for ref in part.factors), coefficient, term.operator)
 
     kept = (s for s in network.statements if s.target.tensor not in products)
-    statements = tuple(replace(s, terms=tuple(map(expanded, s.terms)), loops=None) for s in kept)
+    statements = tuple(replace(s.unpinned, terms=tuple(map(expanded, s.terms))) for s in kept)
     return replace(
         network, declared=tuple(t for t in network.declared if t.name not in products), statements=statements
     )

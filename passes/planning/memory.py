@@ -18,6 +18,7 @@ from const.dialects import slices
 from const.dialects.notation import BLAS, JOIN, JOIN_BYTES, VALUE_BYTES, Assign, Ref, Slice, indices_of
 from const.dialects.outline import outlined, outputs, units
 from const.dialects.tn import Network
+from const.passes.manager import QUIET
 from const.passes.planning import costs
 from const.passes.planning.forest import with_global_names
 from const.passes.planning.sparsity import IndexSet, Sparsity
@@ -63,7 +64,7 @@ def planned_workspaces(objective: str) -> Workspaces:
         from const.passes.share_loops import ShareLoops
 
         outcome, found = solve(kernel, objective, None, lambda _: None), {}
-        schedule = ShareLoops().run(outcome.schedule, print) if objective == "time" else outcome.schedule
+        schedule = ShareLoops().run(outcome.schedule, QUIET) if objective == "time" else outcome.schedule
         for plan in outcome.plans:
             if tensor := schedule.tensors.get(plan.nest.statement.target.tensor):
                 fused, turns = schedule.fused(tensor.name), plan.nest.useful

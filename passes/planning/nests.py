@@ -15,7 +15,7 @@ from const.dialects.loop_scope import Access, computes_in_vectors
 from const.dialects.notation import Assign, Ref
 from const.passes.planning import costs
 from const.passes.planning.costs import Footprint
-from const.passes.planning.sparsity import Filters, IndexSet, Sparsity, Support, strictest
+from const.passes.planning.sparsity import Filters, IndexSet, Product, Sparsity, strictest
 
 Order = tuple[str, ...]
 
@@ -83,7 +83,7 @@ class Nest:
     loops: list[float]  # nanoseconds for running that loop
     work: list[float]  # nanoseconds for reading and producing operands
     lanes: int  # of the innermost loop, or 1 if the operands do not let it be a vector loop
-    support: Support  # where its terms are
+    support: Product  # where its terms are
     scalars: float  # the part of the innermost work that shrinks with the lanes, if the loop does run on vectors
 
     @property

@@ -53,8 +53,10 @@ def _step(extent: Callable[[int], float], a: _Node, b: _Node, kept: frozenset[in
     return _Node(kept, *product(a.entries, b.entries, min(shared, HUGE), min(loops, HUGE), min(cells, HUGE)))
 
 
-def search(sparsity: Sparsity, factors: Sequence[Ref], target: Ref, as_dense: bool) -> list[Tree]:
-    """The best tree. If that outgrows memory, others follow that may do better in slices."""
+def search(
+    sparsity: Sparsity, factors: Sequence[Ref], target: Ref, as_dense: bool, wanted: int
+) -> tuple[list[Tree], bool]:
+    """At most so many trees, the best first, and whether that outgrows memory. Then others follow that suit slices."""
     numbers, n = {index: n for n, index in enumerate(indices_of(factors))}, len(factors)
     extents = [sparsity.extents[index] for index in numbers]
     *modes, output = (frozenset(map(numbers.__getitem__, ref.indices)) for ref in (*factors, target))
@@ -75,12 +77,12 @@ def search(sparsity: Sparsity, factors: Sequence[Ref], target: Ref, as_dense: bo
     if is_known and n > limits.SEARCHED and found[0].largest > max(room, HOPELESS):
         raise too_large(found[0].largest * value, sparsity.machine.memory, target.at)
     if found[0].largest <= room or found[0].nanoseconds > costs.LONGEST_RUN or n > MOST_SLICED:
-        return [_tree(found[0].path)]
+        return [_tree(each.path) for each in found[:wanted]], False
     allowed = _budget(False, found[0].nanoseconds, 0) / len(
         ROOMS
     )  # A run in slices may be refused, and so earns no more.
     sliced = (_attempts(start, n, 1.5 * sweep, room * share, lambda *_: allowed) for share in ROOMS)
-    return [_tree(each.path) for attempts in (found, *sliced) for each in attempts[:RIVALS]]
+    return [_tree(each.path) for attempts in (found, *sliced) for each in attempts[:RIVALS]], True
 
 
 def _budget(is_dense: bool, run: float, idle: float) -> float:

@@ -91,6 +91,18 @@ def is_worth_storing(sparsity: Sparsity, entries: float, products: float, unmask
 
 
 def without_repeats(network: Network) -> Network:
+    """If what is left relies on the symmetry of inputs, their declarations say so."""
+    found = _without_repeats(network)
+    if found.statements == network.statements or not any(t.symmetric for t in network.inputs):
+        return found
+    plain = replace(network, declared=tuple(replace(t, symmetric=None) for t in network.declared))
+    if _without_repeats(plain).statements == found.statements:
+        return found
+    relying = (t if t.name in found.producers else replace(t, swaps=t.symmetric or t.swaps) for t in found.declared)
+    return replace(found, declared=tuple(relying))
+
+
+def _without_repeats(network: Network) -> Network:
     read = [ref.tensor for statement in network.statements for ref in statement.operands]
     if len(set(read)) == len(read):
         return network

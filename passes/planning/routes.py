@@ -12,8 +12,10 @@ from collections import defaultdict
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from const.dialects.diagnostics import duration
 from const.dialects.notation import BLAS, JOIN, VALUE_BYTES, Assign, Ref
 from const.dialects.tn import Network
+from const.passes.manager import failed
 from const.passes.planning import costs
 from const.passes.planning.repeats import UNMASKED
 from const.passes.planning.sparsity import FEW_CELLS, Sparsity
@@ -29,6 +31,7 @@ REUSED = 64  # multiplications for each cell of an intermediate, from which BLAS
 EMPTIEST_FOR_BLAS = {32: 2.7, 64: 4.0}  # cells for each entry, by the bytes in a vector, from which BLAS gains more
 SCANNING = 16  # how much dearer than storing a cell it is for NumPy to make a sparse entry of it
 MOST_KERNELS = 6  # of different shapes in a large network, besides those that pay for themselves in one call
+EMPTIEST_PINNED = 32  # cells for each entry, past which by(blas) is not followed, since memory must follow the entries
 FEW_STATEMENTS = 8  # up to these, an estimate of a small time is trusted whatever the operands' sizes
 
 
@@ -71,6 +74,35 @@ def choose(sparsity: Sparsity, always_compile: bool) -> dict[str, Route]:
             if sum(steps[name].nanoseconds for name in members) <= SMALL * (1 + PER_STATEMENT * (len(members) - 1)):
                 routes |= {name: steps[name].route for name in members}
     return _merged(sparsity, routes)
+
+
+def reason(sparsity: Sparsity, statement: Assign, by: str | None) -> str:
+    """Why a statement has got its route."""
+    step, is_thick = _step(sparsity, statement), _is_thick(sparsity, statement)
+    if by in (BLAS, JOIN):
+        reasons = {
+            "it is pinned so": statement.by == by == BLAS,
+            "it is a large product of dense matrices": step.is_dense and is_thick,
+            "its operands are dense, and a large network is not fused": step.is_dense and sparsity.is_large,
+        }
+        return failed(reasons) or f"NumPy takes about {duration(step.nanoseconds)}, which would not repay a compiler"
+    reasons = {
+        "its loops are pinned": statement.loops is not None,
+        "an extent is unknown": any(sparsity.hints[index].size is None for index in statement.indices),
+        "a dense copy of an operand or of its target would be mostly padding": not step.is_dense,
+        "it is no matrix product, or too thin a one for BLAS": not is_thick,
+        "fusion masks most of its work": sparsity.unmasked(statement.target.tensor) < UNMASKED,
+    }
+    return failed(reasons) or "BLAS would gain less than it costs to store what a kernel fuses"
+
+
+def may_pin_blas(sparsity: Sparsity, statement: Assign) -> bool:
+    """Whether dense copies of its tensors would give the right values, and take a bounded multiple of their room."""
+    is_listed = any(ref.pattern for ref in statement.operands) or any(map(sparsity.must_be_sparse, statement.refs))
+    is_known = all(sparsity.hints[index].size for index in statement.indices)
+    if is_listed or not is_known or not sparsity.network.settings.ring.is_arithmetic:
+        return False
+    return all(sparsity.is_dense(r, max(EMPTIEST_PINNED * sparsity.size(r), FEW_CELLS)) for r in statement.refs)
 
 
 def _numbers(network: Network) -> set[str]:
@@ -136,21 +168,31 @@ def _step(sparsity: Sparsity, statement: Assign) -> Step:
     can_join = is_whole and (term.is_product or (len(term.factors) == 1 and not (term.fills or term.extreme)))
     if sparsity.has_empty_range:  # a dense sum of nothing would be a zero, which a NaN could then meet
         return Step(JOIN, 0.0 if can_join else math.inf, False)
-    entries = {ref: sparsity.size(ref) for ref in statement.operands}
-    is_pair = len(term.factors) == len(entries) == 2
-    kept = [count for ref, count in entries.items() if is_pair and _is_kept(sparsity, ref)]
-    join = costs.JOIN_ENTRY * (sparsity.products(target.tensor) + sum(entries.values()) - max(kept, default=0))
+    if statement.by == BLAS and may_pin_blas(sparsity, statement):
+        return Step(BLAS, in_blas(sparsity, statement), True)
+    join = in_a_join(sparsity, statement)
     is_listed = any(ref.pattern for ref in statement.operands) or any(map(sparsity.must_be_sparse, statement.refs))
     if not network.settings.ring.is_arithmetic or is_listed:
         return Step(JOIN, join if can_join else math.inf, False)  # BLAS takes an absent entry for a zero
     dense = in_blas(sparsity, statement)
-    if all(sparsity.is_dense(ref, FEW_CELLS) for ref in entries) and sparsity.is_dense(target, 16 * FEW_CELLS):
+    if all(sparsity.is_dense(ref, FEW_CELLS) for ref in statement.operands) and sparsity.is_dense(
+        target, 16 * FEW_CELLS
+    ):
         return Step(BLAS, dense, True)
     if _is_thick(sparsity, statement) and all(_is_crowded(sparsity, ref) for ref in statement.refs):
         return Step(BLAS, dense, True)
     if not can_join or dense < join + costs.JOIN_CALL:
         return Step(BLAS, dense, False)
     return Step(JOIN, join, False)
+
+
+def in_a_join(sparsity: Sparsity, statement: Assign) -> float:
+    """Nanoseconds on lists of entries, beyond what any call costs."""
+    entries = {ref: sparsity.size(ref) for ref in statement.operands}
+    is_pair = len(statement.terms[0].factors) == len(entries) == 2
+    kept = [count for ref, count in entries.items() if is_pair and _is_kept(sparsity, ref)]
+    products = sparsity.products(statement.target.tensor)
+    return costs.JOIN_ENTRY * (products + sum(entries.values()) - max(kept, default=0))
 
 
 def in_blas(sparsity: Sparsity, statement: Assign, multiplication: float = costs.MULTIPLICATION) -> float:
@@ -182,6 +224,8 @@ def _is_kept(sparsity: Sparsity, ref: Ref) -> bool:
 def _suits_blas(sparsity: Sparsity, statement: Assign, steps: dict[str, Step], always_compile: bool) -> bool:
     """Whether a dense step is better off outside any kernel."""
     network, name, cells = sparsity.network, statement.target.tensor, sparsity.cells(statement.target.indices)
+    if statement.by == BLAS:
+        return True
     is_small = steps[name].nanoseconds <= SMALL_AND_DENSE
     if not (_is_thick(sparsity, statement) or (is_small and not always_compile)) or sparsity.unmasked(name) < UNMASKED:
         return False

@@ -35,15 +35,14 @@ def _placed(plan: Plan) -> list[tuple[float, Plan]]:
 def schedule(network: Network, plans: list[Plan]) -> Schedule:
     inputs: dict[tuple[str, Storage], Declaration] = {}
     computed: list[Declaration] = []
-    has_pinned_loops = any(statement.loops is not None for statement in network.statements)
 
     def declared(name: str, storage: Storage) -> Declaration:
         tensor = network.tensors[name]
         shape = tuple(network.dimensions[Mode(name, mode)].extent for mode in range(tensor.order))
         layout, levels, workspace = storage
         # --tile leaves an input alone if it is marked as stored, so that is how a pin reaches it.
-        is_pinned = has_pinned_loops or tensor.layout is not None or tensor.levels is not None
-        stored = layout if is_pinned else tensor.stored
+        is_pinned = network.pins_loops or tensor.layout is not None or tensor.levels is not None
+        stored = layout if is_pinned and not tensor.calls else tensor.stored
         could_be_tiled = tensor.sparse and tensor.nnz and name not in network.producers
         tensor = replace(tensor, shape=shape, stored=stored if could_be_tiled else None, symmetric=None, pattern=None)
         return replace(tensor, layout=layout, levels=levels, workspace=workspace or None)
@@ -63,7 +62,8 @@ def schedule(network: Network, plans: list[Plan]) -> Schedule:
     statements = []
     for plan in plans:
         statement, refs = plan.nest.statement, {read.ref: operand(read) for read in plan.nest.reads}
-        statements.append(replace(with_operands(statement, partial(_among, refs)), loops=plan.nest.order, by=None))
+        scheduled = replace(statement, loops=plan.nest.order, fuses=None, by=None)
+        statements.append(with_operands(scheduled, partial(_among, refs)))
         tensor = declared(statement.target.tensor, plan.storage)
         if not network.is_result(tensor.name):
             threshold = tensor.threshold if tensor.depth == tensor.order > 0 else None

@@ -39,6 +39,7 @@ class Bounds:
     loops: Mapping[str, Order] = field(default_factory=dict)  # orders known to meet the bounds
     layouts: Mapping[str, tuple[int, ...]] = field(default_factory=dict)  # that go with those orders
     pad: bool = True  # whether sparse operands may be stored densely
+    barred: frozenset[tuple[str, Order]] = frozenset()  # statements, each with a loop order that it must not have
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,16 @@ def cheapest(network: Network, bounds: Bounds) -> Found | None:
     if bounds == Bounds():  # --binarize has often just asked the same
         return _unbounded(network, tuple(ref.at for ref in network.refs), tuple(t.at for t in network.declared))
     return _Search(network, bounds).run()
+
+
+def ranked(network: Network, barred: frozenset[tuple[str, Order]], count: int) -> list[Found]:
+    """The cheapest schedules that differ in the loops or the fusion of the last statement, and keep the pins."""
+    depths = pinned_depths(network)
+    return _Search(network, Bounds(depths, depths, barred=barred)).ranked(count)
+
+
+def pinned_depths(network: Network) -> dict[str, int]:
+    return {name: s.fuses for name, s in network.producers.items() if s.fuses is not None and name in network.consumers}
 
 
 @lru_cache(8)
@@ -78,6 +89,11 @@ def _walks(plan: Plan) -> Iterator[Read]:
             yield r
 
 
+def _loops(plan: Plan) -> object:
+    """The loop orders and the depths of fusion of a tree."""
+    return plan.nest.order, plan.storage.fused, *(_loops(r.producer) for r in plan.nest.reads if r.producer)
+
+
 class _Search:
     def __init__(self, network: Network, bounds: Bounds) -> None:
         self.network, self.bounds, self.sparsity = network, bounds, Sparsity(network)
@@ -89,21 +105,29 @@ class _Search:
         self.best_plans = cache(self._best_plans)
 
     def run(self) -> Found | None:
-        total = 0.0
-        for name, statement in self.network.producers.items():
-            if name in self.network.consumers:
-                continue
-            best, chosen = math.inf, None
-            self.budget = max(self.budget, self.share)
-            for nest in self.candidates(name, ()):
-                is_hopeful = nest.lower_bound(0) < best * (2 if self.roots else 1)
-                for cost, plan in self._root_plans(statement, nest) if is_hopeful else ():
-                    if cost < best or not chosen:
-                        best, chosen = cost, plan
-            if not chosen:
-                return None
-            total, self.roots[name] = total + best, chosen
-        return Found(list(self.roots.values()), total)
+        return next(iter(self.ranked(1)), None)
+
+    def ranked(self, count: int) -> list[Found]:
+        """Each tree but the last is settled before the next is looked at."""
+        total, (*earlier, last) = 0.0, (name for name in self.network.producers if name not in self.network.consumers)
+        for name in earlier:
+            if not (found := self._best_roots(name, 1)):
+                return []
+            total, self.roots[name] = total + found[0][0], found[0][1]
+        return [Found([*self.roots.values(), plan], total + cost) for cost, plan in self._best_roots(last, count)]
+
+    def _best_roots(self, name: str, count: int) -> list[tuple[float, Plan]]:
+        """So many plans of one tree, each after its cost. No two would be pinned alike."""
+        best: dict[object, tuple[float, Plan]] = {}
+        self.budget, bar = max(self.budget, self.share), math.inf
+        for nest in self.candidates(name, ()):
+            if len(best) < count or nest.lower_bound(0) < bar * (2 if self.roots else 1):
+                for cost, plan in self._root_plans(nest.statement, nest):
+                    if (key := _loops(plan)) not in best or cost < best[key][0]:
+                        best[key] = cost, plan
+                best = dict(sorted(best.items(), key=lambda item: item[1][0])[:count])
+                bar = max((cost for cost, _ in best.values()), default=math.inf)
+        return list(best.values())
 
     def _root_plans(self, statement: Assign, nest: Nest) -> Iterator[tuple[float, Plan]]:
         """The ways to store a tensor that no consumer fuses with, each with its whole cost."""
@@ -155,7 +179,7 @@ class _Search:
 
         def is_legal(order: Order) -> bool:
             follows = all(list(each) == sorted(each, key=order.index) for each in fixed)
-            return follows and order[: len(prefix)] == prefix
+            return follows and order[: len(prefix)] == prefix and (name, order) not in self.bounds.barred
 
         if statement.loops is None:
             count = max(6, ORDERS // self.sizes[name]) if self.budget > 0 else 1

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 from const.dialects import limits
 from const.dialects.diagnostics import Error
 from const.dialects.sched import Schedule
 from const.dialects.tn import Network
+from const.passes.manager import Warn
 from const.passes.planning import schedules
+from const.passes.planning.estimates import Estimate, of_plans
 from const.passes.planning.forest import flattened, forest
 from const.passes.planning.nests import Plan
 from const.passes.planning.search import Bounds, cheapest
@@ -22,15 +23,24 @@ class Outcome:
     plans: list[Plan]
     nanoseconds: float
 
+    @property
+    def estimates(self) -> dict[str, Estimate]:
+        """Those of each statement of the schedule."""
+        return of_plans(self.plans, self.schedule.producers)
 
-def solve(network: Network, objective: str, max_order: int | None, remark: Callable[[str], None]) -> Outcome:
+
+def check_size(network: Network) -> None:
     if len(network.statements) > limits.FUSED:
         cause = f"too many statements for one kernel: {len(network.statements):,}, and the limit is {limits.FUSED}"
         raise Error(f"{cause}; --partition cuts a network into kernels", network.statements[-1].at)
+
+
+def solve(network: Network, objective: str, max_order: int | None, remark: Warn) -> Outcome:
+    check_size(network)
     if objective == "nary":
         network = with_simple_sums(flattened(network))
     network = forest(network)
-    pinned = any(s.loops is not None for s in network.statements) or any(t.layout for t in network.declared)
+    pinned = network.pins_loops or any(t.layout for t in network.declared)
     if pinned or max_order is not None or objective == "order":
         from const.passes.planning.bounds import constrained  # Z3 is slow to import
 

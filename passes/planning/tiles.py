@@ -14,6 +14,7 @@ from const.dialects.notation import VALUE_BYTES, Assign, Ref
 from const.dialects.sched import Schedule
 from const.dialects.settings import Machine
 from const.dialects.tn import Network
+from const.passes.manager import failed
 from const.passes.planning import costs
 from const.passes.planning.sparsity import Sparsity, occupied
 
@@ -32,6 +33,10 @@ class Tiling(NamedTuple):
     fibers: list[float]  # for each of the input's levels, its nodes in all blocks together
     lengths: int = 1  # that the slices of a block are sorted by
 
+    def __str__(self) -> str:
+        what = f"'{self.ref.tensor}' is stored in blocks of {self.size:,} coordinates of {self.ref.indices[self.mode]}"
+        return what + ", each sorted by the lengths of its rows" * (self.lengths > 1)
+
 
 class Row(NamedTuple):
     """A row of a dense tensor that each node of one level touches."""
@@ -46,47 +51,60 @@ def block_size(machine: Machine, row: float) -> int:
     return max(int(FILL * machine.cache / row), 8)
 
 
-def best_tiling(schedule: Schedule) -> Tiling | None:
-    ref = _only_input(schedule)
-    return max(_candidates(schedule, ref), key=lambda each: each[0], default=(0.0, None))[1] if ref else None
+def best_tiling(schedule: Schedule, is_forced: bool) -> Tiling | str:
+    """Or else why there is none. If it is forced, neither pins nor a slight gain stand in its way."""
+    if isinstance(ref := _only_input(schedule, is_forced), str):
+        return ref
+    gain, tiling = max(_candidates(schedule, ref), key=lambda each: each[0], default=(0.0, None))
+    if not tiling:
+        return f"the rows that '{ref.tensor}' gathers fit in the cache, or are shorter than a line"
+    return tiling if gain >= GAIN or is_forced else f"blocks are estimated to be {gain:.2f} times as fast, below {GAIN}"
 
 
-def by_length(schedule: Schedule) -> Tiling | None:
+def by_length(schedule: Schedule, is_forced: bool) -> Tiling | str:
     """Sorting the rows of a matrix pays if the missed branch at the end of each is a good part of its time."""
-    if not (ref := _only_input(schedule)) or len(ref.indices) != 2:
-        return None
+    if isinstance(ref := _only_input(schedule, is_forced), str):
+        return ref
     tensor, route = schedule.tensors[ref.tensor], route_to_result(schedule, ref.tensor)
     row = schedule.stored(ref).indices[0]
-    if tensor.even or (tensor.nnz or 0) < LEAST_SORTED or any((s.loops or ())[:1] != (row,) for s in route):
-        return None
+    if len(ref.indices) != 2 or any((s.loops or ())[:1] != (row,) for s in route):
+        return f"'{ref.tensor}' is no matrix whose rows the outermost loop goes through"
     sparsity = Sparsity(Network(schedule.declared, schedule.statements, settings=schedule.settings))
     rows, entries = (sparsity.of(ref)[0].count(frozenset(indices)) for indices in ([row], ref.indices))
     widest = max(sparsity.cells({*statement.indices} - {*ref.indices}) for statement in route)
     blocks = math.ceil(sparsity.extents[row] / SORTED_ROWS) * LENGTHS
-    if entries / rows * math.ceil(widest / costs.lanes(sparsity.machine)) > LONGEST_SORTED or blocks > entries:
-        return None
+    is_long = entries / rows * math.ceil(widest / costs.lanes(sparsity.machine)) > LONGEST_SORTED
+    obstacles = {
+        f"'{ref.tensor}' has too few entries": blocks > entries or ((tensor.nnz or 0) < LEAST_SORTED and not is_forced),
+        f"the rows of '{ref.tensor}' are even already": tensor.even and not is_forced,
+        f"a mean row has over {LONGEST_SORTED} vector operations": is_long and not is_forced,
+    }
+    if reason := failed(obstacles):
+        return reason
     return Tiling(ref, ref.indices.index(row), SORTED_ROWS, blocks, [rows, entries], LENGTHS)
 
 
-def _only_input(schedule: Schedule) -> Ref | None:
-    """The one sparse input that is free to get another mode, if the result is dense and all extents are known."""
-    sparse = [ref for s in schedule.statements for ref in s.operands if _is_free(schedule, ref)]
-    if (
-        any(t.sparse for t in schedule.results)
-        or schedule.results[1:]
-        or len(sparse) != 1
-        or not route_to_result(schedule, sparse[0].tensor)
-    ):
-        return None
-    return None if any(extent.size is None for tensor in schedule.declared for extent in tensor.shape) else sparse[0]
+def _only_input(schedule: Schedule, is_forced: bool) -> Ref | str:
+    """The one sparse input that is free to get another mode, or else why none can."""
+    sparse = [ref for s in schedule.statements for ref in s.operands if _is_free(schedule, ref, is_forced)]
+    obstacles = {
+        "the result is sparse, or there are several": schedule.results[0].sparse or schedule.results[1:],
+        "no sparse input is free of pins and blocks, has an nnz, and is packed once for many calls": not sparse,
+        "several references to sparse inputs would need blocks": sparse[1:],
+        "an extent is unknown": any(extent.size is None for tensor in schedule.declared for extent in tensor.shape),
+    }
+    if reason := failed(obstacles):
+        return reason
+    is_fused = route_to_result(schedule, name := sparse[0].tensor)
+    return sparse[0] if is_fused else f"the statements from '{name}' to the result are no fused chain of products"
 
 
-def _is_free(schedule: Schedule, ref: Ref) -> bool:
+def _is_free(schedule: Schedule, ref: Ref, is_forced: bool) -> bool:
     """Whether it is a sparse input that is packed once for many calls, in whatever layout the planner likes."""
     tensor = schedule.tensors[ref.tensor]
     is_input = ref.tensor not in schedule.producers and not tensor.blocks and len(set(ref.indices)) == tensor.order > 1
     is_copied = any(other.copy == tensor.name for other in schedule.declared) or tensor.copy
-    is_kept = tensor.nnz is not None and not (tensor.stored or tensor.calls)
+    is_kept = tensor.nnz is not None and not tensor.calls and (is_forced or not tensor.stored)
     return is_input and is_kept and not is_copied and all(level.walked for level in tensor.formats[1:])
 
 
@@ -129,8 +147,8 @@ def _candidates(schedule: Schedule, ref: Ref) -> Iterator[tuple[float, Tiling]]:
         blocks = math.ceil(extent / size)
         cut = [n * occupied(blocks, nodes[level] / n) if above < level else n for above, n in enumerate(nodes)]
         loading = extent * width / costs.LINE * costs.FAR_LINE
-        if (gain := time(nodes, None) / (time(cut, level) + loading)) >= GAIN:
-            yield gain, Tiling(ref, ref.indices.index(indices[level]), size, blocks, cut)
+        gain = time(nodes, None) / (time(cut, level) + loading)
+        yield gain, Tiling(ref, ref.indices.index(indices[level]), size, blocks, cut)
 
 
 def _delay(machine: Machine, reach: float) -> float:

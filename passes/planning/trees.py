@@ -43,17 +43,21 @@ class _Subtree(NamedTuple):
     cost: float = 0.0
 
 
-def promising(sparsity: Sparsity, factors: Sequence[Ref], target: Ref, several: bool, fuses: bool) -> list[Rival]:
-    """The trees that are worth a schedule and an estimate of its time."""
+def promising(sparsity: Sparsity, factors: Sequence[Ref], target: Ref, count: int, fuses: bool) -> list[Rival]:
+    """About so many trees that are worth a schedule and an estimate of its time.
+
+    Whoever asks for more than RIVALS is looking for other plans than the best, and gets them however far behind.
+    """
     is_dense = all(not sparsity.of(ref)[1] or sparsity.is_dense(ref, FEW_CELLS) for ref in factors)
-    if is_dense or len(factors) > SOME or sparsity.is_large:
-        searched = paths.search(sparsity, factors, target, is_dense)
-        return [Rival(tree, is_tight=len(searched) > 1) for tree in searched]
-    few, numbering = len(factors) <= FEW, Numbering(sparsity.network)
-    best, *others = _subtrees(sparsity, numbering, factors, target, RIVALS if several else 1, few and fuses)[-1]
-    if best.cost < SLIGHT:
+    few, several, is_curious = len(factors) <= FEW, count > 1, count > RIVALS
+    if (is_dense and not (few and is_curious)) or len(factors) > SOME or sparsity.is_large:
+        searched, is_tight = paths.search(sparsity, factors, target, is_dense, count if is_curious else 1)
+        return [Rival(tree, is_tight=is_tight) for tree in searched]
+    numbering = Numbering(sparsity.network)
+    best, *others = _subtrees(sparsity, numbering, factors, target, count, few and fuses)[-1]
+    if best.cost < SLIGHT and not is_curious:
         return [Rival(best.tree)]
-    found = [best, *(each for each in others if each.cost <= SLACK * best.cost)]
+    found = [best, *(each for each in others if each.cost <= SLACK * best.cost or is_curious)]
     if several and few:  # a mask forces a loop order, whose price the count does not know
         found += _subtrees(sparsity, numbering, factors, target, 1, masked=False)[-1]
     rivals = [Rival(each.tree) for each in found]

@@ -21,6 +21,7 @@ class Rewrite(Pass):
     """Replaces each loop or group that has its directive, outermost first. Where it cannot, it drops the directive."""
 
     source, target = "imp", "imp"
+    idle = "nothing has its directive"
     directive: ClassVar[str]
 
     def normalized(self, statement: Any, names: Names) -> imp.Block | None:
@@ -49,12 +50,12 @@ class Rewrite(Pass):
             plain = without(statement, self.directive)
             if not (reason := self.obstacle(plain, names)):
                 return None
-            what = f"the loop over '{plain.variable}'" if isinstance(plain, imp.Loop) else "the group"
             where = f" on line {plain.at.line}" if plain.at else ""
-            remark(f"@{self.directive} is dropped from {what}{where}: {reason}")
+            remark.warn(f"@{self.directive} is dropped from {_described(plain)}{where}: {reason}")
             return (plain,)
 
         def carried_out(statement: Directed, names: Names) -> imp.Block:
+            remark(f"@{self.directive} is carried out on {_described(statement)}", statement.at)
             arguments = dict(statement.directives)[self.directive]
             return scoped(self.rewritten(without(statement, self.directive), arguments, names))
 
@@ -64,6 +65,10 @@ class Rewrite(Pass):
 
         functions = tuple(replace(function, body=body(function.body, function)) for function in module.functions)
         return replace(module, functions=functions, body=body(module.body))
+
+
+def _described(statement: Directed) -> str:
+    return f"the loop over '{statement.variable}'" if isinstance(statement, imp.Loop) else "the group"
 
 
 def _changed(block: imp.Block, names: Names, name: str, change: Callable[[Any, Names], imp.Block | None]) -> imp.Block:

@@ -341,6 +341,6 @@ def test_the_products_of_a_masked_sum_are_linear_in_the_length():
         kernel = const.compile(text)
         result = kernel(F=const.Tensor(near), T=const.Tensor(t), S=s, M=const.Tensor(mask))
         assert_matches(dense(result), t * (1 - np.einsum("ik,kj->ij", near, t.sum((2, 3)))[..., None, None]))
-        return kernel._executable._figures[1]
+        return kernel._executable.figures[1]
 
     assert multiplications(24) < 2.3 * multiplications(12)

@@ -12,7 +12,7 @@ from const import calls, requests
 def code(subscripts, *operands, **options):
     """The C that the call runs, which may differ from that of `c_source` in how it wants its operands."""
     request = requests.checked(subscripts, None, "auto", "auto")._replace(**options)
-    stages = calls.prepare(request, [x._data if isinstance(x, const.Tensor) else x for x in operands]).executable._body
+    stages = calls.prepare(request, [x._data if isinstance(x, const.Tensor) else x for x in operands]).executable.body
     return stages.stages[-1].run.func.source.code
 
 

@@ -16,6 +16,7 @@ from functools import cached_property, lru_cache
 from const.dialects import tiles
 from const.dialects.extents import Dimension, Mode
 from const.dialects.sched import Schedule
+from const.dialects.tn import Network
 from const.jit import sources
 from const.jit.executable import Executable, Planned
 from const.jit.hints import DTYPES
@@ -42,12 +43,13 @@ KNOWN = 64  # the sets of patterns that one executable knows by sight
 class TiledPlan:
     """It serves all operands whose rounded figures agree, as the plan for entries does, which it falls back on."""
 
-    def __init__(self, entries: Planned, schedule: Schedule) -> None:
-        self.entries, self.schedule = entries, schedule
+    def __init__(self, entries: Planned, network: Network | None, schedule: Schedule) -> None:
+        """`network` is what was split, with the hints of its blocks. The schedule of a dump has none."""
+        self.entries, self.network, self.schedule = entries, network, schedule
         self.executable = lru_cache(64)(self._executable)
         # The C compiler runs while the schedule is lowered, and again while the patterns are inspected.
         toolchain.prepare(moves.source(moves.real_type(DTYPES[schedule.value_type]).char))
-        self._shaping, self._code = Shaping(entries.network, entries.places), sources.over_tiles(schedule)
+        self.shaping, self._code = Shaping(entries.network, entries.places), sources.over_tiles(schedule)
         toolchain.prepare(self._code)
 
     @cached_property
@@ -55,45 +57,38 @@ class TiledPlan:
         return toolchain.load(self._code).kernel_compute
 
     def _executable(self, shapes: tuple[Shape, ...]) -> TiledExecutable | None:
-        return TiledExecutable(self, shapes) if self._shaping.of_tensors(shapes) else None
+        return TiledExecutable(self, shapes) if self.shaping.of_tensors(shapes) else None
 
 
 class TiledExecutable:
     absent, ends_in_a_kernel, checks = 0, False, False
 
     def __init__(self, plan: TiledPlan, shapes: tuple[Shape, ...]) -> None:
-        self.plan, self.planned, self._shapes, schedule = plan, plan.entries, shapes, plan.schedule
-        self.results, self.dtype = self.planned.network.results, DTYPES[schedule.value_type]
+        self.plan, self.planned, self.shapes, schedule = plan, plan.entries, shapes, plan.schedule
+        self.results, self.wanted = self.planned.network.results, self.planned.wanted
+        self.dtype = DTYPES[schedule.value_type]
         self._places = {t.name: self.planned.places[t.copy or t.name] for t in schedule.inputs}
         self._sparse = {t.name: self._places[t.name] for t in schedule.inputs if t.sparse and t.order}
         self._forms = [(name, self._places[name], is_pattern) for name, is_pattern in tiles.operands(schedule)]
         self._known: dict[tuple[int, ...], object] = {}  # the key of an inspection, by its patterns' serial numbers
-        self._figures: tuple[int, float] | None = None  # the products and the multiplications of the latest call
-        self._fell_back = False  # whether that ran on entries after all
+        self.figures: tuple[int, float] | None = None  # the products and the multiplications of the latest call
+        self.fell_back = False  # whether that ran on entries after all
 
     @within_memory
     def __call__(self, operands: Sequence[Operand], threads: int | None, out: Array | None = None) -> Results:
-        found = self._inspection(operands)
-        result = self._run(found, operands, count(threads)) if found else None
-        self._figures, self._fell_back = (found.products, found.work) if found else None, result is None
+        found = self.inspected(operands)
+        result = self.run(self.plan.function, found, operands, count(threads)) if found else None
+        self.figures, self.fell_back = (found.products, found.work) if found else None, result is None
         return self.on_entries()(operands, threads, out) if result is None else result
 
-    def c_source(self) -> str:
-        """A file that stands alone, and so is the kernel for entries."""
-        return sources.source(self.planned.network, self.planned.schedule).code
-
-    def explanation(self) -> str:
-        if self._fell_back:
-            cause = "Its result on tiles was not all finite" if self._figures else "Its patterns did not suit tiles"
-            return f"{self.on_entries().explanation()}\nThe latest call ran on entries. {cause}.\n"
-        return sources.explanation_of_tiles(self.plan.schedule, self._figures)
-
     def on_entries(self) -> Executable:
-        found = self.planned.executable(self._shapes)
+        found = self.planned.executable(self.shapes)
         assert found
         return found
 
-    def _run(self, found: Inspection, operands: Sequence[Operand], threads: int) -> Results | None:
+    def run(
+        self, function: Callable[..., int], found: Inspection, operands: Sequence[Operand], threads: int
+    ) -> Results | None:
         """None if a result is not all finite, since padding may have spread an infinity or a NaN."""
         threads = threads if (is_long := found.work > LONG) else 1
         held = [self._tiles(found, name, operands[place], ones, threads) for name, place, ones in self._forms]
@@ -101,7 +96,7 @@ class TiledExecutable:
         cells = {name: (arrays.get(name) or own.pool).take() for name, own in sets.items()}
         arguments = *[each.operand for each in (*cells.values(), *held)], *found.arguments, threads
         shapes = [own.shape for own in sets.values()]
-        if call(self.plan.function, arguments if is_long else (*arguments, 0), shapes, polls=is_long):
+        if call(function, arguments if is_long else (*arguments, 0), shapes, polls=is_long):
             return None
         return [arrays[n].unpadded(own) if n in arrays else Tiled(sets[n], own, threads) for n, own in cells.items()]
 
@@ -120,7 +115,7 @@ class TiledExecutable:
         along.scatter(laid_out(operand, self.dtype), cells := own.pool.take(), threads)
         return cells
 
-    def _inspection(self, operands: Sequence[Operand]) -> Inspection | None:
+    def inspected(self, operands: Sequence[Operand]) -> Inspection | None:
         serials = tuple([x.serial for x in operands if isinstance(x, Sparse)])
         try:
             return inspection.recalled(self._known[serials])
@@ -151,7 +146,7 @@ class TiledExecutable:
             place, mode = next(iter(modes))
             known = {self._sparse[name]: each for name, x in sparse.items() if size > 1 and (each := x.blocks)}
             samples = [lines for n, m in modes if n in known and (lines := known[n].lines[m])]
-            extent = self._shapes[place][mode]
+            extent = self.shapes[place][mode]
             return Division(extent, size, blocks.best_cut(extent, size, samples) if samples else None)
 
         return {

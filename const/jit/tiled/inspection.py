@@ -70,6 +70,7 @@ class Inspection:
 
         tabulation = tables.Tabulation(schedule, space, needed, partial(self._numbers, schedule, space, needed, slots))
         self.tables, self.work = tabulation.tables(nests), tabulation.work
+        self.tiles = {name: each.size for name, each in needed.tiles.items()}
         self.products = int(self.tables.steps[:, 3].sum())
         sizes = list(counts.values())
         for t in (t for t in dense if not t.sparse):

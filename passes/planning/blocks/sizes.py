@@ -59,7 +59,7 @@ class Estimates:
         return dict.fromkeys(self.ranges.values(), size) | {self.ranges[i]: 1 for i in _unpaddable(self.network)}
 
     def best_sizes(self) -> Sizes:
-        choices = {dimension: self._choices(dimension) for dimension, size in self.uniform(2).items() if size > 1}
+        choices = {dimension: self.choices(dimension) for dimension, size in self.uniform(2).items() if size > 1}
         unsplit = dict.fromkeys(self.ranges.values(), 1)
         # No single dimension gains by leaving 1, so the descent also starts from sizes that fill the registers.
         starts = (
@@ -70,9 +70,11 @@ class Estimates:
         orders = choices, dict(reversed(choices.items()))
         return min((self._descended(dict(start), order) for start in starts for order in orders), key=self._busy)
 
-    def _choices(self, dimension: Dimension) -> list[int]:
-        extent = dimension.extent.size or 1
-        hinted = (size for name, _ in dimension.modes for _, size in self.network.tensors[name].fill)
+    def choices(self, dimension: Dimension) -> list[int]:
+        extent, tensors = dimension.extent.size or 1, self.network.tensors
+        if pinned := [split[mode] for name, mode in dimension.modes if (split := tensors[name].split)]:
+            return [min(pinned[0], 2 * extent + self.arithmetic.lanes)]
+        hinted = (size for name, _ in dimension.modes for _, size in tensors[name].fill)
         sizes = {1, *hinted, *DENSE_SIZES, *[extent] * (extent <= DENSE_SIZES[-1])}
         return sorted(size for size in sizes if size < extent + self.arithmetic.lanes and (extent > 1 or size == 1))
 
@@ -137,16 +139,19 @@ class Estimates:
         return max(self._busy(sizes), given * self.arithmetic.bytes * costs.LEAST_BYTE)
 
     def _busy(self, sizes: Sizes) -> float:
-        network, padded = self.network, self.padded(sizes)
+        return costs.SEARCH / self.calls + sum(self.times(sizes).values())
+
+    def times(self, sizes: Sizes) -> dict[str, float]:
+        """For each tensor, the nanoseconds to move it, and to compute it."""
+        network, padded, found = self.network, self.padded(sizes), dict[str, float]()
         extents = {index: sizes[dimension] for index, dimension in self.ranges.items()}
-        total = costs.SEARCH / self.calls
         for name, (cells, _) in padded.items():
-            total += self._passing(network.tensors[name], cells) * self._in_memory(name, cells, extents)
+            found[name] = self._passing(network.tensors[name], cells) * self._in_memory(name, cells, extents)
         for name, statement in network.producers.items():
             target, *factors = ([i for i in ref.indices if extents[i] > 1] for ref in statement.refs)
             largest = max(math.prod(map(extents.__getitem__, each)) for each in (target, *factors))
             if largest * self.arithmetic.bytes > self.arithmetic.machine.cache / 4:
-                return math.inf
+                return found | {name: math.inf}
             if len(statement.terms) > 1:  # each term adds to the target as it is computed
                 factors = [
                     each for each, ref in zip(factors, statement.operands) if ref.tensor not in network.consumers
@@ -155,12 +160,13 @@ class Estimates:
             count = padded[name][1] / math.prod(map(extents.__getitem__, statement.indices))
             lanes: list[str | None] = [*target] or [None]
             times = (products.time(self.arithmetic, extents, target, factors, lane) for lane in lanes)
-            total += min(count * each.product + tiles * each.target for each in times) if factors else 0.0
+            total = min(count * each.product + tiles * each.target for each in times) if factors else 0.0
             total += (
                 count * costs.TILE_JUMP * sum(self._far(statement, r, padded[r.tensor][0]) for r in statement.operands)
             )
             total += count * costs.INSPECTION / self.calls + self._spilling(factors, extents, count, count / tiles)
-        return total
+            found[name] += total
+        return found
 
     def _missing(self, cells: float) -> float:
         """The share of so many cells that the cache lacks. A sharp limit would let a trace of padding choose a size."""
