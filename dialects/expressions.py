@@ -196,8 +196,9 @@ def _operand(factors: Sequence[Factor], n: int, needed: set[str], pieces: Pieces
         outside = _with_indices_of([*factors[:n], *factors[n + 1 :]], needed)
         if isinstance(operand, list):
             operand = _named(_sum(operand, outside, pieces), outside, pieces)
-        elif isinstance(operand, Applied):
-            operand = _named([_product([Factor(operand)], outside, pieces, operand.at)], outside, pieces)
+        elif isinstance(operand, Applied):  # An index that two arguments share belongs to the term around them.
+            applied = _product([Factor(operand)], outside, pieces, operand.at)
+            operand = _named([applied], {*applied.indices}, pieces)
         else:
             operand = pieces.intermediate((), Term((), operand))
     return _conjugated(operand, conjugated)

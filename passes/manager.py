@@ -177,8 +177,8 @@ def apply(each: Pass, module: Any, warn: Warn, tell: Tell | None = None) -> Any:
 def _last_place(module: Any) -> Location | None:
     """That of the last statement, at which a remark on the whole module stands."""
     body = getattr(module, "statements", None) or module.body
-    found: Location | None = (body[-1] if isinstance(body, tuple) and body else module).at
-    return found
+    places = (node.at for node in (*(body[::-1] if isinstance(body, tuple) else [body]), module))
+    return next(filter(None, places), None)
 
 
 def _check_switches(module: Any) -> None:

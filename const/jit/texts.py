@@ -127,22 +127,20 @@ def _commands(ran: Ran) -> Iterator[tuple[str, str]]:
     seen: Mapping[int, int] = {variant.kernel: n for n, variant in reversed(ran.body.variants.items())}
     for n in sorted(seen.values()):
         name = planned.program.units[n].statements[0].by or ""
-        yield (
-            "" if is_whole else name,
-            _for_kernel(ran.body, n, [] if is_whole else [*cutting, partition.Outline(name)]),
-        )
+        outlining = [] if is_whole and objective != "time" else [*cutting, partition.Outline(name)]
+        yield "" if is_whole else name, _for_kernel(ran.body, n, outlining)
 
 
 def _for_kernel(stages: Stages, unit: int, outlining: Sequence[Pass]) -> str:
-    from const.passes import binarize, merge_modes, pipelines, specialize
+    from const.passes import merge_modes, pipelines, specialize
 
     program, variant = stages.program, stages.variants[unit]
     network, objective = program.kernels[variant.kernel], OBJECTIVES[program.schedule]
     merges = network != program.units[unit].kernel
     sorts = any(t.blocks and t.blocks[2:] for t in program.compiled(variant).source.inputs)
-    if objective == "time" and not (outlining or merges or sorts):
+    if objective == "time" and not (program.units[1:] or merges or sorts):
         return "-O"
-    passes = [*(outlining or binarize.binarizing(False) * (objective == "time")), *[merge_modes.MergeModes()] * merges]
+    passes = [*outlining, *[merge_modes.MergeModes()] * merges]
     passes += [*pipelines.scheduling(objective, is_binary=objective == "time"), specialize.Specialize()]
     return _flags([*passes, *pipelines.storing(objective, sorts), pipelines.Optimize()])
 

@@ -65,8 +65,8 @@ class Parallelize(LoopPass):
 def _verdict(nest: ir.Step) -> str:
     for region in (step for step in ir.walk([nest]) if isinstance(step, ir.Parallel)):
         index = next(step.index for step in ir.walk(region.body) if isinstance(step, ir.For) and step.split)
-        merges = listed(f"'{target.tensor}' by {merge}" for target, merge in region.outputs)
-        return f"is shared among threads along '{index}', whose parts come together in {merges}"
+        merges = listed(f"'{target.tensor}' ({merge})" for target, merge in region.outputs)
+        return f"is shared among threads along '{index}', which write to {merges}"
     return "stays on one thread, since its turns write the same cells, and copies of those would cost too much"
 
 

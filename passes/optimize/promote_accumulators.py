@@ -33,7 +33,7 @@ class PromoteAccumulators(LoopPass):
             is_vector = isinstance(nest, For) and VECTOR in nest.strategies
             fits = not row or fits_registers(kernel.fixed.get(kernel.ranges[row[0]]), kernel.value_type)
             obstacles = {
-                "it adds to more than one vector loop covers": row and not is_vector,
+                "what it adds to is no single row of a vector loop": row and not is_vector,
                 f"the row's extent is not fixed, or it has over {REGISTER_BYTES:,} bytes": not fits,
             }
             if not edit.decides(step, f"summed in registers in the place of {target.spelled('[]')}", obstacles):

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from const.dialects.notation import BLAS, JOIN, Assign, Declaration, Extent, listed
 from const.dialects.outline import outlined, units
+from const.dialects.programs import with_unread_results
 from const.dialects.sched import Schedule
 from const.dialects.tn import Network
 from const.passes import manager, merge_modes
@@ -54,7 +55,9 @@ class KernelPlan(NamedTuple):
         groups = merge_modes.groups(named) if self.network != self.outline else {}
         found = []
         for outer, before, after in zip(statements, named.statements, self.network.statements):
-            plan = plans[name := after.target.tensor]
+            name = after.target.tensor
+            is_copied = self.network.is_result(name) and name in self.network.readers  # from what is truly computed
+            plan = plans[with_unread_results(self.network).producers[name].operands[0].tensor if is_copied else name]
             own = dict(zip(plan.nest.statement.indices, (after if groups else before).indices))
             parts = [groups.get(own[index], (own[index],)) for index in plan.nest.order]
             loops = tuple(outer.indices[before.indices.index(index)] for part in parts for index in part)

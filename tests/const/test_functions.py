@@ -105,6 +105,12 @@ def test_an_argument_sums_the_indices_that_are_its_own(run):
     assert run("s = sqrt(x(i) * x(i))", x) == pytest.approx(14**0.5)
 
 
+def test_an_index_that_two_arguments_share_belongs_to_their_term(run):
+    x, y = np.array([1.0, -2.0, 3.0]), np.array([0.5, 4.0, -1.0])
+    assert run("s = max(x(k), y(k)) * c() reduce(min)", x, y, np.array(2.0)) == 2.0
+    assert run("s = c() / max(x(k), y(k))", np.array(12.0), x, y) == pytest.approx(12 + 3 + 4)
+
+
 def test_numbers_are_terms_and_numerators(run):
     e, a = np.array([1.0, 2.0, 4.0]), scattered((3, 3), 0.7)
     want = a / (e[:, None] - e + 0.1)
