@@ -157,8 +157,7 @@ class _Tuner:
         if machine.free_memory() < self.room:
             self._spare_operands()
         try:
-            with deadline(max(self.left, 0.0)):  # A compiler that has started is left to finish.
-                call = calls.prepare(trial.request, self.operands, self.kept)
+            call = calls.prepare(trial.request, self.operands, self.kept)
             if (code := _code(call.executable)) in self.seen:
                 return
             self.seen.add(code)
@@ -170,6 +169,7 @@ class _Tuner:
                 trial.fault = "its result differs"
                 return
             del result
+            self.warm.add(trial.request)
             with deadline(PATIENCE * self.best.seconds + 10 * SPAN):
                 trial.seconds = self._time(trial.request)
         except Overdue:
@@ -184,10 +184,13 @@ class _Tuner:
         twins = {id(x): libraries.adopt(x, "") for x in self.given if isinstance(x, libraries.OURS)}
         twins = {key: x.twin() for key, x in twins.items() if isinstance(x, Sparse)}
         self.operands = [twins.get(id(x), x) for x in self.given]
-        self.room = machine.free_memory() // 2
+        self.room, self.warm = machine.free_memory() // 2, set[Request]()  # the plans that they are packed for
 
     def _time(self, request: Request) -> float:
         """The least seconds of a whole call."""
+        if request not in self.warm:
+            calls.finish(calls.prepare(request, self.operands, self.kept), self.threads)
+            self.warm.add(request)
         times: list[float] = []
         while sum(times) < SPAN:
             start = time.perf_counter()

@@ -261,7 +261,8 @@ class Sparse:
         other.inherit(self.figured)
         other._structures |= {key: self.structure(key) for key in self.figured._structures}
         other._sorted, other._packs, other.memo["uniform"] = dict(self._sorted), dict(self._packs), self.uniform
-        other.keeps_zeros = self.keeps_zeros
+        other.keeps_zeros, other._dense = self.keeps_zeros, self._dense
+        other.memo |= self.memo if self.figured is self else {}
         return other
 
     def resized(self, shape: Modes) -> Sparse:
