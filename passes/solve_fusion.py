@@ -45,4 +45,6 @@ def _choice(network: Network, schedule: Schedule, name: str, estimate: Estimate)
     loops = f"{'keeps its pinned' if is_pinned else 'has'} loops({listed(statement.loops or (), ',')})"
     fusion = f", shares {schedule.fused(name)} of them with its consumer" * (name in schedule.consumers)
     work = f"{amount(estimate.operations)} operations and {duration(estimate.nanoseconds)}"
-    return f"'{name}' {loops}{fusion}, and is stored in levels({listed(tensor.formats, ',')}); it is estimated at {work}"
+    return (
+        f"'{name}' {loops}{fusion}, and is stored in levels({listed(tensor.formats, ',')}); it is estimated at {work}"
+    )

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from const.dialects.notation import BLAS, Assign
 from const.passes.planning import routes
-from const.passes.planning.nests import Plan
-from const.passes.planning.sparsity import Sparsity
+from const.passes.planning.nests import Focus, Nest, Plan, masked_costs
+from const.passes.planning.sparsity import Filters, Sparsity, strictest
 
 
 class Estimate(NamedTuple):
@@ -19,23 +19,42 @@ class Estimate(NamedTuple):
 
 def of_plans(plans: Sequence[Plan], kept: Container[str]) -> dict[str, Estimate]:
     """For the statements of one kernel, in their order. A copy that is not `kept` counts for the one that reads it."""
-    shares, whole = {id(plan): 1.0 for plan in plans}, {id(plan): plan.cost for plan in plans}
+    places = {id(plan): _Place((), [1.0] * len(plan.nest.work), plan.cost) for plan in plans}
     found: dict[str, Estimate] = {}
     for plan in reversed(plans):
-        nest, share, below = plan.nest, shares[id(plan)], 0.0
-        for producer in (read.producer for read in nest.reads if read.producer):
-            # Its consumer's other operands mask the loops that they share.
-            left = [share * min(1.0, a / b) for a, b in zip(nest.turns, producer.nest.turns)]
-            costs = [*producer.nest.work[: producer.storage.fused], producer.cost]
-            shares[id(producer)], whole[id(producer)] = left[len(costs) - 1], sum(a * b for a, b in zip(left, costs))
-            below += whole[id(producer)] * (producer.nest.statement.target.tensor in kept)
-        if (name := nest.statement.target.tensor) in kept:
-            entries = min(
-                nest.support.count(frozenset(nest.statement.target.indices)), nest.support.sparsity.entries(name)
-            )
-            operations = share * nest.useful[-1] * _operands(nest.statement)
-            found[name] = Estimate(share * entries, operations, max(whole[id(plan)] - below, 0.0))
+        place, below = places[id(plan)], 0.0
+        for producer in (read.producer for read in plan.nest.reads if read.producer):
+            places[id(producer)] = own = _inside(plan, place, producer)
+            below += own.nanoseconds * (producer.nest.statement.target.tensor in kept)
+        if (name := plan.nest.statement.target.tensor) in kept:
+            found[name] = Estimate(*_counts(plan.nest, place.masks), max(place.nanoseconds - below, 0.0))
     return dict(reversed(found.items()))
+
+
+class _Place(NamedTuple):
+    """What a plan's consumers, all the way to the root, make of it."""
+
+    masks: Filters
+    shares: list[float]  # of its cost at each depth
+    nanoseconds: float  # with its own producers
+
+
+def _inside(consumer: Plan, place: _Place, producer: Plan) -> _Place:
+    nest, fused = consumer.nest, producer.storage.fused
+    left = [cost * share for (cost, _), share in zip(masked_costs(nest.support.sparsity, nest, producer), place.shares)]
+    shares = [a / b if b else 1.0 for a, b in zip(left, [*producer.nest.work[:fused], producer.cost])]
+    above = ((support, known.intersection(nest.order[:fused])) for support, known in place.masks)
+    masks = strictest((*nest.masks(producer.nest, fused), *(each for each in above if each[1])))
+    return _Place(masks, shares + shares[-1:] * (len(producer.nest.work) - len(shares)), sum(left))
+
+
+def _counts(nest: Nest, masks: Filters) -> tuple[float, float]:
+    """The entries and the operations. A product that is asked for is taken to have at least one of each."""
+    sparsity, target = nest.support.sparsity, nest.statement.target
+    share, _ = Focus(0.0, nest.restrictions[-1].useful, frozenset(nest.order)).masked(sparsity, masks)
+    terms, modes = max(share * nest.useful[-1], 1.0), frozenset(target.indices)
+    entries = min(sparsity.join(((nest.support, modes), *masks), modes), sparsity.entries(target.tensor))
+    return max(min(entries, terms) if masks else entries, 1.0), terms * _operands(nest.statement)
 
 
 def without_a_kernel(sparsity: Sparsity, statement: Assign) -> Estimate:

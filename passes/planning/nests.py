@@ -7,7 +7,9 @@ place, from 0 outside all loops. This module costs the loops and the reads, and 
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 from const.dialects.levels import FUSED, Level, depth_of
@@ -33,7 +35,7 @@ class Storage(NamedTuple):
         return self.levels.count(FUSED)
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Plan:
     """A way to compute and store a tensor, and through the reads of its nest, everything below it in the tree."""
 
@@ -43,10 +45,29 @@ class Plan:
     entries: float  # held at one time
     bytes: float  # of the tensor and its workspace
 
+    @cached_property
+    def foci(self) -> list[Focus]:
+        """Those of its work at each fused depth, and last that of its cost."""
+        return [*self.nest.producing[: self.storage.fused], self.nest.focus(self.storage.fused)]
+
     @property
     def total(self) -> float:
         """Its cost with what its own producers do further out. The fused loops themselves count for the consumer."""
         return sum(self.nest.work[: self.storage.fused]) + self.cost
+
+
+class Focus(NamedTuple):
+    """Where the largest part of some cost arises: once for each coordinate that passes these filters."""
+
+    nanoseconds: float = 0.0
+    filters: Filters = ()
+    indices: IndexSet = frozenset()
+
+    def masked(self, sparsity: Sparsity, masks: Filters) -> tuple[float, Focus]:
+        """The share of it that further filters leave, and what it then is. A mask often keeps just the busy turns."""
+        filters, indices = strictest(self.filters + masks), self.indices.union(*(known for _, known in masks))
+        share = min(1.0, sparsity.join(filters, indices) / sparsity.join(self.filters, indices))
+        return share, Focus(share * self.nanoseconds, filters, indices)
 
 
 class Restriction(NamedTuple):
@@ -55,6 +76,7 @@ class Restriction(NamedTuple):
     visited: Filters = ()  # the stored levels that tell, before a turn, whether it can contribute
     fibers: tuple[float, ...] = ()  # the mean lengths of the fibers that the loop walks
     useful: Filters = ()  # the same as `visited`, but knowing which workspaces the turn has left empty
+    held: tuple[float, ...] = ()  # those of `fibers` that stay the same while the loop around this one turns
 
 
 @dataclass(frozen=True, slots=True)
@@ -85,6 +107,21 @@ class Nest:
     lanes: int  # of the innermost loop, or 1 if the operands do not let it be a vector loop
     support: Product  # where its terms are
     scalars: float  # the part of the innermost work that shrinks with the lanes, if the loop does run on vectors
+    producing: list[Focus]  # that of the work on its producers
+
+    def focus(self, depth: int) -> Focus:
+        """That of everything inside so many loops. A loop costs for each time that it starts, and for each turn."""
+        own, n = [], len(self.order)
+        for d in range(depth, n + 1):
+            turning = self.useful[d] * (costs.SCALAR + costs.STEP) / self.lanes if d == n else 0.0
+            starting = self.loops[d + 1] - self.turns[d + 1] * costs.DENSE_STEP if d < n else 0.0
+            own.append(Focus(turning + starting, self.restrictions[d].useful, frozenset(self.order[:d])))
+        return max([*own, *self.producing[depth:]], key=lambda each: each.nanoseconds)
+
+    def masks(self, producer: Nest, depth: int) -> Filters:
+        """What its other operands add to the filters of so many loops that it shares with a producer."""
+        theirs = producer.restrictions[depth].visited
+        return tuple(each for each in self.restrictions[depth].visited if each not in theirs)
 
     @property
     def vector(self) -> bool:
@@ -131,7 +168,8 @@ def read(
                 known = frozenset(indices[:reached])
                 fibers = (support.count(known) / support.count(known - {order[depth - 1]}),)
         filters = ((support, known),) if known else ()
-        restrictions.append(Restriction(filters, fibers, filters))
+        is_held = depth > 1 and order[depth - 2] not in indices[:reached]
+        restrictions.append(Restriction(filters, fibers, filters, fibers * is_held))
         parts.append(support.count(frozenset(indices[:reached])))
     footprint = dense_footprint(sparsity, indices[fused:], order, fused)
     if len(known) > fused:
@@ -166,15 +204,16 @@ def nest(sparsity: Sparsity, statement: Assign, order: Order, reads: tuple[Read,
         bound, each = frozenset(order[:depth]), [r.restrictions[depth] for r in reads if r.ref in restricting]
         if sparsity.is_mirrored(restricting):  # Mirrors walk their input's fibers.
             each = [*dict.fromkeys(each)]
-        visited, fibers, left = (sum(parts, ()) for parts in zip(Restriction(), *each))
+        visited, fibers, left, held = (sum(parts, ()) for parts in zip(Restriction(), *each))
         visited, left = strictest(visited), strictest(left)
         if len(groups) > 1 and len(each) + (() in groups) > 1:  # a union, where a product is an intersection
             each += [Restriction()] * (() in groups)
             visited = ((sparsity.sum(tuple(one.visited for one in each)), bound),)
             left = ((sparsity.sum(tuple(one.useful for one in each)), bound),)
-        restrictions.append(Restriction(visited, fibers, left))
+            held = ()
+        restrictions.append(Restriction(visited, fibers, left, held))
         turns.append(min(sparsity.join(visited, bound), useful[-1] * sparsity.extents[order[depth - 1]]))
-        loops.append(costs.iteration(useful[-1], turns[-1], fibers))
+        loops.append(costs.iteration(useful[-1], turns[-1], _probed(fibers, held)))
         useful.append(turns[-1] if left == visited else min(turns[-1], sparsity.join(left, bound)))
     inline = [r for r in reads if _is_inline(statement, r, n)]
     accesses, whole = [r.access for r in reads if r not in inline], sparsity.network.value_type
@@ -185,10 +224,17 @@ def nest(sparsity: Sparsity, statement: Assign, order: Order, reads: tuple[Read,
     work, scalars = [0.0] * (n + 1), 0.0
     for producer in (r.producer for r in inline if r.producer):
         scalars += producer.cost * min(1.0, turns[n] / producer.nest.turns[n])
-    result = Nest(statement, order, reads, restrictions, turns, useful, loops, work, lanes, support, scalars)
+    result = Nest(
+        statement, order, reads, restrictions, turns, useful, loops, work, lanes, support, scalars, [Focus()] * (n + 1)
+    )
     for r in reads:
         _charge(sparsity, result, r)
     return result
+
+
+def _probed(fibers: tuple[float, ...], held: tuple[float, ...]) -> tuple[float, ...]:
+    """--probe-fibers lists a fiber that meets many others in a table, so that its own length no longer matters."""
+    return (min(fibers),) * 2 if len(fibers) == 2 and held == (max(fibers),) else fibers
 
 
 def _is_inline(statement: Assign, r: Read, loops: int) -> bool:
@@ -201,14 +247,27 @@ def _is_inline(statement: Assign, r: Read, loops: int) -> bool:
     return any(s.terms[1:] or not s.terms[0].is_product for s in (statement, r.producer.nest.statement))
 
 
+def masked_costs(sparsity: Sparsity, nest: Nest, producer: Plan) -> Iterator[tuple[float, Focus]]:
+    """A producer's cost by depth. It runs less often where the consumer's other operands mask their shared loops."""
+    fused, own = producer.storage.fused, producer.nest
+    for depth, cost in enumerate([*own.work[:fused], producer.cost]):
+        share, focus = min(1.0, nest.turns[depth] / own.turns[depth]), producer.foci[depth]
+        if share < 1 and focus.nanoseconds and len(nest.statement.supports) == 1:
+            kept, focus = focus.masked(sparsity, nest.masks(own, depth))
+            heavy = min(producer.foci[depth].nanoseconds, cost)
+            yield heavy * kept + (cost - heavy) * share, focus
+        else:
+            yield cost * share, focus if share == 1 else focus._replace(nanoseconds=share * focus.nanoseconds)
+
+
 def _charge(sparsity: Sparsity, nest: Nest, r: Read) -> None:
     """Adds the cost of producing and of reading an operand."""
     fused = r.storage.fused
     nest.work[0] += r.setup
     if r.producer:
-        # The consumer's other operands mask the loops that it shares, so the producer runs less often.
-        for depth, cost in enumerate([*r.producer.nest.work[:fused], r.producer.cost]):
-            nest.work[depth] += cost * min(1.0, nest.turns[depth] / r.producer.nest.turns[depth])
+        for depth, (cost, focus) in enumerate(masked_costs(sparsity, nest, r.producer)):
+            nest.work[depth] += cost
+            nest.producing[depth] = max(nest.producing[depth], focus, key=lambda each: each.nanoseconds)
         if nest.vector and not r.producer.nest.vector and nest.order[-1] in r.ref.indices:
             nest.work[fused] += nest.useful[fused] * costs.STALL
     if r.footprint.bytes[0] > costs.FIRST_CACHE:

@@ -3,6 +3,7 @@
 A product is a join, and is estimated as a database would: from counts of entries and of distinct coordinates, taking
 the operands to be independent. Two kinds of hint correct that. `skew` tells of hubs, which meet each other far more
 often than independent slices would. `square` tells of bands, blocks and communities, where paths stay near their start.
+And `fibers` may show a tensor to lie over a list of pairs, as domains do. What meets it there is taken to share it.
 Over many products the corrections compound, and take too long, so there `matches` and `reached` go by densities alone.
 """
 
@@ -29,6 +30,7 @@ Filters: TypeAlias = tuple[Filter, ...]
 ASSUMED_EXTENT, ASSUMED_RANK, ASSUMED_FIBER = 10_000, 100, 10
 CLUSTERING = 0.7  # the terms of a real product meet in the same entry more often than random ones would
 CORRELATION = 0.3  # between the sizes of two different tensors' slices: a hub of one is often a hub of the other
+CROWDED = 2  # times fewer tuples than random entries would have, from which they count as a list of their own
 FEW_CELLS = 4096  # a sparse tensor with no more than these is made dense for next to nothing
 LEAST_MATCHED = 0.05  # the share of the smaller operand's entries that find a match
 LOCAL = 1.2  # paths to an end, from which a matrix's neighbouring rows count as alike
@@ -98,6 +100,10 @@ class Support:
     def _estimate(self, indices: IndexSet) -> float:
         raise NotImplementedError
 
+    def is_listed(self, indices: IndexSet) -> bool:
+        """Whether its entries crowd under far fewer tuples over these indices than random ones would."""
+        raise NotImplementedError
+
 
 class Entries(Support):
     """An input, known by the hints in its declaration."""
@@ -108,6 +114,8 @@ class Entries(Support):
         cells = min(math.prod(extents[index] for index in ref.indices), HUGE)
         assumed = max([1.0, *(extents[index] for index in ref.indices)]) * ASSUMED_FIBER ** (tensor.order - 1)
         self.nnz = max(1.0, min(assumed, cells / 4) if tensor.nnz is None else min(tensor.nnz, cells))
+        # So small an input, such as a gate, is made and not drawn at random. Its entries reach all that they can.
+        self.is_made = cells <= FEW_CELLS and tensor.nnz is not None
         self.fibers = {frozenset(ref.indices[m] for m in modes): max(1.0, count) for modes, count in tensor.fibers}
         variances, across = [skew - 1.0 for skew in tensor.skew or ()], 1.0 if tensor.symmetric else CORRELATION
         if tensor.square and variances and all(variances) and tensor.shape[0] == tensor.shape[1]:
@@ -127,7 +135,13 @@ class Entries(Support):
         if len(indices) == len(self.ref.indices):
             return self.nnz
         each = [self.count(frozenset([i])) if len(indices) > 1 else self.extents[i] for i in sorted(indices)]
+        if self.is_made:
+            return min(math.prod(each), self.nnz)
         return occupied(min(math.prod(each), HUGE), self.nnz)
+
+    def is_listed(self, indices: IndexSet) -> bool:
+        cells = math.prod(self.count(frozenset([index])) for index in sorted(indices))
+        return CROWDED * self.fibers.get(indices, HUGE) < occupied(min(cells, HUGE), self.nnz)
 
 
 class Product(Support):
@@ -158,6 +172,9 @@ class Product(Support):
             return min(occupied(cells, terms), terms / self.locality.paths_to_an_end)
         return occupied(cells, self.sparsity.scattered(loops - indices) * terms)
 
+    def is_listed(self, indices: IndexSet) -> bool:
+        return any(support.is_listed(part) for support, known in self.filters if len(part := indices & known) > 1)
+
     def _roughly(self, indices: IndexSet) -> float:
         """Asks each filter only of its single indices and of all together, so that the questions cannot multiply."""
         restricted = frozenset().union(*(known for _, known in self.filters))
@@ -180,6 +197,9 @@ class Sum(Support):
     def _estimate(self, indices: IndexSet) -> float:
         return min(self.sparsity.cells(indices), sum(term.count(indices) for term in self.terms))
 
+    def is_listed(self, indices: IndexSet) -> bool:
+        return any(term.is_listed(indices) for term in self.terms)
+
 
 def _factors(filters: Filters, indices: IndexSet) -> Iterator[Filter]:
     """A product that is wanted over all of its indices is replaced by its factors, whose hints say more."""
@@ -200,6 +220,18 @@ def _meeting(a: Hubs, b: Hubs) -> float:
     """The factor by which hubs enlarge a join. With full correlation it is the bound of Cauchy and Schwarz."""
     correlation = CORRELATION if a.source != b.source else 1.0 if a.mode == b.mode else a.across
     return 1 + correlation * math.sqrt(a.variance * b.variance)
+
+
+def _agreement(support: Support, part: IndexSet, earlier: list[Filter]) -> float:
+    """The factor by which a join grows if two filters lie over one list of tuples, and do not just meet at random."""
+    for other, known in sorted(earlier, key=lambda each: -len(each[1] & part)):
+        if len(shared := known & part) < 2:
+            break
+        if support.is_listed(shared) or other.is_listed(shared):
+            singles = (frozenset([index]) for index in sorted(shared))
+            cells = math.prod(max(support.count(each), other.count(each)) for each in singles)
+            return max(cells / max(support.count(shared), other.count(shared)), 1.0)
+    return 1.0
 
 
 class Sparsity:
@@ -230,6 +262,8 @@ class Sparsity:
         sizes = [(t.nnz if t.sparse else math.prod(e.size or HUGE for e in t.shape)) for t in network.inputs]
         self.input_cells = sum(size for size, t in zip(sizes, network.inputs) if size and not t.sparse and size < HUGE)
         self.is_tiny = all(size is not None and size <= TINY for size in sizes)
+        # A join looks into the products among its filters, but not in the search for a tree, which asks far more often.
+        self._looks_closely = len(network.statements) <= MANY and not any(s.operands[2:] for s in network.statements)
         self._sizes: dict[str, tuple[float, float]] = {}  # products and entries, by densities alone
         for name, statement in network.producers.items() if len(network.statements) > MANY else ():
             self._sizes[name] = self._by_densities(statement)
@@ -314,12 +348,16 @@ class Sparsity:
         total = 1.0
         fewest: dict[str, float] = {}  # for each index that is bound so far, its distinct coordinates
         hubs: dict[str, Hubs] = {}
+        linked: list[IndexSet] = []  # the sets of indices that the filters so far tie to each other
         neighbours = 0.0  # among how many coordinates a row has its entries, in the matrices so far
-        for support, known in filters:
-            if not (part := known & indices):
-                continue
+        whole = strictest(tuple(_factors(filters, indices))) if self._looks_closely and filters[1:] else filters
+        parts = [(support, part) for support, known in whole if (part := known & indices)]
+        parts.sort(key=lambda each: -max(len(each[1]), 2))  # A list of pairs must come before those that share it.
+        for n, (support, part) in enumerate(parts):
             self.effort += len(part)
-            factor, closes_a_cycle = support.count(part), len(part) == 2 and part <= fewest.keys()
+            factor, closes_a_cycle = support.count(part), len(part) == 2 and any(part <= each for each in linked)
+            agreement = _agreement(support, part, parts[:n]) if n and len(part) > 1 else 1.0
+            widens = not part <= fewest.keys()
             for index in sorted(part):
                 distinct = support.count(frozenset([index]))
                 if index in fewest:
@@ -329,13 +367,29 @@ class Sparsity:
                     factor *= _meeting(hubs[index], support.hubs[index]) if index in hubs else 1.0
                     hubs[index] = support.hubs[index]
             if len(part) > 1:
+                near = [each for each in linked if each & part]
+                linked = [part.union(*near), *(each for each in linked if each not in near)]
                 row = support.count(part) / support.count(frozenset([min(part)]))
                 closing = support.locality.closing if support.locality and len(part) == 2 else 0.0
                 neighbours = max(neighbours, row / closing if closing else HUGE)
                 if closes_a_cycle:  # a measured share of closing paths knows of the hubs too
                     factor = min(1.0, row / neighbours if neighbours < HUGE else factor)
-            total = min(total * factor, HUGE)
+                    factor = max(factor, self._closed(support, part, parts[:n]) if self._looks_closely else 0.0)
+            total = min(total * (factor * agreement if widens else max(min(factor * agreement, 1.0), factor)), HUGE)
         return _finite(total * self.cells(indices - fewest.keys()))
+
+    def _closed(self, support: Support, part: IndexSet, earlier: list[Filter]) -> float:
+        """The share of an earlier filter's pairs that this one has too, if either is the ends of paths in matrices.
+
+        Their triangles tell that better than the ends do, since the ends that are entries have many paths each.
+        """
+        for other in (other for other, known in earlier if known == part):
+            for paths, mask in ((other, support), (support, other)):
+                if isinstance(paths, Product) and paths.locality and len(loops := part | paths.joined) == 3:
+                    triangles = self.join((*paths.filters, (mask, part)), loops)
+                    pairs = min(occupied(mask.count(part), CLUSTERING * triangles), paths.count(part))
+                    return pairs / other.count(part)
+        return 0.0
 
     def of(self, ref: Ref) -> Filter:
         """Where a reference has entries, however it is stored. The indices left out are those it is full along."""
