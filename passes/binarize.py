@@ -147,20 +147,23 @@ def _spelled(way: Way) -> str:
     texts: dict[str, str] = {}
     for statement in way:
         texts[statement.target.tensor] = f"({listed((texts.get(r.tensor, r) for r in statement.operands), ' * ')})"
-    return texts[way[-1].target.tensor][1:-1]
+    is_late = len(way[-1].indices) > len(way[-1].target.indices) and all(
+        len(s.indices) == len(s.target.indices) for s in way[:-1]
+    )
+    return texts[way[-1].target.tensor][1:-1] + " with every sum at its root" * is_late
 
 
 def _time(network: Network) -> float:
-    """That of one kernel, or less if a step is a large dense product, since that will go to BLAS."""
+    """That of one kernel, or of its steps if one is a large dense product, since that will go to BLAS."""
     binary = without_repeats(network)
-    sparsity, whole = Sparsity(with_global_names(binary)), _in_a_kernel(binary)
+    sparsity = Sparsity(with_global_names(binary))
     if BLAS not in routes.choose(sparsity, always_compile=True).values():  # This spares most networks the cutting.
-        return whole
+        return _in_a_kernel(binary)
     cut = Partition(always_compile=True).run(binary, QUIET)
     dense = sum(
         routes.in_blas(sparsity, sparsity.network.producers[n]) for n, s in cut.producers.items() if s.by == BLAS
     )
-    return min(whole, dense + sum(_in_a_kernel(outlined(cut, unit)[0]) for unit in units(cut) if unit[0].by != BLAS))
+    return dense + sum(_in_a_kernel(outlined(cut, unit)[0]) for unit in units(cut) if unit[0].by != BLAS)
 
 
 def _time_in_slices(network: Network) -> float:

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import functools
-import gc
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import NamedTuple, TypeAlias
 
@@ -19,7 +18,7 @@ from const.jit.dumps import DumpExecutable, DumpPlan
 from const.jit.executable import Executable, Planned, Wanted
 from const.jit.hints import Summary
 from const.jit.stages import Traits
-from const.jit.stored import Source
+from const.jit.stored import Source, without_collection
 from const.jit.tiled import TiledExecutable, TiledPlan
 from const.requests import Request, networks
 from const.storage.blocks import Fill
@@ -41,7 +40,7 @@ def executable(
 ) -> Runnable:
     """What computes the call for operands of exactly these shapes."""
     try:
-        with _without_collection() if len(shapes) > limits.FUSED else nullcontext():
+        with without_collection() if len(shapes) > limits.FUSED else nullcontext():
             plan = planned_for_blocks(description, fills) if fills else _of_text(description)
             found = plan.executable(shapes, traits) if traits and isinstance(plan, Planned) else plan.executable(shapes)
     except Error:
@@ -51,18 +50,6 @@ def executable(
         _check_shapes(description, shapes)
     assert found is not None, "a plan refused shapes that fit the network"
     return found
-
-
-@contextmanager
-def _without_collection() -> Iterator[None]:
-    """A large plan has millions of nodes, which Python's collector would look at again and again for nothing."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
 
 
 def _of_text(description: Description) -> Planned | TiledPlan | DumpPlan:

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import gc
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from const import dialects
@@ -45,9 +47,22 @@ def cached(key: str, build: Callable[[], object]) -> Any:
     key = _compiler_version() + key
     if (data := cache.get(key)) is not None:
         return _decoded(json.loads(data))
-    value = build()
+    with without_collection():
+        value = build()
     cache.put(key, json.dumps(_encoded(value)).encode())
     return value
+
+
+@contextmanager
+def without_collection() -> Iterator[None]:
+    """Planning makes up to millions of nodes, which Python's collector would look at again and again for nothing."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 @functools.cache

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 from const.dialects.settings import Machine
@@ -115,6 +116,7 @@ class Cache(NamedTuple):
     scalar: float  # in scalar code, which is too slow for the second cache to hold it up but waits for the others
 
 
+@lru_cache(16)
 def caches(machine: Machine) -> tuple[Cache, ...]:
     """Other cores take their share of the last cache, so it counts twice: for what is sure, and for what is likely."""
     second = Cache(0.75 * machine.cache, 0.6, 1.4)  # a quarter goes to whatever streams through it

@@ -7,7 +7,7 @@ place, from 0 outside all loops. This module costs the loops and the reads, and 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -50,7 +50,7 @@ class Plan:
         """Those of its work at each fused depth, and last that of its cost."""
         return [*self.nest.producing[: self.storage.fused], self.nest.focus(self.storage.fused)]
 
-    @property
+    @cached_property
     def total(self) -> float:
         """Its cost with what its own producers do further out. The fused loops themselves count for the consumer."""
         return sum(self.nest.work[: self.storage.fused]) + self.cost
@@ -200,12 +200,12 @@ def nest(sparsity: Sparsity, statement: Assign, order: Order, reads: tuple[Read,
     n, groups = len(order), statement.supports_in(order)
     restricting = {ref.plain for group in groups for ref in group}
     restrictions, turns, useful, loops = [Restriction()], [1.0], [1.0], [0.0]
+    is_mirrored, restrictors = sparsity.is_mirrored(restricting), [r for r in reads if r.ref in restricting]
     for depth in range(1, n + 1):
-        bound, each = frozenset(order[:depth]), [r.restrictions[depth] for r in reads if r.ref in restricting]
-        if sparsity.is_mirrored(restricting):  # Mirrors walk their input's fibers.
+        bound, each = frozenset(order[:depth]), [r.restrictions[depth] for r in restrictors]
+        if is_mirrored:  # Mirrors walk their input's fibers.
             each = [*dict.fromkeys(each)]
-        visited, fibers, left, held = (sum(parts, ()) for parts in zip(Restriction(), *each))
-        visited, left = strictest(visited), strictest(left)
+        visited, fibers, left, held = each[0] if len(each) == 1 else _together(each)
         if len(groups) > 1 and len(each) + (() in groups) > 1:  # a union, where a product is an intersection
             each += [Restriction()] * (() in groups)
             visited = ((sparsity.sum(tuple(one.visited for one in each)), bound),)
@@ -230,6 +230,14 @@ def nest(sparsity: Sparsity, statement: Assign, order: Order, reads: tuple[Read,
     for r in reads:
         _charge(sparsity, result, r)
     return result
+
+
+def _together(each: Sequence[Restriction]) -> Restriction:
+    """That of a product."""
+    visited, fibers, useful, held = Restriction()
+    for one in each:
+        visited, fibers, useful, held = visited + one.visited, fibers + one.fibers, useful + one.useful, held + one.held
+    return Restriction(strictest(visited), fibers, strictest(useful), held)
 
 
 def _probed(fibers: tuple[float, ...], held: tuple[float, ...]) -> tuple[float, ...]:

@@ -102,7 +102,7 @@ class _Search:
         self.sizes = _tree_sizes(network)
         self.share = self.budget // 4  # that each tree of a forest has at least
         self.nests, self.candidates = cache(self._nests), cache(self._candidates)
-        self.best_plans = cache(self._best_plans)
+        self.best_plans, self.maskable = cache(self._best_plans), cache(self._maskable)
 
     def run(self) -> Found | None:
         return next(iter(self.ranked(1)), None)
@@ -260,9 +260,12 @@ class _Search:
 
     def _most_maskable(self, name: str, shared: Order, best: Plan) -> Nest:
         """A consumer's mask removes only work inside the shared loops, so a dearer nest with more there may win."""
+        nest = self.maskable(name, shared)
+        return nest if _masked(nest, len(shared)) < _masked(best.nest, len(shared)) / 2 else best.nest
 
-        def masked(nest: Nest) -> float:
-            return sum(nest.work[: len(shared)]) + MASK * nest.lower_bound(len(shared))
+    def _maskable(self, name: str, shared: Order) -> Nest:
+        return min(self.candidates(name, shared), key=lambda nest: _masked(nest, len(shared)))
 
-        nest = min(self.candidates(name, shared), key=masked)
-        return nest if masked(nest) < masked(best.nest) / 2 else best.nest
+
+def _masked(nest: Nest, fused: int) -> float:
+    return sum(nest.work[:fused]) + MASK * nest.lower_bound(fused)

@@ -212,6 +212,8 @@ def _factors(filters: Filters, indices: IndexSet) -> Iterator[Filter]:
 
 def strictest(filters: Filters) -> Filters:
     """Without those that another implies. An input takes nothing away twice, however many operands have its entries."""
+    if len(dict(filters)) == len(filters):  # No support is there twice.
+        return filters
     once = tuple(dict.fromkeys(filters))
     return tuple((a, own) for a, own in once if not any(a is b and own < known for b, known in once))
 
