@@ -24,7 +24,7 @@ from const.passes.share_loops import ShareLoops
 from const.passes.sort_fibers import SortFibers
 from const.passes.tile import Tile
 
-BRIEF = 3  # statements or operands in a summary
+BRIEF = 5  # statements or operands in a summary
 
 
 class Pinned(NamedTuple):
