@@ -31,6 +31,8 @@ SUITES = (
     "overheads",
     "estimates",
     "regret",
+    "plans",
+    "steady",
     "fields",
     "decompositions",
     "models",

@@ -87,7 +87,7 @@ class _Tape:
 
     def __init__(self, forward: Network, wrt: Sequence[str]) -> None:
         self.forward, self.wrt, self.taken = forward, wrt, set(forward.tensors)
-        self.statements = [replace(statement, by=None) for statement in forward.statements]
+        self.statements = [replace(statement, by=None, fuses=None) for statement in forward.statements]
         self.varying, self.exact = varying(forward, wrt), masks.exact(forward)
 
     def reversed(self, results: Sequence[str]) -> Backward:

@@ -25,7 +25,7 @@ def faults(text):
         if LOOKS_LIKE_A_DIRECTIVE.search(line):
             if not (directive := DIRECTIVE.match(line.strip())):
                 yield f"misspelt directive: {line}"
-            elif directive[1] != "RUN":
+            elif directive[1] not in ("RUN", "DEFINE", "REDEFINE"):
                 written.add(directive[1])
         elif re.search(r"//\s*exp\w*[-_]|//.*\{\{", line):
             if not EXPECTATION.search(line):

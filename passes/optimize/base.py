@@ -111,7 +111,7 @@ def entries(count: float) -> str:
 def described(step: Step) -> str:
     """What a remark calls a step. One line of a network may have become several statements, so it names the target."""
     if not isinstance(step, For):
-        return f"the {type(step).__name__.lower()} of '{refs_of(step)[0].tensor}'"
+        return f"the {type(step).__name__.lower()} of {refs_of(step)[0].spelled('[]')}"
     targets = [inner.target.tensor for inner in walk(step.body) if isinstance(inner, Update)]
     return f"the loop over '{step.index}'" + (f" for '{targets[-1]}'" if targets else "")
 

@@ -20,7 +20,7 @@ class WriteOnce(LoopPass):
         for clear in [step for step in block if isinstance(step, Clear) and _is_movable(kernel, step.ref)]:
             at = block.index(clear)
             sunk = _sunk(kernel, clear.ref, block[at + 1 :], scope)
-            edit.decides(clear, "moved to its first write", {"the loops do not cover it once and in order": not sunk})
+            edit.decides(clear, "moved inward", {"the loops do not cover its cells once and in order": not sunk})
             block = block[:at] + (sunk or block[at:])
         return super().block(edit, block, scope)
 

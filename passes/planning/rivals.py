@@ -14,7 +14,7 @@ from itertools import chain, islice
 from const.dialects import tiles
 from const.dialects.diagnostics import Error
 from const.dialects.extents import Mode
-from const.dialects.notation import BLAS, Assign
+from const.dialects.notation import BLAS, Assign, Term
 from const.dialects.tn import Network
 from const.passes import manager, split_blocks
 from const.passes.binarize import rival_trees
@@ -42,8 +42,18 @@ def on_entries(network: Network, chosen: Steps, breadth: int) -> Iterator[Pinned
 
 def best(choices: Iterable[Pinned], known: Network) -> list[Pinned]:
     """The different ones, cheapest first, without the plan that is known."""
-    found = {choice.network: choice for choice in choices if choice.network != known}
+    found = {_unordered(choice.network): choice for choice in choices}
+    found.pop(_unordered(known), None)
     return sorted(found.values(), key=lambda choice: choice.nanoseconds)
+
+
+def _unordered(network: Network) -> Network:
+    """The order of a product's factors is no part of a plan."""
+
+    def term(t: Term) -> Term:
+        return replace(t, factors=tuple(sorted(t.factors, key=str))) if t.is_product else t
+
+    return replace(network, statements=tuple(replace(s, terms=tuple(map(term, s.terms))) for s in network.statements))
 
 
 def _cut(binary: Network) -> Network:

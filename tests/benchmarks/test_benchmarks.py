@@ -14,7 +14,7 @@ from benchmarks import suites
 from benchmarks.data import graphs, synthetic, workloads
 from benchmarks.harness import cases, contest, isolated, timing
 from benchmarks.rivals import libraries
-from benchmarks.suites import blocks, dropin, fields, race, regret, wild
+from benchmarks.suites import blocks, dropin, fields, plans, race, regret, steady, wild
 from benchmarks.suites.dropin import programs
 from benchmarks.suites.wild import jobs
 
@@ -256,6 +256,21 @@ def test_blocks_sums_up_by_family_and_counts_a_failure(monkeypatch, capsys):
     assert "| local | geomean 4.00x, worst 2.00x, of 2 | geomean 1.25x, worst 1.25x, of 1 |" in out
     assert "| all | geomean 0.543x, worst 0.0100x, of 3 |" in out
     assert "local/residual/48 takes 5.00x the time of local/residual/12 for us, and 20.0x for the rival" in out
+
+
+@pytest.mark.parametrize("name", plans.QUICK_JOBS)
+def test_a_job_of_each_suite_is_profiled_and_tuned(name, in_this_process):
+    found = plans.measure(name, True, {}, 0.01)
+    assert plans.error(found.operations) < 10 and all(0 < figure < np.inf for figure in found)
+
+
+def test_steady_checks_the_scores(monkeypatch):
+    torch = pytest.importorskip("torch")
+    monkeypatch.setattr(torch, "set_num_threads", lambda count: None)
+    assert [len(times) for times in steady.measure(2, 100).values()] == [2, 2]
+    monkeypatch.setattr(const, "einsum", lambda *operands, threads: np.zeros(100))
+    with pytest.raises(SystemExit, match="scores differ"):
+        steady.measure(1, 100)
 
 
 def test_the_synthetic_graphs_have_hubs_and_triangles():

@@ -144,7 +144,9 @@ def test_c_source_follows_the_latest_operands():
 
 def test_explain_shows_the_tree_the_loops_the_layouts_and_the_baselines():
     text = const.compile(MTTKRP, const.Tensor(T), B, C).explain()
-    tree, loops, tensors, estimates = text.split("\n\n")
+    tree, loops, tensors, statements, estimates, operands, _ = text.split("\n\n")
+    assert re.search(r"W\(i,j,r\) +\d+ +\d+ .*ms\n +R\(i,r\) +\d+ +\d+ .*ms", statements)
+    assert re.search(r"tensor T : sparse\(.*nnz\(\d+\).*\n.*tensor B : dense.*\n.*tensor C : dense", operands)
     assert "W(i,j,r) = T(i,j,k) * C(k,r)" in tree
     assert re.search(r"workspace order \d.*for .*W\(r?\) \+= T", loops, re.DOTALL)
     assert re.search(r"T +\w: \w+, \w: compressed, \w: \w+ +input", tensors)

@@ -360,3 +360,27 @@ def test_a_file_that_is_not_that_of_one_result_is_refused(const_run, outputs, me
     with pytest.raises(const.Error, match=message):
         const_run(f"both.tn t.tns.gz b.npy c.npy {outputs}")
     assert not os.path.exists("r.npy")
+
+
+def test_a_measured_network_its_dumps_and_its_tuned_text_all_run(const_run, folder):
+    files, want = "T=t.tns.gz B=b.npy C=c.npy", np.einsum("ijk,jr,kr->ir", T, B, C)
+    assert "estimated" in const_run(f"mttkrp.tn {files} --profile --emit-tn measured.tn")
+    assert "kept" in const_run(f"mttkrp.tn {files} --tune 0.1 --emit-tn tuned.tn")
+    assert "nnz(" in (folder / "measured.tn").read_text() and "loops(" in (folder / "tuned.tn").read_text()
+    assert process("const-opt -O measured.tn -o plan.loop").returncode == 0
+    for name in "measured.tn", "tuned.tn", "plan.loop":
+        const_run(f"{name} {files} -o {name}.npy")
+        assert_matches(np.load(f"{name}.npy"), want)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("mttkrp.tn t.tns.gz b.npy c.npy --tune 0", "positive number of seconds"),
+        ("mttkrp.tn t.tns.gz b.npy c.npy --emit-tn absent/m.tn", "absent"),
+        ("mttkrp.tn --profile", "operand"),
+    ],
+)
+def test_a_bad_request_for_a_plan_is_refused(const_run, line, message):
+    with pytest.raises(const.Error, match=message):
+        const_run(line)

@@ -7,6 +7,7 @@ cache, so our first call includes planning, compiling and packing. The `rivals` 
 
 from __future__ import annotations
 
+import argparse
 import cmath
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
@@ -69,18 +70,24 @@ def _in_a_process(name: str, quick: bool, files: Mapping[str, str], threads: int
             return {"failure": f"no answer in {SECONDS} s"}
 
 
-def main(argv: Sequence[str]) -> None:
-    parser = report.parser(__doc__)
-    parser.add_argument("--threads", type=int, default=1, help="for every side (default: 1)")
+def with_graphs(parser: argparse.ArgumentParser, argv: Sequence[str]) -> tuple[argparse.Namespace, dict[str, str]]:
+    """A suite's options, and the file for each kind of graph that they replace."""
     for kind in graphs.KINDS:
         parser.add_argument(f"--{kind}", type=Path, metavar="FILE", help=f"edges to use as the graph '{kind}'")
     options = parser.parse_intermixed_args(argv)
-    if options.threads < 1:
-        parser.error("--threads must be at least 1")
     files = {kind: str(path.resolve()) for kind in graphs.KINDS if (path := getattr(options, kind))}
     for kind, file in files.items():
         graph = graphs.read(Path(file))
         report.note(f"The graph '{kind}' is {Path(file).name}: {graph.shape[0]:,} vertices, {graph.nnz:,} entries.")
+    return options, files
+
+
+def main(argv: Sequence[str]) -> None:
+    parser = report.parser(__doc__)
+    parser.add_argument("--threads", type=int, default=1, help="for every side (default: 1)")
+    options, files = with_graphs(parser, argv)
+    if options.threads < 1:
+        parser.error("--threads must be at least 1")
     names = list(report.selected(jobs.JOBS, options.patterns))
     if options.quick and not options.patterns:
         names = list({name.split("/")[0]: name for name in names}.values())  # the last of each family

@@ -86,6 +86,7 @@ def test_the_kernels_use_every_support_template(monkeypatch):
         program(name)
     in_a_semiring("min_plus", "f64")
     emitted(kernel("marked", "optimize,poll-signals"))
+    emitted(manager.run(manager.parse_pipeline("binarize,count-work"), parse(PROGRAMS["poisson"]), print))
     support = {f"support/{file.name}" for file in (files("const.passes") / "templates" / "support").iterdir()}
     assert support and not support - used
 
