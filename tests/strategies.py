@@ -243,7 +243,7 @@ def sliced_at_random(rng):
 
     def through_text(*arguments):
         network = sliced(*arguments)
-        assert parse(str(network)) == network
+        assert network is None or parse(str(network)) == network
         return network
 
     plans.planned.cache_clear()

@@ -19,7 +19,7 @@ class Estimate(NamedTuple):
 
 def of_plans(plans: Sequence[Plan], kept: Container[str]) -> dict[str, Estimate]:
     """For the statements of one kernel, in their order. A copy that is not `kept` counts for the one that reads it."""
-    places = {id(plan): _Place((), [1.0] * len(plan.nest.work), plan.cost) for plan in plans}
+    places = {id(plan): _Context((), [1.0] * len(plan.nest.work), plan.cost) for plan in plans}
     found: dict[str, Estimate] = {}
     for plan in reversed(plans):
         place, below = places[id(plan)], 0.0
@@ -31,7 +31,7 @@ def of_plans(plans: Sequence[Plan], kept: Container[str]) -> dict[str, Estimate]
     return dict(reversed(found.items()))
 
 
-class _Place(NamedTuple):
+class _Context(NamedTuple):
     """What a plan's consumers, all the way to the root, make of it."""
 
     masks: Filters
@@ -39,13 +39,13 @@ class _Place(NamedTuple):
     nanoseconds: float  # with its own producers
 
 
-def _inside(consumer: Plan, place: _Place, producer: Plan) -> _Place:
+def _inside(consumer: Plan, place: _Context, producer: Plan) -> _Context:
     nest, fused = consumer.nest, producer.storage.fused
     left = [cost * share for (cost, _), share in zip(masked_costs(nest.support.sparsity, nest, producer), place.shares)]
     shares = [a / b if b else 1.0 for a, b in zip(left, [*producer.nest.work[:fused], producer.cost])]
     above = ((support, known.intersection(nest.order[:fused])) for support, known in place.masks)
     masks = strictest((*nest.masks(producer.nest, fused), *(each for each in above if each[1])))
-    return _Place(masks, shares + shares[-1:] * (len(producer.nest.work) - len(shares)), sum(left))
+    return _Context(masks, shares + shares[-1:] * (len(producer.nest.work) - len(shares)), sum(left))
 
 
 def _counts(nest: Nest, masks: Filters) -> tuple[float, float]:

@@ -25,7 +25,11 @@ def client():
 
 def wait_until_idle(client):
     workers, deadline = client.cluster.workers.values(), time.monotonic() + 60
-    while any(client.processing().values()) or any(worker.state.long_running for worker in workers):
+    while (
+        any(future.status == "pending" for future in list(client.futures.values()))  # It may be on its way still.
+        or any(client.processing().values())
+        or any(worker.state.long_running for worker in workers)
+    ):
         assert time.monotonic() < deadline
         time.sleep(0.05)
 
