@@ -140,7 +140,9 @@ class _Place:
                 suits = is_matrix and bool(ref.indices) and tensors[ref.tensor] in kernel.inputs
                 _require(suits, "a check takes a row or an entry of an input in CSR", step)
                 self.addressable(ref)
-            case ir.Prefetch(ref, _, cursor):
+            case ir.Prefetch(ref, distance, cursor):
+                is_count = isinstance(distance, int) and distance >= 0
+                _require(is_count, f"a prefetch looks a whole number of entries ahead, not {distance}", step)
                 self.prefetch(ref, cursor)
             case ir.Batch():
                 self.batch(step)

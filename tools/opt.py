@@ -39,9 +39,8 @@ def _parser() -> common.Parser:
     )
     for name, each in manager.registry().items():
         options = ", ".join(_option_help(option.name, option.metadata.get("choices")) for option in fields(each))
-        passes.add_argument(
-            f"--{name}", action="store_true", help=f"{each.__doc__} {options and f'Options: {options}.'}"
-        )
+        text = f"{each.__doc__} {options and f'Options: {options}.'}"
+        passes.add_argument(f"--{name}", action="store_true", help=text.replace("%", "%%"))
     passes.add_argument("--pass-pipeline", metavar="LIST", help="Passes as text: 'binarize,solve-fusion{max-order=2}'.")
     debugging = parser.add_argument_group(
         "debugging", "Dumps go to standard error. Each flag may start with --mlir- too."

@@ -10,6 +10,7 @@ import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from const.dialects.extents import Dimension, Mode
 from const.dialects.notation import listed
 from const.dialects.semirings import SEMIRINGS
 from const.dialects.tn import Network
+from const.files import streams
 from const.jit import sources
 from const.native.threads import count
 from const.requests import Request, networks, subscripts
@@ -94,6 +96,8 @@ def _main(argv: Sequence[str]) -> int:
         return 0
     if args.emit_tn is not None:
         showing.tn_source(request, None)  # A dump is refused before any work.
+        if (text_file := os.path.expanduser(args.emit_tn)) != "-" and not os.path.exists(text_file):
+            streams.check_destination(Path(text_file))
     with _interruptible():
         operands = _fitted(request, _load(request, declared, args))
     if args.tune is not None:
@@ -111,7 +115,7 @@ def _main(argv: Sequence[str]) -> int:
 
         print(profiling.profile(request, call, args.threads), flush=True)
     if args.emit_tn is not None:
-        common.write_text(os.path.expanduser(args.emit_tn), showing.tn_source(request, call.executable))
+        common.write_text(text_file, showing.tn_source(request, call.executable))
     for name, result in zip(names, found if len(names) > 1 else [found]):
         if name in paths:
             files.save(paths[name], result)

@@ -12,7 +12,7 @@ import numpy as np
 from const import libraries, requests
 from const.calls import plans, promises, searches, steady
 from const.calls.plans import Runnable
-from const.dialects.notation import INDICES, Declaration
+from const.dialects.notation import INDICES
 from const.dialects.semirings import Semiring
 from const.jit import hints, rings
 from const.jit.hints import Summary
@@ -107,7 +107,7 @@ def _described(request: Request, given: Sequence[Any], kept: bool, traits: Trait
     for n, (x, parameter) in enumerate(zip(given, parameters)):
         first.append(earlier := seen.setdefault(id(x), n))
         if parameter.declared:
-            operand = _as_declared(_adopted(x, parameter, ring, None, False), parameter.declared, request)
+            operand = _as_declared(_adopted(x, parameter, ring, None, False), parameter, request)
             summary, first[n] = _summary(x, operand, kept), n
         elif earlier < n:
             operand, summary = operands[earlier], summaries[earlier]
@@ -137,9 +137,10 @@ def _described(request: Request, given: Sequence[Any], kept: bool, traits: Trait
     return Prepared(executable, operands, example, is_settled=not is_held and (searched is not None or not has_blocks))
 
 
-def _as_declared(operand: Operand, declared: Declaration, request: Request) -> Operand:
+def _as_declared(operand: Operand, parameter: Parameter, request: Request) -> Operand:
+    assert parameter.declared
     absent = rings.absent(requests.ring(request), operand.dtype if operand.dtype.itemsize > 2 else np.dtype("i4"))
-    return promises.kept(operand, declared, absent, converts=requests.is_dump(request))
+    return promises.kept(operand, parameter.declared, absent, requests.is_dump(request), parameter.is_mask)
 
 
 def _uniform(operands: Sequence[Operand], summaries: Sequence[Summary], sparse: Iterable[int]) -> Traits:

@@ -33,7 +33,9 @@ def profile(request: Request, call: Prepared, threads: int | None) -> str:
     _, whole = profiles.timed(partial(calls.finish, call, threads))
     lines, cores = measured(request, call), count(threads)
     closing = f"With its operands packed, the whole call takes {duration(whole)}"
-    closing += " on one thread." if cores == 1 else f" on {cores} threads{'. The table is for one' * bool(lines)}."
+    closing += (
+        " on one thread." if cores == 1 else f" on {cores} threads{'. The table is for one thread' * bool(lines)}."
+    )
     if not lines:
         return f"{closing}\n"
     shown = [*lines, *[_total(lines)] * (len(lines) > 1)]

@@ -10,10 +10,13 @@ from const.storage.columns import keys
 from const.storage.sparse import Operand, Sparse, sparse_copy, without
 
 
-def kept(operand: Operand, declared: Declaration, absent: float, converts: bool) -> Operand:
+def kept(operand: Operand, declared: Declaration, absent: float, converts: bool, is_mask: bool) -> Operand:
     """The operand, if it is all that the declaration promises. With `converts` it is made sparse or dense to suit."""
     if operand.ndim != declared.order:  # The error about its shape comes later.
         return operand
+    if converts and is_mask and operand.ndim and declared.sparse != isinstance(operand, Sparse):
+        cause = f"operand '{declared.name}' must be {'sparse' if declared.sparse else 'dense'}, as it is declared"
+        raise Error(f"{cause}, since the dump reads its pattern, which a conversion would change", declared.at)
     if converts and declared.sparse and operand.ndim and not isinstance(operand, Sparse):
         operand = without(operand, absent) if absent else sparse_copy(operand)
     elif converts and not declared.sparse and isinstance(operand, Sparse):

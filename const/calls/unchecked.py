@@ -55,4 +55,4 @@ def _suits(request: Request, given: Sequence[Any], place: int) -> bool:
     """Whether nothing but the kernel will look into the matrix, or convert an operand."""
     parameters = requests.parameters(request)
     is_plain = request.dtype is None and not request.pattern and requests.ring(request).is_arithmetic
-    return is_plain and len(parameters) == len(given) and parameters[place][2:] == (1, None)
+    return is_plain and len(parameters) == len(given) and parameters[place][2:4] == (1, None)

@@ -8,7 +8,9 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
+
+import numpy as np
 
 from const.dialects import tiles
 from const.dialects.diagnostics import Error
@@ -86,6 +88,9 @@ def _interface(kernel: ImpKernel) -> Network:
         if not {*target.indices} <= {*indices_of(factors)}:
             raise Error(f"no input gives '{target.tensor}' all of its extents", target.at)
     declared = {t.name: t for t in reversed(inputs)}
+    masks = {ref.tensor for statement in kernel.computes for ref in statement.operands if ref.pattern}
+    masks = {t.copy or t.name for t in (each.tensor for each in kernel.inputs) if t.name in masks}
+    factors += tuple(replace(ref, pattern=True) for ref in factors if ref.tensor in masks)
     statements = tuple(Assign(target, (Term(factors),), at=target.at) for target in targets)
     settings = kernel.settings.with_results(tensor.name for tensor in results)
     return Network(
@@ -161,7 +166,18 @@ class DumpExecutable:
             x = operands[self.plan.places[t.copy or t.name]]
             if t.depth and t.index != "i64" and isinstance(x, Sparse) and x.stored_entries >= 1 << 31:
                 raise Error(f"operand '{t.copy or t.name}' has too many entries for index(i32)", t.at)
+            if (own := DTYPES[t.value_type]) != self.dtype and not _holds(own, x):
+                raise Error(f"operand '{t.copy or t.name}' has values that type({t.value_type}) cannot hold", t.at)
         return self.kernel(self.shapes, operands, count(threads), out)
+
+
+def _holds(dtype: np.dtype[Any], x: Operand) -> bool:
+    """A network would convert the operand straight to the type that it computes in, and so not round it on the way."""
+    if np.can_cast(x.dtype, dtype):
+        return True
+    with np.errstate(all="ignore"):
+        values = x.values() if isinstance(x, Sparse) else x
+        return bool(np.array_equal(values.astype(dtype), values, equal_nan=True))
 
 
 def _check_extents(t: Declaration, shape: Shape) -> None:
@@ -169,4 +185,4 @@ def _check_extents(t: Declaration, shape: Shape) -> None:
         if extent.exact and size != extent.size:
             raise Error(f"mode {mode} of '{t.name}' comes to {size} with these operands, and not to {extent}", t.at)
         if size >= 1 << 31 and t.depth and t.index != "i64":
-            raise Error(f"mode {mode} of '{t.name}' has extent {size}, so the dump needs index(i64) there", t.at)
+            raise Error(f"mode {mode} of '{t.name}' has extent {size}, so its network needs index(i64) there", t.at)

@@ -58,6 +58,7 @@ class Parameter(NamedTuple):
     indices: Sequence[str]  # and its modes, if that is known before the operand is
     uses: int = 1
     declared: Declaration | None = None  # what it is held to, if the text relies on more than its shape and its type
+    is_mask: bool = False  # whether `pattern` is taken of it
 
 
 def checked(text: str, file: str | None, format: str, schedule: str) -> Request:
@@ -125,6 +126,8 @@ def with_path(request: Request, optimize: Any) -> Request:
 def read(request: Request) -> Parsed:
     assert request.file
     found = dumps.parsed(request.text, request.file)
+    if found.dump and (request.schedule != "auto" or request.memory):
+        raise Error("a dump has its plan already, so it takes neither a schedule nor a bound on memory")
     if request.semiring in (None, named := found.network.settings.semiring):
         return found
     if found.dump:
@@ -168,7 +171,8 @@ def parameters(request: Request) -> list[Parameter]:
     refs = parsed(request).refs
     first, uses = {ref.tensor: ref.indices for ref in reversed(refs)}, Counter(ref.tensor for ref in refs)
     held = {t.name: t for t in parsed(request).inputs if t.swaps or is_dump(request)}
-    return [Parameter(f"operand '{name}'", first[name], uses[name], held.get(name)) for name in names(request)]
+    masks = {ref.tensor for ref in refs if ref.pattern}
+    return [Parameter(f"operand '{n}'", first[n], uses[n], held.get(n), n in masks) for n in names(request)]
 
 
 @functools.lru_cache(256)
@@ -197,7 +201,8 @@ def in_order(names: Sequence[str], operands: Sequence[T], named: dict[str, T]) -
     if not operands and named.keys() == {*names}:
         return [named[name] for name in names]
     if len(operands) > len(names):
-        raise Error(f"the network takes {len(names)} operands ({listed(names)}), but {len(operands)} were given")
+        wanted = f"{len(names)} operand{'s' * (len(names) != 1)} ({listed(names)})"
+        raise Error(f"the network takes {wanted}, but {len(operands)} were given")
     spellings = {unicodedata.normalize("NFKC", name): name for name in names}  # as Python reads them
     named = {name if name in names else spellings.get(name, name): value for name, value in named.items()}
     for name in named:

@@ -65,6 +65,11 @@ class ImpKernel(Configured):
         return self.results[0].tensor.value_type
 
     @property
+    def coordinate_type(self) -> str:
+        """The widest index type of its operands."""
+        return max(operand.tensor.index_type for operand in self.operands)
+
+    @property
     def is_complex(self) -> bool:
         return self.results[0].tensor.is_complex
 

@@ -107,7 +107,7 @@ class Names:
                 return kind if not isinstance(cells, str) and cells.element == VALUE else self._refuse(start, "a row")
             case Cast(kind, operand):
                 self.check_type(kind)
-                self.check_conversion(operand, VALUE if self.is_vector(kind) else kind)
+                self.check_conversion(operand, VALUE if self.is_vector(kind) else kind, is_cast=True)
                 return kind if kind not in records() else self._refuse(operand, "a record")
             case Call(function, arguments):
                 return self._call(function, arguments)
@@ -129,16 +129,27 @@ class Names:
         elif kind not in SCALARS and kind not in records() and not self.is_vector(kind):
             raise Error(f"unknown type '{kind}'{suggestion(kind, [*SCALARS, *records()])}")
 
-    def check_conversion(self, expression: Expression, wanted: Type) -> Type:
-        """Any scalar converts to any other, and 0 or any array to a pointer, but not so that it becomes writable."""
+    def check_conversion(self, expression: Expression, wanted: Type, is_cast: bool = False) -> Type:
+        """Any scalar converts to any other, and 0 or any array to a pointer, but not so that it becomes writable.
+
+        Only a cast changes the type of the cells.
+        """
         kind = self.type_of(expression)
         if isinstance(wanted, Pointer) and (expression, kind) == (ZERO, INDEX):
             suits = True
         elif isinstance(wanted, Pointer):
             suits = not isinstance(kind, str) and (not wanted.writable or isinstance(kind, FixedArray) or kind.writable)
+            suits = suits and (is_cast or self._are_alike(kind, wanted))
         else:
             suits = kind == wanted or (kind in SCALARS and wanted in SCALARS)
         return kind if suits and not isinstance(wanted, FixedArray) else self._refuse(expression, type_text(wanted))
+
+    def _are_alike(self, a: Type, b: Type) -> bool:
+        """Whether cells of one type can be read as those of the other."""
+        if not (isinstance(a, str) or isinstance(b, str)):
+            return VOID in (a.element, b.element) or self._are_alike(a.element, b.element)
+        aliases: dict[Type, Type] = {VALUE: self.kernel.value_type, COORDINATE: self.kernel.coordinate_type}
+        return aliases.get(a, a) == aliases.get(b, b)
 
     def _refuse(self, expression: Expression, what: str) -> NoReturn:
         raise Error(f"expected {what}, but {expression_text(expression)} is {type_text(self.type_of(expression))}")

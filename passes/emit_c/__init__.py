@@ -37,7 +37,7 @@ class EmitC(Pass):
             kernel=module,
             operands=module.operands,
             value_type=module.value_type,
-            coordinate_type=max(operand.tensor.index_type for operand in module.operands),
+            coordinate_type=module.coordinate_type,
             ring=module.settings.ring,
             directives=module.directives,
             c=Spelling(module),

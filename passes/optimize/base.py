@@ -26,7 +26,8 @@ from const.dialects.loop import (
 )
 from const.dialects.loop_scope import Scope, anchor, can_jam, is_local
 from const.dialects.notation import VALUE_BYTES, Declaration, Ref, fresh
-from const.passes.manager import Pass, Remark, failed
+from const.passes.lower_levels.notes import owners
+from const.passes.manager import Pass, PassFault, Remark, failed
 
 REGISTER_BYTES = 2048  # all 32 registers of AVX-512. What does not fit spills, and is no worse off than in memory.
 
@@ -43,7 +44,7 @@ class Edit:
     def say(self, step: Step, text: str) -> None:
         """Remarks on a step, at the statement that it works for. The text goes on from the step's name."""
         if self.remark:
-            self.remark(f"{described(step)} {text}", step.at)
+            self.remark(f"{described(self.kernel, step)} {text}", step.at)
 
     def decides(self, step: Step, change: str, obstacles: Mapping[str, object]) -> bool:
         """Whether none of the obstacles to a change holds. It remarks on the first that does, or else on the change."""
@@ -73,7 +74,7 @@ class LoopPass(Pass):
         """Offers each step to `step` once, outermost first, and goes on into whatever comes back."""
         steps: list[Step] = []
         for old in block:
-            for new in [old] if any(old is each for each in edit.wrapped) else self.step(edit, old, scope):
+            for new in [old] if any(old is each for each in edit.wrapped) else self._offered(edit, old, scope):
                 if isinstance(new, Nested):
                     edit.wrapped += _stand_ins(old, new)
                     new = replace(new, body=self.block(edit, new.body, scope.inside(new)))
@@ -85,6 +86,13 @@ class LoopPass(Pass):
 
     def step(self, edit: Edit, step: Step, scope: Scope) -> Iterable[Step]:
         return [step]
+
+    def _offered(self, edit: Edit, step: Step, scope: Scope) -> list[Step]:
+        found = self.step(edit, step, scope)
+        steps = list(found) if isinstance(found, Iterable) else None
+        if steps is None or not all(isinstance(new, Step) for new in steps):
+            raise PassFault(f"the pass --{self.name} produced invalid IR: its `step` must return a list of steps")
+        return steps
 
 
 def _stand_ins(old: Step, new: Nested) -> list[Step]:
@@ -108,11 +116,12 @@ def entries(count: float) -> str:
     return "an unknown number of entries" if math.isinf(count) else f"about {amount(count)} entries"
 
 
-def described(step: Step) -> str:
+def described(kernel: LoopKernel, step: Step) -> str:
     """What a remark calls a step. One line of a network may have become several statements, so it names the target."""
     if not isinstance(step, For):
         return f"the {type(step).__name__.lower()} of {refs_of(step)[0].spelled('[]')}"
-    targets = [inner.target.tensor for inner in walk(step.body) if isinstance(inner, Update)]
+    names, known = [inner.target.tensor for inner in walk(step.body) if isinstance(inner, Update)], owners(kernel)
+    targets = [known[name].target.tensor if name in known else name for name in names]
     return f"the loop over '{step.index}'" + (f" for '{targets[-1]}'" if targets else "")
 
 

@@ -27,7 +27,7 @@ class FoldValues(LoopPass):
 
         def simplified(step: ir.Step) -> list[ir.Step]:
             if isinstance(step, ir.For) and cursors(step) and step.body and all(map(sets_a_scalar, step.body)):
-                remark(f"{described(step)} stops at its first entry", step.at)
+                remark(f"{described(module, step)} stops at its first entry", step.at)
                 return [step.using(ir.ONCE)]
             return [] if isinstance(step, ir.Update) and step.target.tensor in folded else [step]
 

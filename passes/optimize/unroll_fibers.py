@@ -15,7 +15,7 @@ LONG = 12  # entries. In a shorter fiber, the unrolled loop's own branches cost 
 class UnrollFibers(LoopPass):
     """Unroll each innermost loop over a long fiber, and split a sum in it so that its additions overlap."""
 
-    name, idle = "unroll-fibers", "no innermost loop walks one fiber"
+    name, idle = "unroll-fibers", "no loop over one fiber consists of updates alone"
 
     def step(self, edit: Edit, step: Step, scope: Scope) -> list[Step]:
         if (

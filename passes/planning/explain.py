@@ -116,8 +116,9 @@ def _kernel(network: Network, objective: str) -> str:
     binary = manager.run(binarizing(False) * (objective == "nary"), network, QUIET.warn)
     binary = kernel_plan(binary, objective).network if objective == "time" else binary
     outcomes = {
-        name: solve(network if each == "nary" else binary, each, None, remarks.append)
-        for name, each in {"this plan": objective, "unfused": "unfused", "n-ary": "nary"}.items()
+        "this plan": solve(network if objective == "nary" else binary, objective, None, remarks.append),
+        "unfused": solve(_unpinned(binary), "unfused", None, remarks.append),
+        "n-ary": solve(_unpinned(network), "nary", None, remarks.append),
     }
     schedule = manager.run([ShareLoops()] * (objective == "time"), outcomes["this plan"].schedule, remarks.append)
     plans = {plan.nest.statement.target.tensor: plan for plan in outcomes["this plan"].plans}
@@ -142,6 +143,11 @@ def _kernel(network: Network, objective: str) -> str:
         guessed=any(tensor.sparse and tensor.nnz is None for tensor in network.inputs),
         remarks=remarks,
     )
+
+
+def _unpinned(network: Network) -> Network:
+    """Pinned loops would make a baseline the chosen plan again."""
+    return replace(network, statements=tuple(statement.unpinned for statement in network.statements))
 
 
 def _loops(statement: cin.Statement) -> list[str]:

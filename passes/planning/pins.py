@@ -133,8 +133,16 @@ def summary(network: Network, other: Network | None = None) -> str:
         return "on entries"
     known = other.statements if other and len(network.statements) > BRIEF else ()
     shown = [statement for statement in network.statements if statement not in known][:BRIEF]
-    each = [f"{listed((r.tensor for r in s.operands), '*')} {s.by or listed(s.loops or (), ',')}" for s in shown]
-    return listed([*each, *["..."] * (len(shown) < len(network.statements)), *network.settings.passes], "; ")
+    return listed(
+        [*map(_in_brief, shown), *["..."] * (len(shown) < len(network.statements)), *network.settings.passes], "; "
+    )
+
+
+def _in_brief(s: Assign) -> str:
+    """A bar follows the loops that it shares with its consumer."""
+    loops, shared = s.loops or (), s.fuses or 0
+    order = f"{listed(loops[:shared], ',')}{'|' * bool(shared)}{listed(loops[shared:], ',')}"
+    return f"{listed((ref.tensor for ref in s.operands), '*')} {f'by {s.by}' if s.by else order}"
 
 
 def switched(network: Network, switches: Iterable[str]) -> Network:

@@ -86,10 +86,12 @@ def by_length(schedule: Schedule, is_forced: bool) -> Tiling | str:
 
 def _only_input(schedule: Schedule, is_forced: bool) -> Ref | str:
     """The one sparse input that is free to get another mode, or else why none can."""
-    sparse = [ref for s in schedule.statements for ref in s.operands if _is_free(schedule, ref, is_forced)]
+    inputs = (ref for s in schedule.statements for ref in s.operands if ref.tensor not in schedule.producers)
+    bonds = {ref: _bond(schedule, ref, is_forced) for ref in inputs if schedule.tensors[ref.tensor].sparse}
+    sparse = [ref for s in schedule.statements for ref in s.operands if ref in bonds and not bonds[ref]]
     obstacles = {
         "the result is sparse, or there are several": schedule.results[0].sparse or schedule.results[1:],
-        "no sparse input is free of pins and blocks, has an nnz, and is packed once for many calls": not sparse,
+        next((f"'{ref.tensor}' {bond}" for ref, bond in bonds.items()), "no input is sparse"): not sparse,
         "several references to sparse inputs would need blocks": sparse[1:],
         "an extent is unknown": any(extent.size is None for tensor in schedule.declared for extent in tensor.shape),
     }
@@ -99,13 +101,20 @@ def _only_input(schedule: Schedule, is_forced: bool) -> Ref | str:
     return sparse[0] if is_fused else f"the statements from '{name}' to the result are no fused chain of products"
 
 
-def _is_free(schedule: Schedule, ref: Ref, is_forced: bool) -> bool:
-    """Whether it is a sparse input that is packed once for many calls, in whatever layout the planner likes."""
-    tensor = schedule.tensors[ref.tensor]
-    is_input = ref.tensor not in schedule.producers and not tensor.blocks and len(set(ref.indices)) == tensor.order > 1
-    is_copied = any(other.copy == tensor.name for other in schedule.declared) or tensor.copy
-    is_kept = tensor.nnz is not None and not tensor.calls and (is_forced or not tensor.stored)
-    return is_input and is_kept and not is_copied and all(level.walked for level in tensor.formats[1:])
+def _bond(schedule: Schedule, ref: Ref, is_forced: bool) -> str | None:
+    """Why a sparse input is not one that is packed once for many calls, in whatever layout the planner likes."""
+    t = schedule.tensors[ref.tensor]
+    return failed(
+        {
+            "has blocks already": t.blocks,
+            "is a vector, or is read along a diagonal": not len(set(ref.indices)) == t.order > 1,
+            "is read in two layouts": t.copy or any(other.copy == t.name for other in schedule.declared),
+            "has no nnz": t.nnz is None,
+            "is packed anew for few calls": t.calls,
+            "is stored in a layout already": t.stored and not is_forced,
+            "has a dense level below its first": not all(level.walked for level in t.formats[1:]),
+        }
+    )
 
 
 def route_to_result(schedule: Schedule, name: str) -> list[Assign]:

@@ -64,6 +64,33 @@ def test_statements_that_rely_on_symmetry_are_refused_an_operand_without_it(pipe
         kernel(const.Tensor(A))
 
 
+@pytest.mark.parametrize("pipeline", STAGES)
+@pytest.mark.parametrize(("kind", "right", "wrong"), [("sparse", const.Tensor(A), A), ("dense", A, const.Tensor(A))])
+def test_an_operand_whose_pattern_is_read_is_not_converted(pipeline, kind, right, wrong):
+    text = PLAIN.replace("= A(i,j)", "= pattern(A(i,j))").replace("sparse", kind)
+    kernel = const.compile(dump(pipeline, text))
+    assert_matches(kernel(right, B), const.compile(text)(right, B))
+    with pytest.raises(const.Error, match=f"operand 'A' must be {kind}"):
+        kernel(wrong, B)
+
+
+@pytest.mark.parametrize(("kind", "factor"), [("f32", 0.1), ("i32", 1 << 40)])
+def test_an_operand_is_not_rounded_to_a_narrower_type_than_the_dump_computes_in(kind, factor):
+    kernel, a = const.compile(dump("optimize", SPMM.format(f"type({kind})"))), A.astype(type(factor))
+    assert_matches(kernel(const.Tensor(a), B), A @ B)
+    with pytest.raises(const.Error, match=rf"operand 'A' has values that type\({kind}\) cannot hold"):
+        kernel(const.Tensor(a * factor), B)
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [("index(i32)", "index(i64)"), ("index(i32)", "type(f32)"), ("R : dense(?, 4)", "R : dense(?, 4) type(f32)")],
+)
+def test_a_declaration_in_imp_must_agree_with_its_body(old, new):
+    with pytest.raises(const.Error, match=r"expected \*.*, but .* is \*"):
+        const.compile(dump("optimize,lower-levels").replace(old, new))
+
+
 def test_a_dump_with_merged_modes_takes_them_apart():
     V, D = whole_numbers(rng, (3, 3, 4, 5), 0.3), whole_numbers(rng, (4, 5), 1)
     text = "passes +merge-modes\ntensor V : sparse(3, 3, 4, 5) nnz(50) fibers(0,1: 9)\ntensor D : dense(4, 5)\n"
@@ -80,6 +107,9 @@ def test_what_a_dump_cannot_do_is_refused():
         kernel.tune(A, B)
     with pytest.raises(const.Error, match="a dump has its plan already"):
         assert kernel.tn_source
+    for option in {"schedule": "paper"}, {"memory": 1000}:
+        with pytest.raises(const.Error, match="a dump has its plan already"):
+            const.compile(text, **option)
     with pytest.raises(const.Error, match="semiring"):
         const.compile(text, semiring="min_plus")(A, B)
     with pytest.raises(const.Error, match="run the dump from before --lower-tiles"):

@@ -71,6 +71,15 @@ def test_a_plan_with_another_result_is_left_out(times, monkeypatch):
     assert kept(report) == 0 and "its result differs" in report
 
 
+def test_the_unfused_baseline_of_a_pinned_network_is_not_fused():
+    text = "W(i,j,r) = T(i,j,k) * C(k,r){}\nR(i,r) = W(i,j,r) * B(j,r)"
+    explained = (
+        const.compile(text.format(pin), const.Tensor(T), C, B).explain() for pin in ("", " loops(i,j,k,r) fuses(2)")
+    )
+    plain, pinned = (re.search(r"unfused +(.*)", each)[1].split() for each in explained)
+    assert plain == pinned
+
+
 def test_the_users_pins_stay(times):
     times(3.0, 2.0, 1.0)
     kernel = const.compile("W(i,j,r) = T(i,j,k) * C(k,r) loops(r,j,i,k)\nR(i,r) = W(i,j,r) * B(j,r)")

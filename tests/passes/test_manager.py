@@ -45,7 +45,7 @@ class Guard(LoopPass):
 
 @dataclass(frozen=True)
 class Forget(LoopPass):
-    """Returns nothing."""
+    """Returns 0% of its module."""
 
     name = "forget"
 
@@ -70,6 +70,28 @@ def test_invalid_ir_is_blamed_on_its_pass_and_can_be_shown(tmp_path, capsys):
 def test_a_pass_that_returns_no_module_is_named():
     with pytest.raises(const.Error, match="the pass --forget produced invalid IR: it returned a NoneType"):
         manager.run([Forget()], parse(SPMV), print)
+
+
+@pytest.mark.parametrize("wrong", [lambda step: None, lambda step: step, lambda step: ["poll"]])
+def test_a_step_that_returns_no_steps_is_named(wrong, monkeypatch):
+    monkeypatch.setattr(Unnest, "step", lambda self, edit, step, scope: wrong(step))
+    with pytest.raises(const.Error, match="the pass --unnest produced invalid IR: its `step` must return a list"):
+        manager.run([Unnest()], parse(SPMV), print)
+
+
+@pytest.mark.parametrize("distance", [-8, 19.2])
+def test_a_distance_that_would_not_parse_back_is_invalid(distance, monkeypatch):
+    def step(self, edit, step, scope):
+        entry = Ref("A", ("i", "j"))
+        return [loop.Prefetch(entry, distance, entry)] * isinstance(step, loop.Update) + [step]
+
+    monkeypatch.setattr(Unnest, "step", step)
+    with pytest.raises(const.Error, match=f"a whole number of entries ahead, not {distance}"):
+        manager.run([Unnest()], parse(SPMV), print)
+
+
+def test_a_docstring_is_the_help_as_it_stands():
+    assert "Returns 0% of its module." in opt._parser().format_help()
 
 
 @pytest.mark.parametrize("loops", [False, True])
