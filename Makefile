@@ -7,13 +7,13 @@ demo: .venv-demo/installed
 	.venv-demo/bin/const-run examples/demo/mttkrp.tn T=examples/demo/t.tns B=examples/demo/b.txt C=examples/demo/c.txt --explain
 
 test: .venv/installed
-	PATH="$(CURDIR)/.venv/bin:$$PATH" pytest -q -n auto
+	PATH="$(CURDIR)/.venv/bin:$$PATH" pytest -q -n auto --dist worksteal
 	PATH="$(CURDIR)/.venv/bin:$$PATH" lit -sv lit_tests
 
 # With the oldest release that pyproject.toml admits of each required dependency, and of pyarrow, whose newest
 # needs NumPy 2. TESTS may name some test files.
 test-floors: .venv-floors/installed
-	PATH="$(CURDIR)/.venv-floors/bin:$$PATH" pytest -q -n auto $(TESTS)
+	PATH="$(CURDIR)/.venv-floors/bin:$$PATH" pytest -q -n auto --dist worksteal $(TESTS)
 
 lint: .venv/installed
 	.venv/bin/ruff check .
