@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Container, Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from itertools import zip_longest
 
 from const.dialects.diagnostics import duration
@@ -113,7 +114,7 @@ class _Splitter:
         for name, ways in rivals.items():
             least, times = math.inf, dict[Way, float]()
             for way, rival in ways.items() if len(ways) > 1 else ():
-                estimate = _time_in_slices if rival.is_tight else _time
+                estimate = _time_in_slices if rival.is_tight else partial(_time, quickly=True)
                 if least > BRIEF:
                     times[way] = rival.risk * estimate(substituted(part, chosen | {name: way}))
                     least, chosen[name] = min((least, chosen[name]), (times[way], way), key=lambda each: each[0])
@@ -153,17 +154,17 @@ def _spelled(way: Way) -> str:
     return texts[way[-1].target.tensor][1:-1] + " with every sum at its root" * is_late
 
 
-def _time(network: Network) -> float:
+def _time(network: Network, quickly: bool = False) -> float:
     """That of one kernel, or of its steps if one is a large dense product, since that will go to BLAS."""
     binary = without_repeats(network)
     sparsity = Sparsity(with_global_names(binary))
     if BLAS not in routes.choose(sparsity, always_compile=True).values():  # This spares most networks the cutting.
-        return _in_a_kernel(binary)
+        return _in_a_kernel(binary, quickly)
     cut = Partition(always_compile=True).run(binary, QUIET)
     dense = sum(
         routes.in_blas(sparsity, sparsity.network.producers[n]) for n, s in cut.producers.items() if s.by == BLAS
     )
-    return dense + sum(_in_a_kernel(outlined(cut, unit)[0]) for unit in units(cut) if unit[0].by != BLAS)
+    return dense + sum(_in_a_kernel(outlined(cut, unit)[0], quickly) for unit in units(cut) if unit[0].by != BLAS)
 
 
 def _time_in_slices(network: Network) -> float:
@@ -176,8 +177,8 @@ def _time_in_slices(network: Network) -> float:
     return slicing.nanoseconds(parts) if slicing.fits(parts := slicing.greedy({}, ())) else math.inf
 
 
-def _in_a_kernel(network: Network) -> float:
-    from const.passes.planning.search import Bounds, cheapest  # a small call is over in less time than this import
+def _in_a_kernel(network: Network, quickly: bool) -> float:
+    from const.passes.planning import search  # a small call is over in less time than this import
 
-    found = cheapest(forest(network), Bounds())
+    found = search.cheapest(forest(network), search.Bounds(), search.QUICK if quickly else search.THOROUGH)
     return found.nanoseconds if found else math.inf

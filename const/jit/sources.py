@@ -15,6 +15,8 @@ from const.dialects.sched import Schedule
 from const.dialects.tn import Network
 from const.jit.stored import Routed, Source, cached
 from const.native import toolchain
+from const.storage import packing
+from const.storage.columns import FEW
 
 if TYPE_CHECKING:
     from const.dialects.imp.module import ImpKernel
@@ -138,7 +140,10 @@ def source(network: Network, schedule: str, fixed: Fixed = (), promises: Sequenc
     def build() -> Source:
         from const.passes import manager, pipelines
 
-        return emitted(manager.run(pipelines.for_calls(), stored(network, schedule, fixed, promises), warn))
+        planned = stored(network, schedule, fixed, promises)
+        if any(t.sparse and t.modes != tuple(range(t.order)) and (t.nnz or 0) > FEW for t in planned.results):
+            packing.prepare()  # Its entries will have to be sorted, and the two compilers can run side by side.
+        return emitted(manager.run(pipelines.for_calls(), planned, warn))
 
     found: Source = cached(repr(("source", str(network), schedule, fixed, promises)), build)
     return found

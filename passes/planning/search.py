@@ -12,6 +12,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cache, lru_cache, partial
 from itertools import chain, islice, product
+from typing import NamedTuple
 
 from const.dialects.notation import Assign, Ref, leading
 from const.dialects.tn import Network
@@ -19,15 +20,24 @@ from const.passes.planning import costs, formats, nests, orders, stores
 from const.passes.planning.nests import Nest, Order, Plan, Read
 from const.passes.planning.sparsity import Sparsity
 
-BUDGET = 3000  # nests and plans to cost. Past it, each choice takes its likeliest option.
 LEAST_BUDGET = 300  # for operands so small that no plan takes long
-ORDERS = 120  # to try for one prefix of loops, shared out among the statements
 COMBINATIONS = 64  # of the operands' formats, for one loop order
 PRODUCERS = 12  # the nests, cheapest first, for which every way to store an intermediate is costed
 SPARSER = 3.0  # how much dearer a producer may be that leaves its consumer fewer entries
 SLICED = 2.0  # how much dearer a producer becomes in slices
 DISCORD = 1.5  # how much dearer a tensor becomes if all that read it cannot share its outermost loop
 MASK = 1e-5  # the share of the turns that a selective mask leaves
+
+
+class Effort(NamedTuple):
+    """How hard a search tries."""
+
+    budget: int  # nests and plans to cost. Past it, each choice takes its likeliest option.
+    orders: int  # to try for one prefix of loops, shared out among the statements
+
+
+THOROUGH = Effort(3000, 120)
+QUICK = Effort(1000, 18)  # enough to tell which of some trees deserves a thorough search
 
 
 @dataclass(frozen=True)
@@ -48,17 +58,17 @@ class Found:
     nanoseconds: float
 
 
-def cheapest(network: Network, bounds: Bounds) -> Found | None:
+def cheapest(network: Network, bounds: Bounds, effort: Effort = THOROUGH) -> Found | None:
     """None if the layout of an intermediate with several uses leaves one of its consumers with no legal order."""
-    if bounds == Bounds():  # --binarize has often just asked the same
-        return _unbounded(network, tuple(ref.at for ref in network.refs), tuple(t.at for t in network.declared))
-    return _Search(network, bounds).run()
+    if bounds == Bounds():  # an earlier pass has often just asked the same
+        return _unbounded(network, effort, tuple(ref.at for ref in network.refs), tuple(t.at for t in network.declared))
+    return _Search(network, bounds, effort).run()
 
 
 def ranked(network: Network, barred: frozenset[tuple[str, Order]], count: int) -> list[Found]:
     """The cheapest schedules that differ in the loops or the fusion of the last statement, and keep the pins."""
     depths = pinned_depths(network)
-    return _Search(network, Bounds(depths, depths, barred=barred)).ranked(count)
+    return _Search(network, Bounds(depths, depths, barred=barred), THOROUGH).ranked(count)
 
 
 def pinned_depths(network: Network) -> dict[str, int]:
@@ -66,9 +76,9 @@ def pinned_depths(network: Network) -> dict[str, int]:
 
 
 @lru_cache(8)
-def _unbounded(network: Network, *locations: object) -> Found | None:
+def _unbounded(network: Network, effort: Effort, *locations: object) -> Found | None:
     """Equal networks from different places are kept apart, since a plan holds the places for its errors."""
-    return _Search(network, Bounds()).run()
+    return _Search(network, Bounds(), effort).run()
 
 
 def _tree_sizes(network: Network) -> dict[str, int]:
@@ -95,9 +105,10 @@ def _loops(plan: Plan) -> object:
 
 
 class _Search:
-    def __init__(self, network: Network, bounds: Bounds) -> None:
+    def __init__(self, network: Network, bounds: Bounds, effort: Effort) -> None:
         self.network, self.bounds, self.sparsity = network, bounds, Sparsity(network)
-        self.natural, self.budget = orders.natural(self.sparsity), LEAST_BUDGET if self.sparsity.is_tiny else BUDGET
+        self.natural, self.effort = orders.natural(self.sparsity), effort
+        self.budget = LEAST_BUDGET if self.sparsity.is_tiny else effort.budget
         self.roots: dict[str, Plan] = {}
         self.sizes = _tree_sizes(network)
         self.share = self.budget // 4  # that each tree of a forest has at least
@@ -182,7 +193,7 @@ class _Search:
             return follows and order[: len(prefix)] == prefix and (name, order) not in self.bounds.barred
 
         if statement.loops is None:
-            count = max(6, ORDERS // self.sizes[name]) if self.budget > 0 else 1
+            count = max(6, self.effort.orders // self.sizes[name]) if self.budget > 0 else 1
             start = tuple(dict.fromkeys(chain(*fixed, self.natural[name])))
             found = orders.likeliest(self.sparsity, statement, start, prefix, is_legal, count)
             found += [tuple(dict.fromkeys(prefix + start))] * bool(fixed)
