@@ -36,7 +36,7 @@ from const.passes import manager, pipelines
 from const.passes.optimize.instrument import is_plain
 from const.passes.planning import pins
 from const.passes.planning.blocks.explain import estimates as estimates_on_tiles
-from const.passes.planning.estimates import Estimate, without_a_kernel
+from const.passes.planning.estimates import Estimate, after_tiling, without_a_kernel
 from const.passes.planning.forest import with_global_names
 from const.passes.planning.sparsity import Sparsity
 from const.storage.formats import Coo
@@ -92,7 +92,7 @@ class _Profiler:
 
     def __init__(self, sampled: float) -> None:
         self.sampled, self.lines = sampled, dict[object, Measured]()
-        self._instrumented: dict[tuple[StepProgram, Variant], _Instrumented] = {}
+        self._instrumented: dict[tuple[StepProgram, Variant], tuple[Schedule, _Instrumented]] = {}
         self._sparsities: dict[StepProgram, Sparsity] = {}
 
     def sliced(self, step: SlicedStep, operands: Sequence[Operand]) -> Results:
@@ -143,10 +143,10 @@ class _Profiler:
             schedule = sources.stored(network, program.schedule, variant.fixed, variant.promises)
             places = {tensor.name: n for n, tensor in enumerate(network.inputs)}
             loops = manager.run(pipelines.for_calls(), schedule, sources.warn)
-            self._instrumented[program, variant] = _Instrumented(schedule, loops, places)
+            self._instrumented[program, variant] = schedule, _Instrumented(schedule, loops, places)
         assert own.kernel
-        estimates = pins.estimates_of(own.kernel, sources.OBJECTIVES[program.schedule])
-        shapes, kernels = [stages.shapes[name] for name in own.writes], self._instrumented[program, variant]
+        shapes, (schedule, kernels) = [stages.shapes[name] for name in own.writes], self._instrumented[program, variant]
+        estimates = after_tiling(schedule, pins.estimates_of(own.kernel, sources.OBJECTIVES[program.schedule]))
         for statement, true in kernels.measured(shapes, given, results, nanoseconds, self.sampled):
             name = statement.target.tensor
             line = Measured(str(statement), own.statements[0].by or "", estimates.get(name, UNKNOWN), true)

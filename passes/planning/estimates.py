@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Container, Sequence
+from collections.abc import Container, Mapping, Sequence
 from typing import NamedTuple
 
 from const.dialects.notation import BLAS, Assign
+from const.dialects.sched import Schedule
+from const.dialects.tn import Network
 from const.passes.planning import routes
 from const.passes.planning.nests import Focus, Nest, Plan, masked_costs
 from const.passes.planning.sparsity import Filters, Sparsity, strictest
+from const.passes.planning.tiles import route_to_result
 
 
 class Estimate(NamedTuple):
@@ -55,6 +58,18 @@ def _counts(nest: Nest, masks: Filters) -> tuple[float, float]:
     terms, modes = max(share * nest.useful[-1], 1.0), frozenset(target.indices)
     entries = min(sparsity.join(((nest.support, modes), *masks), modes), sparsity.entries(target.tensor))
     return max(min(entries, terms) if masks else entries, 1.0), terms * _operands(nest.statement)
+
+
+def after_tiling(schedule: Schedule, estimates: Mapping[str, Estimate]) -> dict[str, Estimate]:
+    """--tile cuts fibers into pieces, each of which gets a sum of its own. The times stay those that chose the plan."""
+    found = dict(estimates)
+    for tensor in (t for t in schedule.inputs if t.blocks):
+        sparsity = Sparsity(Network(schedule.declared, schedule.statements, settings=schedule.settings))
+        for statement in route_to_result(schedule, tensor.name):
+            if (name := statement.target.tensor) in found:
+                operations = sparsity.products(name) * _operands(statement)
+                found[name] = Estimate(sparsity.entries(name), operations, found[name].nanoseconds)
+    return found
 
 
 def without_a_kernel(sparsity: Sparsity, statement: Assign) -> Estimate:

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 import const
 from const import calls
 from const.calls import profiling
+from const.native import machine
 
 rng = np.random.default_rng(0)
 
@@ -65,6 +66,20 @@ def test_the_triangles_of_a_clustered_graph_are_estimated_within_a_few_times():
     lines = profiled("ij,jk,ik->", a, a, a).values()
     estimated, true = (sum(getattr(line, side).operations for line in lines) for side in ("estimated", "true"))
     assert 1 / 3 < estimated / true < 3
+
+
+def test_the_estimates_count_the_pieces_that_tiling_cuts_fibers_into(monkeypatch):
+    small = machine.describe()._replace(cache=8192, near=1)
+    monkeypatch.setattr(machine, "describe", lambda: small)
+    coords = np.indices((20, 20)).reshape(2, -1).repeat(100, axis=1)
+    t = sp.coo_array((np.ones(40_000), (*coords, rng.integers(2048, size=40_000))), shape=(20, 20, 2048))
+    text = """passes +tile
+    tensor R : dense(?, ?)
+    W(i,j,r) = T(i,j,k) * C(k,r) loops(i,j,k,r) fuses(2)
+    R(i,r) = W(i,j,r) * B(j,r) loops(i,j,r)"""
+    lines = profiled(text, t, np.ones((2048, 16)), np.ones((20, 16)))
+    assert lines["W"].true.entries > 20 * 400 * 16
+    assert max(error(line, what) for line in lines.values() for what in ("entries", "operations")) < 2
 
 
 @pytest.mark.parametrize("sign", "*+")

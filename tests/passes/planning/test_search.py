@@ -3,6 +3,7 @@
 import os
 import re
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -88,3 +89,12 @@ def test_the_estimate_follows_the_vectors():
     (real, _), (complex_, steps) = planned(scale="2 *"), planned("c128", "2 *")
     assert not any(isinstance(step, loop.For) and loop.VECTOR in step.strategies for step in steps)
     assert complex_ > 2 * real
+
+
+def test_only_the_tree_that_wins_is_searched_thoroughly():
+    declared = "".join(f"tensor {name} : sparse(~50, ~50, ~50) nnz(5000)\n" for name in "ABCD")
+    network = parse(declared + "R(i,j,k) = A(i,p,q) * B(j,p,r) * C(k,q,r) * D(j,k,r)")
+    with mock.patch.object(search, "_Search", wraps=search._Search) as searches:
+        manager.run(manager.parse_pipeline("binarize,solve-fusion{objective=time}"), network, print)
+    *rivals, winner = (call.args[-1] for call in searches.call_args_list)
+    assert (set(rivals), winner) == ({search.QUICK}, search.THOROUGH)
