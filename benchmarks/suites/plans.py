@@ -62,7 +62,10 @@ def measure(name: str, quick: bool, files: Mapping[str, str], seconds: float) ->
     least = profiling.SLIGHT * sum(line.true.nanoseconds for line in lines)
     entries = max((ratio([line], "entries") for line in lines if line.true.nanoseconds >= least), key=error, default=1)
     tuned.tune(*operands, seconds=seconds)
-    before, after = timing.interleaved([partial(kernel, *operands) for kernel in (plain, tuned)], budget=0.5)
+    runs = [partial(kernel, *operands) for kernel in (plain, tuned)]
+    for run in runs:  # Tuning keeps none of what it packed.
+        run()
+    before, after = timing.interleaved(runs)
     return Figures(ratio(lines, "operations"), entries, ratio(lines, "nanoseconds"), before, before / after)
 
 
