@@ -94,7 +94,8 @@ def estimate(text: str) -> float | None:
         plan = const.compile(text).explain()
     except const.Error:
         return None
-    return float(re.findall(r"this plan .* (\S+) ms", plan)[0])
+    number, unit = re.findall(r"this plan .* (\S+) (m?s)\b", plan)[0]
+    return float(number) * (1000 if unit == "s" else 1)
 
 
 def measure(name: str, case: Case) -> tuple[list[object], float]:

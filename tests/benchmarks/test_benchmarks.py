@@ -145,6 +145,12 @@ def test_the_formulations_of_a_network_agree(make):
     assert others
 
 
+def test_regret_reads_an_estimate_of_any_size():
+    text = "tensor A : sparse(1000000, 1000000) nnz({})\nR = A(i,j) * A(i,j)"
+    short, long = (regret.estimate(text.format(entries)) for entries in (10**7, 10**10))
+    assert short < 1000 < 100 * short < long
+
+
 def test_regret_lists_every_tree_and_loop_order():
     factors = [regret.Ref("A", "ij"), regret.Ref("B", "jk"), regret.Ref("x", "k")]
     found = set(regret.schedules(factors, regret.Ref("R", "i")))
