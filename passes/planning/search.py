@@ -37,7 +37,7 @@ class Effort(NamedTuple):
 
 
 THOROUGH = Effort(3000, 120)
-QUICK = Effort(1000, 18)  # enough to tell which of some trees deserves a thorough search
+QUICK = Effort(1000, 48)  # tells trees apart. With fewer orders it misses those that batch a TTMc.
 
 
 @dataclass(frozen=True)
