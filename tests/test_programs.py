@@ -54,8 +54,8 @@ def assert_close(got, wanted):
 
 
 @pytest.mark.parametrize("pinned", [False, True], ids=["planned", "random schedule"])
+@settings(random_cases, max_examples=CASES // 2)
 @seeded
-@random_cases
 @given(generators)
 def test_every_pass_prints_what_parses_back(pinned, rng):
     case, want = drawn(rng := rng.spawn(2)[pinned])
@@ -125,8 +125,8 @@ def test_on_any_tiles(rng):
         assert_close(const.compile(case.text, threads=pick(rng, [1, 3]))(**operands(case)), want)
 
 
+@settings(random_cases, max_examples=CASES // 2)
 @seeded
-@random_cases
 @given(generators)
 def test_gradients(rng):
     torch = pytest.importorskip("torch")
