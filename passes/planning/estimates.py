@@ -7,11 +7,10 @@ from typing import NamedTuple
 
 from const.dialects.notation import BLAS, Assign
 from const.dialects.sched import Schedule
-from const.dialects.tn import Network
 from const.passes.planning import routes
 from const.passes.planning.nests import Focus, Nest, Plan, masked_costs
 from const.passes.planning.sparsity import Filters, Sparsity, strictest
-from const.passes.planning.tiles import route_to_result
+from const.passes.planning.tiles import route_to_result, sparsity_of
 
 
 class Estimate(NamedTuple):
@@ -64,7 +63,7 @@ def after_tiling(schedule: Schedule, estimates: Mapping[str, Estimate]) -> dict[
     """--tile cuts fibers into pieces, each of which gets a sum of its own. The times stay those that chose the plan."""
     found = dict(estimates)
     for tensor in (t for t in schedule.inputs if t.blocks):
-        sparsity = Sparsity(Network(schedule.declared, schedule.statements, settings=schedule.settings))
+        sparsity = sparsity_of(schedule)
         for statement in route_to_result(schedule, tensor.name):
             if (name := statement.target.tensor) in found:
                 operations = sparsity.products(name) * _operands(statement)

@@ -46,6 +46,10 @@ class Row(NamedTuple):
     passes: float  # 1 to read it, and more to write it too
 
 
+def sparsity_of(schedule: Schedule) -> Sparsity:
+    return Sparsity(Network(schedule.declared, schedule.statements, settings=schedule.settings))
+
+
 def block_size(machine: Machine, row: float) -> int:
     """The coordinates in a block or a window, if each gathers so many bytes."""
     return max(int(FILL * machine.cache / row), 8)
@@ -69,7 +73,7 @@ def by_length(schedule: Schedule, is_forced: bool) -> Tiling | str:
     row = schedule.stored(ref).indices[0]
     if len(ref.indices) != 2 or any((s.loops or ())[:1] != (row,) for s in route):
         return f"'{ref.tensor}' is no matrix whose rows the outermost loop goes through"
-    sparsity = Sparsity(Network(schedule.declared, schedule.statements, settings=schedule.settings))
+    sparsity = sparsity_of(schedule)
     rows, entries = (sparsity.of(ref)[0].count(frozenset(indices)) for indices in ([row], ref.indices))
     widest = max(sparsity.cells({*statement.indices} - {*ref.indices}) for statement in route)
     blocks = math.ceil(sparsity.extents[row] / SORTED_ROWS) * LENGTHS
@@ -133,7 +137,7 @@ def route_to_result(schedule: Schedule, name: str) -> list[Assign]:
 
 def _candidates(schedule: Schedule, ref: Ref) -> Iterator[tuple[float, Tiling]]:
     """Each with the factor that it would gain."""
-    sparsity = Sparsity(Network(schedule.declared, schedule.statements, settings=schedule.settings))
+    sparsity = sparsity_of(schedule)
     indices = schedule.stored(ref).indices
     nodes = [sparsity.of(ref)[0].count(frozenset(indices[: n + 1])) for n in range(len(indices))]
     rows = list(_rows(schedule, sparsity, ref))
