@@ -41,14 +41,24 @@ def write(path: str | os.PathLike[str] | IO[Any], tensor: object, *, format: str
 
 @untraced
 def from_table(
-    table: object, modes: Iterable[Hashable], values: Hashable | None = None
+    table: object,
+    modes: Iterable[Hashable],
+    values: Hashable | None = None,
+    *,
+    names: Iterable[Hashable] | None = None,
+    missing: str = "error",
+    duplicates: str = "sum",
 ) -> tuple[Tensor, dict[Any, Array]]:
     """A tensor from a table that has a row for each entry, and for each mode's name its sorted distinct keys.
 
-    `table` is a pandas, Polars or Arrow table, or a CSV or Parquet file. `modes` names its columns of keys,
-    and `values` its column of values; without that, rows are counted. Rows with the same keys add up.
+    `table` is a pandas, Polars or Arrow table, a dict of columns, or a CSV or Parquet file. `modes` names its columns
+    of keys, and `values` its column of values; without that, rows are counted.
+
+    `names` gives the columns of a CSV file that has no header.
+    `missing` is "error" or "skip", for a row whose key or value is null, NaN or an empty cell.
+    `duplicates` is "sum" or "mean", for rows with the same keys.
     """
     from const.files import tables
 
-    data, labels = tables.load(table, modes, values)
+    data, labels = tables.load(table, modes, values, names=names, missing=missing, duplicates=duplicates)
     return wrapped(data), labels

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Hashable, Iterable, Mapping, Sequence, Set
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence, Set
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -12,12 +13,13 @@ from typing import Any
 import numpy as np
 
 from const.dialects import limits
-from const.dialects.diagnostics import Error
+from const.dialects.diagnostics import Error, suggestion
 from const.files import streams
-from const.files.tables.columns import BadColumn, Keys, Table
+from const.files.tables.columns import BadColumn, Column, Gaps, Keys, Table, check_present
+from const.files.tables.entries import COMBINATIONS
 from const.libraries.classes import derives
 from const.native import threads
-from const.storage.arrays import INT64, Array, value_type
+from const.storage.arrays import INT64, Array
 from const.storage.formats import Coo
 from const.storage.memory import within_memory
 from const.storage.sparse import Sparse
@@ -26,66 +28,130 @@ _ROWS_FOR_THREADS = 1 << 16
 
 
 @within_memory
-def load(source: Any, modes: Any, values: Hashable | None) -> tuple[Sparse, dict[Any, Array]]:
+def load(
+    source: Any,
+    modes: Any,
+    values: Hashable | None = None,
+    *,
+    names: Any = None,
+    missing: str = "error",
+    duplicates: str = "sum",
+) -> tuple[Sparse, dict[Any, Array]]:
     """`const.from_table`, with the tensor as plain data."""
-    names = _checked_names(modes, values)
-    table = _opened(source, names, values)
-
-    def keys(mode: int) -> Keys:
-        try:
-            found = table.keys(table.modes[mode])
-            _check_present(found.codes < 0, "key")
-        except BadColumn as fault:
-            raise table.error(names[mode], fault) from None
-        return found
-
-    rows = len(table.modes[0])
-    workers = threads.count(None) if rows >= _ROWS_FOR_THREADS else 1
-    with ThreadPoolExecutor(workers, initializer=threads.unbind) as pool:
-        coords, labels = zip(*pool.map(keys, range(len(names))))
+    _check_choice("missing", missing, ("error", "skip"))
+    _check_choice("duplicates", duplicates, COMBINATIONS)
+    modes = _listed([modes] if isinstance(modes, str) else modes, "modes")
+    limits.check(len(modes), limits.ORDER, "modes")
+    _check_name(values, "values")
+    if values in modes:
+        raise Error(f"the column {values!r} is named twice, but it can be only one mode or the values")
+    table = _opened(source, modes, values, None if names is None else _listed(names, "names"))
+    table, found = _read(table, [*modes, values], missing == "skip")
+    coords, labels = zip(*found[: len(modes)])
+    numbers = found[-1] if len(found) > len(modes) else np.ones(table.rows, INT64)
     try:
-        numbers = np.ones(rows, INT64) if table.values is None else _summable(table.numbers(table.values), coords)
+        entries = COMBINATIONS[duplicates](Coo(tuple(map(len, labels)), coords, numbers))
     except BadColumn as fault:
         raise table.error(values, fault) from None
-    return Sparse(Coo(tuple(map(len, labels)), coords, numbers)), dict(zip(names, labels))
+    return Sparse(entries), dict(zip(modes, labels))
 
 
-def _checked_names(modes: Any, values: object) -> list[Hashable]:
-    if isinstance(modes, Set) or not isinstance(modes, Iterable):
-        raise Error(f"modes must be a list of column names, not {modes!r}")
-    names = [modes] if isinstance(modes, str) else list(modes.tolist() if isinstance(modes, np.ndarray) else modes)
-    if not names:
-        raise Error("modes is empty; name a column of keys for each mode")
-    limits.check(len(names), limits.ORDER, "modes")
-    for n, name in enumerate([*names, values]):
-        try:
-            hash(name)
-        except TypeError:
-            what = "a mode" if n < len(names) else "values"
-            raise Error(f"{what} must be the name of one column, not a value of type {type(name).__name__}") from None
+def _check_choice(option: str, given: object, choices: Collection[str]) -> None:
+    if not (isinstance(given, str) and given in choices):
+        hint = suggestion(given, choices) if isinstance(given, str) else ""
+        raise Error(f"{option} must be {' or '.join(map(repr, choices))}, not {given!r:.60}{hint}")
+
+
+def _listed(given: Any, option: str) -> list[Hashable]:
+    """The column names that an option gives, in its order."""
+    given = given.tolist() if isinstance(given, np.ndarray) else given
+    if isinstance(given, str | bytes | Set) or not isinstance(given, Iterable):
+        raise Error(f"{option} must be a list of column names, not {given!r:.60}")
+    if not (names := list(given)):
+        raise Error(f"{option} is empty; it must be a list of column names")
+    for n, name in enumerate(names):
+        _check_name(name, f"each of {option}")
         if name in names[:n]:
-            raise Error(f"the column {name!r} is named twice, but it can be only one mode or the values")
+            raise Error(f"the column {name!r} is named twice in {option}")
     return names
 
 
-def _opened(source: Any, modes: Sequence[Hashable], values: Hashable | None) -> Table:
-    if derives(type(source), "pandas", "DataFrame", "Series"):
+def _check_name(name: object, what: str) -> None:
+    try:
+        hash(name)
+    except TypeError:
+        raise Error(f"{what} must be the name of one column, not a value of type {type(name).__name__}") from None
+
+
+def _read(table: Table, names: Sequence[Hashable], skip: bool) -> tuple[Table, list[Any]]:
+    """The rows that count, and in them the `Keys` of each mode and any values. The last name is that of the values."""
+
+    def attempt(n: int) -> Keys | Array | BadColumn:
+        try:
+            return (_keys if n < len(names) - 1 else _numbers)(table.columns[n])
+        except BadColumn as fault:
+            return fault
+
+    workers = threads.count(None) if table.rows >= _ROWS_FOR_THREADS else 1
+    with ThreadPoolExecutor(workers, initializer=threads.unbind) as pool:
+        found = list(pool.map(attempt, range(len(table.columns))))
+    if skip and (gaps := [each.absent for each in found if isinstance(each, Gaps)]):
+        # The rest is read anew, since a row that is left out must have no say in the type of the labels or the values.
+        return _read(_filtered(table, ~np.any(gaps, axis=0)), names, skip)
+    for name, each in zip(names, found):
+        if isinstance(each, BadColumn):
+            raise table.error(name, each)
+    return table, found
+
+
+def _keys(column: Column) -> Keys:
+    keys = column.keys(column.cells)
+    check_present(keys.codes < 0, "key")
+    return keys
+
+
+def _numbers(column: Column) -> Array:
+    numbers = column.numbers(column.cells)
+    if numbers.dtype.kind in "fc":
+        check_present(np.isnan(numbers), "value")
+    return numbers
+
+
+def _filtered(table: Table, kept: Array) -> Table:
+    """Only these rows. An error still names a row by its place in the whole table."""
+
+    def error(name: Hashable, fault: BadColumn) -> Error:
+        row = None if fault.row is None else int(np.flatnonzero(kept)[fault.row])
+        return table.error(name, BadColumn(fault.cause, row))
+
+    columns = [replace(column, cells=column.filtered(column.cells, kept)) for column in table.columns]
+    return Table(columns, int(np.count_nonzero(kept)), error)
+
+
+def _opened(source: Any, modes: Sequence[Hashable], values: Hashable | None, names: Sequence[Hashable] | None) -> Table:
+    is_file = isinstance(source, str | bytes | os.PathLike) or streams.is_open(source, "read")
+    is_pandas = derives(type(source), "pandas", "DataFrame", "Series")
+    is_arrow = hasattr(source, "__arrow_c_stream__") or derives(type(source), "polars", "LazyFrame")
+    if not (is_file or is_pandas or is_arrow or isinstance(source, Mapping)):
+        kinds = "a pandas, Polars or Arrow table, a dict of columns, or a CSV or Parquet file"
+        raise Error(f"expected {kinds}, not a value of type {type(source).__name__}")
+    path = streams.checked_source(source) if is_file and not is_pandas else None
+    is_csv = path is not None and not _is_parquet(path)
+    if names is not None and not is_csv:
+        owner = f"a {type(source).__name__}" if path is None else f"{path} is Parquet, which"
+        raise Error(f"names are for a CSV file with no header, but {owner} has its own column names; leave names out")
+    if is_pandas:
         from const.files.tables import pandas
 
         return pandas.selected(source, modes, values)
-    is_file = isinstance(source, str | bytes | os.PathLike) or streams.is_open(source, "read")
-    is_arrow = hasattr(source, "__arrow_c_stream__") or derives(type(source), "polars", "LazyFrame")
-    if not (is_file or is_arrow or isinstance(source, Mapping)):
-        kinds = "a pandas, Polars or Arrow table, a dict of columns, or a CSV or Parquet file"
-        raise Error(f"expected {kinds}, not a value of type {type(source).__name__}")
     if not find_spec("pyarrow"):
         raise Error("this table needs pyarrow, which comes with: pip install 'const-compiler[tables]'")
     from const.files.tables import arrow, delimited, parquet
 
-    if not is_file:
-        return arrow.selected(source, modes, values)
-    path = streams.checked_source(source)
-    return (parquet.read if _is_parquet(path) else delimited.read)(path, modes, values)
+    wanted = [*modes, *[values] * (values is not None)]
+    if path is None:
+        return arrow.selected(source, wanted)
+    return delimited.read(path, wanted, names) if is_csv else parquet.read(path, wanted)
 
 
 def _is_parquet(path: streams.Source) -> bool:
@@ -97,27 +163,3 @@ def _is_parquet(path: streams.Source) -> bool:
             raise Error(f"cannot read {path}: the folder holds no Parquet files")
         return True
     return streams.is_parquet(streams.head(path))
-
-
-def _check_present(missing: Array, what: str) -> None:
-    if count := int(np.count_nonzero(missing)):
-        others = f", as in {count - 1:,} more row{'s' * (count > 2)}" * (count > 1)
-        raise BadColumn(f"the {what} is missing{others}; drop such rows or fill them in", int(missing.argmax()))
-
-
-def _summable(numbers: Array, coords: tuple[Array, ...]) -> Array:
-    """A copy of the values, in a type in which those of equal keys add up rightly."""
-    if numbers.dtype.kind in "fc":
-        _check_present(np.isnan(numbers), "value")
-        return np.array(numbers, value_type(numbers.dtype))
-    lowest, highest = int(numbers.min(initial=0)), int(numbers.max(initial=0))
-    if highest >= 1 << 63:
-        raise BadColumn(f"{highest} is too large for int64; convert the column to floats", int(numbers.argmax()))
-    if max(highest, -lowest) * len(numbers) >= 1 << 63:
-        entries = np.unique(np.stack(coords), axis=1, return_inverse=True)[1].ravel()
-        sums = np.zeros(len(numbers), object)
-        np.add.at(sums, entries, numbers.astype(object))
-        if (wrong := ((sums >= 1 << 63) | (sums < -(1 << 63)))[entries]).any():
-            cause = "the values of this row's keys add up to more than int64 holds; convert the column to floats"
-            raise BadColumn(cause, int(wrong.argmax()))
-    return np.array(numbers, INT64)

@@ -10,15 +10,24 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from const.dialects.diagnostics import Error
-from const.files.tables.columns import BadColumn, Keys, Table, close_integers, in_order, occurring, position, renumbered
+from const.files.tables.columns import (
+    BadColumn,
+    Column,
+    Keys,
+    Table,
+    close_integers,
+    in_order,
+    occurring,
+    position,
+    renumbered,
+)
 from const.libraries.classes import derives
 from const.storage.arrays import Array
 
 
-def selected(source: Any, modes: Sequence[Hashable], values: Hashable | None) -> Table:
-    wanted = [*modes, *[values] * (values is not None)]
+def selected(source: Any, wanted: Sequence[Hashable]) -> Table:
     if derives(type(source), "polars", "DataFrame", "LazyFrame"):
-        return table(_from_polars(source, wanted), len(modes))
+        return table(_from_polars(source, wanted))
     if isinstance(source, Mapping):
         names, columns = list(source), list(source.values())
     else:
@@ -30,7 +39,7 @@ def selected(source: Any, modes: Sequence[Hashable], values: Hashable | None) ->
     columns = [_from_sequence(columns[position(name, names)], name) for name in wanted]
     if len(set(map(len, columns))) > 1:
         raise Error(f"the columns {wanted} differ in length: {list(map(len, columns))}")
-    return table(columns, len(modes))
+    return table(columns)
 
 
 def _from_sequence(column: Any, name: Hashable) -> Any:
@@ -56,9 +65,13 @@ def _from_polars(frame: Any, wanted: Sequence[Hashable]) -> list[Any]:
     return [pa.chunked_array([column.to_arrow()]) for column in columns]
 
 
-def table(columns: Sequence[Any], order: int, prefix: str = "") -> Table:
-    values = columns[order] if len(columns) > order else None
-    return Table(columns[:order], values, keys, numbers, lambda name, fault: Error(prefix + fault.message(name)))
+def table(columns: Sequence[Any], prefix: str = "") -> Table:
+    read = [Column(column, keys, numbers, filtered) for column in columns]
+    return Table(read, len(columns[0]), lambda name, fault: Error(prefix + fault.message(name)))
+
+
+def filtered(column: Any, kept: Array) -> Any:
+    return (column.cast(pa.large_string()) if pa.types.is_string_view(column.type) else column).filter(kept)
 
 
 def encoded(column: Any) -> tuple[Array, Any]:

@@ -31,15 +31,37 @@ class BadColumn(Exception):
         return f"column {column!r}{place}: {self.cause}"
 
 
+class Gaps(BadColumn):
+    """The rows in which a column has no key or no value."""
+
+    def __init__(self, absent: Array, cause: str) -> None:
+        count = int(np.count_nonzero(absent))
+        others = f", as in {count - 1:,} more row{'s' * (count > 2)}" * (count > 1)
+        advice = 'fill such cells in, or leave their rows out with missing="skip" (--missing skip on the command line)'
+        super().__init__(f"{cause}{others}; {advice}", int(absent.argmax()))
+        self.absent = absent
+
+
+@dataclass(frozen=True, slots=True)
+class Column:
+    """Cells as their library holds them, and the functions that read such cells."""
+
+    cells: Any
+    keys: Callable[[Any], Keys]
+    numbers: Callable[[Any], Array]  # gives NaN or raises `Gaps` where one is missing
+    filtered: Callable[[Any, Array], Any]  # the cells where a mask is true
+
+
 @dataclass(frozen=True, slots=True)
 class Table:
-    """The wanted columns as their library holds them, and how to read them."""
-
-    modes: Sequence[Any]
-    values: Any  # None if rows are counted
-    keys: Callable[[Any], Keys]
-    numbers: Callable[[Any], Array]  # NaN where one is missing
+    columns: Sequence[Column]  # one for each mode, and then that of the values unless rows are counted
+    rows: int
     error: Callable[[Hashable, BadColumn], Error]
+
+
+def check_present(absent: Array, what: str) -> None:
+    if absent.any():
+        raise Gaps(absent, f"the {what} is missing")
 
 
 def position(name: Hashable, names: Sequence[Hashable], table: str = "the table") -> int:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from const.dialects.diagnostics import Error
-from const.files.tables.columns import BadColumn, Keys, Table, close_integers, in_order, occurring, position
+from const.files.tables.columns import BadColumn, Column, Keys, Table, close_integers, in_order, occurring, position
 from const.storage.arrays import Array
 
 
@@ -35,8 +35,10 @@ def selected(table: Any, modes: Sequence[Hashable], values: Hashable | None) -> 
 
     columns = [column(name) for name in modes]
     if is_series and values in (None, table.name) and not any(each is table for each in columns):
-        return Table(columns, table, keys, _numbers, error)
-    return Table(columns, None if values is None else column(values), keys, _numbers, error)
+        columns.append(table)
+    elif values is not None:
+        columns.append(column(values))
+    return Table([Column(each, keys, _numbers, lambda cells, kept: cells[kept]) for each in columns], len(table), error)
 
 
 def _level(index: Any, n: int) -> Any:

@@ -15,12 +15,11 @@ import pyarrow.dataset
 
 from const.dialects.diagnostics import Error
 from const.files import streams
-from const.files.tables import arrow, delimited
-from const.files.tables.columns import Keys, Table, position
+from const.files.tables import arrow, spelling
+from const.files.tables.columns import Table, position
 
 
-def read(path: streams.Source, modes: Sequence[Hashable], values: Hashable | None) -> Table:
-    wanted = [*modes, *[values] * (values is not None)]
+def read(path: streams.Source, wanted: Sequence[Hashable]) -> Table:
     try:
         parts, known, in_paths = _folder(path, wanted) if isinstance(path, Path) and path.is_dir() else _file(path)
         names = [known[position(name, known, str(path))] for name in wanted]
@@ -29,13 +28,9 @@ def read(path: streams.Source, modes: Sequence[Hashable], values: Hashable | Non
             column.validate(full=True)  # Parquet's reader lets damaged text through
     except (pa.ArrowException, OSError, UnicodeError) as error:
         raise Error(f"cannot read {path}: {error}") from None
-    spelt = [column for name, column in zip(names, columns) if name in in_paths]
-
-    def keys(column: Any) -> Keys:
-        return delimited.keys(column) if any(column is each for each in spelt) else arrow.keys(column)
-
-    table = replace(arrow.table(columns, len(modes), f"{path}: "), keys=keys)
-    return replace(table, numbers=partial(delimited.numbers, separator=",")) if values in in_paths else table
+    table = arrow.table(columns, f"{path}: ")
+    read = [spelling.column(each.cells) if name in in_paths else each for name, each in zip(names, table.columns)]
+    return replace(table, columns=read)
 
 
 def _file(path: streams.Source) -> tuple[Any, list[str], list[str]]:

@@ -37,8 +37,8 @@ def stored(tensor):
     return dict(zip(zip(*(column.tolist() for column in coo.coords)), coo.values.tolist()))
 
 
-def assert_example(table):
-    tensor, labels = from_table(table, MODES, values="rating")
+def assert_example(table, **options):
+    tensor, labels = from_table(table, MODES, values="rating", **options)
     assert (tensor.shape, tensor.dtype, stored(tensor)) == ((3, 3, 4), np.float64, ENTRIES)
     assert {name: keys.tolist() for name, keys in labels.items()} == LABELS and list(labels) == MODES
 
@@ -266,6 +266,7 @@ SPELLINGS = {
     "semicolons": "sep=;\n" + pd.DataFrame(COLUMNS).to_csv(sep=";", decimal=","),
     "tabs": pd.DataFrame(COLUMNS).to_csv(sep="\t", index=False),
     "bars": pd.DataFrame(COLUMNS).to_csv(sep="|", index=False),
+    "colons": pd.DataFrame(COLUMNS).to_csv(sep="|", index=False).replace("|", "::"),
     "blanks": pd.DataFrame(COLUMNS).to_csv(sep=" ", index=False),
     "quoted": pd.DataFrame(COLUMNS).to_csv(quoting=1, decimal=","),
     "padded": CSV.replace(",", " , ").replace('"a ,  b" ', '"a, b"'),
@@ -366,6 +367,104 @@ def test_a_key_is_the_same_with_a_blank_before_its_quote(tmp_path):
 def test_refusals(table, modes, values, message):
     with pytest.raises(Error, match=message):
         from_table(table, modes, values)
+
+
+@pytest.mark.parametrize("column", ["zip", "hour", "rating"])
+def test_skipped_rows_leave_no_trace(form, column):
+    extra = {"user": "ghost", "zip": "0", "hour": 5, "rating": 7.0} | {column: None}
+    columns = {name: [extra[name], *cells, extra[name]] for name, cells in COLUMNS.items()}
+    table = form(columns)
+    if form.kind == "csv":  # as other programs than pandas write whole numbers beside a gap
+        table.write_text(pd.DataFrame(columns, dtype=object).to_csv(index=False))
+    assert_example(table, missing="skip")
+
+
+def test_what_is_left_after_skipping_decides_the_types():
+    text = f"k,v\n10,{2**53 + 1}\n9,2\nTotal,\n,0.5\n,n.a.\nx,NA\ny,nan\n"
+    for table in (io.StringIO(text), {"k": [10, 9, 8], "v": [2**53 + 1, 2, None]}):
+        tensor, labels = from_table(table, ["k"], "v", missing="skip")
+        assert (labels["k"].tolist(), tensor.to_numpy().tolist()) == ([9, 10], [2, 2**53 + 1])
+    assert from_table({"k": [None, 1], "v": [1, None]}, ["k"], "v", missing="skip", duplicates="mean")[0].shape == (0,)
+    with pytest.raises(Error, match=r":4:1: .*row 3 .*found 'x'"):
+        from_table(io.StringIO("k,v\n,1\na,\nb,x\n"), ["k"], "v", missing="skip")
+
+
+@pytest.mark.parametrize(
+    ("values", "means"),
+    [
+        ([1, 0, 2], np.array([1.5, 0])),
+        ([2**63 - 1, -1, -(2**63)], np.array([-0.5, -1])),
+        ([1e308, 1.0, 1e308], np.array([1e308, 1])),
+        ([True, True, False], np.array([0.5, 1])),
+        (np.float32([1, 5, -1]), np.float32([0, 5])),
+        ([1j, 2, 1], np.array([0.5 + 0.5j, 2])),
+    ],
+)
+def test_the_mean_of_duplicates(values, means):
+    table = pd.DataFrame({"i": [*"aba"], "j": [7, 7, 7], "v": values})
+    tensor, _ = from_table(table, ["i", "j"], "v", duplicates="mean")
+    assert (tensor.dtype, stored(tensor)) == (means.dtype, {(0, 0): means[0], (1, 0): means[1]})
+
+
+def test_the_mean_of_counted_rows_marks_what_occurs():
+    assert from_table({"k": [*"aba"]}, ["k"], duplicates="mean")[0].to_numpy().tolist() == [1, 1]
+
+
+@pytest.mark.parametrize("separator", [",", ";", "\t", "|", " ", "::"])
+@pytest.mark.parametrize(("above", "end"), [("", "\n"), ("\ufeff# Ratings, by user\n%\n\n", "\r\n"), ("", "@\n")])
+def test_a_file_with_no_header(separator, above, end):
+    rows = pd.DataFrame(COLUMNS).to_csv(sep="@", header=False, index=False, lineterminator=end)
+    text = above + rows.replace("a, b", '"a, b"').replace("@", separator)
+    assert_example(io.StringIO(text, newline=""), names=list(COLUMNS))
+
+
+@pytest.mark.parametrize(
+    ("text", "row"),
+    [
+        ("Paris, Texas\tlies in\tTexas, USA", ["Paris, Texas", "lies in", "Texas, USA"]),
+        ("1::Toy Story: A, B::Fun|Kids", [1, "Toy Story: A, B", "Fun|Kids"]),
+        ('"std::map"::is::a:b', ["std::map", "is", "a:b"]),
+        ("std::map,is,a|b", ["std::map", "is", "a|b"]),
+        ("#tag,head,New York City Hall", ["#tag", "head", "New York City Hall"]),
+    ],
+)
+def test_a_field_may_hold_another_separator(text, row):
+    names = ["head", "relation", "tail"]
+    assert [keys.item() for keys in from_table(io.StringIO(text), names, names=names)[1].values()] == row
+
+
+@pytest.mark.parametrize(
+    ("table", "options", "message"),
+    [
+        ("a,1\n", {}, "no column 'k'.*names=.*--names"),
+        ("a,1,2\n", {"names": ["k", "v"]}, ":1:1: .*names has 2 columns, but the rows have 3"),
+        ("a::1\n", {"names": ["k", "v", "w"]}, "names has 3 columns, but the rows have 2.*\na::1"),
+        ("a;b;1,5\n", {"names": ["k", "v"]}, "the rows have 3"),
+        ("2024-01-01 10:00,a,1\n", {"names": ["k", "v"]}, "the rows have 3"),
+        ("a,1,\nb,2,x\n", {"names": ["k", "v"]}, "the rows have 3"),
+        ("Title\na,1\nb,2\n", {"names": ["k", "v"]}, ":1:1: .*expected 2 fields"),
+        ("V,K\n1,a\n", {"names": ["k", "v"]}, ":1:1: .*holds the column names"),
+        ("a,1\nk,v\n", {"names": ["k", "v"]}, ":2:1: .*names are repeated"),
+        ("a,1\nb,\n", {"names": ["k", "v"]}, ':2:1: .*row 2: the value is missing.*missing="skip"'),
+        ("a,1\n", {"names": ["key", "v"]}, "names has no column 'k'"),
+        ("a,1\n", {"names": "k,v"}, "names must be a list"),
+        ("a,1\n", {"names": {"k", "v"}}, "names must be a list"),
+        ("a,1\n", {"names": []}, "names is empty"),
+        ("a,1\n", {"names": ["k", "k"]}, "named twice in names"),
+        ({"k": [1], "v": [1]}, {"names": ["k", "v"]}, "a dict has its own column names"),
+        (io.BytesIO(pd.DataFrame(COLUMNS).to_parquet()), {"names": ["k", "v"]}, "Parquet, which has its own"),
+        ("k,v\n", {"missing": "drop"}, "missing must be 'error' or 'skip', not 'drop'"),
+        ("k,v\n", {"duplicates": ["sum"]}, "duplicates must be 'sum' or 'mean'"),
+    ],
+)
+def test_options_that_do_not_fit(table, options, message):
+    with pytest.raises(Error, match=message):
+        from_table(io.StringIO(table) if isinstance(table, str) else table, ["k"], "v", **options)
+
+
+def test_a_header_under_other_names_gives_a_warning():
+    with pytest.warns(UserWarning, match="looks like a header"):
+        from_table(io.StringIO("userId,film\n1,a\n2,b\n"), ["k"], names=["k", "v"])
 
 
 LONG = [

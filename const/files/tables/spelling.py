@@ -1,0 +1,81 @@
+"""Keys and values from cells of text, as a CSV file and the paths of a Parquet folder have them."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from const.files import sample
+from const.files.tables import arrow
+from const.files.tables.columns import BadColumn, Column, Gaps, Keys, check_present, renumbered
+from const.files.tables.sheets import BLANKS
+from const.storage.arrays import Array
+
+# What R, databases and spreadsheets write for a value that is missing. As a key, each is a word like any other.
+_NO_VALUE = re.compile(r"#?n/a|<?na>?|null|none|\\n", re.I)
+
+
+def column(text: Any, separator: str = ",") -> Column:
+    """The separator of the fields tells which decimal mark is usual."""
+    return Column(text, _keys, partial(_numbers, separator=separator), pc.filter)
+
+
+def _trimmed(text: Any) -> Any:
+    """With one spelling for each accent, no blanks around it, and null if nothing is left."""
+    if not pc.all(pc.string_is_ascii(text), min_count=0).as_py():
+        text = pa.array([unicodedata.normalize("NFC", each) for each in text.to_pylist()], text.type)
+    text = pc.utf8_trim(text, BLANKS)
+    return pc.if_else(pc.equal(text, ""), None, text)
+
+
+def _keys(column: Any) -> Keys:
+    codes, spellings = arrow.encoded(column)
+    text = arrow.keys(pa.chunked_array([_trimmed(spellings)]))
+    if (parsed := _as_numbers(text.labels)) is None:
+        return Keys(renumbered(codes, text.codes), text.labels)
+    labels, ranks = np.unique(parsed, return_inverse=True)
+    return Keys(renumbered(codes, renumbered(text.codes, ranks)), labels)
+
+
+def _as_numbers(labels: Array) -> Array | None:
+    """Numbers sort as numbers, provided that nothing of their spelling is lost: 01234, 1.10 and 1e5 are text."""
+    if not len(labels):
+        return None
+    if all(map(re.compile(r"0|-?[1-9][0-9]{0,999}").fullmatch, labels)):
+        integers = [int(label) for label in labels]
+        return np.array(integers, np.int64 if -(1 << 63) <= min(integers) <= max(integers) < 1 << 63 else object)
+    with suppress(ValueError):
+        floats = labels.astype(float)
+        spelt_alike = all(label in (repr(x), repr(x).removesuffix(".0")) for label, x in zip(labels, floats.tolist()))
+        if spelt_alike and np.isfinite(floats).all() and len(np.unique(floats)) == len(floats):
+            return floats
+    return None
+
+
+def _numbers(column: Any, separator: str) -> Array:
+    """int64 if all are integers, and else float64. They are spelt as in a file of coordinates."""
+    if separator != ";" and not pc.any(pc.match_substring(column, "x", ignore_case=True)).as_py():  # Arrow takes 0x1F
+        for kind in (pa.int64(), pa.float64()):
+            with suppress(pa.ArrowInvalid):
+                return arrow.numbers(column.cast(kind))
+    codes, spellings = arrow.encoded(column)
+    fields = _trimmed(spellings).to_pylist()
+    check_present(np.array([*(field is None for field in fields), True])[codes], "value")
+    if (absent := np.array([bool(_NO_VALUE.fullmatch(field)) for field in fields], bool)[codes]).any():
+        raise Gaps(absent, sample.not_a_number(fields[codes[absent.argmax()]]))
+    point = "," if any("," in field and sample.is_number(field, ",") for field in fields) else "."
+    for n, field in enumerate(fields):
+        if not sample.is_number(field, point):
+            raise BadColumn(sample.not_a_number(field), int((codes == n).argmax()))
+    if doubtful := sample.doubtful_mark(fields, point, separator):
+        raise BadColumn(sample.ambiguous_mark(doubtful, point), int((codes == fields.index(doubtful)).argmax()))
+    with suppress(ValueError, OverflowError):
+        return np.array([int(field.replace("−", "-")) for field in fields], np.int64)[codes]
+    return np.array([sample.number(field) for field in fields])[codes]
