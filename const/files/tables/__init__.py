@@ -15,7 +15,7 @@ import numpy as np
 from const.dialects import limits
 from const.dialects.diagnostics import Error, suggestion
 from const.files import streams
-from const.files.tables.columns import BadColumn, Column, Gaps, Keys, Table, check_present
+from const.files.tables.columns import BadColumn, Gaps, Keys, Table, TableColumn, check_present
 from const.files.tables.entries import COMBINATIONS
 from const.libraries.classes import derives
 from const.native import threads
@@ -104,13 +104,13 @@ def _read(table: Table, names: Sequence[Hashable], skip: bool) -> tuple[Table, l
     return table, found
 
 
-def _keys(column: Column) -> Keys:
+def _keys(column: TableColumn) -> Keys:
     keys = column.keys(column.cells)
     check_present(keys.codes < 0, "key")
     return keys
 
 
-def _numbers(column: Column) -> Array:
+def _numbers(column: TableColumn) -> Array:
     numbers = column.numbers(column.cells)
     if numbers.dtype.kind in "fc":
         check_present(np.isnan(numbers), "value")

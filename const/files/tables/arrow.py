@@ -12,9 +12,9 @@ import pyarrow.compute as pc
 from const.dialects.diagnostics import Error
 from const.files.tables.columns import (
     BadColumn,
-    Column,
     Keys,
     Table,
+    TableColumn,
     close_integers,
     in_order,
     occurring,
@@ -66,7 +66,7 @@ def _from_polars(frame: Any, wanted: Sequence[Hashable]) -> list[Any]:
 
 
 def table(columns: Sequence[Any], prefix: str = "") -> Table:
-    read = [Column(column, keys, numbers, filtered) for column in columns]
+    read = [TableColumn(column, keys, numbers, filtered) for column in columns]
     return Table(read, len(columns[0]), lambda name, fault: Error(prefix + fault.message(name)))
 
 

@@ -43,7 +43,7 @@ class Gaps(BadColumn):
 
 
 @dataclass(frozen=True, slots=True)
-class Column:
+class TableColumn:
     """Cells as their library holds them, and the functions that read such cells."""
 
     cells: Any
@@ -54,7 +54,7 @@ class Column:
 
 @dataclass(frozen=True, slots=True)
 class Table:
-    columns: Sequence[Column]  # one for each mode, and then that of the values unless rows are counted
+    columns: Sequence[TableColumn]  # one for each mode, and then that of the values unless rows are counted
     rows: int
     error: Callable[[Hashable, BadColumn], Error]
 

@@ -10,7 +10,16 @@ import numpy as np
 import pandas as pd
 
 from const.dialects.diagnostics import Error
-from const.files.tables.columns import BadColumn, Column, Keys, Table, close_integers, in_order, occurring, position
+from const.files.tables.columns import (
+    BadColumn,
+    Keys,
+    Table,
+    TableColumn,
+    close_integers,
+    in_order,
+    occurring,
+    position,
+)
 from const.storage.arrays import Array
 
 
@@ -38,7 +47,9 @@ def selected(table: Any, modes: Sequence[Hashable], values: Hashable | None) -> 
         columns.append(table)
     elif values is not None:
         columns.append(column(values))
-    return Table([Column(each, keys, _numbers, lambda cells, kept: cells[kept]) for each in columns], len(table), error)
+    return Table(
+        [TableColumn(each, keys, _numbers, lambda cells, kept: cells[kept]) for each in columns], len(table), error
+    )
 
 
 def _level(index: Any, n: int) -> Any:

@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 
 from const.files import sample
 from const.files.tables import arrow
-from const.files.tables.columns import BadColumn, Column, Gaps, Keys, check_present, renumbered
+from const.files.tables.columns import BadColumn, Gaps, Keys, TableColumn, check_present, renumbered
 from const.files.tables.sheets import BLANKS
 from const.storage.arrays import Array
 
@@ -22,9 +22,9 @@ from const.storage.arrays import Array
 _NO_VALUE = re.compile(r"#?n/a|<?na>?|null|none|\\n", re.I)
 
 
-def column(text: Any, separator: str = ",") -> Column:
+def column(text: Any, separator: str = ",") -> TableColumn:
     """The separator of the fields tells which decimal mark is usual."""
-    return Column(text, _keys, partial(_numbers, separator=separator), pc.filter)
+    return TableColumn(text, _keys, partial(_numbers, separator=separator), pc.filter)
 
 
 def _trimmed(text: Any) -> Any:
