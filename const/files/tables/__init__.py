@@ -146,11 +146,11 @@ def _opened(source: Any, modes: Sequence[Hashable], values: Hashable | None, nam
         return pandas.selected(source, modes, values)
     if not find_spec("pyarrow"):
         raise Error("this table needs pyarrow, which comes with: pip install 'const-compiler[tables]'")
-    from const.files.tables import arrow, delimited, parquet
+    from const.files.tables import delimited, frames, parquet
 
     wanted = [*modes, *[values] * (values is not None)]
     if path is None:
-        return arrow.selected(source, wanted)
+        return frames.selected(source, wanted)
     return delimited.read(path, wanted, names) if is_csv else parquet.read(path, wanted)
 
 

@@ -1,149 +1,162 @@
-"""Arrow tables, whatever can become one (Polars, a dict of columns), and Parquet files."""
+"""Keys and values that Arrow holds. A column is a list of pieces: chunked arrays whose types may differ."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Sequence
+from itertools import accumulate, groupby
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from const.dialects.diagnostics import Error
+from const.files.tables import categories, objects
 from const.files.tables.columns import (
     BadColumn,
     Keys,
-    Table,
     TableColumn,
+    check_present,
     close_integers,
     in_order,
-    occurring,
-    position,
+    placed,
     renumbered,
 )
-from const.libraries.classes import derives
 from const.storage.arrays import Array
 
 
-def selected(source: Any, wanted: Sequence[Hashable]) -> Table:
-    if derives(type(source), "polars", "DataFrame", "LazyFrame"):
-        return table(_from_polars(source, wanted))
-    if isinstance(source, Mapping):
-        names, columns = list(source), list(source.values())
-    else:
-        try:
-            whole = pa.table(source)
-        except (pa.ArrowException, TypeError, ValueError) as error:
-            raise Error(f"a value of type {type(source).__name__} is no table: {error}") from None
-        names, columns = whole.column_names, whole.columns
-    columns = [_from_sequence(columns[position(name, names)], name) for name in wanted]
-    if len(set(map(len, columns))) > 1:
-        raise Error(f"the columns {wanted} differ in length: {list(map(len, columns))}")
-    return table(columns)
+def column(pieces: Sequence[Any]) -> TableColumn:
+    return TableColumn([_unpacked(piece) for piece in pieces], _keys, _numbers, _filtered)
 
 
-def _from_sequence(column: Any, name: Hashable) -> Any:
-    try:
-        return pa.table({"": column}).column(0)
-    except (pa.ArrowException, TypeError, ValueError, OverflowError) as error:
-        raise Error(f"column {name!r} is no sequence of one type: {error}") from None
+def _unpacked(piece: Any) -> Any:
+    """Without the layouts for which Arrow has few functions."""
+    if pa.types.is_run_end_encoded(piece.type):
+        piece = pc.run_end_decode(piece)
+    if pa.types.is_string_view(piece.type):
+        return piece.cast(pa.large_string())
+    return piece.cast(pa.large_binary()) if pa.types.is_binary_view(piece.type) else piece
 
 
-def _from_polars(frame: Any, wanted: Sequence[Hashable]) -> list[Any]:
-    import polars as pl
-
-    try:
-        names = frame.collect_schema().names()
-        columns = frame.lazy().select(pl.nth([position(name, names) for name in wanted])).collect().get_columns()
-        for column in columns:
-            if column.dtype == pl.Object:
-                raise Error(f"column {column.name!r} holds Python objects; convert them to text or numbers")
-        # Arrow has no integers of 128 bits, but it has decimals.
-        columns = [c.cast(pl.Decimal(38, 0)) if str(c.dtype).endswith("Int128") else c for c in columns]
-    except pl.exceptions.PolarsError as error:
-        raise Error(f"Polars cannot give the table: {error}") from None
-    return [pa.chunked_array([column.to_arrow()]) for column in columns]
+def _filtered(pieces: Sequence[Any], kept: Array) -> list[Any]:
+    masks = np.split(kept, list(accumulate(map(len, pieces))))
+    return [piece.filter(mask) for piece, mask in zip(pieces, masks)]
 
 
-def table(columns: Sequence[Any], prefix: str = "") -> Table:
-    read = [TableColumn(column, keys, numbers, filtered) for column in columns]
-    return Table(read, len(columns[0]), lambda name, fault: Error(prefix + fault.message(name)))
+def _keys(pieces: Sequence[Any]) -> Keys:
+    if len(pieces) == 1 and not pa.types.is_dictionary(pieces[0].type):
+        return plain_keys(pieces[0])
+    found = [_categories(piece) if pa.types.is_dictionary(piece.type) else (plain_keys(piece), []) for piece in pieces]
+    if len(found) == 1:
+        return categories.arranged(*found[0])
+    # No type of Arrow's need hold the keys of all pieces, so their labels meet as Python objects.
+    starts = list(accumulate((len(keys.labels) for keys, _ in found), initial=0))
+    codes = np.concatenate([_shifted(keys.codes, start) for (keys, _), start in zip(found, starts)])
+    with placed(codes):
+        union = objects.typed_keys([label for keys, _ in found for label in keys.labels])
+    orders = [renumbered(_shifted(o, start), union.codes) for (_, own), start in zip(found, starts) for o in own]
+    return categories.arranged(Keys(renumbered(codes, union.codes), union.labels), orders)
 
 
-def filtered(column: Any, kept: Array) -> Any:
-    return (column.cast(pa.large_string()) if pa.types.is_string_view(column.type) else column).filter(kept)
+def _shifted(codes: Array, start: int) -> Array:
+    return np.where(codes < 0, -1, codes.astype(np.intp) + start) if start else codes
 
 
-def encoded(column: Any) -> tuple[Array, Any]:
+def _categories(piece: Any) -> tuple[Keys, list[Array]]:
+    """Its keys, with a label for every category, and the codes of each dictionary whose order counts."""
+    runs = [list(chunks) for _, chunks in groupby(piece.chunks, lambda chunk: chunk.dictionary)]
+    dictionaries = [run[0].dictionary for run in runs]
+    listed = plain_keys(_unpacked(pa.chunked_array(dictionaries, piece.type.value_type)))
+    own = np.split(listed.codes, list(accumulate(map(len, dictionaries))))
+    indices = (pa.chunked_array([chunk.indices for chunk in run]).cast(pa.int64()) for run in runs)
+    codes = [renumbered(each.fill_null(-1).to_numpy(), numbers) for each, numbers in zip(indices, own)]
+    return Keys(np.concatenate([np.empty(0, np.int32), *codes]), listed.labels), own[:-1] * piece.type.ordered
+
+
+def encoded(piece: Any) -> tuple[Array, Any]:
     """For each row the position of its key, or -1, among the distinct keys, which come in no order."""
-    chunks = pc.dictionary_encode(column).chunks  # they share one dictionary
+    chunks = pc.dictionary_encode(piece).chunks  # they share one dictionary
     if not chunks:
-        return np.empty(0, np.int32), pa.array([], column.type)
+        return np.empty(0, np.int32), pa.array([], piece.type)
     return np.concatenate([chunk.indices.fill_null(-1).to_numpy() for chunk in chunks]), chunks[-1].dictionary
 
 
-def keys(column: Any) -> Keys:
-    kind = column.type
+def plain_keys(piece: Any) -> Keys:
+    """Those of a piece that holds no categories."""
+    kind = piece.type
     if pa.types.is_null(kind):
-        return Keys(np.full(len(column), -1, np.int32), np.empty(0, object))
+        return Keys(np.full(len(piece), -1, np.int32), np.empty(0, object))
     if getattr(kind, "extension_name", "").startswith("pandas."):  # periods and intervals
-        from const.files.tables import pandas
-
-        return pandas.keys(column.to_pandas())
-    if pa.types.is_dictionary(kind):
-        return _categories(column)
-    if pa.types.is_integer(kind) and not column.null_count and (close := close_integers(column.to_numpy())):
+        codes, distinct = piece.to_pandas().factorize()
+        return in_order(codes, np.asarray(distinct), distinct.argsort())
+    if pa.types.is_integer(kind) and not piece.null_count and (close := close_integers(piece.to_numpy())):
         return close
     try:
-        codes, distinct = encoded(_plain(column))
+        codes, distinct = encoded(_hashable(piece))
         order = pc.sort_indices(distinct).to_numpy()
     except pa.ArrowException:
         raise BadColumn(f"values of type {kind} cannot be keys; convert them to text or numbers") from None
-    if isinstance(kind, pa.BaseExtensionType):  # such as a UUID
-        distinct = pa.ExtensionArray.from_storage(kind, distinct)
-    # NumPy's dates have no time zone.
-    as_objects = getattr(kind, "tz", None) or isinstance(kind, pa.BaseExtensionType)
-    labels = np.fromiter(distinct.to_pylist(), object) if as_objects else distinct.to_numpy(zero_copy_only=False)
-    return in_order(codes, labels, order)
+    try:
+        return in_order(codes, _labels(distinct, kind), order)
+    except (pa.ArrowException, ValueError, OverflowError, KeyError) as error:
+        raise BadColumn(f"Python cannot hold these keys of type {kind} ({error}); convert them to numbers") from None
 
 
-def _plain(column: Any) -> Any:
+def _hashable(piece: Any) -> Any:
     """In a type that Arrow can hash and sort, and with one spelling for each key."""
-    kind = column.type
+    kind = piece.type
     if isinstance(kind, pa.BaseExtensionType):
-        return column.cast(kind.storage_type)
-    if pa.types.is_string_view(kind):
-        return column.cast(pa.large_string())
+        return piece.cast(kind.storage_type)
+    if pa.types.is_decimal(kind) and kind.bit_width < 128:
+        return piece.cast(pa.decimal128(kind.precision, kind.scale))
     if pa.types.is_floating(kind):
-        floats = column.to_numpy() + 0.0  # -0.0 is 0.0
+        floats = piece.to_numpy() + 0.0  # -0.0 is 0.0
         return pa.chunked_array([pa.array(floats.astype(np.promote_types(floats.dtype, "f4")), from_pandas=True)])
-    return column
+    return piece
 
 
-def _categories(column: Any) -> Keys:
-    """Those that occur, in their own order if they have one."""
-    if not column.num_chunks:
-        return keys(pa.chunked_array([], column.type.value_type))
-    whole = column.unify_dictionaries().combine_chunks()
-    codes = whole.indices.cast(pa.int64()).fill_null(-1).to_numpy()
-    used = occurring(codes, len(whole.dictionary))
-    found = keys(pa.chunked_array([_plain(whole.dictionary).take(used)]))
-    if column.type.ordered and len(found.labels) == len(used):
-        found = Keys(np.arange(len(used)), found.labels[found.codes])
-    numbers = np.full(len(whole.dictionary), -1)
-    numbers[used] = found.codes
-    return Keys(renumbered(codes, numbers), found.labels)
+def _labels(distinct: Any, kind: Any) -> Array:
+    if isinstance(kind, pa.BaseExtensionType):  # such as a UUID
+        return np.fromiter(pa.ExtensionArray.from_storage(kind, distinct).to_pylist(), object)
+    if getattr(kind, "tz", None):  # NumPy's dates have no time zone.
+        return np.fromiter(distinct.to_pylist(), object)
+    if kind == pa.time64("ns") and ((nanoseconds := distinct.cast(pa.int64()).to_numpy()) % 1000).any():
+        return np.array(nanoseconds, "m8[ns]")  # Python's times of day end at microseconds.
+    labels: Array = distinct.to_numpy(zero_copy_only=False)
+    return labels
 
 
-def numbers(column: Any) -> Array:
-    if pa.types.is_dictionary(column.type):
-        column = column.cast(column.type.value_type)
-    kind = column.type
-    if column.null_count or not len(column):
-        return np.where(column.is_null().to_numpy(), np.nan, 0)
+def _numbers(pieces: Sequence[Any]) -> Array:
+    pieces = [_decoded(piece) for piece in pieces if len(piece)]
+    if any(piece.null_count for piece in pieces):
+        check_present(np.concatenate([piece.is_null(nan_is_null=True).to_numpy() for piece in pieces]), "value")
+    arrays: list[Array] = []
+    for piece in pieces:
+        try:
+            arrays.append(_plain_numbers(piece))
+        except BadColumn as fault:
+            raise BadColumn(fault.cause, sum(map(len, arrays)) + (fault.row or 0)) from None
+    if len(arrays) < 2:
+        return arrays[0] if arrays else np.empty(0)
+    kinds = {array.dtype.kind for array in arrays}
+    if np.result_type(*arrays).kind == "f" and kinds != {"f"}:  # NumPy would round large integers.
+        return objects.numbers([cell for array in arrays for cell in array.tolist()])
+    return np.concatenate(arrays)
+
+
+def _decoded(piece: Any) -> Any:
+    if not pa.types.is_dictionary(piece.type):
+        return piece
+    return pa.chunked_array([_unpacked(chunk.dictionary).take(chunk.indices) for chunk in piece.chunks])
+
+
+def _plain_numbers(piece: Any) -> Array:
+    kind = piece.type
     if pa.types.is_decimal(kind):  # by way of text, since Arrow's own conversion does not give the nearest double
-        column = column.cast(pa.string()).cast(pa.float64())
-    elif not (pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_boolean(kind)):
-        raise BadColumn(f"expected a number, found {column[0].as_py()!r:.60}", 0)
-    array: Array = column.to_numpy()
-    return array
+        array: Array = piece.cast(pa.string()).cast(pa.float64()).to_numpy()
+        objects.check_unrounded(array, lambda row: piece[row].as_py())
+        return array
+    if pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_boolean(kind):
+        return np.asarray(piece.to_numpy())
+    is_text = pa.types.is_string(kind) or pa.types.is_large_string(kind)
+    found = f"{piece[0].as_py()!r:.60}" if is_text else f"a value of type {kind}"
+    raise BadColumn(f"expected a number, found {found}", 0)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -62,6 +63,16 @@ class Table:
 def check_present(absent: Array, what: str) -> None:
     if absent.any():
         raise Gaps(absent, f"the {what} is missing")
+
+
+@contextmanager
+def placed(codes: Array) -> Iterator[None]:
+    """For work on the distinct cells of a column: a fault in one of them is moved to the first row that has it."""
+    try:
+        yield
+    except BadColumn as fault:
+        rows = np.flatnonzero(codes == fault.row)
+        raise BadColumn(fault.cause, int(rows[0]) if len(rows) else None) from None
 
 
 def position(name: Hashable, names: Sequence[Hashable], table: str = "the table") -> int:

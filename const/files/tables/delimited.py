@@ -44,7 +44,7 @@ def read(path: Source, wanted: Sequence[Hashable], names: Sequence[Hashable] | N
         row = f"row {(fault.row or 0) + 1}{' below the names' * (names is None)}"
         return Error(f"column {name!r}, {row}: {fault.cause}", at)
 
-    return Table([spelling.column(column, sheet.separator) for column in columns], len(columns[0]), error)
+    return Table([spelling.of_fields(column, sheet.separator) for column in columns], len(columns[0]), error)
 
 
 def _quoted(sheet: Sheet, padding: bytes = b"") -> re.Pattern[bytes]:

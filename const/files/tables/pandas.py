@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numbers
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -10,15 +9,19 @@ import numpy as np
 import pandas as pd
 
 from const.dialects.diagnostics import Error
+from const.files.tables import objects
 from const.files.tables.columns import (
     BadColumn,
     Keys,
     Table,
     TableColumn,
+    check_present,
     close_integers,
     in_order,
     occurring,
+    placed,
     position,
+    renumbered,
 )
 from const.storage.arrays import Array
 
@@ -47,55 +50,62 @@ def selected(table: Any, modes: Sequence[Hashable], values: Hashable | None) -> 
         columns.append(table)
     elif values is not None:
         columns.append(column(values))
-    return Table(
-        [TableColumn(each, keys, _numbers, lambda cells, kept: cells[kept]) for each in columns], len(table), error
-    )
+    return Table(list(map(_column, columns)), len(table), error)
 
 
 def _level(index: Any, n: int) -> Any:
-    return index.get_level_values(n).to_series(index=pd.RangeIndex(len(index)))
+    if not isinstance(index, pd.MultiIndex):
+        return index.to_series(index=pd.RangeIndex(len(index)))
+    level, codes = index.levels[n], index.codes[n]
+    if level.dtype.kind in "iu" and (codes < 0).any():  # Beside a gap, pandas would round them to floats.
+        return pd.Series(pd.array(level.to_numpy()).take(codes, allow_fill=True))
+    return _level(index.get_level_values(n), 0)
 
 
-def keys(column: Any) -> Keys:
-    if isinstance(column.dtype, np.dtype) and (close := close_integers(column.to_numpy())):
+def _column(series: Any) -> TableColumn:
+    if isinstance(series.dtype, pd.ArrowDtype):
+        from const.files.tables import arrow
+
+        return arrow.column([series.array.__arrow_array__()])
+    dense = series.sparse.to_dense() if isinstance(series.dtype, pd.SparseDtype) else series
+    return TableColumn(dense, _keys, _numbers, lambda cells, kept: cells[kept])
+
+
+def _keys(series: Any) -> Keys:
+    dtype = series.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        return _categories(series.array)
+    if isinstance(dtype, np.dtype) and (close := close_integers(series.to_numpy())):
         return close
+    # pandas takes True for 1, rounds long doubles, and in some releases cuts Python's text at a null character.
+    if dtype in (object, np.longdouble, np.clongdouble) or getattr(dtype, "storage", None) == "python":
+        return objects.keys(series.tolist())
+    if dtype.kind == "f":  # A nullable column may hold NaN beside its nulls, and -0.0 is 0.0.
+        series = pd.Series(series.to_numpy("f4" if dtype.itemsize <= 4 else "f8", na_value=np.nan) + 0.0)
     try:
-        if isinstance(column.dtype, pd.CategoricalDtype):
-            return _categories(column.array)
-        codes, distinct = pd.factorize(column, size_hint=1024)  # its table then grows with the keys, not the rows
+        codes, distinct = pd.factorize(series, size_hint=1024)  # its table then grows with the keys, not the rows
         return in_order(codes, np.asarray(distinct), distinct.argsort())
     except (TypeError, ValueError, NotImplementedError):
-        raise _unsortable(column) from None
+        return objects.keys(series.tolist())
 
 
-def _categories(column: Any) -> Keys:
+def _categories(array: Any) -> Keys:
     """Those that occur, in their own order if they have one."""
-    used = occurring(column.codes, len(column.categories))
-    order = used if column.ordered else used[column.categories[used].argsort()]
-    return in_order(column.codes, np.asarray(column.categories), order)
+    used = occurring(array.codes, len(array.categories))
+    if array.ordered:
+        return in_order(array.codes, np.asarray(array.categories), used)
+    column, numbers = _column(array.categories[used].to_series()), np.full(len(array.categories), -1)
+    numbers[used] = np.arange(len(used))
+    try:
+        found = column.keys(column.cells)
+    except BadColumn:
+        with placed(renumbered(array.codes, numbers)):
+            raise
+    numbers[used] = found.codes
+    return Keys(renumbered(array.codes, numbers), found.labels)
 
 
-def _unsortable(column: Any) -> BadColumn:
-    (_, first), *rest = ((row, key) for row, (key, absent) in enumerate(zip(column, column.isna())) if not absent)
-    for row, key in rest:
-        if type(key) is not type(first):
-            kinds = f"{key!r} is of type {type(key).__name__}, but the first key is of type {type(first).__name__}"
-            return BadColumn(f"{kinds}; convert the keys to one type, so that they can be sorted", row)
-    return BadColumn(f"values such as {first!r:.60} cannot be keys; convert them to text or numbers")
-
-
-def _numbers(column: Any) -> Array:
-    if (missing := column.isna().to_numpy()).any():
-        return np.where(missing, np.nan, 0)
-    array: Array = np.asarray(column)
-    if array.dtype.kind in "biufc":
-        return array
-    for row, value in enumerate(column):
-        if not isinstance(value, numbers.Number | np.bool_):
-            raise BadColumn(f"expected a number, found {value!r:.60}", row)
-    if not all(isinstance(value, numbers.Integral | np.bool_) for value in array):
-        return array.astype(complex if any(isinstance(value, complex) for value in array) else float)
-    for row, value in enumerate(array):
-        if not -(1 << 63) <= int(value) < 1 << 63:
-            raise BadColumn(f"{value} is too large for int64; convert the column to floats", row)
-    return array.astype(np.int64)
+def _numbers(series: Any) -> Array:
+    check_present(series.isna().to_numpy(), "value")
+    array: Array = np.asarray(series)
+    return array if array.dtype.kind in "biufc" else objects.exactly(series.tolist())

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import re
 import unicodedata
+from collections.abc import Callable
 from contextlib import suppress
+from decimal import Decimal
 from functools import partial
 from typing import Any
 
@@ -13,18 +15,24 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from const.files import sample
-from const.files.tables import arrow
-from const.files.tables.columns import BadColumn, Gaps, Keys, TableColumn, check_present, renumbered
+from const.files.tables import arrow, objects
+from const.files.tables.columns import BadColumn, Gaps, Keys, TableColumn, check_present, placed, renumbered
 from const.files.tables.sheets import BLANKS
 from const.storage.arrays import Array
 
 # What R, databases and spreadsheets write for a value that is missing. As a key, each is a word like any other.
 _NO_VALUE = re.compile(r"#?n/a|<?na>?|null|none|\\n", re.I)
+_INTEGER = r"[-+]?\d+"
 
 
-def column(text: Any, separator: str = ",") -> TableColumn:
-    """The separator of the fields tells which decimal mark is usual."""
-    return TableColumn(text, _keys, partial(_numbers, separator=separator), pc.filter)
+def of_fields(text: Any, separator: str) -> TableColumn:
+    """The separator tells which decimal mark is usual."""
+    return TableColumn(text, partial(_keys, tidied=_trimmed), partial(_numbers, separator=separator), pc.filter)
+
+
+def of_paths(text: Any) -> TableColumn:
+    """A program wrote these, so keys that differ in a blank are meant to."""
+    return TableColumn(text, partial(_keys, tidied=lambda text: text), partial(_numbers, separator=","), pc.filter)
 
 
 def _trimmed(text: Any) -> Any:
@@ -35,9 +43,9 @@ def _trimmed(text: Any) -> Any:
     return pc.if_else(pc.equal(text, ""), None, text)
 
 
-def _keys(column: Any) -> Keys:
+def _keys(column: Any, tidied: Callable[[Any], Any]) -> Keys:
     codes, spellings = arrow.encoded(column)
-    text = arrow.keys(pa.chunked_array([_trimmed(spellings)]))
+    text = arrow.plain_keys(pa.chunked_array([tidied(spellings)]))
     if (parsed := _as_numbers(text.labels)) is None:
         return Keys(renumbered(codes, text.codes), text.labels)
     labels, ranks = np.unique(parsed, return_inverse=True)
@@ -61,21 +69,43 @@ def _as_numbers(labels: Array) -> Array | None:
 
 def _numbers(column: Any, separator: str) -> Array:
     """int64 if all are integers, and else float64. They are spelt as in a file of coordinates."""
-    if separator != ";" and not pc.any(pc.match_substring(column, "x", ignore_case=True)).as_py():  # Arrow takes 0x1F
-        for kind in (pa.int64(), pa.float64()):
-            with suppress(pa.ArrowInvalid):
-                return arrow.numbers(column.cast(kind))
+    if separator != ";" and (plain := _plain_numbers(column)) is not None:
+        return plain
     codes, spellings = arrow.encoded(column)
     fields = _trimmed(spellings).to_pylist()
-    check_present(np.array([*(field is None for field in fields), True])[codes], "value")
+    are_empty = [field is None or field.lower().lstrip("+-−") == "nan" for field in fields]
+    check_present(np.array([*are_empty, True])[codes], "value")
     if (absent := np.array([bool(_NO_VALUE.fullmatch(field)) for field in fields], bool)[codes]).any():
         raise Gaps(absent, sample.not_a_number(fields[codes[absent.argmax()]]))
     point = "," if any("," in field and sample.is_number(field, ",") for field in fields) else "."
-    for n, field in enumerate(fields):
-        if not sample.is_number(field, point):
-            raise BadColumn(sample.not_a_number(field), int((codes == n).argmax()))
-    if doubtful := sample.doubtful_mark(fields, point, separator):
-        raise BadColumn(sample.ambiguous_mark(doubtful, point), int((codes == fields.index(doubtful)).argmax()))
-    with suppress(ValueError, OverflowError):
-        return np.array([int(field.replace("−", "-")) for field in fields], np.int64)[codes]
-    return np.array([sample.number(field) for field in fields])[codes]
+    with placed(codes):
+        for n, field in enumerate(fields):
+            if not sample.is_number(field, point):
+                raise BadColumn(sample.not_a_number(field), n)
+        if doubtful := sample.doubtful_mark(fields, point, separator):
+            raise BadColumn(sample.ambiguous_mark(doubtful, point), fields.index(doubtful))
+        numbers = objects.exactly([_number(field.replace("−", "-")) for field in fields])
+    return np.asarray(numbers[codes])
+
+
+def _number(field: str) -> int | float:
+    # `int` alone refuses text of some thousand digits.
+    return int(Decimal(field)) if re.fullmatch(_INTEGER, field) else sample.number(field)
+
+
+def _plain_numbers(column: Any) -> Array | None:
+    """Arrow's own conversion, which is fast, if it gives the same."""
+    if not len(column) or column.null_count or pc.any(pc.match_substring(column, "x", ignore_case=True)).as_py():
+        return None  # Arrow takes 0x1F.
+    with suppress(pa.ArrowInvalid):
+        return np.asarray(column.cast(pa.int64()).to_numpy())
+    with suppress(pa.ArrowInvalid):
+        floats: Array = column.cast(pa.float64()).to_numpy()
+        # Integers come here too, if they have a plus sign, are too large, or stand beside fractions.
+        are_large = abs(floats) >= 1 << 53
+        if not are_large.any() and (floats != np.floor(floats)).any():
+            return floats
+        are_integers = pc.match_substring_regex(column, f"^{_INTEGER}$").to_numpy()
+        if not are_integers.all() and not (are_integers & are_large).any():
+            return floats
+    return None
