@@ -21,6 +21,7 @@ C_TYPES = {
     "i32": "int32_t", "i64": "int64_t", "u64": "uint64_t", "f32": "float", "f64": "double",
     "c64": "float _Complex", "c128": "double _Complex",
 }  # fmt: skip
+_TAKEN = r"I|(PRI|SCN)[a-z]\w*|Access|Assignment|IndexExpr"  # The last three are TACO's.
 
 
 @cache
@@ -75,6 +76,6 @@ def stems(names: Iterable[str]) -> list[str]:
 
 
 def variable(stem: str) -> str:
-    """No keyword, macro or name of ours looks like `j1` or `Rsum`, but for C's `I` and the names of types."""
+    """No keyword, macro or name of ours looks like `j1` or `Rsum`, but for a few such as `I`, `f64` and `PRId64`."""
     is_plain = re.fullmatch("[A-Za-z][0-9]*|[A-Z][A-Z0-9]*[a-z][A-Za-z0-9]*", stem)
-    return stem if is_plain and stem not in ("I", *C_TYPES) else f"{stem}_"
+    return stem if is_plain and stem not in C_TYPES and not re.fullmatch(_TAKEN, stem) else f"{stem}_"

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from const.dialects.diagnostics import Error
 from const.dialects.imp.module import ImpKernel
+from const.passes.emit_c.names import public_names
 from const.passes.emit_c.spelling import Spelling
 from const.passes.emit_c.support import support
 from const.passes.manager import Pass, Remark
@@ -41,6 +42,6 @@ class EmitC(Pass):
             ring=module.settings.ring,
             directives=module.directives,
             c=Spelling(module),
-            prefix=self.prefix,
+            names=public_names(module, self.prefix),
             bare=self.bare,
         )
