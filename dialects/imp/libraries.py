@@ -66,8 +66,11 @@ COMMON = (
         ),
         ("SELECT",),
     ),
+    CLibrary("quotient", ("scaled_quotient(value, value) value pure",)),
     CLibrary(
-        "squaring", ("power_by_squaring(value, value) value pure", "POWER_BY_SQUARING(vector, vector) vector pure")
+        "squaring",
+        ("power_by_squaring(value, value) value pure", "POWER_BY_SQUARING(vector, vector) vector pure"),
+        ("scaled_quotient",),
     ),
     CLibrary("operators", ()),  # each operator says what its routines are
     CLibrary(

@@ -14,7 +14,7 @@ class Quotient(Operator):
     keeps_zero, linear, kinds, effort, vectorizes = (0,), (0,), "fc", 4, True
 
     def c(self, value_type: str) -> str:
-        return "a != 0 ? a / b : 0"
+        return f"a != 0 ? {'scaled_quotient(a, b)' if value_type[0] == 'c' else 'a / b'} : 0"
 
     def c_on_vectors(self, value_type: str) -> str:
         return "SELECT(a != 0, a / b, (__typeof__(a)){0})"
