@@ -14,12 +14,12 @@ import torch
 
 from const import calls, libraries, requests
 from const.autograd import gradients, nodes
-from const.autograd.nodes import Argument, Contract, Contraction, Gather, Scatter
+from const.autograd.nodes import Argument, Contract, Contraction, Scatter
 from const.calls.plans import Runnable
 from const.dialects.diagnostics import Error
 from const.libraries import torch as tensors
 from const.requests import Request
-from const.storage.patterns import Pattern, Valued
+from const.storage.patterns import Pattern, Valued, pattern_of
 from const.storage.sparse import Operand, Sparse, sparse_copy
 
 
@@ -39,8 +39,9 @@ def evaluate(request: Request, given: Sequence[Any], threads: int | None) -> tup
     executable = job.call.executable
     if recorded:
         _ = executable.planned  # A dump is refused now, and not in the backward pass.
+    has_gradients = requests.ring(request).is_arithmetic and not requests.is_dump(request)
     unknown = (t.sparse and t.order and not (t.threshold or each) for t, each in zip(executable.results, job.patterns))
-    if recorded and (wanted := tuple(n for n, is_unknown in enumerate(unknown) if is_unknown)):
+    if has_gradients and (wanted := tuple(n for n, is_unknown in enumerate(unknown) if is_unknown)):
         for n, pattern in zip(wanted, _supports(job, wanted)):
             job.patterns[n] = pattern
     results, layout = [], tensors.layout(sparse[0]) if sparse else tensors.COO
@@ -65,12 +66,7 @@ def _arguments(request: Request, given: Sequence[Any], recorded: bool) -> list[A
     for n, x in enumerate(given):
         name, indices = requests.describe(request, n)
         if isinstance(x, torch.Tensor):
-            tensors.check(x, name)
-            if x.layout == torch.strided or not x.ndim:
-                arguments.append(Argument(x.to_dense()))
-            else:
-                listing = tensors.listing(x, name)
-                arguments.append(Argument(Gather.apply(x, listing.pattern, listing), listing.pattern))
+            arguments.append(nodes.argument(x, name, requests.ring(request).is_arithmetic))
         elif recorded and not isinstance(x, libraries.Handle):  # a copy, since it may change before the backward pass
             data = libraries.adopt(x, name, indices)
             arguments.append(Argument(None, sparse_copy(data) if isinstance(data, Sparse) else data.copy("K")))
@@ -80,9 +76,15 @@ def _arguments(request: Request, given: Sequence[Any], recorded: bool) -> list[A
 
 
 def _supports(job: Contraction, results: tuple[int, ...]) -> list[Pattern]:
-    """Where sparse results may have entries. One that happens to be zero has a gradient all the same, so it stays."""
-    derived = gradients.supports(job.request, job.call.executable.planned, results)
-    each = [_pattern(form, x) for form, x in zip(job.forms, job.call.operands)]
+    """Where sparse results may have entries. One that happens to be zero has a gradient all the same, so it stays.
+
+    It stays when no gradient is recorded too, or a softmax of the result would differ between training and inference.
+    """
+    planned, each = job.call.executable.planned, [*map(_pattern, job.call.operands)]
+    mirrored = [None if place is None else each[place] for place in gradients.mirrored(planned, results)]
+    if len(found := [x for x in mirrored if isinstance(x, Pattern)]) == len(results):
+        return found
+    derived = gradients.supports(job.request, planned, results)
     key = [weakref.ref(x) if isinstance(x, Pattern) else x for x in each]
     memo = next((x.memo for x in each if isinstance(x, Pattern)), {})
     if (known := memo.get(derived)) is None or known[0] != key:
@@ -90,19 +92,12 @@ def _supports(job: Contraction, results: tuple[int, ...]) -> list[Pattern]:
         counts = calls.evaluate(derived.request, ones, job.threads)
         listed = (tensor.entries() for tensor in (counts if results[1:] else [counts]))
         memo[derived] = known = key, [Pattern(coo.shape, coo.coords) for coo in listed]
-    found: list[Pattern] = known[1]
-    return found
+    return list(known[1])
 
 
-def _pattern(form: Any, x: Operand) -> Pattern | tuple[int, ...]:
+def _pattern(x: Operand) -> Pattern | tuple[int, ...]:
     """That of a sparse operand, or the shape of a dense one."""
-    if not isinstance(x, Sparse) or not x.shape:
-        return x.shape
-    if isinstance(form, Pattern):
-        return form
-    ones = x.converted("ones", lambda x: _ones(Pattern(x.shape, x.stored().coords)))
-    assert isinstance(ones, Valued)
-    return ones.pattern
+    return pattern_of(x) if isinstance(x, Sparse) and x.shape else x.shape
 
 
 def _ones(pattern: Pattern) -> Valued:

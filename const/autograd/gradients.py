@@ -8,6 +8,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from const import requests
+from const.dialects import masks
 from const.dialects.expressions import Pieces
 from const.dialects.notation import Assign, Declaration, Extent, Ref, Term, fresh_names
 from const.dialects.operators.diagonal import DIAGONAL
@@ -39,6 +40,16 @@ def gradients(forward: Request, planned: Planned, wanted: tuple[int, ...], known
     numbers = {tensor.name: len(names) + n for n, tensor in enumerate(network.results)}
     places = {**planned.places, **{seed: numbers[name] for seed, name in seeds.items()}}
     return _derived(forward, backward, places, tuple(wrt.values()))
+
+
+@lru_cache(256)
+def mirrored(planned: Planned, wanted: tuple[int, ...]) -> list[int | None]:
+    """For each of these results the operand whose entries it has, if there is one. That spares a run of `supports`."""
+    network = planned.network
+    is_empty = any(dimension.extent.size == 0 for dimension in network.dimensions.values())
+    found, targets = {} if is_empty else masks.mirrored(network), (network.results[n].name for n in wanted)
+    pairs = ((found.get(name), network.producers[name].target) for name in targets)
+    return [planned.places[mask.tensor] if mask and mask.indices == target.indices else None for mask, target in pairs]
 
 
 @lru_cache(256)

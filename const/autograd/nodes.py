@@ -1,6 +1,6 @@
-"""The three nodes that a call adds to PyTorch's graph: it gathers values, contracts them, and scatters the result.
+"""The nodes that a call adds to PyTorch's graph: it gathers values, contracts them, and scatters the result.
 
-Each backward pass is made of the same three, and so can be differentiated in turn.
+Each backward pass is made of the same nodes, and so can be differentiated in turn.
 """
 
 from __future__ import annotations
@@ -8,6 +8,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
+from weakref import WeakValueDictionary
 
 import numpy as np
 import torch
@@ -33,6 +34,19 @@ class Argument(NamedTuple):
             return self.form
         array = tensors.array(self.tensor)
         return array if self.form is None else Valued(self.form, array)
+
+
+def argument(x: Any, name: str, has_gradients: bool = True) -> Argument:
+    """One of PyTorch's tensors, which errors call `name`."""
+    tensors.check(x, name)
+    if x.layout == torch.strided or not x.ndim:
+        return Argument(x.to_dense())
+    listing = tensors.listing(x, name, has_gradients)
+    values = Gather.apply(x, listing.pattern, listing)
+    if values.requires_grad and tensors.layout(x) == tensors.CSC:
+        first = _FIRST_USES.setdefault((id(x), x._version, listing.pattern), values)
+        values = Reuse.apply(first, (values.detach(), x))
+    return Argument(values, listing.pattern)
 
 
 @dataclass
@@ -136,7 +150,7 @@ class Gather(torch.autograd.Function):  # type: ignore[misc]
         if ctx.kind == tensors.STRIDED:
             return torch.from_numpy(tensors.array(x)[pattern.coords])
         listing = listing or tensors.stored_cells(x)
-        ctx.kind = _gradient_kind(x, listing.pattern is pattern)
+        ctx.kind, ctx.is_leaf = _gradient_kind(x, listing.pattern is pattern), x.is_leaf
         values = listing.merged(tensors.values(x))
         if listing.pattern is not pattern:
             values = pattern.values_of(Valued(listing.pattern, values))
@@ -145,7 +159,29 @@ class Gather(torch.autograd.Function):  # type: ignore[misc]
     @staticmethod
     @untraced
     def backward(ctx: Any, incoming: Any) -> tuple[Any, ...]:
-        return Scatter.apply(incoming, ctx.pattern, ctx.kind), None, None
+        # The last test tells `backward`, which fills `.grad`, from `grad`. PyTorch cannot store a gradient in CSC.
+        is_stored = ctx.kind == tensors.CSC and ctx.is_leaf and torch.autograd._is_checkpoint_valid()
+        return Scatter.apply(incoming, ctx.pattern, tensors.COO if is_stored else ctx.kind), None, None
+
+
+_FIRST_USES: WeakValueDictionary[object, Any] = WeakValueDictionary()  # the values of each CSC tensor in a live graph
+
+
+class Reuse(torch.autograd.Function):  # type: ignore[misc]
+    """The values that a CSC tensor has now, whose gradient is added to that of its first use.
+
+    PyTorch cannot add two CSC tensors, so all uses of one must come to it through a single node.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, first: Any, now: tuple[Any, Any]) -> Any:
+        values, tensor = now
+        ctx.held = first, tensor  # The one is found by the identity of the other, so they live equally long.
+        return values
+
+    @staticmethod
+    def backward(ctx: Any, incoming: Any) -> tuple[Any, ...]:
+        return incoming, None
 
 
 class Scatter(torch.autograd.Function):  # type: ignore[misc]

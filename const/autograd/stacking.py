@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from const import libraries
-from const.autograd.nodes import Argument, Gather, Scatter
+from const.autograd.nodes import Argument, Scatter, argument
 from const.libraries import torch as tensors
 from const.operations import stacking
 from const.storage.arrays import value_type
@@ -23,11 +23,11 @@ from const.storage.sparse import Sparse, every_cell
 def stack_tensors(given: Sequence[Any], axis: Any) -> Any:
     """A sparse result has the layout of the first sparse PyTorch tensor if it can, and else COO."""
     arguments = [_argument(x, f"operand {n}") for n, x in enumerate(given)]
-    operands = [argument.data() for argument in arguments]
+    operands = [each.data() for each in arguments]
     mode, dtype = stacking.new_mode([x.shape for x in operands], axis), stacking.common_type(given, operands)
     if not any(isinstance(x, Sparse) for x in operands):
-        return torch.stack([argument.tensor.to(getattr(torch, dtype.name)) for argument in arguments], mode)
-    listed = [argument if argument.form else _as_sparse(argument.tensor) for argument in arguments]
+        return torch.stack([each.tensor.to(getattr(torch, dtype.name)) for each in arguments], mode)
+    listed = [each if each.form else _as_sparse(each.tensor, x) for each, x in zip(arguments, given)]
     values = torch.cat([each.tensor.to(getattr(torch, value_type(dtype).name)) for each in listed])
     parts = [Coo(x.form.shape, x.form.coords, tensors.array(x.tensor)) for x in listed]
     listing = Listing.of(stacking.joined(parts, mode, value_type(dtype)))
@@ -39,11 +39,7 @@ def stack_tensors(given: Sequence[Any], axis: Any) -> Any:
 def _argument(x: Any, name: str) -> Argument:
     """A strided tensor, or the values of a pattern. Another library's operand becomes a constant one."""
     if isinstance(x, torch.Tensor):
-        tensors.check(x, name)
-        if x.layout == torch.strided or not x.ndim:
-            return Argument(x.to_dense())
-        listing = tensors.listing(x, name)
-        return Argument(Gather.apply(x, listing.pattern, listing), listing.pattern)
+        return argument(x, name)
     data = libraries.adopt(x, name)
     if isinstance(data, Sparse) and data.shape:
         coo = data.stored()
@@ -52,8 +48,8 @@ def _argument(x: Any, name: str) -> Argument:
     return Argument(torch.from_numpy(array.astype(array.dtype.newbyteorder("="), order="C")))
 
 
-def _as_sparse(x: Any) -> Argument:
-    """Its zeros are left out, unless its gradient is being recorded, since they have gradients too."""
+def _as_sparse(x: Any, given: Any) -> Argument:
+    """The zeros of one of PyTorch's own may have gradients, so they are entries, whether those are recorded or not."""
     array = tensors.array(x)
-    coo = every_cell(array) if x.requires_grad and torch.is_grad_enabled() else stacking.entries_of(array)
+    coo = every_cell(array) if isinstance(given, torch.Tensor) else stacking.entries_of(array)
     return Argument(x[tuple(map(torch.tensor, coo.coords))], Pattern(coo.shape, coo.coords))

@@ -110,13 +110,13 @@ def values(x: Any, name: str = "a tensor") -> Array:
 
 
 @within_memory
-def listing(x: Any, name: str = "a tensor") -> Listing:
+def listing(x: Any, name: str = "a tensor", has_gradients: bool = True) -> Listing:
     """The entries of a sparse tensor. Equal ones give the same object for as long as an index tensor has them.
 
-    Zeros that pad its blocks are left out, unless its gradient is being recorded, since they have gradients too.
+    Zeros that pad its blocks are left out, unless it requires a gradient and the call has any, since they get one.
     """
     known = _known(x, name)
-    if not _has_padding(x) or (x.requires_grad and sys.modules["torch"].is_grad_enabled()):
+    if not _has_padding(x) or (x.requires_grad and has_gradients):
         return known.listing
     kept = known.listing.merged(values(x, name)) != 0
     if kept.all():

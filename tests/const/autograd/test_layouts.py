@@ -84,7 +84,7 @@ def test_padding_is_no_entry(convert):
     assert const.einsum("ij,jk", x, x, semiring="min_plus").to_dense().tolist() == [[12, 0], [0, 12]]
     assert const.Tensor(x).data.tolist() == [5, 7]
     with torch.no_grad():
-        assert tensors.listing(x.requires_grad_()).pattern.size == 2
+        assert const.einsum("ij,jk", x.requires_grad_(), x, semiring="min_plus").to_dense()[0].tolist() == [12, 0]
 
 
 def test_a_zero_that_a_batch_lists_is_an_entry():

@@ -127,6 +127,46 @@ def test_entries_that_are_zero_have_gradients():
     assert w.grad.tolist() == [2, 20, 20]
 
 
+@pytest.mark.parametrize("layout", LAYOUTS[1:])
+@pytest.mark.parametrize("subscripts", ["ij,id,jd->ij", "ij,id,jd->ji", "ij,jk,kl->il"])
+def test_a_pattern_is_the_same_in_training_and_in_inference(layout, subscripts):
+    mask, keys = stored(torch.ones(2, 2).triu(), layout), torch.tensor([[0.0, 1], [1, 0]]).double()
+    queries, last = torch.eye(2).double(), keys.to_sparse() if subscripts.endswith("l") else keys
+    patterns = []
+    for is_recorded, x in (True, queries.clone().requires_grad_()), (False, queries):
+        with torch.set_grad_enabled(is_recorded):
+            results = const.einsum(subscripts, mask, x, last), const.stack([mask, x])
+        patterns.append([each.detach().to_sparse_coo().coalesce().indices().tolist() for each in results])
+    assert patterns[0] == patterns[1] and [len(each[0]) for each in patterns[0]] == [3 + subscripts.endswith("l"), 7]
+
+
+def test_a_score_of_zero_takes_part_in_a_softmax():
+    with torch.no_grad():
+        scores = const.einsum("ij,id,jd->ij", torch.ones(1, 2).to_sparse(), torch.eye(1, 2), torch.eye(2).flip(0))
+    close(torch.sparse.softmax(scores, 1).to_dense(), torch.tensor([[0.0, 1]]).softmax(1))
+
+
+def test_a_csc_operand_may_be_used_many_times():
+    a, x = random(4, 4, density=0.6).requires_grad_(), random(4)
+    csc = a.detach().to_sparse_csc().requires_grad_()
+
+    def loss(einsum, y):
+        copy = einsum("ij,j->ij", y, x)  # a result in CSC, which is used twice too
+        return einsum("ij,jk,k->", y, y, x) + einsum("ij,i->", copy, x) * einsum("ij,j->", copy, x)
+
+    kept = []  # An earlier graph may live on, and the values may change without PyTorch's knowledge.
+    for _ in range(2):
+        kept.append(loss(const.einsum, csc))
+        (got,), (want,) = torch.autograd.grad(kept[-1], csc), torch.autograd.grad(loss(torch.einsum, a), a)
+        assert got.layout == torch.sparse_csc
+        close(got.to_dense(), want * (a != 0))
+        csc.detach().values().numpy()[:] *= 2
+        a.detach().mul_(2)
+    for einsum, y in [(const.einsum, csc), (torch.einsum, a)] * 2:
+        loss(einsum, y).backward()
+    close(csc.grad.to_dense(), a.grad * (a != 0))
+
+
 def test_other_libraries_mix_in():
     a, b, c = random(4, 4, density=0.5), random(4, 4, density=0.5), random(4, 4)
     x = random(4, 4).requires_grad_()
