@@ -103,7 +103,7 @@ def transpose(a: Any, axes: Any = None) -> Any:
         return a.transpose(axes)
     if dispatch.choose([a]) != "local":
         return einsum(f"{letters(range(a.ndim))}->{letters(indexing.permutation(axes, a.ndim))}", a)
-    data = libraries.adopt(a, "the tensor")
+    data = libraries.adopt(a, "the tensor", absent=None)
     if isinstance(data, Sparse):
         return wrapped(libraries.hand_back(indexing.transpose(sparse_copy(data), axes), a))
     return data.transpose(indexing.permutation(axes, data.ndim))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -13,7 +14,7 @@ import numpy as np
 from const import _unpickle, dispatch, libraries
 from const.dialects.diagnostics import Error
 from const.dialects.levels import PACKED
-from const.operations import arithmetic, assembly, indexing, norms, operands, reductions, selection, ufuncs
+from const.operations import arithmetic, assembly, comparison, indexing, norms, operands, reductions, selection, ufuncs
 from const.storage.arrays import Array
 from const.storage.formats import Coo, Format, Packed, checked
 from const.storage.sparse import Sparse, sparse_copy
@@ -56,6 +57,15 @@ def _norm(x: Tensor, ord: Any = None, axis: Any = None, keepdims: bool = False) 
     return wrapped(norms.norm(x._data, ord, axis, keepdims))
 
 
+def _are_equal(broadcasts: bool, a1: Any, a2: Any, equal_nan: bool = False) -> bool:
+    try:
+        a, b = (libraries.adopt(x, "an operand", absent=None) for x in (a1, a2))
+        shape = arithmetic.broadcast_shape(a.shape, b.shape)
+    except Error:  # As in NumPy, what is no array of numbers, or does not fit, is just different.
+        return False
+    return (broadcasts or a.shape == b.shape) and comparison.are_equal(a, b, shape, equal_nan)
+
+
 def _operator(ufunc: np.ufunc, reflected: bool = False) -> Callable[[Tensor, Any], Any]:
     @untraced
     def method(self: Tensor, other: Any) -> Any:
@@ -80,9 +90,9 @@ class Tensor(libraries.Handle):
     def __init__(self, x: object, shape: Any = None) -> None:
         shape = None if shape is None else indexing.integers(shape, "shape")
         if isinstance(x, Tensor):
-            self._data = Sparse(x._data.source, x._data.padded, x._data.boolean, x._data.absent)
+            self._data = x._data.like(x._data.source)
         else:
-            self._data = sparse_copy(operands.from_pair(x, shape) or libraries.adopt(x, "the tensor"))
+            self._data = sparse_copy(operands.from_pair(x, shape) or libraries.adopt(x, "the tensor", absent=None))
         if shape not in (None, self.shape):
             raise Error(
                 f"the tensor has shape {self.shape}, not {shape}; entries come as (values, (rows, columns, ...))"
@@ -269,9 +279,14 @@ class Tensor(libraries.Handle):
             return _norm(*args, **kwargs)
         if function is np.vdot:
             return norms.vdot(*(operands.for_arithmetic(x, self.dtype) for x in args))
-        if hasattr(function, "__wrapped__") and all(issubclass(kind, Tensor | np.ndarray) for kind in types):
-            return function.__wrapped__(*args, **kwargs)  # NumPy's own code, which may need no more than a shape
-        return NotImplemented
+        if function in (np.array_equal, np.array_equiv):  # NumPy's own would take our refusal for a difference.
+            return _are_equal(function is np.array_equiv, *args, **kwargs)
+        if not hasattr(function, "__wrapped__") or not all(issubclass(kind, Tensor | np.ndarray) for kind in types):
+            return NotImplemented
+        if function is not np.isreal:  # It compares with ==.
+            with suppress(AttributeError):
+                return function.__wrapped__(*args, **kwargs)  # NumPy's own code, which may need no more than a shape
+        raise Error(f"numpy.{function.__name__} needs a dense array; use the Tensor's to_numpy()")
 
     @untraced
     def __repr__(self) -> str:

@@ -227,6 +227,11 @@ class Builder:
             raise Error(f"the pass '{twice}' is listed twice", self.at)
         return _Setting("passes", tuple(map(str, switches)), self.at)
 
+    def padding(self, word: Token) -> _Setting:
+        if word != "none":
+            raise Error(f"expected 'padding none', found '{word}'", self.at)
+        return _Setting("padding", False, self.at)
+
     def settings(self, *lines: _Setting) -> Settings:
         return Settings(**_once(lines, Settings._fields))
 

@@ -5,7 +5,8 @@ A mask is a reference to a sparse input, in the indices of one statement. It sta
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+import math
+from collections.abc import Container, Iterable, Mapping
 from dataclasses import replace
 
 from const.dialects.diagnostics import Error
@@ -57,6 +58,24 @@ def mirrored(network: Statements) -> dict[str, Ref]:
 def singular(network: Statements) -> set[str]:
     """The tensors that are computed from a function which makes something of a zero, and so perhaps an infinity."""
     return network.dependents(name for name, statement in network.producers.items() if statement.terms[0].fills)
+
+
+def partial(network: Statements) -> set[str]:
+    """The tensors that may lack entries: the sparse inputs, and those whose every term needs such a tensor."""
+    found = {tensor.name for tensor in network.inputs if tensor.sparse and tensor.order}
+    for name, statement in network.producers.items():
+        if all(any(ref.tensor in found for ref in group) for group in statement.supports):
+            found.add(name)
+    return found
+
+
+def exposed(network: Statements, infinite: Container[str]) -> set[str]:
+    """The tensors that are multiplied by one of those that may be `infinite`, or by the number ∞."""
+    found: set[str] = set()
+    for term in (term for statement in network.statements for term in statement.terms):
+        count = sum(ref.tensor in infinite for ref in term.needed) + math.isinf(abs(term.coefficient))
+        found.update(ref.tensor for ref in term.needed if count > (ref.tensor in infinite))
+    return found
 
 
 def filled(network: Statements) -> dict[str, tuple[list[int], Term]]:

@@ -26,6 +26,7 @@ _TERMINALS = {
     "_PATTERN": "'pattern'", "_WINDOW": "'window'", "_SEMIRING": "'semiring'", "_CHECK": "'check'",
     "_POLL": "'poll'", "_SCREEN": "'screen'", "_COMPUTES": "'computes'", "FRACTION": "a number",
     "_RESULTS": "'results'", "_FEWER": "'fewer'", "INFINITY": "a number", "_PASSES": "'passes'",
+    "_PADDING": "'padding'",
     "_COUNT": "'count'", "_ENTER": "'enter'", "SWITCH": "a pass after '+' or '-'",
     "FUNCTION": "a function", "_DIALECT": "'dialect'", "$END": "the end of the file",
     "STRATEGY": "'vector', 'unroll', 'gallop', 'probe', 'jam', 'once'", "MERGE": "'disjoint', 'sum', 'concatenate'",

@@ -28,6 +28,7 @@ class Settings(NamedTuple):
     semiring: str = ARITHMETIC
     results: tuple[str, ...] = ()  # if there are several. A single one is told by its place, which is last.
     passes: tuple[str, ...] = ()  # each name after a '+', to run despite pins and estimates, or a '-', to be left out
+    padding: bool = True  # whether an absent entry may be stored as a zero, which an infinity would turn into a NaN
 
     def forces(self, name: str) -> bool:
         return f"+{name}" in self.passes
@@ -44,7 +45,8 @@ class Settings(NamedTuple):
         semiring = "" if self.semiring == ARITHMETIC else f"semiring {self.semiring}\n"
         results = f"results {listed(map(spelled, self.results))}\n" if self.results else ""
         passes = f"passes {listed(self.passes, ' ')}\n" if self.passes else ""
-        return semiring + ("" if self.machine == Machine() else f"{self.machine}\n") + passes + results
+        machine = "" if self.machine == Machine() else f"{self.machine}\n"
+        return semiring + machine + "padding none\n" * (not self.padding) + passes + results
 
     def with_results(self, names: Iterable[str]) -> Settings:
         every = tuple(names)

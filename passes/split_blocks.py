@@ -88,6 +88,7 @@ def obstacle(network: Network, needs_hints: bool) -> str | None:
     terms = [term for statement in network.statements for term in statement.terms]
     faults = {
         "padding is absent only in the semiring plus_times": not network.settings.ring.is_arithmetic,
+        "it allows no padding": not network.settings.padding,
         "its values are integers": network.value_type.startswith("i"),
         "it does more with complex values than add and multiply them": network.is_complex
         and not all(term.is_real_product for term in terms),

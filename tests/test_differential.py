@@ -237,6 +237,25 @@ def test_any_mixture_of_routes(rng):
     check_routes(rng)
 
 
+@pytest.mark.parametrize("compiled", [False, True], ids=["in NumPy", "compiled"])
+@settings(random_cases, max_examples=CASES // 2)
+@seeded
+@given(generators)
+def test_an_infinity_reaches_just_the_entries_that_it_is_a_term_of(compiled, rng):
+    """All entries are positive, so those are the ones that grow with it, and nothing is NaN."""
+    text, arrays = strategies.network(rng := rng.spawn(2)[compiled])
+    text = re.sub(r" type\(.*?\)", "", text).replace(" - ", " + ")
+    network = parse(text)
+    note(text)
+    for t in network.inputs:
+        x = abs(arrays[t.name]).astype(float) + (not (t.sparse and t.order))
+        arrays[t.name] = np.where((x > 0) & (rng.random(x.shape) < pick(rng, [0, 0.05, 0.5])), np.inf, x)
+    low, high = (oracle.evaluate(network, {k: np.where(x < np.inf, x, n) for k, x in arrays.items()}) for n in (1, 9))
+    request = requests.checked(text, "<random>", "auto", "auto")._replace(always_compile=compiled)
+    got = calls.evaluate(request, [as_operand(rng, arrays[t.name], t.sparse) for t in network.inputs], 1)
+    np.testing.assert_allclose(oracle.dense(wrapped(got)), np.where(high > low, np.inf, low))
+
+
 @settings(random_cases, max_examples=CASES)
 @seeded
 @given(generators)

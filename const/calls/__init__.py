@@ -21,7 +21,7 @@ from const.requests import Parameter, Request, subscripts
 from const.storage.arrays import Array
 from const.storage.patterns import Deferred, Pattern, Valued, pattern_of
 from const.storage.recent import with_latest
-from const.storage.sparse import Operand, Sparse, from_array, in_rows, screened, without
+from const.storage.sparse import Operand, Sparse, from_array, screened, without
 
 KNOWN = 16  # the calls that one pattern remembers
 
@@ -152,26 +152,22 @@ def _uniform(operands: Sequence[Operand], summaries: Sequence[Summary], sparse: 
 
 
 def _adopted(x: Any, parameter: Parameter, ring: Semiring, dtype: np.dtype[Any] | None, is_mask: bool) -> Operand:
-    if ring.absent:
-        operand = _in_semiring(libraries.adopt(x, parameter.label, parameter.indices), ring, dtype)
-    else:
-        operand = libraries.adopt(x, parameter.label, parameter.indices, dtype)
+    operand = libraries.adopt(x, parameter.label, parameter.indices, None if ring.absent else dtype, ring.absent)
+    if ring.absent and dtype is not None:
+        operand = libraries.adopt(rings.for_type(_unpadded(operand), ring, dtype), parameter.label, (), dtype)
     if is_mask and isinstance(operand, Sparse) and operand.shape:
         return pattern_of(operand).ones  # Its own values may not fit the result's type.
-    return operand
+    return _unpadded(operand)
+
+
+def _unpadded(operand: Operand) -> Operand:
+    return operand.unpadded() if isinstance(operand, Sparse) else operand
 
 
 def _summary(x: Any, operand: Operand, kept: bool) -> Summary:
     is_remembered = kept and (isinstance(x, libraries.OURS) or isinstance(operand, Deferred))
     dtype = getattr(x, "dtype", None)
     return hints.summary(operand, dtype if isinstance(dtype, np.dtype) else operand.dtype, is_remembered)
-
-
-def _in_semiring(operand: Operand, ring: Semiring, dtype: np.dtype[Any] | None) -> Operand:
-    """For one whose absent value is an infinity: without the zeros that are no entries, and in the type asked for."""
-    if isinstance(operand, Sparse) and operand.padded:
-        operand = operand.converted("entries", lambda x: in_rows(x.entries()))
-    return operand if dtype is None else libraries.adopt(rings.for_type(operand, ring, dtype), "an operand", (), dtype)
 
 
 def finish(call: Prepared, threads: int | None, out: Array | None = None) -> Any:

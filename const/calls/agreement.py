@@ -20,7 +20,7 @@ TOLERANCES = {4: 1e-3, 8: 1e-9}  # of the largest magnitude in a result, by the 
 def agree(found: Any, wanted: Any, declared: Sequence[Declaration]) -> bool:
     """Both are as a call hands them back. An entry that is just at a result's threshold may be in only one."""
     pairs = zip(found, wanted) if declared[1:] else [(found, wanted)]
-    each = ((libraries.adopt(a, "a result"), libraries.adopt(b, "a result")) for a, b in pairs)
+    each = ([libraries.adopt(x, "a result", absent=None) for x in pair] for pair in pairs)
     return all(_are_close(*_aligned(a, b), t.threshold or 0.0) for (a, b), t in zip(each, declared))
 
 
@@ -31,14 +31,10 @@ def _aligned(a: Operand, b: Operand) -> tuple[Array, Array]:
     ours, theirs = a.stored(), b.stored()
     if all(map(np.array_equal, ours.coords, theirs.coords)):
         return ours.values, theirs.values
-    coords, gaps = (
-        tuple(map(np.concatenate, zip(ours.coords, theirs.coords))),
-        [*map(np.zeros_like, (ours.values, theirs.values))],
-    )
-    left, right = np.concatenate([ours.values, gaps[1]]), np.concatenate([gaps[0], theirs.values])
-    return joins.reduced(Coo(a.shape, coords, left), np.add).values, joins.reduced(
-        Coo(a.shape, coords, right), np.add
-    ).values
+    coords = tuple(map(np.concatenate, zip(ours.coords, theirs.coords)))
+    padded = np.pad(ours.values, (0, len(theirs.values))), np.pad(theirs.values, (len(ours.values), 0))
+    left, right = (joins.reduced(Coo(a.shape, coords, values), np.add).values for values in padded)
+    return left, right
 
 
 def _are_close(found: Array, wanted: Array, slack: float) -> bool:

@@ -8,6 +8,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
@@ -19,7 +20,7 @@ from const.dialects.notation import listed
 from const.dialects.tn import Network
 from const.jit import hints, rings, sources
 from const.jit.hints import DTYPES
-from const.jit.kernels import DENSE_RESULT, Results, Shape
+from const.jit.kernels import DENSE_RESULT, Corrupt, Results, Shape
 from const.jit.sliced import Sliced
 from const.jit.stages import Shaping, Stages, StepProgram, Traits
 from const.jit.stored import Routed
@@ -27,12 +28,13 @@ from const.native import machine
 from const.storage import recycling
 from const.storage.arrays import Array
 from const.storage.memory import OutOfMemory, refusal, require
-from const.storage.sparse import Operand
+from const.storage.sparse import Operand, Sparse
 
 ROUNDING = 4  # how many times larger than planned a tensor may be, since its extents were rounded
 SLIGHT = 64 << 20  # bytes, which a process is taken to have free without asking the system
 MARGINS = [4**n for n in range(1, 9)]  # on the estimates of sparse intermediates, once one has outgrown its room
 MOST_RUNS = 5  # of one call
+FEW_PARTS = 4096  # numbers, which BLAS looks through on one thread, and sooner than NumPy starts a reduction
 
 
 class Wanted(NamedTuple):
@@ -71,6 +73,13 @@ class Planned:
     def program(self) -> StepProgram:
         return StepProgram(self.partitioned.network, self.places, self.schedule)
 
+    @cached_property
+    def unpadded(self) -> Planned:
+        """The plan under `padding none`, and without the pins that would pad all the same."""
+        network, declared = self.network, tuple(replace(t, levels=None) for t in self.network.declared)
+        network = replace(network, declared=declared, settings=network.settings._replace(padding=False))
+        return Planned(network, None, self.places, self.schedule, self.always_compile, self.wanted)
+
     def with_hints(self, network: Network) -> Planned:
         """The same plan, for a network with more hints that did not change it."""
         other = copy.copy(self)
@@ -97,6 +106,13 @@ def _check_fills(network: Network, shapes: Mapping[str, Shape]) -> None:
                 raise Error(f"{cause} would take {in_bytes(size)}, which is too large for memory; {advice}", term.at)
 
 
+def _has_nan(x: Operand) -> bool:
+    values = (x.source.values if isinstance(x, Sparse) else x).ravel("K")
+    parts = values.view(values.real.dtype)
+    total = np.vdot(parts, parts) if len(parts) < FEW_PARTS else parts.max()  # Either is NaN just if one of them is.
+    return bool(total != total)
+
+
 class Executable:
     def __init__(self, planned: Planned, shapes: Mapping[str, Shape], traits: Traits) -> None:
         self.planned, self.shapes, self.results = planned, shapes, planned.program.cut.results
@@ -112,7 +128,19 @@ class Executable:
         self.checks = isinstance(self.body, Stages) and self.body.checks
 
     def __call__(self, operands: Sequence[Operand], threads: int | None, out: Array | None = None) -> Results:
-        """A single result may be `out`. If an intermediate outgrows its estimate, it starts again in slices."""
+        """A single result may be `out`."""
+        results, pads = self._run(operands, threads, out), self.planned.partitioned.pads
+        if pads is None or not (pads or self.body.pads) or not any(map(_has_nan, results)):
+            return results
+        del results  # That NaN may be an infinity times a zero that only stands for an absent entry.
+        if self.checks:
+            raise Corrupt  # The call starts again on the usual way, where any plan can read the operand.
+        unpadded = self.planned.unpadded.executable(tuple([x.shape for x in operands]))
+        assert unpadded
+        return unpadded(operands, threads, out)
+
+    def _run(self, operands: Sequence[Operand], threads: int | None, out: Array | None) -> Results:
+        """If an intermediate outgrows its estimate, it starts again in slices."""
         if out is None and self._result_bytes >= recycling.LEAST and isinstance(self.body, Stages):
             out = self.body.recycled_result()
         runs = 1

@@ -16,6 +16,7 @@ from const.dialects.notation import Declaration, listed
 from const.jit.hints import DTYPES
 from const.jit.stored import Source
 from const.native import toolchain
+from const.native.threads import startable
 from const.storage.arrays import INT64, Array, address, contiguous
 from const.storage.formats import Format, Packed
 from const.storage.memory import OutOfMemory, allocate
@@ -85,8 +86,7 @@ class CompiledKernel:
 
     def __init__(self, source: Source, places: Mapping[str, int]) -> None:
         self.source, self.outputs = source, [*map(KernelOutput, source.results)]
-        self.library = toolchain.load(source.code)
-        self.function = self.library.kernel_compute
+        self.library = toolchain.library(source.code)
         self.inputs = [
             (
                 places[t.copy or t.name],
@@ -121,7 +121,8 @@ class CompiledKernel:
             words, array = output.room(shape, out, held)
             structs.append(words)
             results.append(array)
-        status = call(self.function, (*structs, *arguments, threads), shapes, self.source.polls)
+        threads = startable(threads)  # The packings and results have taken memory.
+        status = call(self.library.loaded().kernel, (*structs, *arguments, threads), shapes, self.source.polls)
         if status:  # The shapes were checked before the call, so only a dump that was edited gets here.
             raise Corrupt if self.checks else Error(f"the kernel refused its operands, with the status {status}")
         each = zip(results, self.outputs, shapes, structs)

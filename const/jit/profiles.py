@@ -32,6 +32,7 @@ from const.jit.stages import Stage, Stages, StepProgram, Variant
 from const.jit.tiled import TiledExecutable
 from const.native import threads as native_threads
 from const.native import toolchain
+from const.native.loading import Library
 from const.passes import manager, pipelines
 from const.passes.optimize.instrument import is_plain
 from const.passes.planning import pins
@@ -171,7 +172,8 @@ class _Instrumented:
         shares = _sampled(self.marked.library, partial(self.marked, shapes, given, 1), sampled, len(statements))
         counts = [math.nan] * 2 * len(statements)
         for kernel in self.counting:
-            counters = (ctypes.c_int64 * len(counts)).in_dll(kernel.library, "kernel_profile_counts")
+            loaded = kernel.library.loaded()
+            counters = (ctypes.c_int64 * len(counts)).in_dll(loaded.handle, "kernel_profile_counts")
             ctypes.memset(counters, 0, ctypes.sizeof(counters))
             kernel(shapes, given, 1)
             counts = list(counters)
@@ -181,11 +183,12 @@ class _Instrumented:
             yield statement, Estimate(entries, counts[2 * n], shares[n] * nanoseconds)
 
 
-def _sampled(library: ctypes.CDLL, run: Callable[[], object], seconds: float, statements: int) -> list[float]:
+def _sampled(library: Library, run: Callable[[], object], seconds: float, statements: int) -> list[float]:
     """The share of each statement in the time of a kernel that marks them."""
     if statements == 1:
         return [1.0]
-    current = ctypes.c_int32.in_dll(library, "kernel_profile_statement")
+    loaded = library.loaded()
+    current = ctypes.c_int32.in_dll(loaded.handle, "kernel_profile_statement")
     samples, done = Counter[int](), threading.Event()
 
     def sample() -> None:
@@ -219,10 +222,10 @@ def _on_tiles(ran: TiledExecutable, operands: Sequence[Operand]) -> list[Measure
     schedule, found = ran.plan.schedule, ran.inspected(operands)
     assert found
     nests, estimates = tiles.nests(schedule), estimates_on_tiles(ran.plan.network, schedule) if ran.plan.network else {}
-    _, nanoseconds = timed(partial(ran.run, ran.plan.function, found, operands, 1))
-    library = toolchain.load(sources.over_tiles(schedule, marks=True))
+    _, nanoseconds = timed(partial(ran.run, ran.plan.library, found, operands, 1))
+    library = toolchain.library(sources.over_tiles(schedule, marks=True))
     with _alone:
-        shares = _sampled(library, partial(ran.run, library.kernel_compute, found, operands, 1), SAMPLED, len(nests))
+        shares = _sampled(library, partial(ran.run, library, found, operands, 1), SAMPLED, len(nests))
     inner, steps = tiles.inner_extents(schedule), found.tables.steps
     products = iter(np.bincount(steps[:, 0] // 2, steps[:, 3], sum(len(nest.statement.terms) for nest in nests)))
     each = []

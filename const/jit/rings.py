@@ -7,13 +7,12 @@ from typing import Any
 import numpy as np
 
 from const.dialects.semirings import Semiring
-from const.jit.values import scalar
+from const.storage.arrays import in_type
 from const.storage.sparse import Operand, Sparse, without
 
 
 def absent(ring: Semiring, dtype: np.dtype[Any]) -> float:
-    value: float = scalar(ring.absent, dtype).item() if ring.absent else 0
-    return value
+    return in_type(ring.absent, dtype)
 
 
 def for_type(operand: Operand, ring: Semiring, dtype: np.dtype[Any]) -> Operand:

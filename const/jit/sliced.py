@@ -64,6 +64,8 @@ _Values: TypeAlias = "dict[str, tuple[Operand, int] | Gathering]"  # with the nu
 
 
 class Sliced:
+    pads = True  # Its kernels are built only as it runs, and any of them may.
+
     def __init__(self, network: Network, places: Mapping[str, int], schedule: str, shapes: Mapping[str, Shape]) -> None:
         """`shapes` has those of the inputs."""
         own = {t.name: n for n, t in enumerate(network.inputs)}

@@ -32,13 +32,16 @@ Promise = tuple[str, str, str]  # an input, and an attribute with its value, whi
 def partitioned(network: Network, schedule: str, always_compile: bool) -> Routed:
     def cut() -> Routed:
         from const.passes import manager, partition
+        from const.passes.planning import padding
         from const.passes.planning.memory import held
 
         if not is_one_kernel(network, schedule):
             found = manager.run([partition.Partition(always_compile)], _binary(network, schedule), warn)
-            return Routed(found, held(found, "time"))
-        size = 0.0 if schedule == "nary" else held(_in_one_kernel(_binary(network, schedule)), OBJECTIVES[schedule])
-        return Routed(_in_one_kernel(network), size)
+            size = held(found, "time")
+        else:
+            found = _in_one_kernel(network)
+            size = 0.0 if schedule == "nary" else held(_in_one_kernel(_binary(network, schedule)), OBJECTIVES[schedule])
+        return Routed(found, size, padding.between_steps(found) if padding.matters(found) else None)
 
     if network.is_slight and not always_compile and len(network.refs) < 16:
         return cut()  # Planning it takes less time than the look-up.
@@ -139,11 +142,12 @@ def source(network: Network, schedule: str, fixed: Fixed = (), promises: Sequenc
 
     def build() -> Source:
         from const.passes import manager, pipelines
+        from const.passes.planning import padding
 
         planned = stored(network, schedule, fixed, promises)
         if any(t.sparse and t.modes != tuple(range(t.order)) and (t.nnz or 0) > FEW for t in planned.results):
             packing.prepare()  # Its entries will have to be sorted, and the two compilers can run side by side.
-        return emitted(manager.run(pipelines.for_calls(), planned, warn))
+        return emitted(manager.run(pipelines.for_calls(), planned, warn))._replace(pads=padding.in_levels(planned))
 
     found: Source = cached(repr(("source", str(network), schedule, fixed, promises)), build)
     return found

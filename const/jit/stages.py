@@ -18,7 +18,7 @@ from const.jit import dense, joins, sources
 from const.jit.hints import DTYPES
 from const.jit.kernels import CompiledKernel, Results, Shape, laid_out
 from const.jit.sources import Fixed, Promise
-from const.native import blas
+from const.native import blas, machine
 from const.native.threads import count
 from const.storage.arrays import Array
 from const.storage.formats import Packed
@@ -150,6 +150,7 @@ class Stages:
         compiled = {name for unit in program.units if unit.kernel for name in unit.writes}
         self.ends_in_a_kernel = compiled.issuperset(tensor.name for tensor in program.cut.results)
         self._is_one_kernel = self.ends_in_a_kernel and len(self.stages) == 1
+        self.pads = any(program.compiled(variant).source.pads for variant in self.variants.values())
         self.checks = self._is_one_kernel and kernel.checks  # the indices of an operand that is unchecked
 
     def __call__(self, operands: Sequence[Operand], threads: int | None, out: Array | None = None) -> Results:
@@ -158,8 +159,10 @@ class Stages:
             run, reads, _ = self.stages[0]
             results: Results = run([operands[slot] for slot in reads], count(threads), out)
             return results
-        cores = count(threads) if threads is not None or self.program.kernels else 1
-        if threads is None or not self._uses_blas:  # BLAS's own default follows the same variable and cores as ours
+        # BLAS's own default follows the same variable and cores as ours, but knows of no quota.
+        holds_blas = self._uses_blas and (threads is not None or machine.quota() is not None)
+        cores = count(threads) if holds_blas or threads is not None or self.program.kernels else 1
+        if not holds_blas:
             return self._run([*operands[: self._operands]], cores)
         with blas.limited(cores):
             return self._run([*operands[: self._operands]], cores)

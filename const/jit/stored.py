@@ -27,11 +27,13 @@ class Source(NamedTuple):
     inputs: tuple[Declaration, ...]  # as the C function takes them, each with its index type
     results: tuple[Declaration, ...]
     polls: bool  # whether the function takes `listens`
+    pads: bool = False  # whether it is known to store absent entries as zeros
 
 
 class Routed(NamedTuple):
     network: Network  # each statement has what computes it
     held: float  # about how many bytes its intermediates take at once
+    pads: bool | None  # whether absent entries pass between its steps as zeros. None if zeros could do no harm.
 
 
 class Parsed(NamedTuple):

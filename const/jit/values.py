@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,15 +9,13 @@ import numpy as np
 
 from const.dialects.operators import Constant, Operator
 from const.jit.hints import TYPE_NAMES
-from const.storage.arrays import Array
+from const.storage.arrays import Array, in_type
 
 
 def scalar(number: Constant, dtype: np.dtype[Any]) -> Any:
     """In an integer type, an infinity stands for the extreme value."""
-    if dtype.kind == "i" and math.isinf(number.real):
-        number = np.iinfo(dtype).max if number.real > 0 else np.iinfo(dtype).min
     with np.errstate(over="ignore"):
-        return dtype.type(number)
+        return dtype.type(number if number.imag else in_type(number.real, dtype))
 
 
 def function(operator: Operator, dtype: np.dtype[Any]) -> Callable[..., Array]:

@@ -65,7 +65,7 @@ def _pieces(x: Sparse, widths: Sequence[int | None]) -> dict[tuple[int, ...], Sp
         ]
         coords = tuple(c[own] - each.start if each else c[own] for c, each in zip(coo.coords, windows))
         piece = Coo(_shape(x.shape, windows), coords, coo.values[own])
-        found[tuple([each.start for each in windows if each])] = Sparse(piece, x.padded, x.boolean, x.absent)
+        found[tuple([each.start for each in windows if each])] = x.like(piece)
     return found
 
 

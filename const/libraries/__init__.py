@@ -46,16 +46,20 @@ OURS = (Handle, Sparse)  # the kinds of operand that keep their packings from on
 _LIBRARIES: tuple[Library, ...] = (scipy, pydata, pyttb, torch, numpy)  # NumPy takes whatever the others leave
 
 
-def adopt(x: Any, name: str, indices: Sequence[str] = (), dtype: np.dtype[Any] | None = None) -> Sparse | Array:
+def adopt(
+    x: Any, name: str, indices: Sequence[str] = (), dtype: np.dtype[Any] | None = None, absent: float | None = 0
+) -> Sparse | Array:
     """The data of `x`. It shares memory with `x` where it can, and so is good for one call only.
 
     Errors call it `name`, and its modes `indices`. With `dtype`, its values are first converted to that type.
+    If it says what its absent entries stand for, that must be 0 or `absent`, where None allows either infinity.
     """
     if isinstance(x, OURS):
         data = x if isinstance(x, Sparse) else x._data
         return data if dtype is None else _converted(data, dtype)
     kind: Any = type(x)
-    contents = _library(kind).adopt(x, name)
+    absent = pydata.absent(x, name, absent) if (library := _library(kind)) is pydata else 0
+    contents = library.adopt(x, name)
     if isinstance(contents, Packed | Tiled):
         data = Sparse(contents, boolean=x.dtype == bool) if isinstance(contents, Packed) else contents
         return data if dtype is None else _converted(data, dtype)
@@ -66,7 +70,7 @@ def adopt(x: Any, name: str, indices: Sequence[str] = (), dtype: np.dtype[Any] |
         return contents if dtype is None else _cast(contents, dtype)
     if dtype is not None and values.dtype.kind == "u":  # now, while a uint64 still has all its bits
         contents = replace(contents, values=_cast(values, dtype))
-    data = Sparse(checked(contents, name, indices), boolean=values.dtype == bool)
+    data = Sparse(checked(contents, name, indices), boolean=values.dtype == bool, absent=absent)
     return data if dtype is None else _converted(data, dtype)
 
 

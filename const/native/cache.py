@@ -72,9 +72,13 @@ def _candidates() -> Iterator[str]:
     # The user's own folder may serve other ends, so its permissions stay as they are.
     if _owned_mode(chosen) & (stat.S_IWUSR | stat.S_IWOTH) == stat.S_IWUSR:
         yield os.path.join(chosen, "private")
+    yield os.path.join(temporary_folder(), f"const-{os.geteuid()}")
+
+
+def temporary_folder() -> str:
     import tempfile
 
-    yield os.path.join(tempfile.gettempdir(), f"const-{os.geteuid()}")
+    return tempfile.gettempdir()
 
 
 def _default() -> str:

@@ -1,15 +1,18 @@
-"""What this machine has: vector registers, cache and memory."""
+"""What this machine has: vector registers, cache and memory, and what its limits leave to this process."""
 
 from __future__ import annotations
 
 import functools
 import os
 import resource
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
 from const.dialects.settings import Machine
 
 LARGEST_NEAR = 32 << 20  # bytes. A virtual machine may report the caches of all chiplets, and a core reaches only one.
+UNLIMITED = 1 << 62
+GROUPS, MEMBERSHIP = "/sys/fs/cgroup", "/proc/self/cgroup"
 
 
 def describe() -> Machine:
@@ -49,29 +52,61 @@ def _cache(level: int) -> int:
 @functools.cache
 def memory() -> int:
     """The bytes of the machine, or of the process's control group if that has fewer."""
-    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
-    for path in _cgroup_limit_files():
-        with suppress(OSError, ValueError), open(path) as file:  # "max" means no limit
-            limits.append(int(file.read()))
-    return min(limits)
+    limits = _limits("memory", ("memory.max",), ("memory.limit_in_bytes",))
+    return min([os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"), *(limit for limit, *_ in limits)])
+
+
+@functools.cache
+def quota() -> int | None:
+    """The cores whose time the process's control group may take, if that has a bound."""
+    limits = _limits("cpu", ("cpu.max",), ("cpu.cfs_quota_us", "cpu.cfs_period_us"))
+    return min((-(-time // period) for time, period in limits), default=None)
 
 
 def free_memory() -> int:
     """How many more of those bytes the process may take, within its limits on address space and on data."""
-    mapped = resident = data = 0
+    return min(memory() - _used()[1], free_addresses())
+
+
+def free_addresses() -> int:
+    """How many more bytes the process may map, whether it touches them or not."""
+    space, data = resource.getrlimit(resource.RLIMIT_AS)[0], resource.getrlimit(resource.RLIMIT_DATA)[0]
+    if space == data == resource.RLIM_INFINITY:
+        return UNLIMITED
+    pairs = zip((space, data), _used()[::2])
+    return min(limit - used for limit, used in pairs if limit != resource.RLIM_INFINITY)
+
+
+def _used() -> list[int]:
+    """The bytes that are mapped, those that are resident, and those of data."""
     with suppress(OSError, ValueError), open("/proc/self/statm") as file:
-        mapped, resident, _, _, _, data, _ = (int(pages) * os.sysconf("SC_PAGE_SIZE") for pages in file.read().split())
-    limits = ((resource.getrlimit(resource.RLIMIT_AS)[0], mapped), (resource.getrlimit(resource.RLIMIT_DATA)[0], data))
-    return min([memory() - resident, *(limit - used for limit, used in limits if limit != resource.RLIM_INFINITY)])
+        pages = file.read().split()
+        return [int(pages[n]) * os.sysconf("SC_PAGE_SIZE") for n in (0, 1, 5)]
+    return [0, 0, 0]
 
 
-def _cgroup_limit_files() -> list[str]:
-    """Those of the process's control group and of its ancestors, in version 2 and in version 1."""
-    places = {"": ("/sys/fs/cgroup", "memory.max"), "memory": ("/sys/fs/cgroup/memory", "memory.limit_in_bytes")}
-    paths = []
-    with suppress(OSError), open("/proc/self/cgroup") as file:
-        for _, controller, group in (line.strip().split(":", 2) for line in file):
-            if controller in places:
-                (root, name), steps = places[controller], group.split("/")
-                paths += [os.path.join(root, *steps[:depth], name) for depth in range(1, len(steps) + 1)]
-    return paths
+def _limits(controller: str, files: Sequence[str], old_files: Sequence[str]) -> Iterator[list[int]]:
+    """The numbers in some files of the process's control group, and of each ancestor that has a limit there.
+
+    Version 1 of control groups has a tree for each controller, and other names for the files.
+    """
+    for controllers, group in _groups():
+        if controller in controllers.split(",") or not controllers:
+            root, steps = os.path.join(GROUPS, controller if controllers else ""), group.split("/")
+            for depth in range(1, len(steps) + 1):
+                paths = (os.path.join(root, *steps[:depth], name) for name in (old_files if controllers else files))
+                with suppress(OSError, ValueError):  # No limit is "max", or else -1.
+                    if min(numbers := [int(word) for path in paths for word in _words(path)]) > 0:
+                        yield numbers
+
+
+def _groups() -> list[list[str]]:
+    """The controllers of each tree of control groups, and the process's group in it."""
+    with suppress(OSError), open(MEMBERSHIP) as file:
+        return [line.strip().split(":", 2)[1:] for line in file]
+    return []
+
+
+def _words(path: str) -> list[str]:
+    with open(path) as file:
+        return file.read().split()

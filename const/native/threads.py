@@ -4,16 +4,20 @@ import ctypes
 import functools
 import operator
 import os
+import resource
+import threading
 from contextlib import suppress
 
 from const.dialects.diagnostics import Error
+from const.native import machine
 
-# OpenMP ends the process when it cannot start a thread.
 MOST = max(64, 2 * (os.cpu_count() or 1))
+HEAP = 64 << 20  # bytes of address space, which the C library sets aside for a thread that allocates
 
 _BINDINGS = ("OMP_PROC_BIND", "OMP_PLACES", "GOMP_CPU_AFFINITY", "KMP_AFFINITY")
-_RUNTIMES = ("libgomp.so.1", "libomp.so.5", "libomp.so", "libiomp5.so")
+RUNTIMES = ("libgomp.so.1", "libomp.so.5", "libomp.so", "libiomp5.so")
 
+_proven = 1  # the most threads that the system has let run at once
 _pool_may_exist = False
 _pool_is_lost = False  # a forked child inherits libgomp's pool but not its threads, and would wait for them for ever
 
@@ -25,7 +29,46 @@ def count(threads: int | None) -> int:
     if wanted == 1 or _pool_is_lost:
         return 1
     _pool_may_exist = True
-    return wanted if wanted < MOST else MOST
+    return startable(wanted if wanted < MOST else MOST)
+
+
+def startable(wanted: int) -> int:
+    """As many of them as the process's limits leave room for. OpenMP ends a process that cannot start a thread."""
+    global _proven
+    if wanted > 1 and (free := machine.free_addresses()) < machine.UNLIMITED:
+        # Threads get a quarter of the room, counting what they have taken. OpenMP may have to start them all anew.
+        each = (stack := _stack()) + HEAP
+        wanted = min(wanted, 1 + max(min((free // each + _proven - 1) // 4, free // stack // 2), 0))
+    if wanted > _proven:
+        if (started := _started(wanted - 1)) < wanted - 1:  # Other processes and libraries share that limit.
+            return 1 + started // 2
+        _proven = wanted
+    return wanted
+
+
+def _stack() -> int:
+    """The bytes of a new thread's, by OpenMP's settings or by the C library's default."""
+    limit = resource.getrlimit(resource.RLIMIT_STACK)[0]
+    sizes = [8 << 20, 0 if limit == resource.RLIM_INFINITY else limit]
+    for setting in (os.environ.get(f"{prefix}_STACKSIZE", "").strip().upper() for prefix in ("OMP", "GOMP", "KMP")):
+        if (digits := setting.rstrip("BKMG ")).isdecimal():
+            sizes.append(int(digits) << 10 * "BKMG".index((setting[len(digits) :].strip() or "K")[0]))
+    return max(sizes)
+
+
+def _started(wanted: int) -> int:
+    """Tries how many more threads can run at once. A limit on processes counts those of others, and so cannot tell."""
+    done, started = threading.Event(), list[threading.Thread]()
+    try:
+        with suppress(RuntimeError):
+            while len(started) < wanted:
+                (thread := threading.Thread(target=done.wait)).start()
+                started.append(thread)
+    finally:
+        done.set()
+    for thread in started:
+        thread.join()
+    return len(started)
 
 
 def _positive(threads: int) -> int:
@@ -43,7 +86,8 @@ def _default() -> int:
         outermost = setting.partition(",")[0].strip()
         if outermost.isdecimal() and int(outermost) > 0:  # like OpenMP, pass over a setting that makes no sense
             return int(outermost)
-    return len(_cores(frozenset(os.sched_getaffinity(0)))) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = len(_cores(frozenset(os.sched_getaffinity(0)))) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min(cores, machine.quota() or cores)
 
 
 def unbind() -> None:
@@ -56,7 +100,7 @@ def unbind() -> None:
 def _cores(mask: frozenset[int]) -> frozenset[int]:
     """Those of the process, given those of this thread. Once OpenMP has bound the thread, only it knows the others."""
     if any(map(os.environ.get, _BINDINGS)):
-        for name in _RUNTIMES:
+        for name in RUNTIMES:
             with suppress(AttributeError, OSError):
                 if mask in (places := _places(ctypes.CDLL(name, os.RTLD_NOLOAD))):
                     return mask.union(*places)

@@ -1,4 +1,4 @@
-"""Builds C with the system compiler and loads it. A cache hit starts no process and imports next to nothing."""
+"""Builds C with the system compiler. A cache hit starts no process and imports next to nothing."""
 
 import ctypes
 import functools
@@ -12,6 +12,7 @@ from importlib import import_module
 
 from const.dialects.diagnostics import Error
 from const.native import cache, machine
+from const.native.loading import MOST_LOADED, Library, Loaded
 
 Words = tuple[str, ...]
 
@@ -23,28 +24,39 @@ _ADVICE = (
     "or name a compiler in the CC environment variable"
 )
 
-_loaded: dict[tuple[str, str], ctypes.CDLL] = {}
+_built: dict[tuple[str, str], Library] = {}  # the latest ones, by compiler and source
+_lasting: set[Loaded] = set()
 _building: dict[tuple[str, str], threading.Lock] = {}
 while_waiting: list[Callable[[], None]] = []  # work that is best done while the compiler builds support code
 _accepted: dict[Words, Words] = {}  # the optional flags of each compiler that has refused some
 os.register_at_fork(after_in_child=_building.clear)  # the threads that hold these locks do not live on in a child
 
 
+def library(source: str) -> Library:
+    """The shared library that `source` compiles to."""
+    key = os.environ.get("CC", ""), source
+    if (found := _built.get(key)) is None:
+        with _building.setdefault(key, threading.Lock()):
+            if (found := _built.get(key)) is None:
+                found = _built[key] = Library(_binary(_compiler(key[0]), source))
+        _building.pop(key, None)
+        for old in list(_built)[:-MOST_LOADED]:
+            _built.pop(old, None)
+    return found
+
+
 def load(source: str) -> ctypes.CDLL:
-    """The shared library that `source` compiles to. Calls into it release the GIL."""
-    cc = os.environ.get("CC", "")
-    if (cc, source) not in _loaded:
-        with _building.setdefault((cc, source), threading.Lock()):
-            if (cc, source) not in _loaded:
-                _loaded[cc, source] = _open(_binary(_compiler(cc), source))
-    return _loaded[cc, source]
+    """The same, loaded for good, as the few files of C that ship with the package are. Calls release the GIL."""
+    _lasting.add(loaded := library(source).loaded())
+    return loaded.handle
 
 
 def load_resource(package: str, *names: str) -> ctypes.CDLL:
     """Loads some files of C that ship in `package`, as one."""
     if while_waiting:
         builder = prepare_resource(package, *names)
-        builder.join(0.05)  # far longer than a cache hit takes
+        if builder.is_alive():
+            builder.join(0.05)  # far longer than a cache hit takes
         with suppress(IndexError):  # another thread may have taken the last
             while builder.is_alive():
                 while_waiting.pop()()
@@ -56,14 +68,15 @@ def prepare_resource(package: str, *names: str) -> threading.Thread:
 
 
 def prepare(source: str) -> threading.Thread:
-    """Starts to load it on another thread, so that its compiler runs while this one does other work."""
+    """Starts to build it on another thread, so that its compiler runs while this one does other work."""
 
     def quietly() -> None:
-        with suppress(Error):  # whoever needs the library meets the error again
-            load(source)
+        with suppress(Error, MemoryError):  # whoever needs the library meets the error again
+            library(source)
 
     builder = threading.Thread(target=quietly, name="const-build")
-    builder.start()
+    with suppress(RuntimeError):  # With no thread to spare, whoever needs it builds it.
+        builder.start()
     return builder
 
 
@@ -165,7 +178,7 @@ def _scratch() -> Iterator[str]:
     import shutil
     import subprocess
 
-    folder = os.path.join(_temporary_folder(), f"const-{os.urandom(12).hex()}")
+    folder = os.path.join(cache.temporary_folder(), f"const-{os.urandom(12).hex()}")
     command = ["/bin/sh", "-c", 'read -r line; command -p rm -rf -- "$0"', folder]
     with subprocess.Popen(command, stdin=subprocess.PIPE, start_new_session=True) as sweeper:
         try:
@@ -174,25 +187,3 @@ def _scratch() -> Iterator[str]:
         finally:
             shutil.rmtree(folder, ignore_errors=True)
             sweeper.kill()  # a forked child may hold its input open
-
-
-def _open(binary: bytes) -> ctypes.CDLL:
-    """Loads a copy of the checked bytes, so that nothing which later befalls the cache can reach running code."""
-    failures = []
-    for place in (cache.folder, _temporary_folder):
-        try:
-            path = cache.write_draft(place(), binary)
-            try:
-                return ctypes.CDLL(path)
-            finally:
-                os.unlink(path)
-        except OSError as error:
-            failures.append(str(error))
-    advice = "CONST_CACHE_DIR or TMPDIR must name a folder that has free space and allows execution"
-    raise Error(f"cannot load compiled code: {'; '.join(failures)}. {advice}")
-
-
-def _temporary_folder() -> str:
-    import tempfile
-
-    return tempfile.gettempdir()

@@ -19,7 +19,7 @@ from const.operations import indexing
 from const.operations.indexing import Shape
 from const.requests import Request
 from const.requests.subscripts import letters
-from const.storage.arrays import INT32, INT64, Array, contiguous, value_type
+from const.storage.arrays import INT32, INT64, Array, contiguous, in_type, infinity, value_type
 from const.storage.memory import allocate, within_memory
 from const.storage.patterns import Deferred, Valued
 from const.storage.sparse import Sparse
@@ -27,23 +27,41 @@ from const.storage.sparse import Sparse
 
 @within_memory
 def mapped(x: Sparse, function: Callable[[Array], Array]) -> Sparse:
-    """Applies a function to the entries. Absent ones stay absent, whatever it makes of a zero."""
+    """Applies a function to the entries. Absent ones stay absent, whatever it makes of a zero.
+
+    Where they stand for an infinity, they go on to stand for the one that the function makes of it.
+    """
     coo = x.stored()
     try:
         values = function(coo.values)
     except OverflowError as error:  # a Python integer that the tensor's type cannot hold
         raise Error(str(error)) from None
+    if isinstance(x, Deferred):
+        return Valued(x.valued.pattern, values, _mapped_absent(x, function, value_type(values.dtype)))
     held = contiguous(values, value_type(values.dtype))
-    return Valued(x.valued.pattern, held) if isinstance(x, Deferred) else Sparse(replace(coo, values=held))
+    return Sparse(replace(coo, values=held), False, values.dtype == bool, _mapped_absent(x, function, held.dtype))
+
+
+def _mapped_absent(x: Sparse, function: Callable[[Array], Array], dtype: np.dtype[Any]) -> float:
+    if not x.absent:
+        return 0
+    with np.errstate(all="ignore"):
+        image = function(np.array([infinity(x.dtype.type(x.absent))]))
+    return in_type(infinity(image[0]), dtype)
 
 
 def astype(x: Sparse, dtype: Any) -> Sparse:
     """The values are rounded to `dtype`, and then held in the type that kernels compute in for it."""
     try:
-        value_type(dtype)
+        held = value_type(dtype)
     except TypeError:
         raise Error(f"{dtype!r} is not a NumPy type") from None
-    return x if x.dtype == dtype else mapped(x, lambda values: values.astype(dtype))
+    if x.dtype == dtype:
+        return x
+    found = mapped(x, lambda values: values.astype(dtype))
+    if not x.absent or found.boolean:
+        return found
+    return Sparse(found.source, absent=in_type(infinity(x.dtype.type(x.absent)), held))
 
 
 def add(a: Any, b: Any) -> Any:

@@ -55,11 +55,9 @@ def transpose(x: Sparse, axes: Any = None) -> Sparse:
     order, source = permutation(axes, x.ndim), x.source
     shape = tuple(source.shape[mode] for mode in order)
     if isinstance(source, Coo):
-        return Sparse(
-            Coo(shape, tuple(source.coords[mode] for mode in order), source.values), x.padded, absent=x.absent
-        )
+        return x.like(Coo(shape, tuple(source.coords[mode] for mode in order), source.values))
     format = source.format._replace(layout=tuple(map(order.index, source.format.layout)))
-    return Sparse(Packed(shape, format, source.pos, source.crd, source.values), x.padded, absent=x.absent)
+    return x.like(Packed(shape, format, source.pos, source.crd, source.values))
 
 
 @within_memory
@@ -75,7 +73,7 @@ def reshape(x: Sparse, wanted: Any) -> Sparse:
                 cells = cells * x.shape[mode] + coo.coords[mode].astype(cells.dtype)
             for mode in reversed(range(new.index(start), new.index(end))):
                 coords[mode][:], cells = cells % shape[mode], cells // shape[mode]
-    return Sparse(Coo(shape, tuple(coords), coo.values), absent=x.absent)
+    return x.like(Coo(shape, tuple(coords), coo.values))
 
 
 def _resolved(wanted: Shape, old: Shape) -> Shape:
@@ -97,7 +95,7 @@ def broadcast(x: Sparse, shape: Shape) -> Sparse:
     coo = reshape(x, (1,) * (len(shape) - x.ndim) + x.shape).stored()
     copies = [new if new != old else 1 for old, new in zip(coo.shape, shape)]
     if not (count := len(coo.values) * math.prod(copies)):
-        return Sparse(Coo(shape, tuple(np.empty(0, index_type(extent)) for extent in shape), coo.values[:0]))
+        return x.like(Coo(shape, tuple(np.empty(0, index_type(extent)) for extent in shape), coo.values[:0]))
 
     def repeated(column: Array, offsets: Array | int, dtype: np.dtype[Any]) -> Array:
         result = allocate((count,), dtype, f"a sparse tensor that is broadcast to shape {shape}")
@@ -106,7 +104,7 @@ def broadcast(x: Sparse, shape: Shape) -> Sparse:
 
     values = repeated(coo.values, 0, x.dtype)  # first, since it refuses what cannot fit
     columns = zip(coo.coords, np.indices(copies, sparse=True), map(index_type, shape))
-    return Sparse(Coo(shape, tuple(repeated(*column) for column in columns), values))
+    return x.like(Coo(shape, tuple(repeated(*column) for column in columns), values))
 
 
 @within_memory

@@ -109,4 +109,5 @@ def _paired(x: Sparse, other: Sparse | Array) -> tuple[Array, Array]:
 
 def _require_zeros(x: Sparse | Array, name: str) -> None:
     if isinstance(x, Sparse) and x.absent:
-        raise Error(f"{name} needs absent entries to be zeros, but these stand for {x.absent}; 1 * T makes them zeros")
+        advice = "const.Tensor((T.data, T.coords), T.shape) has zeros there"
+        raise Error(f"{name} needs absent entries to be zeros, but these stand for {x.absent}; {advice}")

@@ -27,7 +27,7 @@ def from_pair(x: object, shape: tuple[int, ...] | None) -> Sparse | None:
         if not all(column.size and column.dtype.kind in "iu" for column in coords):
             raise Error("without a shape, (values, coordinates) needs at least one entry, and integer coordinates")
         shape = tuple(max(int(column.max()) + 1, 0) for column in coords)
-    return Sparse(checked(Coo(shape, tuple(coords), values)))
+    return Sparse(checked(Coo(shape, tuple(coords), values)), boolean=values.dtype == bool)
 
 
 def for_arithmetic(x: Any, partner: np.dtype[Any]) -> Any:

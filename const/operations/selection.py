@@ -47,7 +47,7 @@ def index(x: Sparse, key: Any) -> Any:
         coords[axis].astype(kind, copy=False) if axis in coords else np.zeros(len(values), kind)
         for axis, kind in enumerate(map(index_type, shape))
     )
-    return Sparse(Coo(shape, tuple(columns), values), absent=x.absent)
+    return x.like(Coo(shape, tuple(columns), values))
 
 
 def _layout(x: Sparse, picks: Sequence[Pick]) -> tuple[int, ...]:

@@ -21,7 +21,7 @@ from const.storage.sparse import Operand, Sparse
 @within_memory
 def stack(given: Sequence[Any], axis: Any) -> Any:
     """An array if all are dense, and else sparse data or a tensor of the first sparse operand's library."""
-    operands = [libraries.adopt(x, f"operand {n}") for n, x in enumerate(given)]
+    operands = [libraries.adopt(x, f"operand {n}", absent=None) for n, x in enumerate(given)]
     mode, dtype = new_mode([x.shape for x in operands], axis), common_type(given, operands)
     sparse = {n: x for n, x in enumerate(operands) if isinstance(x, Sparse)}
     if not sparse:

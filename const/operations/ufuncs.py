@@ -36,7 +36,7 @@ def apply(ufunc: np.ufunc, *given: Any) -> Any:
 
 def part(x: Sparse, function: Callable[[Array], Array]) -> Sparse:
     """The real or the imaginary parts, which NumPy gives by functions that are no ufuncs."""
-    return Valued(pattern_of(x), function(x.values())) if x.shape else arithmetic.mapped(x, function)
+    return arithmetic.mapped(Valued(pattern_of(x), x.values(), x.absent) if x.shape else x, function)
 
 
 def _on_entries(ufunc: np.ufunc, inputs: Sequence[Any], shape: Shape) -> tuple[Sparse, ...]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ctypes
+import math
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -52,6 +53,18 @@ def computing_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
 def widest(dtype: np.dtype[Any]) -> np.dtype[Any]:
     """The type for a long sum of values of this one."""
     return np.promote_types(dtype, np.float64) if dtype.kind in "fc" else dtype
+
+
+def in_type(number: float, dtype: np.dtype[Any]) -> float:
+    """What an absent entry stands for, as a type holds it. In an integer type an infinity is the extreme value."""
+    if dtype.kind == "i" and math.isinf(number):
+        return np.iinfo(dtype).max if number > 0 else np.iinfo(dtype).min
+    return number
+
+
+def infinity(value: np.generic) -> float:
+    """The one that a value stands for, or else 0."""
+    return next((each for each in (math.inf, -math.inf) if value.item() == in_type(each, value.dtype)), 0)
 
 
 def index_type(*bounds: int) -> np.dtype[Any]:

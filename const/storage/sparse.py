@@ -62,6 +62,23 @@ class Sparse:
         self._statistics: Statistics | None = None
         self._nnz: int | None = None
 
+    def like(self, source: Coo | Packed) -> Sparse:
+        """A tensor of other entries, in which a zero, a duplicate and an absent entry mean what they do here."""
+        return Sparse(source, self.padded, self.boolean, self.absent)
+
+    def unpadded(self) -> Sparse:
+        """Without the leftover zeros that a kernel or a join would take for entries. A dense level keeps its own."""
+        if not self.padded or self.keeps_zeros:
+            return self
+        if "unpadded" not in self.memo:
+            tree = self._rows or self._in_any_layout()
+            if (isinstance(tree, Packed) and tree.format.levels[-1:] != (COMPRESSED,)) or (tree.values != 0).all():
+                self.memo["unpadded"] = None
+            else:
+                kept = nonzero(tree) if isinstance(tree, Coo) else packing.without_zeros(tree)
+                self.memo["unpadded"] = Sparse(kept, boolean=self.boolean)
+        return self.memo["unpadded"] or self
+
     @property
     def ndim(self) -> int:
         return len(self.shape)
@@ -212,7 +229,7 @@ class Sparse:
         return self.with_coordinates(("merged", modes), lambda coo: with_merged_modes(coo, modes))
 
     def with_coordinates(self, key: object, change: Callable[[Coo], Coo]) -> Sparse:
-        return self.converted(key, lambda x: Sparse(change(_listed(x.source)), x.padded, x.boolean))
+        return self.converted(key, lambda x: x.like(change(_listed(x.source))))
 
     @property
     def uniform(self) -> str | None:
@@ -257,7 +274,7 @@ class Sparse:
 
     def twin(self) -> Sparse:
         """The same entries with the same figures, but that keeps to itself whatever layouts it is packed in."""
-        other = Sparse(self.source, self.padded, self.boolean, self.absent)
+        other = self.like(self.source)
         other.inherit(self.figured)
         other._structures |= {key: self.structure(key) for key in self.figured._structures}
         other._sorted, other._packs, other.memo["uniform"] = dict(self._sorted), dict(self._packs), self.uniform
@@ -267,7 +284,7 @@ class Sparse:
 
     def resized(self, shape: Modes) -> Sparse:
         """The same entries within extents that are no shorter."""
-        return Sparse(replace(_listed(self.source), shape=shape), self.padded, self.boolean, self.absent)
+        return self.like(replace(_listed(self.source), shape=shape))
 
     def __reduce__(self) -> tuple[Any, ...]:
         """The other layouts do not travel to a worker: it packs those that its own plan needs."""
@@ -316,11 +333,10 @@ def sparse_copy(x: Sparse | Array) -> Sparse:
     source = x.source
     if isinstance(source, Coo):
         coords = [column.astype(index_type(extent)) for column, extent in zip(source.coords, source.shape)]
-        return Sparse(Coo(source.shape, tuple(coords), source.values.copy()), x.padded, x.boolean, x.absent)
+        return x.like(Coo(source.shape, tuple(coords), source.values.copy()))
     index = index_type(len(source.values), *source.shape)
     pos, crd = (tuple(a if a is None else a.astype(index) for a in arrays) for arrays in (source.pos, source.crd))
-    copy = Packed(source.shape, source.format._replace(index=index), pos, crd, source.values.copy())
-    return Sparse(copy, x.padded, x.boolean, x.absent)
+    return x.like(Packed(source.shape, source.format._replace(index=index), pos, crd, source.values.copy()))
 
 
 def from_array(x: Array) -> Sparse:

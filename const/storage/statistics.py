@@ -17,7 +17,7 @@ from const.storage.formats import Coo, Packed, checked
 
 Modes = tuple[int, ...]
 _SAMPLE = 127  # entries that tell whether one slice has a good share of them all
-_STRIDE = 1 << 13  # at most, between sampled entries in single precision, where a hub's sum would stall
+_STRIDE = 1 << 12  # at most, between sampled entries, so that no slice is missed whose sum would stall
 _LARGE_SAMPLE = 8192  # entries among which those of one slice meet often enough to tell its skew
 _RUN = 2048  # neighbouring entries, among whose rows it shows whether they are of one length
 _PATHS = 1 << 18  # of two steps, which tell how a matrix clusters
@@ -70,12 +70,16 @@ def _fibers(source: Coo | Packed) -> tuple[tuple[Modes, int], ...]:
 
 
 def _heaviest(source: Coo | Packed) -> Modes | None:
-    """From evenly spaced entries. A slice matters if it would unbalance the threads, or is too long to add up."""
+    """A slice matters if it would unbalance the threads, or is too long to add up in single precision.
+
+    Any tensor may come to that, whatever its own type. One entry of each stretch is drawn, at a random place, since
+    evenly spaced ones could fall in step with the rows.
+    """
     nnz = len(source.values)
     if nnz < 1 << 16:
         return None
-    size = max(_SAMPLE, nnz // _STRIDE | 1) if source.values.dtype.char in "fF" else _SAMPLE
-    columns = sample(source, np.arange(size) * nnz // size)
+    size = max(_SAMPLE, nnz // _STRIDE)
+    columns = sample(source, ((np.arange(size) + np.resize(_fractions(), size)) * (nnz - 1) / size).astype(INT64))
     counts = [int(_counts(column).max()) for column in columns]
     shares = tuple(count * nnz // size if count > _SAMPLE // 8 else 0 for count in counts)
     return shares if any(shares) else None
@@ -101,7 +105,7 @@ def at_a_glance(source: Coo | Packed) -> Structure:
 def skew(source: Coo | Packed) -> Modes | None:
     """For each mode, the size of an entry's own slice over the mean size, from how often sampled entries share one."""
     nnz = len(source.values)
-    at = (_fractions() * nnz).astype(INT64)
+    at = (_sorted_fractions() * nnz).astype(INT64)
     at = at[starts(at)]
     found = []
     for column, extent in zip(sample(source, at), source.shape):
@@ -114,7 +118,12 @@ def skew(source: Coo | Packed) -> Modes | None:
 
 @functools.cache
 def _fractions() -> Array:
-    return np.sort(np.random.default_rng(0).random(_LARGE_SAMPLE))
+    return np.random.default_rng(0).random(_LARGE_SAMPLE)
+
+
+@functools.cache
+def _sorted_fractions() -> Array:
+    return np.sort(_fractions())
 
 
 def _counts(column: Array) -> Array:

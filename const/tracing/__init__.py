@@ -11,23 +11,31 @@ import sys
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
+from const.dialects.diagnostics import Error
+
 P = ParamSpec("P")
 T = TypeVar("T")
 
 
 def untraced(function: Callable[P, T]) -> Callable[P, T]:
-    """Marks a way into this package: a public function or method, or one that PyTorch calls back."""
+    """Marks a way into this package: a public function or method, or one that PyTorch calls back.
+
+    It also turns any failed allocation within, NumPy's too, into an Error.
+    """
 
     @functools.wraps(function)
     def entry(*args: Any, **kwargs: Any) -> Any:
-        if sys.modules.get("torch") is None:
-            return function(*args, **kwargs)
-        if "torch._dynamo" in sys.modules:
-            import const.tracing.dynamo
+        try:
+            if sys.modules.get("torch") is None:
+                return function(*args, **kwargs)
+            if "torch._dynamo" in sys.modules:
+                import const.tracing.dynamo
 
-            return const.tracing.dynamo.call(function, args, kwargs)
-        import const.tracing.recorders
+                return const.tracing.dynamo.call(function, args, kwargs)
+            import const.tracing.recorders
 
-        return const.tracing.recorders.call(function, args, kwargs)
+            return const.tracing.recorders.call(function, args, kwargs)
+        except MemoryError as error:
+            raise Error(f"out of memory in {function.__qualname__}. {error}".rstrip()) from None
 
     return entry

@@ -158,7 +158,7 @@ class _Lowering:
             steps += [*map(self._birth, born), *lowered]
             for each in lowered:
                 scope = scope.after(each) if isinstance(each, Find) else scope
-            if scope.indices or self.has_empty_range:
+            if scope.indices or self.has_empty_range or not self.program.settings.padding:
                 self.maybe_empty.update(ref.tensor for ref in born if not self._fills(lowered, ref.tensor))
             for ref in born:
                 for fiber in self._filling(lowered, ref.tensor, None):

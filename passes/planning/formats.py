@@ -70,7 +70,8 @@ def repacking(sparsity: Sparsity, tensor: Declaration, ref: Ref, storage: Storag
 def full_levels(sparsity: Sparsity, name: str, indices: Order) -> int:
     """How many of the innermost levels of a computed tensor are dense by nature, since dense operands fill them."""
     network = sparsity.network
-    if network.tensors[name].threshold or (network.is_result(name) and network.settings.ring.absent):
+    keeps_zeros = network.settings.ring.absent or (not network.settings.padding and name in sparsity.unpadded)
+    if network.tensors[name].threshold or (network.is_result(name) and keeps_zeros):
         return 0  # whoever reads its dense levels would take each nonzero cell for an entry, and no other
     restricted = sparsity.computed(name)[1] if sparsity.network.tensors[name].sparse else frozenset()
     return leading(index not in restricted for index in reversed(indices))

@@ -14,7 +14,6 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cache, cached_property, partial
-from itertools import permutations
 from typing import NamedTuple, TypeAlias
 
 from const.dialects import masks
@@ -308,11 +307,10 @@ class Sparsity:
         """The tensors whose absent entries must not be stored as zeros.
 
         Those are the ones that would multiply the infinity of a function, the ones with a threshold, and all that
-        they are computed from.
+        they are computed from. Under `padding none` they are all that can lack entries.
         """
-        singular, tensors = masks.singular(self.network), self.network.tensors
-        products = (term.needed for statement in self.network.statements for term in statement.terms if singular)
-        found = {a.tensor for factors in products for a, b in permutations(factors, 2) if b.tensor in singular}
+        tensors, found = self.network.tensors, masks.exposed(self.network, masks.singular(self.network))
+        found |= set() if self.network.settings.padding else masks.partial(self.network)
         found |= {name for name in self.network.readers if tensors[name].threshold}
         for name, statement in reversed(self.network.producers.items()):
             if name in found and not tensors[name].threshold:
@@ -324,9 +322,9 @@ class Sparsity:
 
     def must_be_sparse(self, ref: Ref) -> bool:
         """Whether a dense copy of it would have zeros that are not to be computed with."""
-        if ref.tensor not in self.unpadded or not ref.indices:
-            return False
-        return bool(self.network.tensors[ref.tensor].threshold or self.of(ref)[1])
+        if ref.tensor not in self.unpadded or not self.network.settings.padding:
+            return ref.tensor in self.unpadded
+        return bool(ref.indices and (self.network.tensors[ref.tensor].threshold or self.of(ref)[1]))
 
     def may_be_dense(self, ref: Ref) -> bool:
         return self.is_dense(ref) and not self.must_be_sparse(ref)

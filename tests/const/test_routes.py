@@ -19,8 +19,8 @@ from const.native import toolchain
 @pytest.fixture
 def kernels(monkeypatch):
     """The distinct kernels that are loaded."""
-    sources, load = set(), toolchain.load
-    monkeypatch.setattr(toolchain, "load", lambda c: (sources.add(c) if "kernel_compute" in c else 0, load(c))[1])
+    sources, load = set(), toolchain.library
+    monkeypatch.setattr(toolchain, "library", lambda c: (sources.add(c) if "kernel_compute" in c else 0, load(c))[1])
     plans.planned.cache_clear()
     return sources
 

@@ -66,8 +66,8 @@ def test_repeated_entries_are_added_before_they_are_squared():
 @pytest.mark.parametrize("density", [0.008, 0.1], ids=["short rows", "long rows"])
 def test_prefetches_run_ahead_of_the_check_and_do_no_harm(density, monkeypatch):
     a = scipy.sparse.csr_array(whole_numbers(np.random.default_rng(0), (9000, 600), density))
-    x, sources, load = np.arange(600.0), [], toolchain.load
-    monkeypatch.setattr(toolchain, "load", lambda c: (sources.append(c), load(c))[1])
+    x, sources, load = np.arange(600.0), [], toolchain.library
+    monkeypatch.setattr(toolchain, "library", lambda c: (sources.append(c), load(c))[1])
     with rewritten_wherever_possible():
         assert_matches(const.einsum("ij,j->i", a, x), a @ x)
         assert any("prefetch(A_vals" in c and "RARELY((uint64_t)j" in c for c in sources)

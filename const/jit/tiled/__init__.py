@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import hashlib
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property, lru_cache
 
 from const.dialects import tiles
@@ -25,7 +25,8 @@ from const.jit.stages import Shaping
 from const.jit.tiled import inspection
 from const.jit.tiled.inspection import Inspection
 from const.native import toolchain
-from const.native.threads import count
+from const.native.loading import Library
+from const.native.threads import count, startable
 from const.storage import blocks, moves
 from const.storage.arrays import Array, memory_order
 from const.storage.memory import within_memory
@@ -53,8 +54,8 @@ class TiledPlan:
         toolchain.prepare(self._code)
 
     @cached_property
-    def function(self) -> Callable[..., int]:
-        return toolchain.load(self._code).kernel_compute
+    def library(self) -> Library:
+        return toolchain.library(self._code)
 
     def _executable(self, shapes: tuple[Shape, ...]) -> TiledExecutable | None:
         return TiledExecutable(self, shapes) if self.shaping.of_tensors(shapes) else None
@@ -77,7 +78,7 @@ class TiledExecutable:
     @within_memory
     def __call__(self, operands: Sequence[Operand], threads: int | None, out: Array | None = None) -> Results:
         found = self.inspected(operands)
-        result = self.run(self.plan.function, found, operands, count(threads)) if found else None
+        result = self.run(self.plan.library, found, operands, count(threads)) if found else None
         self.figures, self.fell_back = (found.products, found.work) if found else None, result is None
         return self.on_entries()(operands, threads, out) if result is None else result
 
@@ -86,17 +87,15 @@ class TiledExecutable:
         assert found
         return found
 
-    def run(
-        self, function: Callable[..., int], found: Inspection, operands: Sequence[Operand], threads: int
-    ) -> Results | None:
+    def run(self, library: Library, found: Inspection, operands: Sequence[Operand], threads: int) -> Results | None:
         """None if a result is not all finite, since padding may have spread an infinity or a NaN."""
         threads = threads if (is_long := found.work > LONG) else 1
         held = [self._tiles(found, name, operands[place], ones, threads) for name, place, ones in self._forms]
         arrays, sets = found.arrays, found.results
         cells = {name: (arrays.get(name) or own.pool).take() for name, own in sets.items()}
-        arguments = *[each.operand for each in (*cells.values(), *held)], *found.arguments, threads
+        arguments = *[each.operand for each in (*cells.values(), *held)], *found.arguments, startable(threads)
         shapes = [own.shape for own in sets.values()]
-        if call(function, arguments if is_long else (*arguments, 0), shapes, polls=is_long):
+        if call(library.loaded().kernel, arguments if is_long else (*arguments, 0), shapes, polls=is_long):
             return None
         return [arrays[n].unpadded(own) if n in arrays else Tiled(sets[n], own, threads) for n, own in cells.items()]
 

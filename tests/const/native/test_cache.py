@@ -22,7 +22,7 @@ def home(tmp_path, monkeypatch):
     (tmp_path / "tmp").mkdir()
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "tmp"))
     monkeypatch.setenv("CONST_CACHE_DIR", str(tmp_path / "cache"))
-    monkeypatch.setattr(toolchain, "_loaded", {})
+    monkeypatch.setattr(toolchain, "_built", {})
     return tmp_path / "cache"
 
 
@@ -59,7 +59,7 @@ def test_a_damaged_library_is_rebuilt_and_running_code_is_unharmed(home, compile
     (entry,) = home.iterdir()
     entry.write_bytes(damage(entry.read_bytes()))
     for _ in range(2):
-        toolchain._loaded.clear()
+        toolchain._built.clear()
         assert (toolchain.load(SOURCE).answer(), first.answer(), runs()) == (42, 42, 2)
 
 
@@ -150,7 +150,7 @@ def test_the_key_has_source_arguments_compiler_and_cpu(compiler, monkeypatch):
     for change in (lambda: os.utime(cc.strip("'"), (0, 0)), lambda: monkeypatch.setattr(toolchain, "_cpu", str)):
         before = runs()
         change()
-        toolchain._loaded.clear()
+        toolchain._built.clear()
         assert toolchain.load(source).answer() == 2 and runs() > before
 
 

@@ -159,7 +159,7 @@ def test_an_absent_infinity_counts_as_one(semiring, dtype):
     for refused in np.linalg.norm, lambda x: np.vdot(dense, x):
         with pytest.raises(Error, match="needs absent entries to be zeros"):
             refused(paths)
-    assert_close(np.linalg.norm(1 * paths), np.linalg.norm(paths.data))
+    assert_close(np.linalg.norm(const.Tensor((paths.data, paths.coords), paths.shape)), np.linalg.norm(paths.data))
 
 
 @pytest.mark.parametrize("dtype", ["i4", "f4", "f8", "c8"])

@@ -206,9 +206,11 @@ def test_allocate_refuses(shape):
 
 
 def test_allocate_respects_a_control_group(tmp_path, monkeypatch):
-    (tmp_path / "outer").write_text("max\n")
-    (tmp_path / "inner").write_text(f"{1 << 29}\n")
-    monkeypatch.setattr(machine, "_cgroup_limit_files", lambda: [tmp_path / name for name in ("outer", "inner", "no")])
+    (tmp_path / "outer" / "inner").mkdir(parents=True)
+    (tmp_path / "outer" / "memory.max").write_text(f"{1 << 29}\n")
+    (tmp_path / "outer" / "inner" / "memory.max").write_text("max\n")
+    monkeypatch.setattr(machine, "GROUPS", str(tmp_path))
+    monkeypatch.setattr(machine, "_groups", lambda: [["", "/outer/inner"]])
     monkeypatch.setattr(machine, "memory", machine.memory.__wrapped__)
     assert allocate((1 << 22,), F64, "it").shape == (1 << 22,)
     with pytest.raises(Error, match=r"needs 1\.0 GiB of memory, and the machine allows 512\.0 MiB"):

@@ -142,7 +142,7 @@ def test_every_vector_width_agrees(width, name, monkeypatch):
     if width not in instruction_sets(""):
         pytest.skip(f"this processor has no {width}")
     assert instruction_sets(WIDTHS[width])[-1] == width
-    load = toolchain.load
+    load = toolchain.library
 
     def load_for_width(source):  # the packing library need not be built again
         with monkeypatch.context() as patch:
@@ -152,7 +152,7 @@ def test_every_vector_width_agrees(width, name, monkeypatch):
             return load(source)
 
     built, rng = [], np.random.default_rng(0)
-    monkeypatch.setattr(toolchain, "load", load_for_width)
+    monkeypatch.setattr(toolchain, "library", load_for_width)
     for size, threads in [(1, 1), (3, 2), (4, 1), (7, 1), (16, 3), (17, 1), (33, 2), (100, 1)]:
         arrays = operands(kernel(name), KERNELS[name][0], size, rng)
         want = np.einsum(KERNELS[name][0], *arrays.values(), optimize=True)
@@ -376,6 +376,17 @@ def test_any_prefix_compiles(tmp_path):
     for prefix in ["product", "int", "value", "main", "linux", "free", "asm", "csf", "exit", "index", "div", "read"]:
         (tmp_path / f"{prefix}.c").write_text(emitted(kernel("marked"), f"prefix={prefix}"))
     assert failures(tmp_path, "*.c") == ([], "")
+
+
+def test_a_prefix_and_a_tensor_never_join_to_a_name_that_is_taken(tmp_path):
+    joined = "size_t int32_t posix_memalign EXIT_FAILURE MAP_SHARED static_cast time_t clear_cells pack_level32 csf_new"
+    for n, name in enumerate([*joined.split(), "compare_entries", "OUT_OF_MEMORY", "K_INTERRUPTED", "K_H"]):
+        prefix, _, tensor = name.rpartition("_")
+        module = lowered(f"R(i,j) = {tensor}(i,k) * B(k,j)", "solve-fusion,poll-signals")
+        (tmp_path / f"joined{n}.c").write_text(source := emitted(module, f"prefix={prefix}"))
+        (tmp_path / f"joined{n}.cpp").write_text("#include <time.h>\n" + emitted(module, f"header prefix={prefix}"))
+        assert f"int {prefix}_compute({prefix}_R *R, const {name}{'_' * (name != 'K_H')} *" in source
+    assert failures(tmp_path, "*.c") == failures(tmp_path, "*.cpp") == ([], "")
 
 
 @pytest.mark.parametrize("semiring", ["plus_times", "min_plus"])
