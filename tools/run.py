@@ -239,12 +239,22 @@ def _fitted(request: Request, loaded: list[files.Loaded]) -> list[Operand]:
     for dimensions, each in zip(modes, loaded):
         for dimension, size in zip(dimensions, each.tensor.shape) if len(dimensions) == each.tensor.ndim else ():
             longest[dimension] = max(longest.get(dimension, 0), size)
+    _keep_square(longest, modes, loaded)
     operands = []
     for dimensions, each in zip(modes, loaded):
         operand, shape = each.tensor, tuple(longest.get(dimension, 0) for dimension in dimensions)
         short = not each.exact_shape and len(shape) == operand.ndim and shape != operand.shape
         operands.append(operand.resized(shape) if short and isinstance(operand, Sparse) else operand)
     return operands
+
+
+def _keep_square(longest: dict[Dimension, int], modes: list[list[Dimension]], loaded: list[files.Loaded]) -> None:
+    """Nodes that one mode of a graph gains are gained by the other too, unless something else fixes its extent."""
+    fixed = {d for dimensions, each in zip(modes, loaded) for d in dimensions if each.exact_shape or d.extent.exact}
+    graphs = [dimensions for dimensions, each in zip(modes, loaded) if each.square and len(dimensions) == 2]
+    links = [(d, other) for i, j in graphs for d, other in ((i, j), (j, i)) if d not in fixed]
+    while short := [(d, other) for d, other in links if longest[d] < longest[other]]:
+        longest.update((d, longest[other]) for d, other in short)
 
 
 def _summary(name: str, result: Operand) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import operator
 import os
 from collections.abc import Callable, Sequence
@@ -37,6 +38,7 @@ class Loaded:
     tensor: Sparse | Array
     exact_shape: bool  # False if the file may have left out trailing empty slices
     detected_base: int | None = None  # if neither its header nor the caller gave one
+    square: bool = False  # whether both modes count the nodes of one graph
 
 
 def load(
@@ -49,16 +51,19 @@ def load(
     dense: bool | None = None,
 ) -> Loaded:
     """`const.read` for an operand. Its declared `order` and `dense` settle only what the file leaves open."""
-    hints, file = checked_hints(base, shape, order, dense), streams.checked_source(path)
+    hints, file = replace(checked_hints(base, shape, order, dense), format=format), streams.checked_source(path)
     format = formats.for_reading(file, format)
     if format in _READ_WHOLE:
         return Loaded(_with_shape(_READ_WHOLE[format](file), hints.shape, file), True)
-    header = sniff(file, replace(hints, format=format))
+    header = sniff(file, hints, format)
     if not header.dense:
         coo, first = text.read_entries(header)
-        return Loaded(Sparse(checked(coo, str(file))), header.shape is not None, first if header.base is None else None)
+        detected = first if header.base is None else None
+        return Loaded(Sparse(checked(coo, str(file))), header.shape is not None, detected, header.square)
     array = text.read_dense(header)
-    order = order if hints.shape is None else len(hints.shape)
+    if header.spare_row and array[1:].size == math.prod(hints.shape or ()):
+        array = array[1:]
+    order = hints.order
     if array.ndim == 2 and order in (0, 1) and array.shape.count(1) >= 2 - order:  # one row or column, or one number
         array = array.reshape((-1,) * order)
     return Loaded(_with_shape(array, hints.shape, file), True)
@@ -67,7 +72,10 @@ def load(
 def save(path: Any, tensor: object, format: str | None = None) -> None:
     """Writes an operand, as `const.write` does."""
     is_open = streams.is_open(path, "write")
-    file, operand = Path(streams.name_of(path)) if is_open else checked_path(path), adopt(tensor, "the tensor")
+    file, operand = (
+        Path(streams.name_of(path)) if is_open else checked_path(path),
+        adopt(tensor, "the tensor", absent=None),
+    )
     format = formats.for_writing(file, format) if is_open else check_writable(file, format)
     if format in ("mtx", "mm", *formats.BOEING) and operand.ndim != 2:
         cause = f".{format} holds a matrix, but the shape is {operand.shape}"
@@ -93,7 +101,8 @@ def checked_hints(
 ) -> Hints:
     if base not in (None, 0, 1):
         raise Error(f"base must be 0 or 1, not {base!r}")
-    return Hints(None if base is None else int(base), None if shape is None else _shape(shape), order, dense)
+    extents = None if shape is None else _shape(shape)
+    return Hints(None if base is None else int(base), extents, order if extents is None else len(extents), dense)
 
 
 def has_rows(file: Path) -> bool:

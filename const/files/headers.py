@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 from const.dialects.diagnostics import Error, Location, suggestion
-from const.files import formats, looks, streams
+from const.files import edges, formats, looks
 from const.files.rows import Columns
 from const.files.sample import Hints as Hints
 from const.files.sample import Line, Sample, take
@@ -48,6 +48,8 @@ class Header:
     dense: Literal["C", "F"] | None = None  # the order of the values, if they have no coordinates
     symmetry: str = "general"
     two_conventions: Location | None = None  # a keyword that is used with either base
+    square: bool = False  # whether both modes count the nodes of one graph
+    spare_row: bool = False  # whether the first dense row is column names, if the shape has no room for it
 
 
 def note(dtype: str, shape: Shape | None = None, entries: int | None = None) -> str:
@@ -62,16 +64,17 @@ def noted_type(text: str, dtype: str) -> str:
     return match[1] if (match := _NOTE.search(text)) and match[1][0] == dtype[0] else dtype
 
 
-def sniff(path: Source, hints: Hints) -> Header:
-    sample, format = take(path), hints.format or streams.extension(path)[1:]
-    noted = next((match for line in sample.comments if (match := _NOTE.search(line.text))), None)
-    header = (
-        _matrix_market(path, sample, format)
-        or (_noted(path, sample, noted) if noted and noted[2] is not None else None)
-        or _toolbox(path, sample)
-        or _counted(path, sample, hints, format)
-        or _headerless(path, sample, hints, format)
-    )
+def sniff(path: Source, hints: Hints, format: str | None = None) -> Header:
+    """`format` is what `formats.for_reading` gives, if the caller has asked it already."""
+    format = format or formats.for_reading(path, hints.format)
+    sample = take(path, format in formats.EDGES)
+    stated = _matrix_market(path, sample, format) or _noted(path, sample) or _toolbox(path, sample)
+    if format not in formats.EDGES:
+        header = stated or _counted(path, sample, hints, format) or _headerless(path, sample, hints, format)
+    elif stated and (stated.columns.coordinates == 2 or not hints.format):
+        header = stated
+    else:
+        header = _edges(path, sample, hints)
     _check_width(header, sample)
     if hints.base is not None:
         header = replace(header, base=hints.base)
@@ -119,7 +122,10 @@ def _width(sample: Sample, index: int) -> int | None:
     return len(sample.fields(sample.lines[index])) if index < len(sample.lines) else None
 
 
-def _noted(path: Source, sample: Sample, noted: re.Match[str]) -> Header:
+def _noted(path: Source, sample: Sample) -> Header | None:
+    noted = next((match for line in sample.comments if (match := _NOTE.search(line.text))), None)
+    if not noted or noted[2] is None:
+        return None
     shape = tuple(map(int, noted[2].split()))
     if noted[3]:
         return replace(_rows_after(path, sample, 0, len(shape), noted[1]), base=1, shape=shape, count=int(noted[3]))
@@ -129,7 +135,7 @@ def _noted(path: Source, sample: Sample, noted: re.Match[str]) -> Header:
 
 
 def _is_banner(line: Line) -> bool:
-    return bool(re.match(r'(?i)[\s"]*%+MatrixMarket\b', line.text))
+    return bool(re.match(formats.BANNERS["mtx"], line.text.encode()))
 
 
 def _banner(line: Line) -> list[str]:
@@ -206,36 +212,73 @@ def _counted(path: Source, sample: Sample, hints: Hints, format: str) -> Header 
     if len(first) == len(shape) and width in (None, len(shape)):  # no change of width sets these two lines apart
         if width or first[1:] not in ((), (0,)) or format not in formats.COORDINATES:
             return None
-        order = hints.order if hints.shape is None else len(hints.shape)
-        if first == (2, 0) and order is None:
+        if first == (2, 0) and hints.order is None:
             raise Error(
                 "these lines may be a vector, or the header of an empty matrix; give the shape", sample.lines[0].at
             )
-        if first == (2, 0) and order == 1:
+        if first == (2, 0) and hints.order == 1:
             return None
     count = first[1] if len(first) == 2 else None
     dtype = "complex128" if count and width == len(shape) + 2 else "float64"
     return replace(_rows_after(path, sample, 2, len(shape), dtype), shape=shape, count=count)
 
 
-def _headerless(path: Source, sample: Sample, hints: Hints, format: str) -> Header:
+def _empty(path: Source, sample: Sample, hints: Hints, may_be_table: bool) -> Header:
+    if sample.titles and (hints.shape is None or len(sample.titles) > 1):
+        raise Error("expected rows of numbers" + f"; {FROM_TABLE}" * may_be_table, sample.titles[-1].at)
+    if hints.shape is None:
+        raise Error("the file has no entries and no header; give the shape of an empty tensor", sample.end.at)
+    return _rows_after(path, sample, 0, len(hints.shape))
+
+
+def _edges(path: Source, sample: Sample, hints: Hints) -> Header:
+    if hints.shape is not None and len(hints.shape) != 2:
+        raise Error(f"edges make a matrix, but the shape {hints.shape} was given for {path}")
     if not sample.lines:
-        if sample.titles and (hints.shape is None or len(sample.titles) > 1):
-            hint = f"; {FROM_TABLE}" * (format in formats.SEPARATORS)
-            raise Error(f"expected rows of numbers{hint}", sample.titles[-1].at)
-        if hints.shape is None:
-            raise Error("the file has no entries and no header; give the shape of an empty tensor", sample.end.at)
-        return _rows_after(path, sample, 0, len(hints.shape))
-    width = looks.width(sample)
-    if format == formats.DENSE:
-        dense, doubt = True, ""
-    else:
-        names = looks.column_names(sample, width)
-        dense, doubt = (False, "") if format in formats.COORDINATES else looks.is_dense(sample, names, hints)
+        return _empty(path, sample, hints, may_be_table=True)
+    edges.check_columns(sample, width := looks.width(sample))
+    looks.check_filled(sample, width)
+    skipped = looks.has_numbered_top(sample) and _skips_top(sample, edges.starts_plainly(sample), dense=False)
+    return replace(_with_values(_rows_after(path, sample, skipped, 2), width - 2), square=True)
+
+
+def _headerless(path: Source, sample: Sample, hints: Hints, format: str) -> Header:
+    edges.refuse_attributes(sample)
+    if not sample.lines:
+        return _empty(path, sample, hints, format in formats.SEPARATORS)
+    width, numbered = looks.width(sample), looks.has_numbered_top(sample)
+    dense, doubt = (True, "") if format == formats.DENSE else _reading(sample, hints, format, numbered)
     if doubt:
         warn(sample.lines[0].at.message("warning", doubt))
+    spare_row = numbered and dense and hints.shape is not None
+    usual = edges.ADVICE in doubt and edges.starts_plainly(sample)
+    skipped = numbered and not spare_row and _skips_top(sample, usual, dense)
     if dense:
-        return replace(_with_values(_rows_after(path, sample, 0, 0), width), dense="C")
+        return replace(_with_values(_rows_after(path, sample, skipped, 0), width), dense="C", spare_row=spare_row)
     if width == 1 and len(sample.lines) > 1:
         raise Error("expected coordinates before the value; name a dense vector .txt or .csv", sample.lines[0].at)
-    return _rows_after(path, sample, 0, width - 1)
+    return _rows_after(path, sample, skipped, width - 1)
+
+
+def _reading(sample: Sample, hints: Hints, format: str, numbered: bool) -> tuple[bool, str]:
+    """Whether the rows are a dense matrix, and a warning if another reading is likely too."""
+    if numbered and looks.is_top_apart(sample):
+        sample = replace(sample, titles=sample.lines[:1], lines=sample.lines[1:])
+    names, named_entries = looks.column_names(sample, looks.width(sample)), format in formats.COORDINATES
+    dense, doubt = (False, "") if named_entries else looks.is_dense(sample, names, hints)
+    if (named_entries and hints.format) or looks.name_entries(names):
+        return dense, doubt
+    return dense, edges.doubt(sample, hints, dense, named_entries) or doubt
+
+
+def _skips_top(sample: Sample, usual: bool, dense: bool) -> bool:
+    """Whether a first row 0,1,2 is pandas' column names. Warns unless that is certain, or such a row is `usual`."""
+    is_apart = looks.is_top_apart(sample)
+    if is_apart and looks.spells_points(sample):
+        return True
+    if is_apart or not usual:
+        read = "is skipped as column names, but may be data" if is_apart else "is read as data, but may be column names"
+        advice = "for names, put # before them or write the file with header=False; for data, spell the 0 as 0.0"
+        advice += "; or give the shape (shape= or --shape)" * dense
+        warn(sample.lines[0].at.message("warning", f"this row {read}, as pandas writes them; {advice}"))
+    return is_apart

@@ -237,6 +237,80 @@ void parse_rows(const char *text, int64_t size, const Columns *given, int64_t ca
   *progress = (Progress){rows, lines, at - text, fault};
 }
 
+/* ---- Reading Fortran's fixed fields ---- */
+
+enum { MAX_WIDTH = 999, CARD = 80 };
+
+typedef struct {
+  int64_t line, column, width;
+  int64_t decimals; /* how many digits lie after the point, if none is written */
+  int64_t scale;    /* a number without an exponent is written times 10^scale */
+  int64_t zeros;    /* whether blanks after the first character are zeros, or are nothing */
+} FixedField;
+
+typedef enum { FILLED, BLANK, ABSENT, CUT, FAULTY } State;
+
+static inline char *put_integer(char *out, int64_t n);
+
+/* Gives a number, without blanks in [text, end), the exponent that its field implies. Returns the new end. */
+static char *with_exponent(char *text, char *end, const FixedField *field) {
+  char *at = text + (*text == '-' || *text == '+');
+  bool point = false, negative;
+  for (*end = '\n'; is_digit(*at) || *at == '.'; at++) point |= *at == '.';
+  int64_t exponent = -field->scale;
+  if (at < end) {
+    bool letter = (*at | 32) == 'e' || (*at | 32) == 'd' || (*at | 32) == 'q';
+    const char *first = after_sign(at + letter, &negative), *digit = first;
+    for (exponent = 0; is_digit(*digit); digit++)
+      if (exponent < 1000000000) exponent = exponent * 10 + (*digit - '0');
+    if (digit == first || digit != end) return end; /* nan, inf, or no number */
+    if (negative) exponent = -exponent;
+  }
+  *at++ = 'e';
+  return put_integer(at, exponent - (point ? 0 : field->decimals));
+}
+
+static State scan_field(const char *at, const char *end, const FixedField *field, bool integers, int64_t *value) {
+  char text[MAX_WIDTH + 32], *out = text;
+  for (bool zeros = field->zeros; at < end; at++) {
+    if (!is_blank(*at)) *out++ = *at, zeros &= (*at | 32) != 'n';
+    else if (zeros && out > text) *out++ = '0';
+  }
+  if (out == text) return BLANK;
+  if (!integers) out = with_exponent(text, out, field);
+  *out++ = '\n';
+  Progress done;
+  parse_rows(text, out - text, &(Columns){0, 0, 1, ' ', '.', '.', integers}, 1, value, value, &done);
+  return done.rows ? FILLED : FAULTY;
+}
+
+/* Whether a word goes on past its field. Fortran aligns to the right, so the next field touches only if it is full.
+   After a line's last field, that may be a label that fills the card. */
+static bool is_cut(const char *line, int64_t length, const FixedField *field, const FixedField *next) {
+  int64_t end = field->column + field->width;
+  bool last = !next || next->line != field->line;
+  if (end >= length || is_blank(line[end - 1]) || is_blank(line[end]) || (!last && next->column != end)) return false;
+  int64_t stop = last ? CARD : end + next->width;
+  return stop <= end || stop > length || memchr(line + end, ' ', stop - end);
+}
+
+/* Reads `count` fields into zeroed `values`, up to the first that is faulty. After the last of the `size` fields comes
+   the one at `again`, `period` lines further down. Line n is text[starts[n]] up to the newline before starts[n + 1]. */
+void parse_fields(const char *text, const int64_t *starts, const FixedField *fields, int64_t size, int64_t again,
+                  int64_t period, int64_t count, bool integers, int64_t *values, uint8_t *states) {
+  for (int64_t n = 0, k = 0; n < count; n++, k++) {
+    if (k == size) k = again, starts += period;
+    const FixedField *field = fields + k;
+    const char *line = text + starts[field->line];
+    int64_t length = starts[field->line + 1] - starts[field->line] - 1, end = field->column + field->width;
+    State state = ABSENT;
+    if (field->column < length)
+      state = scan_field(line + field->column, line + (end < length ? end : length), field, integers, values + n);
+    if (state == FILLED && is_cut(line, length, field, k + 1 < size ? field + 1 : NULL)) state = CUT;
+    if ((states[n] = state) == FAULTY) return;
+  }
+}
+
 /* ---- Writing ---- */
 
 static inline char *put_digits(char *out, uint64_t n) {

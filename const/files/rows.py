@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import ctypes
+import re
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
+from enum import IntEnum
 from functools import cache
 from itertools import islice
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -21,6 +23,9 @@ _R = TypeVar("_R")
 
 _FIELD_BYTES = 26  # the most that rows.c prints for one number
 _MAX_THREADS = 8  # one thread feeds the others, and cannot keep up with more
+_ATTRIBUTES = re.compile(rb"\{.*\}")
+_INNER = re.compile(rb"(?<=.)\{[^{}]*\}")
+_WEIGHT = re.compile(rb"""[{,] *['"]weight['"]: *(?:np\.\w+\()?([^,)}]+)""")
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,6 +38,28 @@ class Columns:
     separator: str = " "  # a blank stands for any run of blanks and tabs
     points: str = "."  # one or two decimal marks
     integers: bool = False
+    attributes: bool = False  # whether the value may be the weight in a dictionary, as networkx writes it
+
+
+class FixedField(NamedTuple):
+    """One of Fortran's fixed fields, as in rows.c."""
+
+    line: int
+    column: int
+    width: int
+    decimals: int
+    scale: int
+    zeros: bool
+
+
+class State(IntEnum):
+    """What a fixed field holds, in the order of `State` in rows.c."""
+
+    FILLED = 0
+    BLANK = 1
+    ABSENT = 2  # its line ends before it
+    CUT = 3  # a number, but the word goes on past the field
+    FAULTY = 4
 
 
 @dataclass(frozen=True, slots=True)
@@ -73,24 +100,59 @@ def _library() -> ctypes.CDLL:
     size, pointer, flag = ctypes.c_int64, ctypes.c_void_p, ctypes.c_bool
     library.parse_rows.argtypes = [ctypes.c_char_p, size, pointer, size, pointer, pointer, pointer]
     library.parse_rows.restype = None
+    library.parse_fields.argtypes = [ctypes.c_char_p, pointer, pointer, size, size, size, size, flag, pointer, pointer]
+    library.parse_fields.restype = None
     library.format_rows.argtypes = [pointer, size, size, pointer, size, pointer, flag, flag]
     library.format_rows.restype = size
     return library
 
 
+def with_weights(text: bytes) -> bytes:
+    """Puts the weight, or else 1, in place of each edge's attributes. Every line keeps its length."""
+
+    def weight(match: re.Match[bytes]) -> bytes:
+        outer, nested = match[0], match[0].count(b"{") - 1
+        while nested:
+            outer, nested = _INNER.subn(b"", outer)
+        return (found[1] if (found := _WEIGHT.search(outer)) else b"1").ljust(len(match[0]))
+
+    return _ATTRIBUTES.sub(weight, text.replace(b" {}\n", b" 1 \n"))
+
+
 def parse(block: bytes, columns: Columns, limit: int | None = None) -> Rows:
     """The rows of a block that ends in a newline, up to the first fault or `limit`."""
     assert block.endswith(b"\n")
+    # Both rewritings keep every offset, so a fault is shown in the text as it was written.
+    if columns.attributes and b"{" in block:
+        block = with_weights(block)
+    if (separator := columns.separator) == "::":
+        block, separator = block.replace(b"::", b"| "), "|"
     # A number and what ends it take two bytes or more. Pages that no row reaches are never touched.
     capacity = len(block) // (2 * (columns.coordinates + columns.values)) + 1 if limit is None else limit
     coords = np.empty((columns.coordinates, capacity), np.int64)
     values = np.empty((capacity, columns.values), np.int64 if columns.integers else np.float64)
-    marks = (mark.encode() for mark in (columns.separator, columns.points[0], columns.points[-1]))
+    marks = (mark.encode() for mark in (separator, columns.points[0], columns.points[-1]))
     native, done = _Columns(columns.labels, columns.coordinates, columns.values, *marks, columns.integers), _Progress()
     _library().parse_rows(
         block, len(block), ctypes.byref(native), capacity, coords.ctypes.data, values.ctypes.data, ctypes.byref(done)
     )
     return Rows(coords[:, : done.rows], values[: done.rows], done.lines, done.offset, _FAULTS[done.fault])
+
+
+def parse_fields(
+    lines: Sequence[bytes], first: list[FixedField], again: list[FixedField], period: int, count: int, integers: bool
+) -> tuple[Array, Array]:
+    """The numbers and states of `count` fields, which must lie on these lines. Reading stops at one that is faulty.
+
+    The fields are those of `first`, and then those of `again` over and over, each time `period` lines further down.
+    """
+    starts = np.zeros(len(lines) + 1, np.int64)
+    np.cumsum(np.fromiter(map(len, lines), np.int64, len(lines)) + 1, out=starts[1:])
+    fields = np.array(first + again, np.int64)
+    values, states = np.zeros(count, np.int64 if integers else np.float64), np.zeros(count, np.uint8)
+    layout = starts.ctypes.data, fields.ctypes.data, len(fields), len(first), period
+    _library().parse_fields(b"\n".join(lines), *layout, count, integers, values.ctypes.data, states.ctypes.data)
+    return values, states
 
 
 def render(coords: Array, values: Array) -> bytes:

@@ -9,17 +9,17 @@ from dataclasses import dataclass, replace
 
 from const.dialects.diagnostics import Error, Location
 from const.files import streams
-from const.files.rows import Columns
+from const.files.rows import Columns, with_weights
 from const.files.streams import Source
 from const.libraries.tables import FROM_TABLE
 
 _MAX_LINES, _MAX_BYTES = 500, 1 << 16
 
 # Separator and decimal mark. The first of those that fit best is taken.
-_DIALECTS = ((" ", "."), (",", "."), (";", "."), (";", ","), (" ", ","), ("|", "."), (",", ","))
+_DIALECTS = ((" ", "."), (",", "."), (";", "."), (";", ","), (" ", ","), ("|", "."), ("::", "."), (",", ","))
 _NUMBER = {
     point: re.compile(rf"[-+−]?((\d+[{point}]?\d*|[{point}]\d+)([ed][-+−]?\d+|[-+]\d{{3}})?|nan|inf|infinity)", re.I)
-    for point in ".,"
+    for point in (".", ",", ".,")
 }
 _MISSING = r"#n/a|n/?a|null|none|#div/0!|#value!|#ref!|#num!|#name\?|#null!"
 _COMMENT = re.compile(rf'"?(?!{_MISSING})(#|%|//)', re.I)
@@ -33,9 +33,9 @@ class Hints:
 
     base: int | None = None
     shape: tuple[int, ...] | None = None
-    order: int | None = None
+    order: int | None = None  # that of the shape, if there is one
     dense: bool | None = None
-    format: str | None = None  # by default, the extension
+    format: str | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -47,7 +47,7 @@ class Line:
     @property
     def words(self) -> list[str]:
         """For headers, which do not always share the data's separator."""
-        return re.findall(r'[^\s,;|"]+', self.text)
+        return re.findall(r'[^\s,;|"]+', self.text.replace("::", " "))
 
     @property
     def integers(self) -> tuple[int, ...] | None:
@@ -92,7 +92,7 @@ def cells(text: str, separator: str) -> list[str]:
     if separator == " ":
         fields = re.findall(r'(?:"[^"]*")+|\S+', text) + [""] * (len(text) - len(text.rstrip("\t")))
     else:
-        fields = re.findall(rf'(\s*(?:"[^"]*")+\s*|[^{separator}]*)[{separator}]', text + separator)
+        fields = re.findall(rf'(\s*(?:"[^"]*")+\s*|.*?){re.escape(separator)}', text + separator)
     return [field.strip().strip('"').strip() for field in fields]
 
 
@@ -121,6 +121,19 @@ def is_number(field: str, point: str) -> bool:
 def number(field: str) -> float:
     """The value of a field that is a number, with either decimal mark."""
     return float(re.sub(r"(?<=[\d.])(?=[-+])|d", "e", field.lower().replace(",", ".").replace("−", "-")))
+
+
+def is_whole(field: str) -> bool:
+    return is_number(field, ".,") and number(field).is_integer()
+
+
+def is_coordinate(field: str) -> bool:
+    return is_whole(field) and not field.startswith(("-", "−"))
+
+
+def counts_up(fields: list[str]) -> bool:
+    """Whether they are 0, 1, 2 and so on, as pandas names rows and columns by default."""
+    return bool(fields) and all(field == str(n) for n, field in enumerate(fields))
 
 
 def not_a_number(field: str) -> str:
@@ -181,16 +194,16 @@ def _check_titles(sample: Sample) -> None:
             raise Error(f"{not_a_number(word)}; {FROM_TABLE}", line.at)
 
 
-def _are_default_names(lines: list[Line], separator: str) -> bool:
-    """Whether the first line is the 0,1,2 that pandas puts above unnamed columns."""
+def _numbers_labelled_columns(lines: list[Line], separator: str) -> bool:
+    """Whether the first line is the ,0,1,2 that pandas puts above unnamed columns when it writes the index too."""
     names, *rows = (_split(line.text, separator) for line in lines)
-    labelled = lines[0].text[0] in (separator.strip() or "\t")
-    names = names[labelled and separator != " " :]
-    if not rows or not names or names != [str(n) for n in range(len(names))]:
+    corner = names.pop(0) if names and names[0] != "0" else None
+    if not rows or not counts_up(names) or not all(len(row) == len(names) + 1 and row[0] for row in rows):
         return False
-    if labelled:
-        return all(len(row) == len(names) + 1 and row[0] for row in rows)
-    return len(names) > 1 and all(len(row) == len(names) and not any(f.isdigit() for f in row) for row in rows)
+    indented = lines[0].text[0].isspace() and not lines[1].text[0].isspace()
+    if corner == "" or (corner is None and indented):
+        return True
+    return (corner is None or is_key(corner)) and len(rows) > 1 and counts_up([row[0] for row in rows])
 
 
 def _labels(sample: Sample) -> int:
@@ -208,7 +221,8 @@ def _labels(sample: Sample) -> int:
     return int(unnamed or left_out)
 
 
-def take(path: Source) -> Sample:
+def take(path: Source, edges: bool) -> Sample:
+    """Rows that are `edges` may end in attributes."""
     comments: list[Line] = []
     lines: list[Line] = []
     for end in _lines(path):
@@ -216,15 +230,18 @@ def take(path: Source) -> Sample:
             break
         if _COMMENT.match(end.text.lstrip()):
             comments.append(end)
-        elif (line := replace(end, text=re.sub(rf"(?i)\s(?!{_MISSING})#.*", "", end.text))).words:
+            continue
+        text = with_weights(end.text.encode()).decode() if edges else end.text
+        if (line := replace(end, text=re.sub(rf"(?i)\s(?!{_MISSING})#.*", "", text))).words:
             lines.append(line)
     columns = _dialect(lines)
     separator = columns.separator
     widths = sorted(sum(map(bool, _split(line.text, separator))) for line in lines[-3:])
     first = next((n for n, line in enumerate(lines) if not _is_title(line, separator, widths[-1])), len(lines))
-    ours = any("const: type=" in comment.text for comment in comments)  # `write` puts no names above its rows
-    first += bool(lines[first:] and not ours and _are_default_names(lines[first:], separator))
+    numbered = bool(lines[first:]) and _numbers_labelled_columns(lines[first:], separator)
+    first += numbered
     above = [comment for comment in comments if not lines[first:] or comment.offset < lines[first].offset]
     sample = Sample(above, lines[:first], lines[first:], columns, end)
     _check_titles(sample)
-    return _with_decimal_marks(replace(sample, columns=replace(columns, labels=_labels(sample))))
+    columns = replace(columns, labels=1 if numbered else _labels(sample), attributes=edges)
+    return _with_decimal_marks(replace(sample, columns=columns))

@@ -11,7 +11,7 @@ import numpy as np
 
 from const.dialects.diagnostics import Error, Location
 from const.files import rows, sample, streams
-from const.files.headers import Header
+from const.files.headers import Header, Shape
 from const.libraries.caller import warn
 from const.libraries.tables import FROM_TABLE
 from const.storage.arrays import INT32, Array, index_type
@@ -33,11 +33,12 @@ def _fault(header: Header, block: bytes, parsed: rows.Rows, line: int) -> Error:
     at, columns = _location(header, block, parsed, line), header.columns
     before, rest = at.text[: at.column - 1], at.text[at.column - 1 :]
     field, *_ = *sample.cells(rest, columns.separator), ""
+    is_pattern, is_keyed = not (columns.values or header.square), header.shape is None or header.square
     cause = parsed.fault.format(
         field=repr(field[:40]),
-        not_a_number=sample.not_a_number(field) + f"; {FROM_TABLE}" * (header.shape is None and sample.is_key(field)),
+        not_a_number=sample.not_a_number(field) + f"; {FROM_TABLE}" * (is_keyed and sample.is_key(field)),
         width=columns.coordinates + columns.values,
-        surplus="the file is ragged" if columns.values else "the banner says 'pattern', which has no values",
+        surplus="the banner says 'pattern', which has no values" if is_pattern else "the file is ragged",
     )
     is_empty_cell = not rest and columns.separator != " " and before.rstrip().endswith(columns.separator)
     return Error(sample.not_a_number("") if is_empty_cell else cause, at)
@@ -143,13 +144,18 @@ def first_coordinate(header: Header, lowest: list[int], extents: list[int]) -> i
     return 1
 
 
+def spanned_shape(header: Header, highest: list[int], base: int) -> Shape:
+    """The shape of a file that states none, from the highest coordinate of each mode."""
+    return tuple((max(highest) if header.square else top) + 1 - base for top in highest)
+
+
 def read_entries(header: Header) -> tuple[Coo, int]:
     """The entries, and the base that they were written in."""
     *coords, values = _read_all(header)
     filled = coords if len(values) else []
     lowest, highest = [int(column.min()) for column in filled], [int(column.max()) for column in filled]
     base = first_coordinate(header, lowest, highest)
-    shape = tuple(top + 1 - base for top in highest) if header.shape is None else header.shape
+    shape = spanned_shape(header, highest, base) if header.shape is None else header.shape
     for mode, (column, low, high, extent) in enumerate(zip(coords, lowest, highest, shape)):
         if low < base or high - base >= extent:
             row = int(((column < base) | (column > min(high, extent + base - 1))).argmax())

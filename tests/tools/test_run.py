@@ -30,6 +30,7 @@ FILES = {
     "ragged.tns": "1 1 1.0\n2 2 1.0\n2 1.0\n",
     "zero.tns": "0 0 1.0\n1 1 2.0\n",
     "v.txt": "1\n2\n3\n",
+    "graph.edges": "1 2\n1 2\n",
 }
 
 
@@ -133,6 +134,8 @@ def test_explain_needs_no_operands(const_run):
         ("shared.tn two.tns v.txt", [3, 8]),
         ("ij,j two.tns v.txt --shape 4,3", [3, 8, 0, 0]),
         ("ij,j two.tns v.txt --base A=0", [0, 6, 12]),
+        ("ij,j graph.edges v.txt", [4, 0, 0]),
+        ("ij,jk,k graph.edges graph.edges v.txt", [0, 0, 0]),
     ],
 )
 def test_a_headerless_file_takes_its_extents_from_elsewhere(const_run, line, want):

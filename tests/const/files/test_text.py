@@ -76,8 +76,10 @@ HEADERLESS = {
     "unpacked-by-a-browser.tns.gz": CLEAN,
     "a.csv": CSV,
     "a.tsv": CLEAN.replace(" ", "\t"),
+    "colons.dat": "i::j::k::x\n" + CLEAN.replace(" ", "::"),
     "spaced.csv": CLEAN.replace(" ", ", "),
     "names.csv": "Survey, 2024\ni,j,k,value\n" + CSV,
+    "units.csv": "i,j,k,value\n-,-,-,kg\n" + CSV,
     "semicolons.csv": "sep=;\n" + CLEAN.replace(" ", ";").replace(".", ","),
     "semicolons-and-points.csv": CLEAN.replace(" ", ";"),
     "decimal-commas.tsv": CLEAN.replace(" ", "\t").replace(".", ","),
@@ -205,6 +207,53 @@ def test_a_table_with_one_likely_reading_is_silent(file, content):
     assert read(file("a.csv", content)).shape
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("separator", ",; \t|")
+@pytest.mark.parametrize("width", [1, 3, 4])
+def test_the_numbers_that_pandas_puts_above_columns_are_skipped_where_that_is_certain(file, separator, width):
+    pandas = pytest.importorskip("pandas")
+    for table in (np.arange(5, 5 + 2 * width).reshape(2, width), np.arange(2 * width).reshape(2, width) / 2):
+        frame, expected = pandas.DataFrame(table), table.astype(float)
+        for options in ({}, {"index_label": "id"}, {"index_label": False}, {"quoting": 2}):
+            assert_dense(read(file("a.csv", frame.to_csv(sep=separator, **options)), format="dense"), expected)
+        path = file("a.csv", frame.to_csv(sep=separator, index=False))
+        assert_dense(read(path, shape=table.shape), expected)
+        assert_dense(read(path, format="dense", shape=(3, width)), np.vstack([np.arange(width), expected]))
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "doubt", "expected"),
+    [
+        ("0,1,2,3\n4,5,6,7\n", {"format": "dense"}, "read as data", [[0, 1, 2, 3], [4, 5, 6, 7]]),
+        ("0,1,2\n-4,-5,-6\n", {}, "read as data", [[0, 1, 2], [-4, -5, -6]]),
+        ("0 1 2\n0.5 3 4\n", {}, "read as data", [[0, 1, 2], [0.5, 3, 4]]),
+        ("0\n1.5\n", {}, "read as data", [[0], [1.5]]),
+        ("0,1,2\n1,0,3.5\n", {}, "read as data", [[0, 2], [3.5, 0]]),
+        ("0 1 2\n1 0 3\n", {"format": "tns"}, "read as data", [[0, 2], [3, 0]]),
+        ("0,1\n1,0\n", {"format": "edges"}, "read as data", [[0, 1], [1, 0]]),
+        ("0;1;2\n0,5;1,5;2,5\n", {}, "skipped", [[0.5, 1.5, 2.5]]),
+    ],
+)
+def test_a_first_row_that_may_be_pandas_names_warns_until_the_advice_is_taken(
+    file, recwarn, content, options, doubt, expected
+):
+    def rows(text):
+        found = read(file("a.csv", text), **options)
+        return (found.to_numpy() if isinstance(found, Tensor) else found).tolist()
+
+    with pytest.warns(UserWarning, match=f"a.csv:1:1: .*{doubt}.*header=False"):
+        assert rows(content) == expected
+    zero = "0,0" if ";" in content else "0.0"
+    assert rows("#" + content if doubt == "skipped" else zero + content[1:]) == expected
+    assert not recwarn
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_row_that_counts_up_is_data_under_names_or_a_header(file):
+    assert_dense(read(file("a.csv", "x,y,z\n0,1,2\n1.5,2.0,3.5\n")), np.array([[0, 1, 2], [1.5, 2, 3.5]]))
+    assert_sparse(read(file("a.tns", "2\n2 2\n0 1 2\n1.0 0.0 3.0\n")), np.array([[0, 2], [3.0, 0]]))
+
+
 def test_one_column_or_row_is_a_vector_when_declared(file):
     column = file("a.txt", "1\n2\n3\n")
     assert_dense(read(column), np.array([[1.0], [2], [3]]))
@@ -273,6 +322,8 @@ def test_matrix_market_pattern(file):
         ("a.tns.xz", lzma.compress(CLEAN.encode())[:-9], {}, "truncated"),
         ("a.tns", CLEAN.encode("utf-16")[:-1], {}, "truncated"),
         ("a.tsn", CLEAN, {}, "did you mean"),
+        ("a.dat", "1::2::2.5\n3::x::4\n", {}, r":2:4: .*found 'x'"),
+        ("a.dat", "1::2::2.5\n3::::4\n", {}, r":2:4: .*an empty field"),
         ("a.csv", "1.5,2,3\n4,,6\n", {}, r":2:3: .*an empty field"),
         ("a.csv", ",2.5,3\n4,5,6\n", {}, r":1:1: .*an empty field"),
         ("a.csv", "1.5,2\n#N/A,3\n", {}, r":2:1: .*'#N/A'"),
@@ -281,6 +332,7 @@ def test_matrix_market_pattern(file):
         ("a.csv", '1,1,"1,234"\n2,1,17\n', {}, r":1:1: .*'1,234' is ambiguous"),
         ("a.csv", "1;1;0,5\n2;1;2,5\n2;2;1.234\n", {}, r":3:5: .*'1.234'"),
         ("a.csv", "value,i,j\n3,1,1\n", {}, r":1:1: .*last column"),
+        ("a.csv", "value,i,j\nkg,-,-\n3,1,1\n", {}, r":1:1: .*last column"),
         ("a.csv", "i,j,k\n3,1,1\n", {}, r":1:1: .*all coordinates"),
         ("a.csv", "a,b,c\n3.5,1,\n", {}, r":2:1: .*column 'c' is empty"),
         ("a.csv", "a,b,c\n1,1,\n2,2,3.5\n", {}, r":2:5: .*found an empty field"),
