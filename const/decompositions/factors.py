@@ -6,13 +6,13 @@ thread, and large products are shared out by rows among Python threads, which sl
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from const.native import blas
 from const.native.threads import unbind
 from const.remote.team import Team
 from const.storage.arrays import Array
@@ -27,18 +27,8 @@ _WORTH_A_THREAD = 1 << 27  # multiplications: several milliseconds, which is how
 _WORTH_ITERATING = 1 << 28  # multiplications in a Gram matrix, below which exact singular vectors are cheap
 
 
-def serial_blas() -> AbstractContextManager[Any]:
-    limits: AbstractContextManager[Any] = _libraries().limit(limits=1, user_api="blas")
-    return limits
-
-
-@functools.cache
-def _libraries() -> Any:
-    """Finding the loaded libraries takes milliseconds, so it is done once."""
-    import scipy.linalg  # noqa: F401  # its BLAS must be loaded before it can be limited
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()
+def serial_blas() -> AbstractContextManager[None]:
+    return blas.limited(1, with_scipy=True)
 
 
 def gram(tall: Array, threads: int) -> Array:
