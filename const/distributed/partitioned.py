@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from const.remote import Remote
 from const.remote.team import S, Step
 from const.storage import slices
 from const.storage.arrays import Array
+from const.storage.formats import Coo
 from const.storage.sparse import Sparse
 from const.tracing import untraced
 
@@ -64,17 +65,18 @@ def scatter(T: Any, client: Any, *, partitions: int | None = None, mode: int | N
 
     By default there is one a worker, on the grid that needs the least traffic. With `mode`, only that mode is cut.
     """
-    homes = tasks.placement(client, partitions)
-    coo = libraries.kept(T).stored()
-    sampled = grid.sample(coo, grid.sample_size(len(homes)))
-    layers = grid.choose(sampled, len(coo.values), len(homes), mode)
-    cells, whole = grid.split(coo, grid.cuts(sampled, layers)), tuple(map(range, coo.shape))
+    with tasks.staffed(client):  # or an adaptive cluster would give up its idle worker while the tensor is cut
+        count = len(tasks.placement(client, partitions))
+        coo = libraries.kept(T).stored()
+        sampled = grid.sample(coo, grid.sample_size(count))
+        layers = grid.choose(sampled, len(coo.values), count, mode)
+        found = tasks.persistently(partial(_sent, client, grid.split(coo, grid.cuts(sampled, layers))))
+    return on_grid(client, coo.shape, coo.values.dtype, layers, found, mode)
 
-    def send() -> list[Part]:
-        homes = tasks.placement(client, len(cells))
-        return parts(client, [tasks.send(client, tiles.compact(cell, whole), to) for cell, to in zip(cells, homes)])
 
-    return on_grid(client, coo.shape, coo.values.dtype, layers, tasks.persistently(send), mode)
+def _sent(client: Any, cells: Sequence[Coo]) -> list[Part]:
+    homes, whole = tasks.placement(client, len(cells)), tuple(map(range, cells[0].shape))
+    return parts(client, [tasks.send(client, tiles.compact(cell, whole), to) for cell, to in zip(cells, homes)])
 
 
 def on_grid(

@@ -61,13 +61,20 @@ def read(
 
     `base` and `shape` are as for `const.read`, and `partitions` and `mode` as for `scatter`.
     """
-    homes, submit = tasks.placement(client, partitions), functools.partial(client.submit, pure=False)
     is_one = isinstance(paths, str | bytes) or streams.is_open(paths, "read")  # an open file would give its lines
     listed: Iterable[Any] = paths if isinstance(paths, Iterable) and not is_one else [paths]
     if not (names := [files.checked_path(path).absolute() for path in listed]):
         raise Error("no paths were given")
     hints = files.checked_hints(base, shape)
-    found: list[File] = client.gather([submit(_open, name, hints) for name in names])
+    with tasks.staffed(client):
+        return _partitioned(client, names, hints, tasks.placement(client, partitions), mode)
+
+
+def _partitioned(
+    client: Any, names: Sequence[Path], hints: Hints, homes: Sequence[str], mode: int | None
+) -> Partitioned:
+    submit, fetched = functools.partial(client.submit, pure=False), functools.partial(tasks.fetched, client)
+    found: list[File] = fetched([submit(_open, name, hints) for name in names])
 
     step = -(-sum(file.size for file in found) // len(homes)) or 1
     ranges = [(n, at) for n, file in enumerate(found) for at in (range(0, file.size, step) if file.divisible else [0])]
@@ -75,14 +82,14 @@ def read(
         submit(_read, found[n], at, at + step, hints, workers=[homes[k % len(homes)]], allow_other_workers=True)
         for k, (n, at) in enumerate(ranges)
     ]
-    surveys: list[Survey] = client.gather([submit(_survey, piece) for piece in pieces])
+    surveys: list[Survey] = fetched([submit(_survey, piece) for piece in pieces])
     bases, whole = _settle(found, [[s for s, (m, _) in zip(surveys, ranges) if m == n] for n in range(len(found))])
     dtype = value_type(np.result_type(*(survey.dtype for survey in surveys)))
 
     pieces = [submit(_rebased, piece, bases[n], whole, dtype) for piece, (n, _) in zip(pieces, ranges)]
     entries = sum(survey.count for survey in surveys)
     rate = grid.sample_size(len(homes)) / max(1, entries)
-    sampled = _joined(client.gather([submit(grid.sample, p, int(s.count * rate) + 1) for p, s in zip(pieces, surveys)]))
+    sampled = _joined(fetched([submit(grid.sample, p, int(s.count * rate) + 1) for p, s in zip(pieces, surveys)]))
     layers = grid.choose(sampled, entries, len(homes), mode)
     cells = _exchange(client, pieces, grid.cuts(sampled, layers), homes)
     return on_grid(client, whole, dtype, layers, parts(client, cells), mode)

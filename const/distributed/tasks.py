@@ -6,13 +6,14 @@ import numbers
 import time
 import uuid
 from collections import Counter
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from concurrent.futures import CancelledError
+from contextlib import contextmanager, suppress
 from itertools import cycle, islice
 from typing import Any, TypeVar
 
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
-from distributed import Client, KilledWorker, wait
+from distributed import Client, KilledWorker, SpecCluster, wait
 
 from const.dialects.diagnostics import Error
 
@@ -21,7 +22,8 @@ Task = tuple[Any, ...]  # a function and its arguments, which may be futures, ke
 
 _ATTEMPTS = 4
 _POLL = 0.5  # seconds between two looks at the cluster, while tasks run
-_PATIENCE = 60  # seconds for which a cluster may have no workers, as it does while they restart
+_PATIENCE = 60  # seconds for which a cluster may have no workers, as it does while they start
+_REACTION = 3  # seconds within which an adaptive cluster asks for a worker, beyond two of its intervals
 
 
 class Graph:
@@ -48,15 +50,40 @@ def workers(client: Any) -> list[str]:
     return sorted(client.nthreads())
 
 
-def placement(client: Any, partitions: int | None) -> list[str]:
-    """The worker for each partition of a new tensor."""
+@contextmanager
+def staffed(client: Any) -> Iterator[list[str]]:
+    """The workers, once there is one. An adaptive cluster starts one for a task, and keeps one for its result."""
     if not isinstance(client, Client) or client.asynchronous or client.status != "running":
         raise Error(f"client must be a running, synchronous dask.distributed.Client, not {type(client).__name__}")
+    demand, since = client.submit(int, pure=False), time.monotonic()
+    try:
+        while not (present := workers(client)):
+            waited = time.monotonic() - since
+            if waited > _PATIENCE or _asks_for_none(client.cluster, waited):
+                raise _no_workers(waited)
+            time.sleep(_POLL / 10)
+        yield present
+    finally:
+        demand.release()  # type: ignore[no-untyped-call]
+
+
+def _asks_for_none(cluster: Any, waited: float) -> bool:
+    """Whether it plainly starts no worker. A client that was given only an address cannot tell."""
+    interval = getattr(getattr(cluster, "_adaptive", None), "interval", 0)
+    return isinstance(cluster, SpecCluster) and not cluster.plan and waited > _REACTION + 2 * interval
+
+
+def _no_workers(waited: float) -> Error:
+    advice = "start some, as with cluster.scale(n) or cluster.adapt(minimum=n), and client.wait_for_workers(n)"
+    return Error(f"the cluster has no workers, and none came in {waited:.0f} seconds; {advice}")
+
+
+def placement(client: Any, partitions: int | None) -> list[str]:
+    """The worker for each partition of a new tensor."""
     if partitions is not None and not (isinstance(partitions, numbers.Integral) and partitions > 0):
         raise Error(f"partitions must be a positive integer or None, not {partitions!r}")
-    if not (present := workers(client)):
-        raise Error("the cluster has no workers; client.wait_for_workers(n) waits for them")
-    return list(islice(cycle(present), partitions or len(present)))
+    with staffed(client) as present:
+        return list(islice(cycle(present), partitions or len(present)))
 
 
 def send(client: Any, data: object, home: str) -> Any:
@@ -68,15 +95,18 @@ def send(client: Any, data: object, home: str) -> Any:
 
 def finish(client: Any, futures: Sequence[Any], needed: Collection[str] = ()) -> None:
     """Waits for all, but raises as soon as one of them fails or a `needed` worker is gone."""
-    staffed = time.monotonic()
+    since = time.monotonic()
     while True:
         try:
             wait(futures, _POLL)  # type: ignore[no-untyped-call]
         except TimeoutError:
             if present := workers(client):
-                staffed = time.monotonic()
-            elif time.monotonic() > staffed + _PATIENCE:
-                raise Error(f"the cluster has had no workers for {_PATIENCE} seconds") from None
+                since = time.monotonic()
+                if not any(client.processing().values()):
+                    with suppress(ValueError):  # A scheduler may be set up to run no functions.
+                        client.run_on_scheduler(_wake)
+            elif (waited := time.monotonic() - since) > _PATIENCE:
+                raise _no_workers(waited) from None
             if gone := set(needed).difference(present):
                 raise ConnectionError(f"worker {min(gone)} is gone") from None
         for future in futures:
@@ -84,6 +114,18 @@ def finish(client: Any, futures: Sequence[Any], needed: Collection[str] = ()) ->
                 future.result()
         if all(future.status == "finished" for future in futures):
             return
+
+
+def _wake(dask_scheduler: Any) -> None:
+    """A task that prefers a worker that is gone, and was ready when there was none, is never given to a new one."""
+    stranded = {task.key: "processing" for task in dask_scheduler.unrunnable if task.loose_restrictions}
+    dask_scheduler.transitions(stranded, stimulus_id=f"const-{uuid.uuid4().hex}")
+
+
+def fetched(client: Any, futures: Sequence[Any]) -> list[Any]:
+    """Their results. `client.gather` alone would wait for ever on a cluster that has lost its workers."""
+    finish(client, futures)
+    return list(client.gather(futures))
 
 
 def homes(client: Any, futures: Sequence[Any]) -> list[str]:
