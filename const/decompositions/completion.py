@@ -1,4 +1,4 @@
-"""The CP model of a tensor's stored entries alone, by alternating ridge regression."""
+"""The CP model of a tensor's known entries alone, by alternating ridge regression."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from const.contraction import einsum
-from const.decompositions import fitting, networks
+from const.decompositions import fitting, networks, starts, unknowns
 from const.decompositions.results import CP
 from const.dialects.diagnostics import Error
 from const.native.threads import count
@@ -22,6 +22,7 @@ from const.tracing import untraced
 
 REGULARIZATION = 0.1
 _LEAST_RIDGE = 1e-9  # or rounding errors would grow without bound in a row with fewer entries than the rank
+_SMALL = 0.1  # of the values' norm: a start whose weights add up to less explains next to nothing
 _STEPS = 3  # of conjugate gradients in each update, which starts from the last one's solution
 _POWERS = 12  # steps of subspace iteration for the start
 
@@ -38,10 +39,13 @@ def complete(
     init: Any = None,
     regularization: float = REGULARIZATION,
 ) -> CP:
-    """The CP model of the stored entries, stored zeros included. An absent entry is unknown, and `predict` gives it.
+    """The CP model of the known entries. An entry that is absent, NaN or masked is unknown, and `predict` gives it.
+
+    A stored zero is known, and so is a zero of a masked array or of a dense one with a NaN. In any other dense array
+    the zeros are the unknown entries.
 
     With the values scaled to a root mean square of 1, it minimizes the sum of the squared errors plus `regularization`
-    times the sum of the factors' squared entries. The fit is that on the stored entries. The other options are those
+    times the sum of the factors' squared entries. The fit is that on the known entries. The other options are those
     of `cp_als`.
     """
     return fitting.run(sweeps(T, rank, seed, threads, init, regularization), iterations, tol, "Completion")
@@ -50,14 +54,14 @@ def complete(
 def sweeps(
     T: Any, rank: int, seed: Any, threads: int | None, init: Any, regularization: float = REGULARIZATION
 ) -> Iterator[fitting.Sweep[CP]]:
-    whole, _ = fitting.local_operand(T, "complete"), count(threads)
-    rank = fitting.cp_rank(rank, whole.ndim)
+    whole, _ = observed(T), count(threads)
+    rank = fitting.cp_rank(rank, r := len(whole.shape))
     ridge = max(fitting.at_least_zero(regularization, "regularization"), _LEAST_RIDGE)
     if math.isinf(ridge):
         raise Error("regularization must be finite")
-    modes = range(r := whole.ndim)  # in subscripts, the number after the modes stands for the rank
-    given = fitting.given_cp(init, whole.shape, rank)
-    known, rows = fitting.compact_entries(whole.stored())
+    modes = range(r)  # in subscripts, the number after the modes stands for the rank
+    given = starts.given_cp(init, whole.shape, rank)
+    known, rows = fitting.compact_entries(whole)
     yield from fitting.if_all_zero(known, whole.shape, rank)
 
     entries = len(known.values)
@@ -85,9 +89,9 @@ def sweeps(
         return entries - float(np.vdot(factors[n], target + residual + ridge * factors[n]))
 
     if given:
-        factors = _balanced([u[kept] / scale ** (1 / r) for u, kept in zip(given, rows)])
+        factors = _resumed(starts.revived_cp(given, pattern, rows, seed, threads), scale, math.sqrt(entries))
     else:
-        factors = fitting.random_factors(seed, tensor.shape, [rank] * r)
+        factors = starts.random(seed, tensor.shape, [rank] * r)
         if abs(known.values.mean()) < scale / 2:  # otherwise positive factors are near the main component already
             clipped = replace(known, values=np.clip(known.values / scale, -1, 1))  # or a few large ones would decide
             factors = list(_spectral(clipped, factors, threads))
@@ -97,6 +101,30 @@ def sweeps(
         model = [factors[0] * scale, *factors[1:]]
         result = partial(fitting.normalized, model, _lengths(model), rows, whole.shape)
         yield fitting.Sweep(fitting.fit(math.sqrt(entries), errors[-1]), result)
+
+
+def observed(T: Any) -> Coo:
+    """The known entries, sorted row-major and with each coordinate once."""
+    tensor = fitting.local_operand(unknowns.left_out(T), "complete")
+    # Infinities are also looked for before duplicates add up, where they could turn into a NaN.
+    for entries in (tensor.unsorted(), stored := tensor.stored()):
+        fitting.check_entries(entries, np.isinf(entries.values), fitting.FINITE)
+    if (unknown := np.isnan(stored.values)).any():
+        unknowns.check_some_known(int((~unknown).sum()))
+    return fitting.selected(stored, ~unknown)
+
+
+def _resumed(start: starts.Revived, scale: float, norm: float) -> list[Array]:
+    """The start for values that are divided by `scale`, and then have this norm.
+
+    The penalty would pull a small component to zero for good. So an idle one, or each of a start that is small as a
+    whole, gets entries of about 1 in all factors but the first, and the first update finds its size.
+    """
+    factors = _balanced([u / scale ** (1 / len(start.factors)) for u in start.factors])
+    idle = start.idle | (_lengths(factors).prod(axis=0)[~start.idle].sum() < _SMALL * norm)
+    for n, u in enumerate(start.factors):
+        factors[n][:, idle] = u[:, idle] / abs(u[:, idle]).max(axis=0) if n else 0
+    return factors
 
 
 def _spectral(known: Coo, random: list[Array], threads: int | None) -> Iterator[Array]:

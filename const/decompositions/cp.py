@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from const.decompositions import factors as dense
-from const.decompositions import fitting, sharing
+from const.decompositions import fitting, sharing, starts
 from const.decompositions.mttkrps import mttkrps
 from const.decompositions.results import CP
 from const.native.threads import count
@@ -67,11 +67,15 @@ def sweeps(
     """Modes share work where that pays within the `expected` sweeps, unless `runs` says which do, as for `mttkrps`."""
     whole, cores = fitting.operand(T), count(threads)
     rank = fitting.cp_rank(rank, whole.ndim)
-    given = fitting.given_cp(init, whole.shape, rank, nonnegative)
+    given = starts.given_cp(init, whole.shape, rank, nonnegative)
     tensor, rows, norm = fitting.compact(whole, [1] * whole.ndim, threads)
-    factors = [u[kept] for u, kept in zip(given, rows)]
-    factors = factors or fitting.random_factors(seed, list(map(len, rows)), [rank] * whole.ndim)
-    start = Moments([dense.gram(u, cores) for u in given or factors], math.nan)
+    if given:
+        factors, idle = starts.revived_cp(given, tensor, rows, seed, threads)
+        factors[0][:, idle] = 0  # so that the start is the same model as before
+    else:
+        factors = starts.random(seed, list(map(len, rows)), [rank] * whole.ndim)
+    # The rows of empty slices count in the first sweep, as they do in other libraries.
+    start = Moments([dense.gram(u, cores) for u in (given if given and not idle.any() else factors)], math.nan)
     source: Source = partial(_for_one_sweep, expected, runs)
     if isinstance(tensor, Sparse):
         source = partial(

@@ -13,6 +13,7 @@ import numpy as np
 
 from const import libraries
 from const.contraction import einsum
+from const.decompositions import unknowns
 from const.decompositions.factors import serial_blas
 from const.decompositions.results import CP
 from const.dialects.diagnostics import Error
@@ -23,9 +24,10 @@ from const.storage.arrays import Array
 from const.storage.formats import Coo
 from const.storage.memory import allocate, require
 from const.storage.sparse import Sparse
-from const.tracing import untraced
 
 R = TypeVar("R")
+
+FINITE = "its values must be finite"
 
 
 class BadEntry(Error):
@@ -91,6 +93,8 @@ def compact(whole: Sparse | Remote, least: Sequence[int], threads: int | None) -
     norm = math.sqrt(einsum(tensor, modes, tensor, modes, np.ones(()), [], [], threads=threads))  # in float64
     if isinstance(whole, Sparse) and not math.isfinite(norm):
         _check_finite(coo)
+    if math.isnan(norm):
+        raise Error(f"the tensor has a NaN, but {FINITE}; {unknowns.ADVICE}, in a tensor that is not partitioned")
     if has_entries:
         _check_norm(norm)
     return Compact(tensor, rows, norm)
@@ -124,6 +128,10 @@ def compact_entries(coo: Coo) -> tuple[Coo, list[Array]]:
     return slices.renumbered(Coo(coo.shape, coo.coords, values), rows), rows
 
 
+def selected(coo: Coo, kept: Array) -> Coo:
+    return coo if kept.all() else Coo(coo.shape, tuple(column[kept] for column in coo.coords), coo.values[kept])
+
+
 def check_entries(coo: Coo, wrong: Array, rule: str) -> None:
     if wrong.any():
         first = int(wrong.argmax())
@@ -131,8 +139,8 @@ def check_entries(coo: Coo, wrong: Array, rule: str) -> None:
 
 
 def _check_finite(coo: Coo) -> None:
-    rule = "its values must be finite; leave unknown entries out, and use the model 'complete'"
-    check_entries(coo, ~np.isfinite(coo.values), rule)
+    check_entries(coo, np.isinf(coo.values), FINITE)
+    check_entries(coo, np.isnan(coo.values), f"{FINITE}; {unknowns.ADVICE}")
 
 
 def _check_norm(norm: float) -> None:
@@ -178,7 +186,7 @@ def fit(norm: float, squared_residual: float) -> float:
 
 
 def operand(T: Any) -> Sparse | Remote:
-    tensor = T if isinstance(T, Remote) else libraries.kept(T)
+    tensor = T if isinstance(T, Remote) else libraries.kept(unknowns.refused(T))
     if not tensor.shape or 0 in tensor.shape:
         raise Error(f"the tensor has shape {tensor.shape}, but a decomposition needs modes, and none of extent 0")
     if tensor.dtype.kind == "c":
@@ -214,60 +222,3 @@ def at_least_zero(number: Any, name: str) -> float:
     if not (isinstance(number, numbers.Real) and float(number) >= 0):
         raise Error(f"{name} must be a number that is at least 0, not {number!r}")
     return float(number)
-
-
-def random_factors(seed: Any, shape: Sequence[int], ranks: Sequence[int]) -> list[Array]:
-    try:
-        generator = np.random.default_rng(seed)
-    except (TypeError, ValueError):
-        raise Error(f"seed must be None, an integer that is at least 0 or a NumPy generator, not {seed!r}") from None
-    return [generator.random(out=allocate(size, float, "a factor")) for size in zip(shape, ranks)]
-
-
-def given_factors(init: Any, shape: Sequence[int], ranks: Sequence[int]) -> list[Array]:
-    """The matrices of `init`, if any, without its weights or core."""
-    if init is None:
-        return []
-    # Our models and TensorLy's have `factors`, and pyttb's have `factor_matrices`.
-    arrays = _real_arrays(getattr(init, "factors", None) or getattr(init, "factor_matrices", init))
-    if (found := [array.shape for array in arrays]) != (wanted := list(zip(shape, ranks))):
-        raise Error(f"init has matrices of shapes {found}, but they must be {wanted}")
-    for mode, array in enumerate(arrays):
-        if not np.isfinite(array).all():
-            raise Error(f"init has a value that is not finite in the matrix of mode {mode}")
-    _check_scale(arrays)
-    return arrays
-
-
-@untraced  # Another library's model may hold tensors that a tracer follows, which the public function did not see.
-def _real_arrays(matrices: Any) -> list[Array]:
-    try:
-        if len(matrices) == 2 and np.ndim(next(iter(matrices[1]))) == 2:
-            _, matrices = matrices
-        return [np.asarray(matrix).astype(float, casting="same_kind", copy=False) for matrix in matrices]
-    except (TypeError, ValueError, LookupError, RuntimeError, StopIteration):
-        raise Error("init must be a real matrix for each mode, or an earlier decomposition") from None
-
-
-def _check_scale(arrays: Sequence[Array]) -> None:
-    """A step squares the product of any of them, which must not overflow."""
-    if sum(math.log10(max(float(array.max()), -float(array.min()), 1)) for array in arrays) > 140:
-        raise Error("init is too large: the largest entries of its arrays multiply to more than 1e140; scale it down")
-
-
-def given_cp(init: Any, shape: Sequence[int], rank: int, nonnegative: bool = False) -> list[Array]:
-    """The matrices of `init`, if any, with its weights in the first. A component of weight 0 gets another chance."""
-    arrays = given_factors(init, shape, [rank] * len(shape))
-    weights = getattr(init, "weights", None)
-    if isinstance(init, tuple | list) and len(init) == 2 and np.ndim(init[0]) == 1:
-        weights = init[0]
-    if weights is not None:
-        weights = np.asarray(weights)
-        if weights.shape != (rank,) or weights.dtype.kind not in "iuf" or not np.isfinite(weights).all():
-            raise Error(f"init must have {rank} finite real weights")
-        _check_scale([weights, *arrays])
-        arrays[0] = arrays[0] * np.where(weights == 0, 1, weights)
-    for mode, array in enumerate(arrays):
-        if nonnegative and array.min() < 0:
-            raise Error(f"init has a negative value in the matrix of mode {mode}, but the model allows none")
-    return arrays

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from const.decompositions import fitting, networks
+from const.decompositions import fitting, networks, starts
 from const.decompositions.results import CP
 from const.native.threads import count
 from const.storage.arrays import Array
@@ -19,6 +19,7 @@ from const.tracing import untraced
 
 _STEPS = 3  # updates of a factor in a sweep; more gain less than moving on to the next factor does
 _FLOOR = 1e-10  # of an entry, relative to its slice's sum: a multiplicative update could never leave zero
+_SHARE = 0.01  # of the counts, which a component that had none starts with
 
 
 @untraced
@@ -43,7 +44,7 @@ def cp_apr(
 def sweeps(T: Any, rank: int, seed: Any, threads: int | None, init: Any) -> Iterator[fitting.Sweep[CP]]:
     whole, rank, _ = fitting.local_operand(T, "cp_apr"), fitting.positive(rank, "rank"), count(threads)
     modes = range(order := whole.ndim)
-    given = fitting.given_cp(init, whole.shape, rank, nonnegative=True)
+    given = starts.given_cp(init, whole.shape, rank, nonnegative=True)
     counts, rows = fitting.compact_entries(entries := whole.entries())
     fitting.check_entries(entries, entries.values < 0, "counts cannot be negative")
     yield from fitting.if_all_zero(counts, whole.shape, rank)
@@ -57,8 +58,12 @@ def sweeps(T: Any, rank: int, seed: Any, threads: int | None, init: Any) -> Iter
     updates = [networks.poisson_update(order, n, threads) for n in modes]
     divergence = networks.divergence(order, threads)
 
-    factors = [u[kept] for u, kept in zip(given, rows)] or fitting.random_factors(seed, tensor.shape, [rank] * order)
+    if given:
+        factors, idle = starts.revived_cp(given, tensor, rows, seed, threads)
+    else:
+        factors, idle = starts.random(seed, tensor.shape, [rank] * order), np.zeros(rank, bool)
     weights = np.prod([_normalize(u) for u in factors], axis=0)
+    weights[idle] = _SHARE * weights[~idle].sum() or 1
     _normalize(weights)
     weights, factors = np.maximum(weights, _FLOOR), [np.maximum(u, floor[:, None]) for u, floor in zip(factors, floors)]
     while True:

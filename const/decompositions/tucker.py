@@ -11,7 +11,7 @@ import numpy as np
 
 from const.contraction import einsum
 from const.decompositions import factors as dense
-from const.decompositions import fitting
+from const.decompositions import fitting, starts
 from const.decompositions.results import Tucker
 from const.dialects.diagnostics import Error
 from const.native.threads import count
@@ -42,9 +42,12 @@ def tucker(
 
 def sweeps(T: Any, ranks: Any, seed: Any, threads: int | None, init: Any) -> Iterator[fitting.Sweep[Tucker]]:
     whole = fitting.operand(T)
-    given = fitting.given_factors(init, whole.shape, sizes := _ranks(ranks, whole.shape))
+    given = starts.given_tucker(init, whole.shape, sizes := _ranks(ranks, whole.shape))
     tensor, rows, norm = fitting.compact(whole, sizes, threads)
-    factors = [u[kept] for u, kept in zip(given, rows)] or fitting.random_factors(seed, list(map(len, rows)), sizes)
+    if given:
+        factors = starts.revived_tucker(given, tensor, rows, seed, threads)
+    else:
+        factors = starts.random(seed, list(map(len, rows)), sizes)
 
     def result(core: Array, fetch: Callable[[], list[Array]], fits: list[float]) -> Tucker:
         return Tucker(core, list(map(fitting.widened, fetch(), rows, whole.shape)), fits[-1], fits)

@@ -1,7 +1,11 @@
+import dask.array as da
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse
+import sparse
 import tensorly
+import torch
 
 import const
 from const.decompositions import completion, fitting
@@ -46,6 +50,46 @@ def test_a_stored_zero_is_known_and_an_absent_entry_is_not():
     assert zero.predict((2, 1)) == pytest.approx(u[2, 0] * s[0] * v[0, 1])
 
 
+GAPS = np.where(MASK, X, np.nan)
+EVERY_CELL = observed(GAPS, MASK | True)
+MARKED = {
+    "NaN": GAPS,
+    "NaN in float32 by columns": np.asfortranarray(GAPS, np.float32),
+    "masked integers": np.ma.array(X.astype(int), mask=~MASK),
+    "a mask over infinities": np.ma.array(np.where(MASK, X, np.inf), mask=~MASK),
+    "NaN beside a mask": np.ma.array(GAPS, mask=~MASK & (X > 1)),
+    "masked slices": list(np.ma.array(X, mask=~MASK)),
+    "masked chunks": da.from_array(np.ma.array(X, mask=~MASK), 5),
+    "PyTorch": torch.from_numpy(GAPS),
+    "sparse PyTorch": torch.sparse_coo_tensor(np.array(EVERY_CELL.coords), GAPS.ravel(), check_invariants=True),
+    "SciPy": EVERY_CELL,
+    "Tensor": const.Tensor(EVERY_CELL),
+    "fill value": sparse.COO(np.array(T.coords), T.data, T.shape, has_duplicates=False, sorted=True, fill_value=np.nan),
+}
+
+
+@pytest.mark.parametrize("kind", MARKED)
+def test_nan_and_masks_mark_what_is_unknown(kind):
+    assert const.complete(MARKED[kind], 2, 3, seed=0).fits == pytest.approx(const.complete(T, 2, 3, seed=0).fits)
+    for model in (const.cp_als, const.cp_apr, const.tucker):
+        with pytest.raises(const.Error, match="only the model 'complete' takes NaN or a mask"):
+            model(MARKED[kind], 2)
+
+
+@pytest.mark.parametrize("dtype", ["float64", "Float64", "Int64"])
+def test_a_data_frame_with_gaps(dtype):
+    frame = pd.DataFrame(GAPS[0]).astype(dtype)
+    known = completion.observed(frame)
+    np.testing.assert_equal((known.coords, known.values), (MASK[0].nonzero(), X[0][MASK[0]]))
+    with pytest.raises(const.Error, match="only the model 'complete'"):
+        const.cp_als(frame, 2)
+
+
+def test_a_dense_zero_is_known_only_beside_marks():
+    assert len(completion.observed(X).values) == np.count_nonzero(X) < X.size
+    assert len(completion.observed(np.ma.array(X)).values) == X.size
+
+
 @pytest.mark.parametrize("shift", [0, -1.5])
 @pytest.mark.parametrize("scale", [1e-60, 1e60])
 def test_does_not_depend_on_scale(shift, scale):
@@ -81,7 +125,12 @@ def test_nothing_but_zeros(mask):
         (T, {"regularization": -1}, "regularization must be a number"),
         (T, {"regularization": np.inf}, "regularization must be finite"),
         (T, {"threads": 0}, "threads must"),
-        (T * np.nan, {}, "must be finite"),
+        (T * np.nan, {}, "every entry of the tensor is NaN or masked"),
+        (np.ma.masked_all((2, 2)), {}, "every entry of the tensor is NaN or masked"),
+        (np.array([[np.nan, 1], [2, -np.inf]]), {}, r"-inf at \(1, 1\), but its values must be finite$"),
+        (np.ma.masked_equal([[0, 1], [2, np.inf]], 0), {}, r"inf at \(1, 1\)"),
+        (scipy.sparse.coo_array(([np.inf, -np.inf, 1], ([0, 0, 1], [1, 1, 0]))), {}, r"inf at \(0, 1\)"),
+        (np.array([[np.nan, 1j]]), {}, "real values"),
         (T * 1e200, {}, "norm of 1e-100"),
         (np.ones(3), {}, "complete needs at least two modes"),
     ],

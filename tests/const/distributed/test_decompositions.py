@@ -102,6 +102,19 @@ def test_other_models_refuse(client, name):
         getattr(const, name)(const.distributed.scatter(abs(X), client), 2)
 
 
+def test_a_start_that_misses_every_entry(client):
+    init = [np.ones((12, 1)), np.eye(9)[:, :1], np.eye(9)[:, :1]]
+    x = X * (np.arange(9)[:, None] + np.arange(9) > 0)
+    result, local = (const.cp_als(each, 1, 2, seed=0, init=init) for each in (const.distributed.scatter(x, client), x))
+    assert_same(result, local)
+    assert result.weights[0] > 0
+
+
+def test_a_nan_is_refused_with_advice(client):
+    with pytest.raises(const.Error, match=r"has a NaN.*only the model 'complete'"):
+        const.cp_als(const.distributed.scatter(np.where(X > 2, np.nan, X), client), 2)
+
+
 def test_two_at_once_do_not_wait_for_each_other(client):
     T = const.distributed.scatter(X, client)
     with ThreadPoolExecutor() as pool:
