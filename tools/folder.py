@@ -18,15 +18,36 @@ from const.decompositions.results import CP, Tucker
 from const.dialects.diagnostics import Error
 from const.files import binary, streams
 from const.storage.arrays import Array
+from const.storage.formats import Coo
 from const.tools import reports
 
 # Neither is a CSV file, so no mode's name can clash with them.
 MODEL, PLOT = "model.npz", "fit.svg"
+# What is known of a folder that records no options: the release that wrote it had none of these flags.
+_UNRECORDED: dict[str, object] = {"--names": None, "--missing": "error", "--duplicates": "sum", "--holdout": None}
+
+
+class Problem(NamedTuple):
+    """What a run solves. Another may go on from its result only if it solves the same."""
+
+    model: str
+    labels: Mapping[str, Array]
+    options: Mapping[str, object]  # by their flags, those that shape the data or the objective; None if not in use
+    entries: str  # a digest of those that are fitted
 
 
 class Earlier(NamedTuple):
     init: tuple[Array, list[Array]]
     fits: list[float]
+
+
+def digest(entries: Coo) -> str:
+    """Of sorted entries. It does not depend on the types that a file's format gave them."""
+    found = hashlib.sha256()
+    for column in entries.coords:
+        found.update(column.astype("<i8").data)
+    found.update((entries.values.real.astype("<f8") + 0.0).data)  # The sum turns -0.0 into 0.0.
+    return found.hexdigest()
 
 
 def prepare(folder: Path, modes: Iterable[str], source: str) -> None:
@@ -40,9 +61,9 @@ def prepare(folder: Path, modes: Iterable[str], source: str) -> None:
             raise Error(f"cannot write {path}: it is the input; choose another folder")
 
 
-def write(folder: Path, model: str, result: CP | Tucker, labels: Mapping[str, Array], fits: Sequence[float]) -> None:
+def write(folder: Path, problem: Problem, result: CP | Tucker, fits: Sequence[float]) -> None:
     """No file is replaced until all are written, so the folder never mixes two results."""
-    first, factors = result
+    (first, factors), (model, labels, options, entries) = result, problem
     arrays = {"weights" if isinstance(result, CP) else "core": first, "fits": fits}
     arrays |= {f"factor_{n}": factor for n, factor in enumerate(factors)}
     with ExitStack() as drafts:
@@ -56,29 +77,44 @@ def write(folder: Path, model: str, result: CP | Tucker, labels: Mapping[str, Ar
         for name, (mode, keys), factor in zip(_tables(labels), labels.items(), factors):
             put(name, reports.table(mode, keys, factor))
         put(PLOT, [reports.plot(f"{model}: fit {result.fit:.6f}", fits).encode()])
-        np.savez(put(MODEL), model=model, labels=_digest(labels), **arrays)
+        np.savez(
+            put(MODEL), model=model, labels=_digest(labels), options=json.dumps(options), entries=entries, **arrays
+        )
 
 
-def read(folder: Path, model: str, ranks: Sequence[int], labels: Mapping[str, Array]) -> Earlier:
-    """What an earlier run left, provided that it had the same model, ranks and labels."""
+def read(folder: Path, problem: Problem, ranks: Sequence[int]) -> Earlier:
+    """What an earlier run left, provided that it had the same problem and ranks."""
     path = folder / MODEL
     if not path.exists():
         raise Error(f"cannot resume: there is no {path}")
     with streams.reading(path) as file:
         try:
             with np.load(file) as stored:
-                its_model, its_labels, earlier = str(stored["model"]), str(stored["labels"]), _earlier(stored)
+                model, labels, earlier = str(stored["model"]), str(stored["labels"]), _earlier(stored)
+                options = dict(json.loads(str(stored["options"]))) if "options" in stored else _UNRECORDED
+                entries = str(stored.get("entries", problem.entries))
         except (*binary.COMPLAINTS, EOFError, OSError, zlib.error):
             raise Error(f"cannot resume: {path} is damaged, or const-decompose did not write it") from None
     its_ranks = [factor.shape[1] for factor in earlier.init[1]]
-    if its_model != model:
-        raise Error(f"cannot resume: {path} is of --model {its_model}, not {model}")
-    if its_labels != _digest(labels):
+    if model != problem.model:
+        raise Error(f"cannot resume: {path} is of --model {model}, not {problem.model}")
+    if changed := [flag for flag, value in problem.options.items() if options.get(flag, value) != value]:
+        then, now = (_spelt(changed, each) for each in (options, problem.options))
+        raise Error(f"cannot resume: {path} was made with {then}, but this run has {now}")
+    if labels != _digest(problem.labels):
         raise Error(f"cannot resume: {path} is of a tensor with other modes or labels")
+    if entries != problem.entries:
+        raise Error(
+            f"cannot resume: {path} is of other data: the labels are the same, but the entries or values differ"
+        )
     if its_ranks != list(ranks):
-        spelled = ",".join(map(str, its_ranks if len(set(its_ranks)) > 1 else its_ranks[:1]))
-        raise Error(f"cannot resume: {path} is of --rank {spelled}")
+        spelt = ",".join(map(str, its_ranks if len(set(its_ranks)) > 1 else its_ranks[:1]))
+        raise Error(f"cannot resume: {path} is of --rank {spelt}")
     return earlier
+
+
+def _spelt(flags: Iterable[str], options: Mapping[str, object]) -> str:
+    return " and ".join(f"no {flag}" if options[flag] is None else f"{flag} {options[flag]}" for flag in flags)
 
 
 def _earlier(stored: Mapping[str, Array]) -> Earlier:

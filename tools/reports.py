@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from const.decompositions.holdout import Score
 from const.decompositions.results import CP, Tucker
 from const.files import rows
 from const.storage.arrays import Array
@@ -62,6 +63,13 @@ def summary(result: CP | Tucker, labels: Mapping[str, Array], top: int) -> Itera
             if n < factor.shape[1]:
                 found = (f"{_printable(str(keys[row]))} {factor[row, n]:.2g}" for row in _largest(factor[:, n], top))
                 yield f"  {name:{max(map(len, names))}}  {', '.join(found)}".rstrip()
+
+
+def held_out(score: Score) -> Iterator[str]:
+    errors = f"RMSE {score.error:.6g} on {score.entries} entries, and for a constant {score.baseline:.6g}"
+    yield f"held-out error: {errors}"
+    if score.unseen:
+        yield f"  with a label that no fitted entry has, and so predicted as 0: {score.unseen}"
 
 
 def _largest(column: Array, count: int) -> Array:

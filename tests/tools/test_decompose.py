@@ -12,6 +12,7 @@ from xml.etree import ElementTree
 import numpy as np
 import pandas as pd
 import pytest
+import sparse
 import tensorly
 
 import const
@@ -21,6 +22,7 @@ from const.tools import decompose, reports
 WHO = ["=1+1", "@SUM(A1)", "-2+3", "'=1+1", "-5", "01234", "a;=b", 'say "hi", then', "two\nlines", "\x1b[2J", "Zoë"]
 X = np.random.default_rng(0).integers(0, 6, (len(WHO), 5, 4))
 TABLE = ["events.csv", "--modes", "who,what,when", "--values", "n"]
+COMPLETE = [*TABLE, "--model=complete", "--rank=2", "--iterations=2"]
 
 
 @pytest.fixture(autouse=True)
@@ -178,11 +180,19 @@ def test_a_signal_ends_the_process(number, status):
         ([*TABLE, "--resume", "-o", "none"], "there is no none/model.npz"),
         ([*TABLE, "--resume", "-o", "out", "--rank=3"], "is of --rank 2"),
         ([*TABLE, "--resume", "-o", "out", "--model=poisson"], "is of --model cp"),
-        (["events.csv", "--modes=what,who,when", "--resume", "-o", "out"], "other modes or labels"),
+        ([*TABLE, "--modes=what,who,when", "--resume", "-o", "out"], "other modes or labels"),
         ([*TABLE, "-o", "events.csv"], "is not a folder"),
         (["out/who.csv", "--modes=who,component_1", "-o", "out"], "it is the input"),
         (["events.csv"], "--modes"),
         (["events.csv", "--values=n"], "--values needs --modes"),
+        (["events.csv", "--names=a,b"], "--names needs --modes"),
+        (["events.csv", "--missing=error"], "--missing needs --modes"),
+        (["events.csv", "--duplicates=mean"], "--duplicates needs --modes"),
+        ([*TABLE, "--duplicates=max"], "invalid choice: 'max'"),
+        ([*TABLE, "--holdout=0.1"], "only --model complete takes --holdout"),
+        *(([*COMPLETE, f"--holdout={share}"], "above 0 and below 1") for share in (0, 1, -0.1, "nan")),
+        ([*COMPLETE, "--holdout=0.001"], "comes to none: the number of known entries is 147"),
+        ([*COMPLETE, "--holdout=0.999"], "leaves none to fit"),
         (["events.csv", "--modes=who,wat"], "'wat'"),
         (["none.tns"], "cannot read none.tns"),
     ],
@@ -193,6 +203,92 @@ def test_refusals(arguments, message):
     with pytest.raises(const.Error, match=message):
         run("--rank=2", *arguments)
     assert contents("out") == before
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ([a for a in COMPLETE if a not in ("--values", "n")], "with --values n, but this run has no --values"),
+        ([*COMPLETE, "--duplicates=mean"], "with --duplicates sum, but this run has --duplicates mean"),
+        ([*COMPLETE, "--missing=skip"], "with --missing error, but this run has --missing skip"),
+        ([*COMPLETE, "--regularization=1"], "with --regularization 0.1, but"),
+        ([*COMPLETE, "--holdout=0.3"], "with --holdout 0.2, but"),
+        ([*COMPLETE, "--seed=1"], "with --seed 0, but this run has --seed 1"),
+        (["other.csv", *COMPLETE[1:]], "is of other data"),
+    ],
+)
+def test_resuming_refuses_another_problem(arguments, message):
+    Path("other.csv").write_bytes(Path("events.csv").read_bytes().replace(b",5\r", b",4\r"))
+    run(*COMPLETE, "--holdout=0.2", "-o", "out")
+    with pytest.raises(const.Error, match=message):
+        run("--holdout=0.2", *arguments, "--resume", "-o", "out")
+
+
+def test_resuming_takes_the_same_data_from_another_file():
+    np.save("x.npy", X.astype(np.float32))
+    Path("y.tns").write_text("".join(f"{i} {j} {k} {X[i, j, k]}.0\n" for i, j, k in np.argwhere(X)[::-1]))
+    run("x.npy", "--rank=2", "--iterations=1", "-o", "out")
+    run("y.tns", "--rank=2", "--iterations=1", "--seed=3", "--resume", "-o", "out")
+    assert len(stored("fits")) == 2
+
+
+def test_a_folder_that_records_no_options_had_no_holdout():
+    run(*COMPLETE, "-o", "out")
+    with np.load("out/model.npz") as file:
+        arrays = {name: file[name] for name in file if name not in ("options", "entries")}
+    np.savez("out/model.npz", **arrays)
+    with pytest.raises(const.Error, match=r"with no --holdout, but this run has --holdout 0.1"):
+        run(*COMPLETE, "--holdout=0.1", "--resume", "-o", "out")
+    run(*COMPLETE, "--resume", "-o", "out")
+
+
+def test_the_holdout_is_kept_from_the_fit(capsys, monkeypatch):
+    """Every row is there twice, so a split of the rows would leak."""
+    rows = Path("events.csv").read_bytes()
+    Path("events.csv").write_bytes(rows + rows.partition(b"\n")[2])
+    tensor, _ = const.from_table("events.csv", ["who", "what", "when"], "n", duplicates="mean")
+    seen, sweeps = [], decompose.MODELS["complete"]
+    monkeypatch.setitem(decompose.MODELS, "complete", lambda T, *rest: seen.append(T) or sweeps(T, *rest))
+    for flags in (["--seed=1"], [], ["--resume"]):
+        capsys.readouterr()
+        run(*COMPLETE, "--duplicates=mean", "--holdout=0.1", "-o", "out", *flags)
+    other, first, again = ({*zip(*T.coords)} for T in seen)
+    held = tuple(np.array([at for at in zip(*tensor.coords) if at not in first]).T)
+    assert other != first == again and (len(first), len(held[0])) == (132, 15)
+    model = tensorly.cp_to_tensor((stored("weights"), [stored(f"factor_{n}") for n in range(3)]))
+    error = np.sqrt(np.mean((model - tensor.to_numpy())[held] ** 2))
+    assert f"held-out error: RMSE {error:.6g} on 15 entries" in capsys.readouterr().out
+
+
+def test_a_held_out_label_that_the_fit_lacks_is_pointed_out(capsys):
+    np.save("x.npy", 3 * np.eye(4))
+    run("x.npy", "--model=complete", "--rank=1", "--holdout=0.5")
+    assert "RMSE 3 on 2 entries, and for a constant 0\n  with a label that no fitted" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(("flags", "stars"), [([], 8), (["--duplicates=sum"], 8), (["--duplicates=mean"], 4)])
+def test_a_table_with_no_header_gaps_and_repeats(flags, stars, capsys):
+    Path("r.csv").write_text("ann,up,3\nann,up,5\nbob,up,\n")
+    command = ["r.csv", "--names=user,film,stars", "--modes=user,film", "--values=stars", "--missing=skip"]
+    run(*command, *flags, "--model=complete", "--rank=1", "--regularization=0", "-o", "out")
+    assert stored("weights") == pytest.approx([stars]) and table("out/user.csv")[1] == ["ann"]
+    assert ("added up (1 repeated); --duplicates mean" in capsys.readouterr().err) == (not flags)
+
+
+@pytest.mark.parametrize("name", ["x.npy", "x.tns", "coo.npz", "gcxs.npz"])
+def test_nan_in_a_file_marks_what_is_unknown(name):
+    x = np.where(X == 5, np.nan, X)
+    np.save("x.npy", x)
+    np.savetxt("x.tns", np.column_stack([np.argwhere(X >= 0), x.ravel()]), "%g")
+    known = sparse.COO(np.argwhere(X < 5).T, x[X < 5], X.shape, has_duplicates=False, sorted=True, fill_value=np.nan)
+    sparse.save_npz("coo.npz", known)
+    rows, columns = np.nonzero(X.reshape(len(X), -1) < 5)
+    layout = {"indices": columns, "indptr": np.searchsorted(rows, range(len(X) + 1)), "compressed_axes": [0]}
+    np.savez("gcxs.npz", data=known.data, shape=X.shape, fill_value=np.nan, **layout)
+    run(name, "--model=complete", "--rank=2", "--iterations=2", "-o", "out")
+    assert stored("fits") == pytest.approx(const.complete(x, 2, 2, seed=0).fits)
+    with pytest.raises(const.Error, match="only the model 'complete'"):
+        run(name, "--rank=2")
 
 
 @pytest.mark.parametrize("length", [0, 2, 300, -30])
@@ -213,7 +309,9 @@ def test_a_result_with_a_damaged_directory_is_refused(offset):
         run(*TABLE, "--rank=2", "--resume", "-o", "out")
 
 
-@pytest.mark.parametrize("change", [{"fits": [np.nan]}, {"fits": [[0.5]]}, {"fits": ["a"]}, {"factor_0": [1.0]}])
+@pytest.mark.parametrize(
+    "change", [{"fits": [np.nan]}, {"fits": [[0.5]]}, {"fits": ["a"]}, {"factor_0": [1.0]}, {"options": "[1"}]
+)
 def test_a_result_with_other_arrays_is_refused(change):
     run(*TABLE, "--rank=2", "--iterations=1", "-o", "out")
     with np.load("out/model.npz") as file:
@@ -225,8 +323,8 @@ def test_a_result_with_other_arrays_is_refused(change):
 
 @pytest.mark.parametrize("model", decompose.MODELS)
 def test_a_bad_entry_is_named_as_its_file_names_it(model):
-    Path("a.tns").write_text("1 1 2\n4 3 nan\n")
-    with pytest.raises(const.Error, match=r"nan at \(mode_1=4, mode_2=3\)"):
+    Path("a.tns").write_text("1 1 2\n4 3 inf\n")
+    with pytest.raises(const.Error, match=r"inf at \(mode_1=4, mode_2=3\)"):
         run("a.tns", "--rank=1", "--model", model)
 
 
