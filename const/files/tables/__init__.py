@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence, Set
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -25,6 +24,8 @@ from const.storage.memory import within_memory
 from const.storage.sparse import Sparse
 
 _ROWS_FOR_THREADS = 1 << 16
+# What pandas and Arrow raise for cells that they hold but cannot give, such as a time in an unknown zone.
+_REFUSALS = (KeyError, NotImplementedError, OverflowError, TypeError, ValueError)
 
 
 @within_memory
@@ -46,13 +47,26 @@ def load(
     if values in modes:
         raise Error(f"the column {values!r} is named twice, but it can be only one mode or the values")
     table = _opened(source, modes, values, None if names is None else _listed(names, "names"))
-    table, found = _read(table, [*modes, values], missing == "skip")
+    kept = np.ones(table.rows, bool)
+    found = _read(table, len(modes), kept)
+    # The rest is read anew, since a row that is left out must have no say in the type of the labels or the values.
+    while missing == "skip" and (gaps := [each.absent for each in found if isinstance(each, Gaps)]):
+        kept[np.flatnonzero(kept)[np.any(gaps, axis=0)]] = False
+        found = _read(table, len(modes), kept)
+
+    def error(name: Hashable, fault: BadColumn) -> Error:
+        row = None if fault.row is None else int(np.flatnonzero(kept)[fault.row])
+        return table.error(name, BadColumn(fault.cause, row))
+
+    for name, each in zip([*modes, values], found):
+        if isinstance(each, BadColumn):
+            raise error(name, each)
     coords, labels = zip(*found[: len(modes)])
-    numbers = found[-1] if len(found) > len(modes) else np.ones(table.rows, INT64)
+    numbers = found[-1] if len(found) > len(modes) else np.ones(len(coords[0]), INT64)
     try:
         entries = COMBINATIONS[duplicates](Coo(tuple(map(len, labels)), coords, numbers))
     except BadColumn as fault:
-        raise table.error(values, fault) from None
+        raise error(values, fault) from None
     return Sparse(entries), dict(zip(modes, labels))
 
 
@@ -83,49 +97,26 @@ def _check_name(name: object, what: str) -> None:
         raise Error(f"{what} must be the name of one column, not a value of type {type(name).__name__}") from None
 
 
-def _read(table: Table, names: Sequence[Hashable], skip: bool) -> tuple[Table, list[Any]]:
-    """The rows that count, and in them the `Keys` of each mode and any values. The last name is that of the values."""
+def _read(table: Table, order: int, kept: Array) -> list[Any]:
+    """From these rows, the `Keys` of each mode and then any values. A column that has a fault gives its `BadColumn`."""
 
-    def attempt(n: int) -> Keys | Array | BadColumn:
+    def attempt(n: int, column: TableColumn) -> Keys | Array | BadColumn:
         try:
-            return (_keys if n < len(names) - 1 else _numbers)(table.columns[n])
+            cells = column.cells if kept.all() else column.filtered(column.cells, kept)
+            if n < order:
+                check_present((keys := column.keys(cells)).codes < 0, "key")
+                return keys
+            if (numbers := column.numbers(cells)).dtype.kind in "fc":
+                check_present(np.isnan(numbers), "value")
+            return numbers
         except BadColumn as fault:
             return fault
+        except _REFUSALS as error:
+            return BadColumn(f"its cells cannot be read ({error}); convert them to text or numbers")
 
     workers = threads.count(None) if table.rows >= _ROWS_FOR_THREADS else 1
     with ThreadPoolExecutor(workers, initializer=threads.unbind) as pool:
-        found = list(pool.map(attempt, range(len(table.columns))))
-    if skip and (gaps := [each.absent for each in found if isinstance(each, Gaps)]):
-        # The rest is read anew, since a row that is left out must have no say in the type of the labels or the values.
-        return _read(_filtered(table, ~np.any(gaps, axis=0)), names, skip)
-    for name, each in zip(names, found):
-        if isinstance(each, BadColumn):
-            raise table.error(name, each)
-    return table, found
-
-
-def _keys(column: TableColumn) -> Keys:
-    keys = column.keys(column.cells)
-    check_present(keys.codes < 0, "key")
-    return keys
-
-
-def _numbers(column: TableColumn) -> Array:
-    numbers = column.numbers(column.cells)
-    if numbers.dtype.kind in "fc":
-        check_present(np.isnan(numbers), "value")
-    return numbers
-
-
-def _filtered(table: Table, kept: Array) -> Table:
-    """Only these rows. An error still names a row by its place in the whole table."""
-
-    def error(name: Hashable, fault: BadColumn) -> Error:
-        row = None if fault.row is None else int(np.flatnonzero(kept)[fault.row])
-        return table.error(name, BadColumn(fault.cause, row))
-
-    columns = [replace(column, cells=column.filtered(column.cells, kept)) for column in table.columns]
-    return Table(columns, int(np.count_nonzero(kept)), error)
+        return list(pool.map(attempt, range(len(table.columns)), table.columns))
 
 
 def _opened(source: Any, modes: Sequence[Hashable], values: Hashable | None, names: Sequence[Hashable] | None) -> Table:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import suppress
 from itertools import accumulate, groupby
 from typing import Any
 
@@ -28,6 +29,29 @@ def column(pieces: Sequence[Any]) -> TableColumn:
     return TableColumn([_unpacked(piece) for piece in pieces], _keys, _numbers, _filtered)
 
 
+def piece_of(table: Any, which: Hashable) -> Any:
+    """A column, by name or position. Polars may tell the order of an enum only in a note, such as 3;low4;high."""
+    piece, notes = table.column(which), table.field(which).metadata or {}
+    note = notes.get(b"_PL_ENUM_VALUES2") or notes.get(b"_PL_ENUM_VALUES")
+    if not (note and pa.types.is_dictionary(piece.type) and piece.num_chunks):
+        return piece
+    with suppress(ValueError, TypeError):  # A note may be damaged, or outlive the column that it was made for.
+        levels, chunks = pa.array(_counted_words(note), pa.large_string()), []
+        for chunk in piece.chunks:
+            places = pc.index_in(chunk.dictionary.cast(levels.type), levels).to_numpy()  # which refuses a null
+            chunks.append(pa.DictionaryArray.from_arrays(pa.array(places).take(chunk.indices), levels, ordered=True))
+        return pa.chunked_array(chunks)
+    return piece
+
+
+def _counted_words(text: bytes) -> Iterator[str]:
+    start = 0
+    while start < len(text):
+        mark = text.index(b";", start)
+        start = mark + 1 + abs(int(text[start:mark]))
+        yield text[mark + 1 : start].decode()
+
+
 def _unpacked(piece: Any) -> Any:
     """Without the layouts for which Arrow has few functions."""
     if pa.types.is_run_end_encoded(piece.type):
@@ -48,13 +72,20 @@ def _keys(pieces: Sequence[Any]) -> Keys:
     found = [_categories(piece) if pa.types.is_dictionary(piece.type) else (plain_keys(piece), []) for piece in pieces]
     if len(found) == 1:
         return categories.arranged(*found[0])
-    # No type of Arrow's need hold the keys of all pieces, so their labels meet as Python objects.
     starts = list(accumulate((len(keys.labels) for keys, _ in found), initial=0))
     codes = np.concatenate([_shifted(keys.codes, start) for (keys, _), start in zip(found, starts)])
     with placed(codes):
-        union = objects.typed_keys([label for keys, _ in found for label in keys.labels])
+        union = _union([keys.labels for keys, _ in found if len(keys.labels)])
     orders = [renumbered(_shifted(o, start), union.codes) for (_, own), start in zip(found, starts) for o in own]
     return categories.arranged(Keys(renumbered(codes, union.codes), union.labels), orders)
+
+
+def _union(labels: Sequence[Array]) -> Keys:
+    """The labels of several pieces as one column. Where their types differ, none need hold them all."""
+    if len({each.dtype for each in labels}) == 1 and labels[0].dtype != object:
+        distinct, codes = np.unique(np.concatenate(labels), return_inverse=True)
+        return Keys(codes, distinct)
+    return objects.typed_keys([label for each in labels for label in each])
 
 
 def _shifted(codes: Array, start: int) -> Array:
@@ -86,7 +117,8 @@ def plain_keys(piece: Any) -> Keys:
     if pa.types.is_null(kind):
         return Keys(np.full(len(piece), -1, np.int32), np.empty(0, object))
     if getattr(kind, "extension_name", "").startswith("pandas."):  # periods and intervals
-        codes, distinct = piece.to_pandas().factorize()
+        codes = np.full(len(piece), -1)  # pandas would make an interval of a null.
+        codes[piece.is_valid().to_numpy()], distinct = piece.drop_null().to_pandas().factorize()
         return in_order(codes, np.asarray(distinct), distinct.argsort())
     if pa.types.is_integer(kind) and not piece.null_count and (close := close_integers(piece.to_numpy())):
         return close
@@ -95,10 +127,7 @@ def plain_keys(piece: Any) -> Keys:
         order = pc.sort_indices(distinct).to_numpy()
     except pa.ArrowException:
         raise BadColumn(f"values of type {kind} cannot be keys; convert them to text or numbers") from None
-    try:
-        return in_order(codes, _labels(distinct, kind), order)
-    except (pa.ArrowException, ValueError, OverflowError, KeyError) as error:
-        raise BadColumn(f"Python cannot hold these keys of type {kind} ({error}); convert them to numbers") from None
+    return in_order(codes, _labels(distinct, kind), order)
 
 
 def _hashable(piece: Any) -> Any:
@@ -128,7 +157,7 @@ def _labels(distinct: Any, kind: Any) -> Array:
 def _numbers(pieces: Sequence[Any]) -> Array:
     pieces = [_decoded(piece) for piece in pieces if len(piece)]
     if any(piece.null_count for piece in pieces):
-        check_present(np.concatenate([piece.is_null(nan_is_null=True).to_numpy() for piece in pieces]), "value")
+        check_present(np.concatenate([piece.is_null().to_numpy() for piece in pieces]), "value")
     arrays: list[Array] = []
     for piece in pieces:
         try:

@@ -10,11 +10,12 @@ from collections.abc import Callable, Hashable, Iterable, Sequence
 from contextlib import suppress
 from decimal import Decimal
 from numbers import Integral, Number
+from types import NoneType
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from const.files.tables.columns import BadColumn, Keys, TableColumn, check_present, placed, renumbered
+from const.files.tables.columns import BadColumn, Keys, TableColumn, check_present, in_order, placed, renumbered
 from const.storage.arrays import Array
 
 _SECOND = 10**18
@@ -22,6 +23,7 @@ _ATTOSECONDS = {unit: 1000**n for n, unit in enumerate(["as", "fs", "ps", "ns", 
     unit: seconds * _SECOND for unit, seconds in {"m": 60, "h": 3600, "D": 86400, "W": 7 * 86400}.items()
 }
 _EPOCH, _MICROSECOND = dt.datetime(1970, 1, 1), dt.timedelta(microseconds=1)
+_SIMPLE = {str, bytes, int, bool, dt.date}  # Among keys of just one of these types, Python's comparisons are right.
 _DTYPES = {bool: "?", int: "i8", float: "f8", dt.date: "M8[D]", dt.datetime: "M8[us]", dt.timedelta: "m8[us]"}
 
 
@@ -38,7 +40,32 @@ def column(cells: Sequence[Any]) -> TableColumn:
 
 
 def keys(cells: Sequence[Any]) -> Keys:
-    codes, distinct = _encoded(cells)
+    kinds = set(map(type, cells)) - {NoneType}
+    is_simple = len(kinds) == 1 and kinds <= _SIMPLE
+    # To Python, True equals 1, and so do the two times that a clock shows alike on the night that it is put back.
+    folds = map(getattr, cells, itertools.repeat("fold"), itertools.repeat(0))
+    codes, distinct = _encoded(cells, cells if is_simple else zip(cells, map(type, cells), folds))
+    if not is_simple:
+        return _by_meaning(codes, [key for key, _, _ in distinct])
+    order = sorted((n for n, key in enumerate(distinct) if key is not None), key=distinct.__getitem__)
+    return in_order(codes, np.fromiter(distinct, object), np.array(order, np.intp))
+
+
+def _encoded(cells: Sequence[Any], marks: Iterable[Hashable]) -> tuple[Array, list[Any]]:
+    """For each cell the position of its mark among the distinct marks, and those in the order in which they occur."""
+    positions: dict[Hashable, int] = defaultdict(itertools.count().__next__)
+    try:
+        return np.fromiter(map(positions.__getitem__, marks), np.intp, len(cells)), list(positions)
+    except TypeError:
+        for row, key in enumerate(cells):
+            try:
+                hash(key)
+            except TypeError:
+                raise _no_key(key, row) from None
+        raise
+
+
+def _by_meaning(codes: Array, distinct: Sequence[Any]) -> Keys:
     meanings = {n: _meaning(key) for n, key in enumerate(distinct) if not _is_missing(key)}
     with placed(codes):
         order = _sorted(distinct, meanings)
@@ -68,34 +95,7 @@ def typed_keys(cells: Sequence[Any]) -> Keys:
     return Keys(codes, labels)
 
 
-def _numbered(cells: Iterable[Hashable], count: int) -> tuple[Array, list[Any]]:
-    """For each cell its position among the distinct ones, and those in the order in which they occur."""
-    positions: dict[Hashable, int] = defaultdict(itertools.count().__next__)
-    return np.fromiter(map(positions.__getitem__, cells), np.intp, count), list(positions)
-
-
-def _encoded(cells: Sequence[Any]) -> tuple[Array, list[Any]]:
-    """Like `_numbered`. It may keep equal keys apart, but it joins none that differ."""
-    try:
-        codes, distinct = _numbered(cells, len(cells))
-    except (TypeError, ValueError):
-        for row, key in enumerate(cells):
-            try:
-                hash(key)
-            except (TypeError, ValueError):
-                raise _no_key(key, row) from None
-        raise BadColumn("the keys cannot be compared; convert them to text or numbers") from None
-    if all(type(key) is str or _is_missing(key) for key in distinct):
-        return codes, distinct
-    # To Python, True equals 1, and so do the two times that a clock shows alike on the night that it is put back.
-    folds = map(getattr, cells, itertools.repeat("fold"), itertools.repeat(0))
-    codes, marked = _numbered(zip(map(type, cells), folds, cells), len(cells))
-    return codes, [key for _, _, key in marked]
-
-
 def _is_missing(cell: Any) -> bool:
-    if isinstance(cell, str):
-        return False
     if isinstance(cell, Decimal):
         return cell.is_nan()
     if isinstance(cell, float | complex | dt.date | np.generic):  # NaN and NaT
@@ -105,8 +105,6 @@ def _is_missing(cell: Any) -> bool:
 
 def _meaning(key: Any) -> Meaning:
     """Numbers become Python's, which compare exactly. Times and durations become whole attoseconds."""
-    if isinstance(key, str):
-        return Meaning("other", key)
     if isinstance(key, dt.date | dt.timedelta | np.datetime64 | np.timedelta64):
         return _time(key)
     if isinstance(key, Number | np.bool_):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,8 @@ from const.files.tables.columns import (
 )
 from const.storage.arrays import Array
 
+_BATCH = 1 << 12  # cells, which stay in the cache while they are looked at twice
+
 
 def selected(table: Any, modes: Sequence[Hashable], values: Hashable | None) -> Table:
     """The levels of the index count as columns. A Series holds the values, unless it is one of the modes."""
@@ -34,7 +37,7 @@ def selected(table: Any, modes: Sequence[Hashable], values: Hashable | None) -> 
         levels = ["index"]  # these are the names that reset_index gives
     own = list(table.columns) if not is_series else [] if table.name in [None, *levels] else [table.name]
 
-    def column(name: Hashable) -> Any:
+    def named(name: Hashable) -> Any:
         if name in levels and name not in own:
             return _level(index, position(name, levels))
         found = position(name, own if name in own else [*own, *levels])
@@ -45,12 +48,12 @@ def selected(table: Any, modes: Sequence[Hashable], values: Hashable | None) -> 
         detail = "" if repr(label) == repr(fault.row) else f"counting from 0; its index is {label!r}"
         return Error(fault.message(table.name if name is None and is_series else name, detail))
 
-    columns = [column(name) for name in modes]
+    columns = [named(name) for name in modes]
     if is_series and values in (None, table.name) and not any(each is table for each in columns):
         columns.append(table)
     elif values is not None:
-        columns.append(column(values))
-    return Table(list(map(_column, columns)), len(table), error)
+        columns.append(named(values))
+    return Table(list(map(column, columns)), len(table), error)
 
 
 def _level(index: Any, n: int) -> Any:
@@ -62,7 +65,9 @@ def _level(index: Any, n: int) -> Any:
     return _level(index.get_level_values(n), 0)
 
 
-def _column(series: Any) -> TableColumn:
+def column(cells: Any) -> TableColumn:
+    """Of a Series, an Index or an array of pandas."""
+    series = pd.Series(cells, dtype=cells.dtype, copy=False)
     if isinstance(series.dtype, pd.ArrowDtype):
         from const.files.tables import arrow
 
@@ -77,16 +82,25 @@ def _keys(series: Any) -> Keys:
         return _categories(series.array)
     if isinstance(dtype, np.dtype) and (close := close_integers(series.to_numpy())):
         return close
-    # pandas takes True for 1, rounds long doubles, and in some releases cuts Python's text at a null character.
-    if dtype in (object, np.longdouble, np.clongdouble) or getattr(dtype, "storage", None) == "python":
-        return objects.keys(series.tolist())
-    if dtype.kind == "f":  # A nullable column may hold NaN beside its nulls, and -0.0 is 0.0.
-        series = pd.Series(series.to_numpy("f4" if dtype.itemsize <= 4 else "f8", na_value=np.nan) + 0.0)
-    try:
-        codes, distinct = pd.factorize(series, size_hint=1024)  # its table then grows with the keys, not the rows
-        return in_order(codes, np.asarray(distinct), distinct.argsort())
-    except (TypeError, ValueError, NotImplementedError):
-        return objects.keys(series.tolist())
+    if dtype.kind == "f" and dtype != np.longdouble:  # A nullable column may hold NaN beside its nulls.
+        series = pd.Series(series.to_numpy("f4" if dtype.itemsize <= 4 else "f8", na_value=np.nan) + 0.0)  # -0.0 is 0.0
+    with suppress(TypeError, ValueError, NotImplementedError):
+        if _is_told_apart(series):
+            codes, distinct = pd.factorize(series, size_hint=1024)  # its table then grows with the keys, not the rows
+            return in_order(codes, np.asarray(distinct), distinct.argsort())
+    return objects.keys(series.tolist())
+
+
+def _is_told_apart(series: Any) -> bool:
+    """By `factorize`, which takes True for 1, rounds long doubles, and in some releases cuts text at a null."""
+    if series.dtype == object or getattr(series.dtype, "storage", None) == "python":
+        cells = np.asarray(series)
+        try:  # Only text can be joined.
+            texts = ("".join(cells[n : n + _BATCH].tolist()).encode() for n in range(0, len(cells), _BATCH))
+            return not any(b"\0" in text for text in texts)
+        except (TypeError, UnicodeError):
+            return False
+    return series.dtype not in (np.longdouble, np.clongdouble)
 
 
 def _categories(array: Any) -> Keys:
@@ -94,15 +108,10 @@ def _categories(array: Any) -> Keys:
     used = occurring(array.codes, len(array.categories))
     if array.ordered:
         return in_order(array.codes, np.asarray(array.categories), used)
-    column, numbers = _column(array.categories[used].to_series()), np.full(len(array.categories), -1)
-    numbers[used] = np.arange(len(used))
-    try:
-        found = column.keys(column.cells)
-    except BadColumn:
-        with placed(renumbered(array.codes, numbers)):
-            raise
-    numbers[used] = found.codes
-    return Keys(renumbered(array.codes, numbers), found.labels)
+    codes, distinct = in_order(array.codes, array.categories, used)
+    with placed(codes):
+        found = (categories := column(distinct)).keys(categories.cells)
+    return Keys(renumbered(codes, found.codes), found.labels)
 
 
 def _numbers(series: Any) -> Array:

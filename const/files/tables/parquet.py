@@ -5,7 +5,7 @@ from __future__ import annotations
 import io
 from collections.abc import Hashable, Sequence
 from functools import partial
-from itertools import groupby
+from itertools import groupby, starmap
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
@@ -31,7 +31,7 @@ def read(path: streams.Source, wanted: Sequence[Hashable]) -> Table:
         raise Error(f"cannot read {path}: {error}") from None
 
     def column(name: Hashable) -> TableColumn:
-        pieces = [table.column(name) for table in tables]
+        pieces = [arrow.piece_of(table, name) for table in tables]
         if name in in_paths:
             return spelling.of_paths(pa.chunked_array([c for piece in pieces for c in piece.chunks], pa.string()))
         return arrow.column(pieces)
@@ -67,14 +67,15 @@ def _folder(path: Path, wanted: Sequence[Hashable]) -> tuple[list[Any], list[str
     steps = (step for file in found.files for step in Path(file).relative_to(path.absolute()).parent.parts)
     named = dict.fromkeys(unquote(step.partition("=")[0]) for step in steps if "=" in step)
     in_paths = [name for name in named if name not in in_files]  # Polars keeps them in the files too
-    names, as_text = _names(wanted, [*in_files, *in_paths], path), dict.fromkeys(in_paths, pa.string())
+    names, as_text = _names(wanted, [*in_files, *in_paths], path), pa.schema(dict.fromkeys(in_paths, pa.string()))
 
-    def schema(part: Any) -> Any:
+    def fields(part: Any) -> list[tuple[str, Any, bool, Any]]:
         """A column that the part lacks is all nulls. One that is not wanted may be of any type."""
-        own = {field.name: field.type for field in schemas[part.path] if field.name in names}
-        return pa.schema(dict.fromkeys(names, pa.null()) | as_text | own)
+        own = {field.name: field for field in schemas[part.path]} | {field.name: field for field in as_text}
+        wanted = (own.get(name, pa.field(name, pa.null())) for name in names)
+        return [(field.name, field.type, True, field.metadata) for field in wanted]
 
-    partitioning = pyarrow.dataset.HivePartitioning(pa.schema(as_text))
-    runs = groupby(opened(schema=pa.schema(as_text), partitioning=partitioning).get_fragments(), schema)
+    parts = opened(schema=as_text, partitioning=pyarrow.dataset.HivePartitioning(as_text)).get_fragments()
     joined = partial(pyarrow.dataset.FileSystemDataset, format=found.format, filesystem=found.filesystem)
-    return [joined(list(run), types).to_table(columns=names) for types, run in runs], in_paths
+    runs = (joined(list(run), pa.schema(starmap(pa.field, alike))) for alike, run in groupby(parts, fields))
+    return [run.to_table() for run in runs], in_paths

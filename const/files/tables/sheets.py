@@ -147,8 +147,9 @@ def without_header(path: Source, text: bytes, names: Sequence[Hashable]) -> Shee
     fitting = [n for n in plausible if widths[n] == len(names) > 1]
     marked = [n for n in plausible if widths[n] > 1 and sheets[n].separator != " "]
     sheet = sheets[(fitting or marked or plausible or [0])[-1]]
-    if rows := list(islice(records(sheet), _LINES_SEEN)):
-        _check_is_row(sheet, *rows[0], [fields for _, fields in rows[1:]])
+    if not (rows := list(islice(records(sheet), _LINES_SEEN))):
+        raise Error(f"{path} is empty: it holds no rows")
+    _check_is_row(sheet, *rows[0], [fields for _, fields in rows[1:]])
     return sheet
 
 
@@ -174,7 +175,7 @@ def _check_is_row(sheet: Sheet, at: Location, first: list[str], rest: list[list[
     if {field.lstrip("#% ").casefold() for field in first} >= {str(name).casefold() for name in sheet.names}:
         raise Error("this row holds the column names, but names are for a file with no header; leave names out", at)
     has_numbers = len(rest) > 1 and any(all(map(_is_number, cells)) for cells in zip(*rest))
-    if has_numbers and len(first) >= width and not any(map(_is_number, first)):
+    if has_numbers and len(first) >= width and sum(map(bool, first)) > 1 and not any(map(_is_number, first)):
         warn(f"{at.file}:{at.line} is taken as a row, but looks like a header; if it is one, leave names out")
 
 

@@ -66,7 +66,8 @@ def of_objects(request):
         ([dt.timedelta(), pd.Timedelta(1), np.timedelta64(1000, "ps"), dt.timedelta.max], [0, 1, 1, 2]),
         ([dt.time(9, tzinfo=UTC), dt.time(9, tzinfo=dt.timezone(dt.timedelta(hours=1)))], [1, 0]),
         (["a\0c", "a\0b", "a", np.nan], [2, 1, 0, None]),
-        (["\udc81", "\udc80", None], [1, 0, None]),
+        (["a\0c", "a\0b"], [1, 0]),
+        (["\udc81", "\udc80"], [1, 0]),
         ([b"a\0", b"a"], [1, 0]),
         ([0.5, BIG, float(BIG), BIG - 1], [0, 2, 1, 1]),
         ([np.int64(BIG), np.float64(BIG), np.uint64(2**64 - 1), -1], [2, 1, 3, 0]),
@@ -105,6 +106,7 @@ def test_keys_that_cannot_be_told_apart_or_compared(of_objects, keys):
         (np.array([2, 1], ">i8"), np.array([1, 2])),
         (np.ma.array([2, 1, 3], "m8[ps]", mask=[0, 0, 1]), np.array([1, 2], "m8[ps]")),
         (pa.array([2, 1], pa.time64("ns")), np.array([1, 2], "m8[ns]")),
+        (pd.Categorical([DAY, NOON], pd.Index([DAY, NOON], object)), np.array([DAY, NOON], object)),
         (pl.Series([dt.time(9), dt.time(8)]), np.array([dt.time(8), dt.time(9)])),
         (pa.array([b"b", None, b"a"], pa.binary_view()), np.array([b"a", b"b"], object)),
         (pa.RunEndEncodedArray.from_arrays([2, 3], [7, 5]), np.array([5, 7])),
@@ -214,6 +216,18 @@ def test_an_enum_keeps_its_order_in_parts(tmp_path):
         assert counted(table) == [("low", 1), ("mid", 1), ("high", 2)]
 
 
+@pytest.mark.parametrize(
+    ("note", "expected"),
+    [("3;low4;mé;4;high", ["low", "mé;", "high"]), ("3;low", ["high", "low", "mé;"]), ("low", ["high", "low", "mé;"])],
+)
+def test_an_enum_whose_order_is_only_in_a_note(tmp_path, note, expected):
+    chunks = pa.chunked_array([pa.array(part).dictionary_encode() for part in (["high", "low"], ["mé;", "low"])])
+    table = pa.table([chunks], pa.schema([pa.field("k", chunks.type, metadata={"_PL_ENUM_VALUES2": note})]))
+    pq.write_table(table, tmp_path / "a.parquet")
+    for source in (table, tmp_path, tmp_path / "a.parquet"):
+        assert [key for key, _ in counted(source)] == expected
+
+
 def csv(*values):
     return io.StringIO("k,v\n" + "".join(f"0,{value}\n" for value in values))
 
@@ -259,6 +273,17 @@ def test_values_in_parts_of_different_types(tmp_path):
 def test_a_column_must_be_a_sequence(cells):
     with pytest.raises(Error, match="column 'k' must be a list or an array"):
         counted({"k": cells})
+
+
+def test_cells_that_their_library_cannot_give():
+    far = pa.table({"k": pa.array([2**60], pa.timestamp("s", "UTC"))})
+    with pytest.raises(Error, match="column 'k': its cells cannot be read"):
+        counted(far)
+
+
+def test_intervals_beside_a_gap():
+    intervals = pd.interval_range(0, 2)
+    assert counted({"k": pa.array(intervals.array).take([1, None, 0])}, missing="skip") == [(i, 1) for i in intervals]
 
 
 def test_a_csv_of_many_rows():

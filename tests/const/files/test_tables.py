@@ -446,6 +446,7 @@ def test_a_field_may_hold_another_separator(text, row):
         ("V,K\n1,a\n", {"names": ["k", "v"]}, ":1:1: .*holds the column names"),
         ("a,1\nk,v\n", {"names": ["k", "v"]}, ":2:1: .*names are repeated"),
         ("a,1\nb,\n", {"names": ["k", "v"]}, ':2:1: .*row 2: the value is missing.*missing="skip"'),
+        ("# none\n", {"names": ["k", "v"]}, "is empty"),
         ("a,1\n", {"names": ["key", "v"]}, "names has no column 'k'"),
         ("a,1\n", {"names": "k,v"}, "names must be a list"),
         ("a,1\n", {"names": {"k", "v"}}, "names must be a list"),
