@@ -22,7 +22,8 @@ def read(
 ) -> Tensor | Array:
     """Reads a coordinate format as a Tensor, and a dense format as an ndarray. `path` may be an open file.
 
-    `format`, such as "tns", stands for the extension. A file with a banner needs neither.
+    `format`, such as "tns", stands for the extension. A file with a banner needs neither. "edges" reads two
+    columns, or three with weights, as a square matrix, and "dense" reads rows as a matrix.
     `base` is the first coordinate of a text file: by default what its header says, else 0 if a 0 occurs, else 1.
     `shape` replaces the shape of a sparse tensor, and must be that of a dense one.
     """

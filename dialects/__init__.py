@@ -1,1 +1,1 @@
-"""The four intermediate representations, in the order of lowering: tn, sched, cin, loop."""
+"""The five intermediate representations, in the order of lowering: tn, sched, cin, loop, imp."""

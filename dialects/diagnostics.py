@@ -1,8 +1,8 @@
-"""Source locations, and the one exception that every refusal uses."""
+"""Source locations, the one exception that every refusal uses, and how figures are put into messages."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 
@@ -39,6 +39,11 @@ class Error(ValueError):
         self.cause, self.at = cause, at
 
 
+def require(holds: object, cause: str, node: Located) -> None:
+    if not holds:
+        raise Error(cause, node.at)
+
+
 def suggestion(name: str, known: Iterable[str]) -> str:
     """The tail of a message about a mistyped name, or nothing if no known name is near."""
     import difflib
@@ -71,3 +76,9 @@ def duration(nanoseconds: float) -> str:
     if nanoseconds >= 999.5e6:
         return f"{nanoseconds / 1e9:.3g} s"
     return f"{nanoseconds / 1e6:.3g} ms" if nanoseconds >= 1e4 else "under 0.01 ms"
+
+
+def table(rows: Sequence[Sequence[str]]) -> list[str]:
+    """The lines of a table whose columns are aligned."""
+    widths = [max(map(len, column)) for column in zip(*rows)]
+    return ["  ".join(cell.ljust(width) for cell, width in zip(row, widths)).rstrip() for row in rows]

@@ -7,17 +7,12 @@ from dataclasses import dataclass, replace
 from const.dialects import declarations, levels
 from const.dialects import loop as ir
 from const.dialects.conditions import TRUE, Meet, leaves
-from const.dialects.diagnostics import Error, Located
+from const.dialects.diagnostics import Error, Located, require
 from const.dialects.levels import FUSED, REGISTER
 from const.dialects.loop_scope import Access, Scope, anchor, can_jam, can_mirror, cursors, is_local, vector_obstacle
 from const.dialects.notation import ONES, Ref, listed
 
 MOST_FIXED = 4096  # cells in a register workspace, or in a row of a batch
-
-
-def _require(holds: object, cause: str, node: Located) -> None:
-    if not holds:
-        raise Error(cause, node.at)
 
 
 def verify(kernel: ir.LoopKernel) -> None:
@@ -26,29 +21,29 @@ def verify(kernel: ir.LoopKernel) -> None:
     for ref in refs:
         declarations.lookup(ref, kernel.tensors, whole=False)
     results = tuple(tensor.name for tensor in kernel.results)
-    _require(results and computed >= {*results}, "the last tensor declared must be written", kernel)
-    _require(kernel.settings.results in ((), results), "the results must be declared last, and in order", kernel)
+    require(results and computed >= {*results}, "the last tensor declared must be written", kernel)
+    require(kernel.settings.results in ((), results), "the results must be declared last, and in order", kernel)
     for index, size in kernel.constants:
-        _require(index in kernel.ranges, f"no reference has index '{index}'", kernel)
-        _require(
+        require(index in kernel.ranges, f"no reference has index '{index}'", kernel)
+        require(
             kernel.ranges[index].extent == (size, True), f"the extent of '{index}' is not declared as {size}", kernel
         )
-        _require(0 < size <= MOST_FIXED, f"a fixed extent must be from 1 to {MOST_FIXED}", kernel)
+        require(0 < size <= MOST_FIXED, f"a fixed extent must be from 1 to {MOST_FIXED}", kernel)
     inputs = {tensor.name for tensor in kernel.inputs}
     for tensor in kernel.declared:
         if tensor.name in inputs or tensor.name in results:
-            _require({*tensor.formats} <= {*levels.PACKED}, "only a workspace may have such levels", tensor)
+            require({*tensor.formats} <= {*levels.PACKED}, "only a workspace may have such levels", tensor)
         if tensor.uniform and tensor.name in computed:
             is_folded = tensor.uniform == ONES and tensor.name not in results and tensor.depth == tensor.order
-            _require(is_folded, "of computed tensors, only a workspace of sparse levels may be uniform(ones)", tensor)
+            require(is_folded, "of computed tensors, only a workspace of sparse levels may be uniform(ones)", tensor)
         if REGISTER in tensor.formats:
             fixed = tensor.order == 1 and kernel.levels(tensor.name)[0] in kernel.fixed
-            _require(fixed, "a register workspace has one mode, of fixed extent", tensor)
+            require(fixed, "a register workspace has one mode, of fixed extent", tensor)
         elif tensor.name in computed:
             declarations.verify_assembled(tensor)
         for dimension in kernel.levels(tensor.name):
             given = dimension in kernel.ranges.values() and any(mode.tensor in inputs for mode in dimension.modes)
-            _require(given, f"no index of an input gives '{tensor.name}' its extents", tensor)
+            require(given, f"no index of an input gives '{tensor.name}' its extents", tensor)
     terms = [step.term for step in ir.walk(kernel.body) if isinstance(step, ir.Update)]
     declarations.verify_types(terms, kernel.tensors, kernel.results, kernel.settings)
     declarations.verify_inputs(
@@ -82,67 +77,67 @@ class _Place:
             case ir.Find(ref):
                 self.level(ref)
                 self.bound(ref)
-                _require(ref not in self.scope.positions, f"{_text(ref)} already has a position", ref)
+                require(ref not in self.scope.positions, f"{_text(ref)} already has a position", ref)
             case ir.Insert(ref) | ir.Append(ref) | ir.Drain(ref):
                 walked = [level for level in levels.every().values() if level.walked]
                 tensor, kinds = tensors[ref.tensor], walked if isinstance(step, ir.Append) else levels.tracked()
                 suits = tensor.depth and tensor.formats[0] in kinds and len(ref.indices) == tensor.depth
-                _require(suits, f"{_text(ref)} must index exactly the {listed(kinds, ' or ')} levels of a tensor", ref)
-                _require(ref not in self.scope.positions, f"{_text(ref)} already has a position", ref)
-                _require(not self.is_mirrored(ref), f"'{ref.tensor}' is a mirror, and has its entries already", ref)
+                require(suits, f"{_text(ref)} must index exactly the {listed(kinds, ' or ')} levels of a tensor", ref)
+                require(ref not in self.scope.positions, f"{_text(ref)} already has a position", ref)
+                require(not self.is_mirrored(ref), f"'{ref.tensor}' is a mirror, and has its entries already", ref)
                 if isinstance(step, ir.Drain):
                     self.unbound(ref.indices, ref)
                 else:
                     self.bound(ref)
             case ir.Screen(ref):
-                _require(tensors[ref.tensor].threshold, f"'{ref.tensor}' has no threshold", ref)
+                require(tensors[ref.tensor].threshold, f"'{ref.tensor}' has no threshold", ref)
                 self.value(ref)
             case ir.Mirror(target, source):
                 cause = f"{_text(target)} must be a computed tensor's compressed levels, and {_text(source)} an input's"
-                _require(can_mirror(kernel, target, source), cause, step)
+                require(can_mirror(kernel, target, source), cause, step)
                 uses = (inner for inner in ir.walk(kernel.body) if target.tensor in ir.written([inner]))
                 alone = sum(isinstance(inner, ir.Mirror | ir.Append | ir.Compress | ir.Clear) for inner in uses) == 1
                 is_placed = not (self.around and kernel.is_result(target.tensor))
-                _require(
+                require(
                     alone and is_placed, "a mirror alone adds entries, and a result's stands outside all loops", step
                 )
                 self.addressable(step.part, present=False)
             case ir.Fewer(count, indices):
                 self.value(count)
-                _require(not count.indices and indices, "fewer compares a scalar with at least one index", step)
+                require(not count.indices and indices, "fewer compares a scalar with at least one index", step)
                 for index in indices:
-                    _require(index in kernel.ranges, f"no reference has index '{index}'", step)
+                    require(index in kernel.ranges, f"no reference has index '{index}'", step)
             case ir.Clear(ref):
                 tensor = tensors[ref.tensor]
                 self.bound(ref)
                 is_drained = any(level.tracked for level in tensor.formats)
-                _require(not is_drained, f"a {listed(levels.tracked(), ' or ')} workspace is emptied by drain", ref)
+                require(not is_drained, f"a {listed(levels.tracked(), ' or ')} workspace is emptied by drain", ref)
                 in_memory = not tensor.depth and not is_local(kernel, tensor)
-                _require(not ref.indices or in_memory, "only a dense tensor is cleared in part", ref)
+                require(not ref.indices or in_memory, "only a dense tensor is cleared in part", ref)
                 again = ref.tensor in self.scope.cleared and not ref.indices
-                _require(not again, f"'{ref.tensor}' is already cleared in this scope", ref)
+                require(not again, f"'{ref.tensor}' is already cleared in this scope", ref)
             case ir.Compress(target, source, strategy):
                 rows = target.indices[-1:]
                 whole = all(level.walked for level in declarations.lookup(target, tensors).formats)
-                _require(rows and whole, f"every level of '{target.tensor}' must be compressed", target)
+                require(rows and whole, f"every level of '{target.tensor}' must be compressed", target)
                 self.bound(target.prefix(-1))
                 self.row(source, rows)
-                _require(tensors[source.tensor] not in kernel.inputs, "compress reads a workspace", source)
-                _require(strategy in (None, ir.VECTOR), f"only a loop can {strategy}", step)
+                require(tensors[source.tensor] not in kernel.inputs, "compress reads a workspace", source)
+                require(strategy in (None, ir.VECTOR), f"only a loop can {strategy}", step)
             case ir.Update(target, term):
                 declarations.verify_operators([term])
-                _require(step.adds or not term.extreme, f"{term.operator.described} needs +=", step)
-                _require(not tensors[target.tensor].uniform, f"'{target.tensor}' is uniform, so it has no values", step)
+                require(step.adds or not term.extreme, f"{term.operator.described} needs +=", step)
+                require(not tensors[target.tensor].uniform, f"'{target.tensor}' is uniform, so it has no values", step)
                 for ref in (target, *term.factors):
                     self.value(ref)
             case ir.Check(ref):
                 is_matrix = tensors[ref.tensor].formats == (levels.DENSE, levels.COMPRESSED)
                 suits = is_matrix and bool(ref.indices) and tensors[ref.tensor] in kernel.inputs
-                _require(suits, "a check takes a row or an entry of an input in CSR", step)
+                require(suits, "a check takes a row or an entry of an input in CSR", step)
                 self.addressable(ref)
             case ir.Prefetch(ref, distance, cursor):
                 is_count = isinstance(distance, int) and distance >= 0
-                _require(is_count, f"a prefetch looks a whole number of entries ahead, not {distance}", step)
+                require(is_count, f"a prefetch looks a whole number of entries ahead, not {distance}", step)
                 self.prefetch(ref, cursor)
             case ir.Batch():
                 self.batch(step)
@@ -157,57 +152,57 @@ class _Place:
 
     def measure(self, step: ir.Count | ir.Enter) -> None:
         is_known = any(statement.target.tensor == step.statement for statement in self.kernel.computes)
-        _require(is_known, f"no line says that the kernel computes '{step.statement}'", step)
+        require(is_known, f"no line says that the kernel computes '{step.statement}'", step)
         if isinstance(step, ir.Count):
-            _require(not self.region(), "threads cannot share a count", step)
+            require(not self.region(), "threads cannot share a count", step)
             for index in step.indices:
-                _require(index in self.kernel.ranges, f"no reference has index '{index}'", step)
+                require(index in self.kernel.ranges, f"no reference has index '{index}'", step)
             if step.cell:
                 self.value(step.cell)
-                _require(not self.kernel.tensors[step.cell.tensor].uniform, "a uniform tensor has no cells", step)
+                require(not self.kernel.tensors[step.cell.tensor].uniform, "a uniform tensor has no cells", step)
 
     def value(self, ref: Ref) -> None:
         tensor, loop = declarations.lookup(ref, self.kernel.tensors), self.around[-1] if self.around else None
         self.addressable(ref)
         vector = isinstance(loop, ir.For) and ir.VECTOR in loop.strategies and ref.indices == (loop.index,)
         cause = f"register workspace '{ref.tensor}' is used outside a vector loop over it"
-        _require(vector or tensor.formats != (REGISTER,), cause, ref)
+        require(vector or tensor.formats != (REGISTER,), cause, ref)
 
     def push(self, push: ir.Push) -> None:
         batches = [outer for outer in self.around[self.region() :] if isinstance(outer, ir.Batch)]
-        _require(batches, "push needs a batch around it", push)
+        require(batches, "push needs a batch around it", push)
         free = tuple(index for index in batches[-1].target.indices if index not in self.scope.indices)
         split = sum(index in push.rows.indices for index in free)
-        _require(0 < split < len(free), "each side of a push needs some of the batch's indices", push)
+        require(0 < split < len(free), "each side of a push needs some of the batch's indices", push)
         self.row(push.rows, free[:split])
         self.row(push.columns, free[split:])
 
     def parallel(self, region: ir.Parallel) -> None:
-        _require(not self.region(), "parallel regions do not nest", region)
-        _require(region.limit != 0, "the limit on threads must be positive", region)
-        _require(len(dict(region.outputs)) == len(region.outputs), "a parallel region names each tensor once", region)
+        require(not self.region(), "parallel regions do not nest", region)
+        require(region.limit != 0, "the limit on threads must be positive", region)
+        require(len(dict(region.outputs)) == len(region.outputs), "a parallel region names each tensor once", region)
         for target, merge in region.outputs:
             self.output(region, target, merge)
 
     def output(self, region: ir.Parallel, target: Ref, merge: str) -> None:
         tensor = self.kernel.tensors[target.tensor]
         whole = not target.indices and tensor.name in ir.written(region.body) and not is_local(self.kernel, tensor)
-        _require(whole, "a parallel region names a whole tensor that it writes to in memory", target)
+        require(whole, "a parallel region names a whole tensor that it writes to in memory", target)
         suits = any(level.walked for level in tensor.formats) if merge == ir.CONCATENATE else not tensor.depth
         if self.is_mirrored(target):
             suits = merge == ir.DISJOINT
         suits = suits and (merge != ir.SUM or ir.only_sums(region.body, tensor.name))
-        _require(suits, f"the parts of '{tensor.name}' cannot be merged by {merge}", target)
+        require(suits, f"the parts of '{tensor.name}' cannot be merged by {merge}", target)
         splits = [inner for inner in ir.walk(region.body) if isinstance(inner, ir.For) and inner.split]
-        _require(len(splits) == 1, "a parallel region needs exactly one split loop", region)
+        require(len(splits) == 1, "a parallel region needs exactly one split loop", region)
         writes = [inner.target for inner in ir.walk(splits) if isinstance(inner, ir.Update | ir.Batch)]
         index = self.kernel.follows.get(splits[0].index, splits[0].index)
         apart = all(index in ref.indices for ref in writes if ref.tensor == tensor.name)
-        _require(apart or merge != ir.DISJOINT, f"each part would write the same cells of '{tensor.name}'", region)
+        require(apart or merge != ir.DISJOINT, f"each part would write the same cells of '{tensor.name}'", region)
 
     def window(self, window: ir.Window) -> None:
-        _require(window.size, "a window must have a positive size", window)
-        _require(not any(isinstance(outer, ir.Window) for outer in self.around), "windows do not nest", window)
+        require(window.size, "a window must have a positive size", window)
+        require(not any(isinstance(outer, ir.Window) for outer in self.around), "windows do not nest", window)
         match [step for step in ir.walk(window.body) if isinstance(step, ir.For) and step.index == window.index]:
             case [ir.For(index, Ref(name, (_, *_, last)), split=None)] if last == index:
                 if self.kernel.tensors[name] in self.kernel.inputs:
@@ -221,9 +216,7 @@ class _Place:
             if isinstance(outer, ir.Window) and outer.index == loop.index:
                 (fiber,) = cursors(loop)
                 direct = all(isinstance(s, ir.For) and s.index in fiber.indices for s in self.around[n + 1 :])
-                _require(
-                    direct, f"only the loops that lead to {_text(fiber)} may stand between it and its window", loop
-                )
+                require(direct, f"only the loops that lead to {_text(fiber)} may stand between it and its window", loop)
 
     def is_mirrored(self, ref: Ref) -> bool:
         return self.scope.mirror(ref.tensor) is not None
@@ -233,7 +226,7 @@ class _Place:
 
     def loop(self, loop: ir.For) -> None:
         self.unbound((loop.index,), loop)
-        _require(loop.index in self.kernel.ranges, f"no reference has index '{loop.index}'", loop)
+        require(loop.index in self.kernel.ranges, f"no reference has index '{loop.index}'", loop)
         self.resumes(loop)
         walked = cursors(loop)
         for leaf in leaves(loop.domain):
@@ -243,28 +236,28 @@ class _Place:
                 self.testable(leaf)
         if ir.VECTOR in loop.strategies:
             obstacle = vector_obstacle(self.kernel, loop)
-            _require(not obstacle, f"a vector loop is dense, and only updates contiguous rows, but {obstacle}", loop)
+            require(not obstacle, f"a vector loop is dense, and only updates contiguous rows, but {obstacle}", loop)
         if ir.UNROLL in loop.strategies:
             counts = loop.domain == TRUE or [loop.domain] == walked or ir.PROBE in loop.strategies
-            _require(counts, "an unrolled loop is dense, walks one fiber, or probes", loop)
+            require(counts, "an unrolled loop is dense, walks one fiber, or probes", loop)
             has_threads = any(isinstance(step, ir.Parallel) for step in ir.walk(loop.body))
-            _require(not has_threads, "an unrolled loop holds no parallel region", loop)
+            require(not has_threads, "an unrolled loop holds no parallel region", loop)
         if ir.JAM in loop.strategies:
-            _require(
+            require(
                 can_jam(loop), "a jammed loop walks one fiber, and holds one vector loop that adds to one row", loop
             )
         if ir.ONCE in loop.strategies:
             plain = ir.Clear | ir.Insert | ir.Update | ir.Prefetch | ir.Check | ir.Poll | ir.For
-            _require(all(isinstance(s, plain) for s in ir.walk(loop.body)), "a loop that turns once only updates", loop)
+            require(all(isinstance(s, plain) for s in ir.walk(loop.body)), "a loop that turns once only updates", loop)
         if ir.GALLOP in loop.strategies:
-            _require(loop.domain == Meet(tuple(walked)) and walked, "only an intersection of fibers can gallop", loop)
+            require(loop.domain == Meet(tuple(walked)) and walked, "only an intersection of fibers can gallop", loop)
         if ir.PROBE in loop.strategies:
             pair = len(walked) == 2 and loop.domain == Meet(tuple(walked)) and not loop.split
-            _require(pair, "a probing loop intersects two whole fibers", loop)
-        _require(not loop.split or self.region(), "a split loop needs a parallel region around it", loop)
+            require(pair, "a probing loop intersects two whole fibers", loop)
+        require(not loop.split or self.region(), "a split loop needs a parallel region around it", loop)
         if loop.split and (by := loop.split.by):
             known = by.indices[-1:] == (loop.index,) and self.kernel.tensors[by.tensor] in self.kernel.inputs
-            _require(known, f"{_text(by)} must be a fiber of an input along '{loop.index}'", by)
+            require(known, f"{_text(by)} must be a fiber of an input along '{loop.index}'", by)
             self.addressable(by.prefix(-1))
 
     def batch(self, batch: ir.Batch) -> None:
@@ -272,8 +265,8 @@ class _Place:
         self.row(batch.target, free)
         real = not self.kernel.is_complex
         fixed = all(self.kernel.ranges[index] in self.kernel.fixed for index in free)
-        _require(real and fixed and len(free) > 1, "a batch needs real values and a block of fixed extents", batch)
-        _require(len(ir.pushes(batch.body)) == 1, "a batch takes one push", batch)
+        require(real and fixed and len(free) > 1, "a batch needs real values and a block of fixed extents", batch)
+        require(len(ir.pushes(batch.body)) == 1, "a batch takes one push", batch)
 
     def prefetch(self, ref: Ref, cursor: Ref | None) -> None:
         kernel, tensor, n = self.kernel, self.kernel.tensors[ref.tensor], len(ref.indices)
@@ -282,51 +275,51 @@ class _Place:
             self.addressable(cursor)
         if ref == cursor:
             is_entry = n == tensor.order and tensor.formats[-1].walked and tensor in kernel.inputs
-            _require(is_entry, f"{_text(ref)} must be an entry of a sparse input", ref)
+            require(is_entry, f"{_text(ref)} must be an entry of a sparse input", ref)
             return
         self.bound(ref)
         moves = n and ref.indices[-1:] == (cursor or ref).indices[-1:] and not anchor(tensor, ref).indices
         last = f"the index of {_text(cursor)}" if cursor else "an index"
-        _require(moves, f"{_text(ref)} must be dense, and end in {last}", ref)
+        require(moves, f"{_text(ref)} must be dense, and end in {last}", ref)
         in_memory = not tensor.depth and not is_local(kernel, tensor)
         row = in_memory and all(each in kernel.fixed for each in kernel.levels(ref.tensor)[n:])
         fiber = n < tensor.order and tensor.formats[n].walked and tensor in kernel.inputs
-        _require(row or fiber, f"{_text(ref)} must be a row of fixed size, or a fiber", ref)
+        require(row or fiber, f"{_text(ref)} must be a row of fixed size, or a fiber", ref)
 
     def unbound(self, indices: tuple[str, ...], node: Located) -> None:
         for n, index in enumerate(indices):
-            _require(index not in (*self.scope.indices, *indices[:n]), f"index '{index}' is already bound", node)
+            require(index not in (*self.scope.indices, *indices[:n]), f"index '{index}' is already bound", node)
 
     def bound(self, ref: Ref) -> None:
         for index in ref.indices:
-            _require(index in self.scope.indices, f"no loop binds index '{index}'", ref)
+            require(index in self.scope.indices, f"no loop binds index '{index}'", ref)
 
     def addressable(self, ref: Ref, *, present: bool = True) -> None:
         self.bound(ref)
         tensor = self.kernel.tensors[ref.tensor]
-        _require(
+        require(
             self.is_mirrored(ref) or not ref.indices or ref.tensor not in self.kernel.mirrored,
             f"'{ref.tensor}' is used outside the scope of its mirror",
             ref,
         )
         if (place := self.scope.source(anchor(tensor, ref))).indices:
-            _require(place in self.scope.positions, f"{_text(place)} has no position here", ref)
-            _require(place in self.scope.facts or not present, f"{_text(place)} may be absent here", ref)
+            require(place in self.scope.positions, f"{_text(place)} has no position here", ref)
+            require(place in self.scope.facts or not present, f"{_text(place)} may be absent here", ref)
         if is_local(self.kernel, tensor) or ref.tensor in self.kernel.cleared:
-            _require(ref.tensor in self.scope.cleared, f"'{ref.tensor}' is used outside the scope of its clear", ref)
+            require(ref.tensor in self.scope.cleared, f"'{ref.tensor}' is used outside the scope of its clear", ref)
 
     def level(self, ref: Ref) -> None:
         """A compressed level, under a fiber that has a position."""
         level = self.kernel.tensors[ref.tensor].formats[len(ref.indices) - 1] if ref.indices else None
-        _require(level and level.walked, f"{_text(ref)} does not end in a compressed level", ref)
-        _require(not self.is_mirrored(ref), f"'{ref.tensor}' is a mirror, so only its source is walked", ref)
+        require(level and level.walked, f"{_text(ref)} does not end in a compressed level", ref)
+        require(not self.is_mirrored(ref), f"'{ref.tensor}' is a mirror, so only its source is walked", ref)
         self.addressable(ref.prefix(-1), present=False)
 
     def testable(self, leaf: Ref) -> None:
         if leaf.indices:
-            _require(leaf in self.scope.positions, f"{_text(leaf)} has no position here", leaf)
+            require(leaf in self.scope.positions, f"{_text(leaf)} has no position here", leaf)
         else:
-            _require(
+            require(
                 leaf.tensor in self.scope.cleared, f"'{leaf.tensor}' is tested outside the scope of its clear", leaf
             )
 
@@ -334,7 +327,7 @@ class _Place:
         declarations.lookup(ref, self.kernel.tensors)
         self.unbound(indices, ref)
         is_row = Access.of(self.kernel, ref).is_row(indices)
-        _require(is_row, f"{_text(ref)} must end in a dense row of the result's type", ref)
+        require(is_row, f"{_text(ref)} must end in a dense row of the result's type", ref)
         self.addressable(ref.prefix(len(ref.indices) - len(indices)))
 
 

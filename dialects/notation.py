@@ -22,6 +22,7 @@ ONES, EQUAL, INDICES = "ones", "equal", "indices"
 KINDS = "ifc"  # The first letter of a type tells its kind: integer, floating-point or complex. Each holds those before.
 
 VALUE_BYTES = {"i32": 4, "i64": 8, "f32": 4, "f64": 8, "c64": 8, "c128": 16}
+WIDER = {"f32": "f64", "c64": "c128"}  # the type that a long sum in single precision is kept in
 
 
 def promoted(types: Iterable[str]) -> str:

@@ -125,6 +125,11 @@ class Statements(Configured):
     def pins_loops(self) -> bool:
         return any(statement.loops is not None for statement in self.statements)
 
+    @property
+    def pins_schedule(self) -> bool:
+        """Whether a loop order or a layout is pinned."""
+        return self.pins_loops or any(tensor.layout for tensor in self.declared)
+
     def text(self) -> str:
         blocks = (self.declared, self.statements)
         return str(self.settings) + "\n".join(listed(block, "\n") + "\n" for block in blocks if block)
@@ -221,3 +226,20 @@ def substituted(network: Network, pieces: Mapping[str, Sequence[Assign]]) -> Net
     """The network with other statements in the place of those that assign some tensors."""
     statements = (piece for name, old in network.producers.items() for piece in pieces.get(name, [old]))
     return replace(network, statements=tuple(statements))
+
+
+def needed_for(network: Network, results: Sequence[str]) -> Network:
+    """The network that has only these results."""
+    end = max(network.statements.index(network.producers[name]) for name in results) + 1
+    part = without_unread(Network((), network.statements[:end], settings=network.settings.with_results(results)))
+    return replace(part, declared=tuple(t for t in network.declared if t.name in part.tensors))
+
+
+def without_unread(network: Network) -> Network:
+    """Without the statements that nothing reads any more."""
+    needed, kept = {tensor.name for tensor in network.results}, []
+    for statement in reversed(network.statements):
+        if statement.target.tensor in needed:
+            needed.update(ref.tensor for ref in statement.operands)
+            kept.append(statement)
+    return replace(network, statements=tuple(reversed(kept)))

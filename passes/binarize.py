@@ -12,13 +12,13 @@ from const.dialects.diagnostics import duration
 from const.dialects.expressions import Pieces
 from const.dialects.notation import BLAS, Assign, fresh_names, listed, renamed
 from const.dialects.outline import outlined, units
-from const.dialects.tn import Network, substituted
+from const.dialects.tn import Network, needed_for, substituted
 from const.passes.cse import Cse
 from const.passes.manager import QUIET, Pass, Remark
 from const.passes.partition import Partition
 from const.passes.planning import routes, trees
 from const.passes.planning.forest import forest, with_global_names
-from const.passes.planning.repeats import needed_for, without_repeats
+from const.passes.planning.repeats import without_repeats
 from const.passes.planning.sparsity import Sparsity
 from const.passes.planning.splitting import along, is_long, with_private_sums, with_simple_sums
 from const.passes.planning.trees import Rival

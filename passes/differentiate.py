@@ -22,9 +22,8 @@ from const.dialects.operators.given import given, simplest
 from const.dialects.operators.parts import REAL
 from const.dialects.operators.selections import WHERE
 from const.dialects.programs import screened
-from const.dialects.tn import Network
+from const.dialects.tn import Network, without_unread
 from const.passes.manager import Pass, Remark
-from const.passes.planning.repeats import without_unread
 
 
 @dataclass(frozen=True)

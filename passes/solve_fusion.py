@@ -27,8 +27,7 @@ class SolveFusion(Pass):
     def run(self, module: Network, remark: Remark) -> Schedule:
         if self.objective != "nary":
             CheckBinarization().run(module, QUIET)
-        is_pinned = module.pins_loops or any(t.layout for t in module.declared)
-        if tiles.is_split(module) and not is_pinned and self.objective != "nary" and self.max_order is None:
+        if tiles.is_split(module) and not module.pins_schedule and self.objective != "nary" and self.max_order is None:
             schedule = fusion.schedule(module, fuses=self.objective != "unfused")
             for name, s in schedule.producers.items():
                 remark(f"'{name}' has loops({listed(s.loops or (), ',')}), and fuses {schedule.fused(name)}", s.at)

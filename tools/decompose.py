@@ -3,15 +3,12 @@
 from __future__ import annotations
 
 import argparse
-import io
 import re
 import signal
 import sys
 import warnings
-import zlib
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
-from dataclasses import replace
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -19,14 +16,14 @@ from typing import Any
 import numpy as np
 
 from const import files, libraries
-from const.decompositions import completion, cp, fitting, holdout, poisson, tucker, unknowns
+from const.decompositions import completion, cp, fitting, holdout, poisson, tucker
 from const.decompositions.results import CP, Tucker
 from const.dialects.diagnostics import Error, suggestion
 from const.dialects.notation import listed
-from const.files import binary, headers, streams, tables
+from const.files import headers, streams, tables
 from const.native.threads import count
 from const.storage.arrays import Array
-from const.storage.formats import Coo, checked
+from const.storage.formats import Coo
 from const.storage.memory import allocate
 from const.storage.sparse import Sparse
 from const.tensor import wrapped
@@ -223,12 +220,8 @@ def _load(args: argparse.Namespace) -> tuple[Sparse | Array, dict[str, Array]]:
         return tables.load(args.file, args.modes.split(","), args.values, names=names, **rules)
     path = files.checked_path(args.file)
     try:
-        loaded = files.load(path, base=args.base)
+        loaded = files.load(path, base=args.base, unknowns=args.model == "complete")
     except Error as error:
-        if path.is_file() and (known := _filled_with_nan(path)) is not None:
-            if args.model != "complete":
-                raise Error(f"{path} has fill_value nan; {unknowns.ADVICE}") from None
-            return known, _numbered(known.shape, 0)
         if streams.extension(path) in (".csv", ".tsv", *streams.PARQUET) and path.exists():
             raise Error(f"{error}\nIf it is a table of events, name its columns of keys with --modes.") from None
         raise
@@ -236,24 +229,6 @@ def _load(args: argparse.Namespace) -> tuple[Sparse | Array, dict[str, Array]]:
     if base is None and files.has_rows(path):
         base = headers.sniff(path, files.checked_hints(args.base, None)).base
     return loaded.tensor, _numbered(loaded.tensor.shape, base or 0)
-
-
-def _filled_with_nan(path: Path) -> Sparse | None:
-    """The stored entries, if this is a .npz of pydata/sparse whose fill value is NaN, which is no operand."""
-    with (
-        suppress(*binary.COMPLAINTS, EOFError, OSError, zlib.error),
-        streams.reading(path) as file,
-        np.load(file) as stored,
-    ):
-        if np.isnan(stored["fill_value"]):
-            # The reader is given each value's number in its place, since it may drop a zero, which here is known.
-            values, copy = stored["data"], io.BytesIO()
-            np.savez(copy, **{**stored, "fill_value": 0, "data": np.arange(1, len(values) + 1)})
-            copy.seek(0)
-            if isinstance(numbers := files.load(copy, format="npz").tensor, Sparse):
-                places = numbers.unsorted()
-                return Sparse(checked(replace(places, values=values[places.values - 1])))
-    return None
 
 
 def _numbered(shape: Sequence[int], first: int) -> dict[str, Array]:

@@ -15,10 +15,9 @@ from const.dialects.operators.diagonal import DIAGONAL
 from const.dialects.operators.elementary import POWER
 from const.dialects.operators.given import given
 from const.dialects.settings import Settings
-from const.dialects.tn import Network, substituted
+from const.dialects.tn import Network, needed_for, substituted
 from const.jit.executable import Planned
 from const.passes import differentiate
-from const.passes.planning.repeats import needed_for
 from const.requests import Request
 
 

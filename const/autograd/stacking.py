@@ -14,12 +14,10 @@ from const.libraries import torch as tensors
 from const.operations import stacking
 from const.storage.arrays import value_type
 from const.storage.formats import Coo
-from const.storage.memory import within_memory
 from const.storage.patterns import Listing, Pattern
 from const.storage.sparse import Sparse, every_cell
 
 
-@within_memory
 def stack_tensors(given: Sequence[Any], axis: Any) -> Any:
     """A sparse result has the layout of the first sparse PyTorch tensor if it can, and else COO."""
     arguments = [_argument(x, f"operand {n}") for n, x in enumerate(given)]

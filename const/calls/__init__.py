@@ -18,7 +18,7 @@ from const.jit import hints, rings
 from const.jit.hints import Summary
 from const.jit.stages import Traits
 from const.requests import Parameter, Request, subscripts
-from const.storage.arrays import Array
+from const.storage.arrays import Array, in_type
 from const.storage.patterns import Deferred, Pattern, Valued, pattern_of
 from const.storage.recent import with_latest
 from const.storage.sparse import Operand, Sparse, from_array, screened, without
@@ -139,7 +139,7 @@ def _described(request: Request, given: Sequence[Any], kept: bool, traits: Trait
 
 def _as_declared(operand: Operand, parameter: Parameter, request: Request) -> Operand:
     assert parameter.declared
-    absent = rings.absent(requests.ring(request), operand.dtype if operand.dtype.itemsize > 2 else np.dtype("i4"))
+    absent = in_type(requests.ring(request).absent, operand.dtype if operand.dtype.itemsize > 2 else np.dtype("i4"))
     return promises.kept(operand, parameter.declared, absent, requests.is_dump(request), parameter.is_mask)
 
 

@@ -8,13 +8,12 @@ from functools import partial
 
 from const import calls
 from const.calls import Prepared
-from const.dialects.diagnostics import amount, duration
+from const.dialects.diagnostics import amount, duration, table
 from const.jit import profiles
 from const.jit.dumps import DumpExecutable
 from const.jit.profiles import Measured
 from const.native.threads import count
 from const.passes.planning.estimates import Estimate
-from const.passes.planning.explain import table
 from const.requests import Request
 
 FAR = 4  # times, from which an estimate is pointed out

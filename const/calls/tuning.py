@@ -17,17 +17,16 @@ from typing import Any
 from const import calls, libraries, requests
 from const.calls import agreement, plans
 from const.calls.deadline import Overdue, deadline
-from const.dialects.diagnostics import Error, duration
+from const.dialects.diagnostics import Error, duration, table
 from const.dialects.tn import Network
 from const.jit import texts
 from const.jit.dumps import DumpExecutable
 from const.jit.executable import Executable
-from const.jit.progress import progress
 from const.jit.stages import Stages
 from const.jit.tiled import TiledExecutable
 from const.native import machine
+from const.native.progress import progress
 from const.passes.planning import pins, rivals
-from const.passes.planning.explain import table
 from const.passes.planning.pins import Pinned, Steps
 from const.requests import Request
 from const.storage.sparse import Sparse

@@ -12,7 +12,6 @@ from const.libraries import pydata, tables
 from const.libraries.classes import derives
 from const.remote import Remote, is_dask_array
 from const.storage.formats import Coo, checked
-from const.storage.memory import within_memory
 from const.storage.sparse import Sparse
 
 ADVICE = "this model needs every entry, and only the model 'complete' takes NaN or a mask for an unknown one"
@@ -28,7 +27,6 @@ def refused(T: Any) -> Any:
     return x
 
 
-@within_memory
 def left_out(T: Any) -> Any:
     """An array that marks unknown entries becomes a sparse tensor of the others, zeros too. It may still store NaN."""
     if isinstance(x := _plain(T), (Remote, *libraries.OURS)):

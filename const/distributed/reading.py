@@ -115,8 +115,7 @@ def _settle(found: Sequence[File], surveys: Sequence[Sequence[Survey]]) -> tuple
         lowest = [min(column) for column in zip(*(s.lowest for s in own if s.count))]
         highest = [max(column) for column in zip(*(s.highest for s in own if s.count))]
         base = text.first_coordinate(header, [low for s in unstated for low in s.lowest], highest) if header else 0
-        stated = header.shape if header else own[0].shape
-        shape = stated if stated is not None else tuple(top + 1 - base for top in highest) or (0,) * order
+        shape = (text.shape_of(header, highest, base) or (0,) * order) if header else own[0].shape
         count = sum(s.count for s in own)
         if header and file.divisible and header.count not in (None, count):
             raise Error(f"the header of {file.path} promises {header.count} entries, but the file has {count}")

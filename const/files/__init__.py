@@ -49,12 +49,20 @@ def load(
     shape: Sequence[int] | None = None,
     order: int | None = None,
     dense: bool | None = None,
+    unknowns: bool = False,
 ) -> Loaded:
-    """`const.read` for an operand. Its declared `order` and `dense` settle only what the file leaves open."""
+    """`const.read` for an operand. Its declared `order` and `dense` settle only what the file leaves open.
+
+    With `unknowns`, its absent entries may stand for NaN.
+    """
     hints, file = replace(checked_hints(base, shape, order, dense), format=format), streams.checked_source(path)
     format = formats.for_reading(file, format)
     if format in _READ_WHOLE:
-        return Loaded(_with_shape(_READ_WHOLE[format](file), hints.shape, file), True)
+        tensor = _READ_WHOLE[format](file)
+        if isinstance(tensor, Sparse) and math.isnan(tensor.absent) and not unknowns:
+            advice = "only the model 'complete' takes entries that are unknown"
+            raise Error(f"{file} has fill_value nan, but absent entries must be 0 or infinite; {advice}")
+        return Loaded(_with_shape(tensor, hints.shape, file), True)
     header = sniff(file, hints, format)
     if not header.dense:
         coo, first = text.read_entries(header)
@@ -125,4 +133,4 @@ def _with_shape(tensor: Sparse | Array, shape: Shape | None, file: Source) -> Sp
         return tensor
     if not isinstance(tensor, Sparse) or len(shape) != tensor.ndim:
         raise Error(f"{file} has shape {tensor.shape}, but the shape {shape} was given")
-    return Sparse(checked(replace(tensor.entries(), shape=shape), str(file)))
+    return tensor.like(checked(replace(tensor.stored(), shape=shape), str(file)))

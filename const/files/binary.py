@@ -15,7 +15,7 @@ from const.dialects.diagnostics import Error
 from const.files import streams
 from const.files.streams import Source
 from const.libraries import adopt
-from const.storage.arrays import Array
+from const.storage.arrays import Array, in_type, infinity
 from const.storage.formats import Coo, checked
 from const.storage.sparse import Sparse
 
@@ -65,16 +65,25 @@ def _from_archive(arrays: Mapping[str, Array], name: str) -> Sparse | Array:
         raise Error(
             f"{name} is no sparse array of SciPy or pydata/sparse, nor a single dense one; its arrays: {listed}"
         )
-    if (fill := np.asarray(arrays.get("fill_value", 0)).item()) != 0:
-        raise Error(f"{name} has fill_value {fill}, but the absent entries of a sparse tensor must be 0")
     shape, data = tuple(arrays["shape"].tolist()), arrays["data"]
+    absent = _absent(np.asarray(arrays.get("fill_value", 0)).reshape(())[()], name)
     if "coords" in arrays or "row" in arrays:
         coords = tuple(arrays["coords"]) if "coords" in arrays else (arrays["row"], arrays["col"])
     elif "compressed_axes" in arrays:
         coords, data = _from_gcxs(arrays, shape, data, name)
     else:
         return adopt(_scipy(np.asarray(arrays["format"], str).item(), arrays, shape, data), name)
-    return Sparse(checked(Coo(shape, coords, data), name))
+    coo = checked(Coo(shape, coords, data), name)
+    return Sparse(coo, boolean=data.dtype == bool, absent=in_type(absent, coo.values.dtype))
+
+
+def _absent(fill: Any, name: str) -> float:
+    """0, a semiring's infinity, or NaN for entries that are unknown."""
+    if fill == 0 or infinity(fill):
+        return infinity(fill)
+    if np.isnan(fill):
+        return math.nan
+    raise Error(f"{name} has fill_value {fill}, but the absent entries of a sparse tensor must be 0 or infinite")
 
 
 def _scipy(kind: str, arrays: Mapping[str, Array], shape: tuple[int, ...], data: Array) -> Any:
@@ -99,7 +108,7 @@ def _from_gcxs(
     extents = [[shape[mode] for mode in group] for group in groups]
     matrix = adopt(_scipy("csr", arrays, tuple(map(math.prod, extents)), data), name)
     assert isinstance(matrix, Sparse)
-    flat = matrix.entries()
+    flat = matrix.stored()
     coords: dict[int, Array] = {}
     for group, sizes, column in zip(groups, extents, flat.coords):
         coords.update(zip(group, np.unravel_index(column, sizes)))
@@ -126,7 +135,7 @@ def write_npz(stream: BinaryIO, tensor: Sparse | Array) -> None:
         "data": coo.values,
         "coords": coords,
     }
-    arrays |= {"fill_value": coo.values.dtype.type(0), "_is_array": True}
+    arrays |= {"fill_value": coo.values.dtype.type(tensor.absent), "_is_array": True}
     if len(coo.shape) == 2:
         arrays |= {"row": coords[0], "col": coords[1]}
     np.savez(stream, **arrays)

@@ -9,7 +9,6 @@ import io
 import lzma
 import os
 import re
-import sys
 import zlib
 from collections.abc import Callable, Generator, Iterator
 from contextlib import contextmanager, nullcontext
@@ -18,6 +17,7 @@ from pathlib import Path
 from typing import Any, BinaryIO, TypeAlias
 
 from const.dialects.diagnostics import Error
+from const.native.progress import progress
 
 BLOCK = 1 << 20  # a block of text and its numbers stay in cache
 PATIENCE = 0.2  # seconds before a progress bar appears
@@ -172,14 +172,19 @@ def blocks_between(path: Source, start: int, stop: int) -> Generator[bytes, None
 
 @contextmanager
 def _progress(path: Source) -> Iterator[Callable[[BinaryIO], object]]:
-    """A function to call with the stream as it moves on. It draws a bar on a terminal, once reading takes a while."""
-    if not isinstance(path, Path) or (size := path.stat().st_size) <= BLOCK or not (sys.stderr and sys.stderr.isatty()):
+    """A function to call with the stream as it moves on."""
+    if not isinstance(path, Path) or (size := path.stat().st_size) <= BLOCK:
         yield lambda stream: None
         return
-    from tqdm import tqdm
+    shown = 0
+    with progress(path.name, size, "B", PATIENCE) as advance:
 
-    with tqdm(desc=path.name, total=size, unit="B", unit_scale=True, delay=PATIENCE, leave=False) as bar:
-        yield lambda stream: bar.update(os.lseek(stream.fileno(), 0, os.SEEK_CUR) - bar.n)
+        def follow(stream: BinaryIO) -> None:
+            nonlocal shown
+            before, shown = shown, os.lseek(stream.fileno(), 0, os.SEEK_CUR)  # in the file, which may be compressed
+            advance(shown - before)
+
+        yield follow
 
 
 def check_destination(path: Path) -> None:

@@ -144,8 +144,10 @@ def first_coordinate(header: Header, lowest: list[int], extents: list[int]) -> i
     return 1
 
 
-def spanned_shape(header: Header, highest: list[int], base: int) -> Shape:
-    """The shape of a file that states none, from the highest coordinate of each mode."""
+def shape_of(header: Header, highest: list[int], base: int) -> Shape:
+    """The shape that a file states, or else that which the highest coordinate of each mode gives."""
+    if header.shape is not None:
+        return header.shape
     return tuple((max(highest) if header.square else top) + 1 - base for top in highest)
 
 
@@ -155,7 +157,7 @@ def read_entries(header: Header) -> tuple[Coo, int]:
     filled = coords if len(values) else []
     lowest, highest = [int(column.min()) for column in filled], [int(column.max()) for column in filled]
     base = first_coordinate(header, lowest, highest)
-    shape = spanned_shape(header, highest, base) if header.shape is None else header.shape
+    shape = shape_of(header, highest, base)
     for mode, (column, low, high, extent) in enumerate(zip(coords, lowest, highest, shape)):
         if low < base or high - base >= extent:
             row = int(((column < base) | (column > min(high, extent + base - 1))).argmax())

@@ -17,14 +17,14 @@ from const.dialects.diagnostics import Error
 from const.dialects.notation import Assign, Declaration, Extent, Ref, Term, indices_of, with_operands
 from const.dialects.sched import Schedule
 from const.dialects.tn import Network, Statements
-from const.jit import rings, sources
+from const.jit import sources
 from const.jit.executable import Wanted
 from const.jit.hints import DTYPES
 from const.jit.kernels import CompiledKernel, Results, Shape
 from const.jit.stages import Shaping
 from const.jit.stored import Parsed, Source, cached
 from const.native.threads import count
-from const.storage.arrays import Array
+from const.storage.arrays import Array, in_type
 from const.storage.modes import merged_shape
 from const.storage.sparse import Operand, Sparse
 
@@ -151,7 +151,7 @@ class DumpExecutable:
     def __init__(self, plan: DumpPlan, shapes: Mapping[str, Shape]) -> None:
         self.plan, self.results, self.wanted = plan, plan.results, [Wanted(None, None)] * len(plan.results)
         self.dtype = DTYPES[plan.source.results[0].value_type]
-        self.absent = rings.absent(plan.interface.settings.ring, self.dtype)
+        self.absent = in_type(plan.interface.settings.ring.absent, self.dtype)
         self.shapes = [shapes[tensor.name] for tensor in plan.results]
         for t in (*plan.source.inputs, *plan.source.results):
             _check_extents(t, merged_shape(shapes[t.copy or t.name], t.given_modes))

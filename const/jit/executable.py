@@ -18,7 +18,7 @@ from const.dialects import masks
 from const.dialects.diagnostics import Error, in_bytes
 from const.dialects.notation import listed
 from const.dialects.tn import Network
-from const.jit import hints, rings, sources
+from const.jit import hints, sources
 from const.jit.hints import DTYPES
 from const.jit.kernels import DENSE_RESULT, Corrupt, Results, Shape
 from const.jit.sliced import Sliced
@@ -26,7 +26,7 @@ from const.jit.stages import Shaping, Stages, StepProgram, Traits
 from const.jit.stored import Routed
 from const.native import machine
 from const.storage import recycling
-from const.storage.arrays import Array
+from const.storage.arrays import Array, in_type
 from const.storage.memory import OutOfMemory, refusal, require
 from const.storage.sparse import Operand, Sparse
 
@@ -117,7 +117,7 @@ class Executable:
     def __init__(self, planned: Planned, shapes: Mapping[str, Shape], traits: Traits) -> None:
         self.planned, self.shapes, self.results = planned, shapes, planned.program.cut.results
         self.wanted, self.dtype = planned.wanted, DTYPES[planned.network.value_type]
-        self.absent = rings.absent(planned.network.settings.ring, self.dtype)
+        self.absent = in_type(planned.network.settings.ring.absent, self.dtype)
         dense = [shapes[tensor.name] for tensor in self.results if not tensor.sparse]
         self._result_bytes = sum(map(math.prod, dense)) * self.dtype.itemsize
         require(self._result_bytes, DENSE_RESULT, f"shape {listed(dense, ' and ')}")

@@ -16,10 +16,9 @@ from const.dialects.notation import JOIN_BYTES, Assign, Ref
 from const.dialects.operators import TIMES
 from const.dialects.operators.selections import SCREEN
 from const.dialects.settings import Settings
-from const.jit import rings
 from const.jit.values import function, scalar
-from const.storage.arrays import Array, index_type, widest
-from const.storage.columns import keys, starts
+from const.storage.arrays import Array, in_type, index_type, widest
+from const.storage.columns import keys, runs, starts
 from const.storage.formats import Coo
 from const.storage.lookup import Lookup
 from const.storage.memory import require
@@ -44,7 +43,7 @@ def step(
     """
     target, terms, ring = statement.target.indices, statement.terms, settings.ring
     shape, repeats = tuple(extents[i] for i in target), len(terms) > 1 or len(statement.indices) > len({*target})
-    coefficient, absent = terms[0].coefficient, dtype.type(rings.absent(ring, dtype))
+    coefficient, absent = terms[0].coefficient, dtype.type(in_type(ring.absent, dtype))
     add, multiply = ring.addition.numpy(np, absent), ring.multiplication.numpy(np, absent)
     how = Multiplying(dtype, multiply, settings.machine.memory)
     compute = _sum(statement, dtype) if len(terms) > 1 else _product(terms[0].factors, target, extents, how)
@@ -170,13 +169,9 @@ def _joined(
         left = matches.nonzero()[0]
         right = first[left]
     else:
-        ends = matches.cumsum()
-        if (total := ends.item(-1) if len(ends) else 0) > 1 << 20:
+        if (total := int(matches.sum())) > 1 << 20:
             require(total * JOIN_BYTES, "a join of two sparse tensors", allowed=memory)
-        left, right = (
-            np.arange(len(values)).repeat(matches),
-            (first - ends + matches).repeat(matches) + np.arange(total),
-        )
+        left, right = np.arange(len(values)).repeat(matches), runs(first, matches)
     right = lookup.order[right]
     kept = {index: columns[index][left] if index in columns else found[index][right] for index in target}
     return kept, multiply(values[left], _used(other, factors[right], dtype))

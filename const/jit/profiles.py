@@ -32,7 +32,7 @@ from const.jit.stages import Stage, Stages, StepProgram, Variant
 from const.jit.tiled import TiledExecutable
 from const.native import threads as native_threads
 from const.native import toolchain
-from const.native.loading import Library
+from const.native.loading import MachineCode
 from const.passes import manager, pipelines
 from const.passes.optimize.instrument import is_plain
 from const.passes.planning import pins
@@ -183,7 +183,7 @@ class _Instrumented:
             yield statement, Estimate(entries, counts[2 * n], shares[n] * nanoseconds)
 
 
-def _sampled(library: Library, run: Callable[[], object], seconds: float, statements: int) -> list[float]:
+def _sampled(library: MachineCode, run: Callable[[], object], seconds: float, statements: int) -> list[float]:
     """The share of each statement in the time of a kernel that marks them."""
     if statements == 1:
         return [1.0]

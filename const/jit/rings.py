@@ -1,4 +1,4 @@
-"""A semiring's absent value in each type of NumPy."""
+"""A semiring's absent value, as an operand goes from one type of NumPy to another."""
 
 from __future__ import annotations
 
@@ -11,21 +11,17 @@ from const.storage.arrays import in_type
 from const.storage.sparse import Operand, Sparse, without
 
 
-def absent(ring: Semiring, dtype: np.dtype[Any]) -> float:
-    return in_type(ring.absent, dtype)
-
-
 def for_type(operand: Operand, ring: Semiring, dtype: np.dtype[Any]) -> Operand:
     """An operand that is safe to convert to `dtype`, where a plain cast would make a number of an infinity."""
     own = operand.dtype
     if own == dtype or "i" not in (own.kind, dtype.kind) or not all(map(_has_infinity, (own, dtype))):
         return operand
-    far = absent(ring, own)
+    far = in_type(ring.absent, own)
     if isinstance(operand, Sparse):
         is_stored = (operand.source.values == far).any()
         return operand.converted(("without", far), lambda x: without(x, far)) if is_stored else operand
     with np.errstate(all="ignore"):
-        return np.where(operand == far, dtype.type(absent(ring, dtype)), operand.astype(dtype))
+        return np.where(operand == far, dtype.type(in_type(ring.absent, dtype)), operand.astype(dtype))
 
 
 def _has_infinity(dtype: np.dtype[Any]) -> bool:

@@ -14,13 +14,12 @@ from const.dialects import slices
 from const.dialects.notation import Assign, Ref, Slice
 from const.dialects.outline import turn, units
 from const.dialects.tn import Network
-from const.jit import rings
 from const.jit.hints import DTYPES
 from const.jit.kernels import Results, Shape
-from const.jit.progress import progress
 from const.jit.stages import Shaping, Stages, StepProgram
 from const.jit.windows import DenseGathering, Gathering, Span, SparseGathering, window_of
-from const.storage.arrays import Array, memory_order
+from const.native.progress import progress
+from const.storage.arrays import Array, in_type, memory_order
 from const.storage.sparse import Operand, Sparse
 
 PATIENCE = 2.0  # seconds, after which a run shows its progress
@@ -76,7 +75,7 @@ class Sliced:
         steps = [SlicedStep(network, statements, schedule) for statements in units(network)]
         self._body, self._calls = _nested(steps, 0), sum(math.prod(s.parts for s in step.slices) for step in steps)
         self._dtype, ring = DTYPES[network.value_type], network.settings.ring
-        self._absent = self._dtype.type(rings.absent(ring, self._dtype))
+        self._absent = self._dtype.type(in_type(ring.absent, self._dtype))
         self._add = ring.addition.numpy(np, self._absent)
 
     def __call__(self, operands: Sequence[Operand], threads: int | None, out: Array | None = None) -> Results:

@@ -16,7 +16,6 @@ from const.dialects.diagnostics import Error
 from const.libraries import caller, numpy, pydata, pyttb, scipy, torch
 from const.storage.arrays import Array, computing_type, is_held_exactly, value_type
 from const.storage.formats import Coo, Packed, checked
-from const.storage.memory import within_memory
 from const.storage.patterns import Deferred
 from const.storage.sparse import Sparse, sparse_copy
 from const.storage.tiled import Tiled
@@ -117,7 +116,6 @@ def kept(x: Any) -> Sparse:
     return x._data if isinstance(x, Handle) else sparse_copy(adopt(x, "the tensor"))
 
 
-@within_memory
 def hand_back(result: Sparse, example: Any, keeps_zeros: bool = False) -> object:
     """The result in the family of `example`, or as it is if that is no other library's. It must not be used again."""
     kind: Any = type(example)

@@ -19,7 +19,6 @@ from const.libraries import cells
 from const.libraries.classes import derives
 from const.storage.arrays import INT64, Array, address
 from const.storage.formats import Coo, Format, checked
-from const.storage.memory import within_memory
 from const.storage.patterns import Listing, Pattern
 from const.storage.sparse import Sparse
 
@@ -68,7 +67,6 @@ def check(x: Any, name: str) -> None:
         raise Error(f"{name} has the layout {kind}, but must be strided or sparse; convert it with .to_dense()")
 
 
-@within_memory
 def adopt(x: Any, name: str) -> Coo | Array:
     check(x, name)
     if x.requires_grad and sys.modules["torch"].is_grad_enabled():
@@ -109,7 +107,6 @@ def values(x: Any, name: str = "a tensor") -> Array:
     return array(_values(x), name).reshape(-1)
 
 
-@within_memory
 def listing(x: Any, name: str = "a tensor", has_gradients: bool = True) -> Listing:
     """The entries of a sparse tensor. Equal ones give the same object for as long as an index tensor has them.
 

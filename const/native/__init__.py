@@ -1,1 +1,1 @@
-"""What running C needs from the machine: a compiler, a cache on disk, and threads."""
+"""What a run needs from the machine: a C compiler, a cache on disk, threads, and a terminal for its progress."""

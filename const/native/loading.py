@@ -17,7 +17,7 @@ MOST_LOADED = 64
 _close = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p)(("dlclose", ctypes.CDLL(None)))
 
 
-class Loaded:
+class Mapped:
     """A library in memory. It is unloaded once nothing holds this object, so whoever uses the handle must."""
 
     def __init__(self, binary: bytes) -> None:
@@ -32,20 +32,20 @@ class Loaded:
         return status
 
 
-_latest = deque[Loaded](maxlen=MOST_LOADED)
+_latest = deque[Mapped](maxlen=MOST_LOADED)
 
 
-class Library:
-    """Machine code. A plan holds this, and a call holds what it has loaded, so running code is never unloaded."""
+class MachineCode:
+    """A library's bytes. A plan holds these, and a call holds what it has loaded, so running code is never unloaded."""
 
     def __init__(self, binary: bytes) -> None:
         self._binary = binary
-        self._loaded: Callable[[], Loaded | None] = lambda: None
+        self._loaded: Callable[[], Mapped | None] = lambda: None
         self.loaded()
 
-    def loaded(self) -> Loaded:
+    def loaded(self) -> Mapped:
         if (found := self._loaded()) is None:
-            _latest.append(found := Loaded(self._binary))
+            _latest.append(found := Mapped(self._binary))
             self._loaded = weakref.ref(found)
         return found
 

@@ -12,7 +12,7 @@ from importlib import import_module
 
 from const.dialects.diagnostics import Error
 from const.native import cache, machine
-from const.native.loading import MOST_LOADED, Library, Loaded
+from const.native.loading import MOST_LOADED, MachineCode, Mapped
 
 Words = tuple[str, ...]
 
@@ -24,21 +24,21 @@ _ADVICE = (
     "or name a compiler in the CC environment variable"
 )
 
-_built: dict[tuple[str, str], Library] = {}  # the latest ones, by compiler and source
-_lasting: set[Loaded] = set()
+_built: dict[tuple[str, str], MachineCode] = {}  # the latest ones, by compiler and source
+_lasting: set[Mapped] = set()
 _building: dict[tuple[str, str], threading.Lock] = {}
 while_waiting: list[Callable[[], None]] = []  # work that is best done while the compiler builds support code
 _accepted: dict[Words, Words] = {}  # the optional flags of each compiler that has refused some
 os.register_at_fork(after_in_child=_building.clear)  # the threads that hold these locks do not live on in a child
 
 
-def library(source: str) -> Library:
+def library(source: str) -> MachineCode:
     """The shared library that `source` compiles to."""
     key = os.environ.get("CC", ""), source
     if (found := _built.get(key)) is None:
         with _building.setdefault(key, threading.Lock()):
             if (found := _built.get(key)) is None:
-                found = _built[key] = Library(_binary(_compiler(key[0]), source))
+                found = _built[key] = MachineCode(_binary(_compiler(key[0]), source))
         _building.pop(key, None)
         for old in list(_built)[:-MOST_LOADED]:
             _built.pop(old, None)

@@ -20,12 +20,11 @@ from const.operations.indexing import Shape
 from const.requests import Request
 from const.requests.subscripts import letters
 from const.storage.arrays import INT32, INT64, Array, contiguous, in_type, infinity, value_type
-from const.storage.memory import allocate, within_memory
+from const.storage.memory import allocate
 from const.storage.patterns import Deferred, Valued
 from const.storage.sparse import Sparse
 
 
-@within_memory
 def mapped(x: Sparse, function: Callable[[Array], Array]) -> Sparse:
     """Applies a function to the entries. Absent ones stay absent, whatever it makes of a zero.
 

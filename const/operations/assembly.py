@@ -15,7 +15,7 @@ from const.operations import keys
 from const.operations.indexing import BadIndex, Shape
 from const.storage.arrays import INT64, Array, index_type, is_held_exactly, value_type
 from const.storage.formats import Coo
-from const.storage.memory import allocate, within_memory
+from const.storage.memory import allocate
 from const.storage.sparse import Sparse
 
 _WHAT = "the entries of the blocks"
@@ -28,7 +28,6 @@ class GivenBlock(NamedTuple):
     values: Array
 
 
-@within_memory
 def from_blocks(blocks: Any, shape: Shape) -> Sparse:
     """Every cell of every block is an entry."""
     if not all(0 <= extent < 1 << 63 for extent in shape):

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from const.storage.arrays import INT64, Array
+from const.storage.columns import runs
 from const.storage.memory import require
 
 _BYTES = 32  # that a position costs by the time it is an entry of a result
@@ -33,9 +34,7 @@ def positions(first: Array, last: Array) -> tuple[Array, Array]:
     counts = last - first
     if (total := int(counts.sum())) > 1 << 20:
         require(total * _BYTES, "the selected entries")
-    found = np.arange(total)
-    found += (last - counts.cumsum()).repeat(counts)
-    return np.arange(len(counts)).repeat(counts), found
+    return np.arange(len(counts)).repeat(counts), runs(first, counts)
 
 
 def between(spans: Spans, low: int, high: int) -> Spans:

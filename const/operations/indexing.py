@@ -13,7 +13,7 @@ import numpy as np
 from const.dialects.diagnostics import Error
 from const.storage.arrays import INT64, Array, index_type
 from const.storage.formats import Coo, Packed
-from const.storage.memory import allocate, within_memory
+from const.storage.memory import allocate
 from const.storage.sparse import Sparse
 
 Shape = tuple[int, ...]
@@ -60,7 +60,6 @@ def transpose(x: Sparse, axes: Any = None) -> Sparse:
     return x.like(Packed(shape, format, source.pos, source.crd, source.values))
 
 
-@within_memory
 def reshape(x: Sparse, wanted: Any) -> Sparse:
     """In row-major order. Cells are numbered within each run of modes that changes, so that the numbers stay small."""
     shape, coo = _resolved(integers(wanted, "a shape"), x.shape), x.stored()
@@ -87,7 +86,6 @@ def _resolved(wanted: Shape, old: Shape) -> Shape:
     return shape
 
 
-@within_memory
 def broadcast(x: Sparse, shape: Shape) -> Sparse:
     """Repeats the entries along each mode that `x` lacks or has with extent 1."""
     if x.shape == shape:
@@ -107,7 +105,6 @@ def broadcast(x: Sparse, shape: Shape) -> Sparse:
     return x.like(Coo(shape, tuple(repeated(*column) for column in columns), values))
 
 
-@within_memory
 def values_at(x: Sparse | Array, coo: Coo) -> Array:
     """What `x` holds at each entry of `coo`, to whose shape it broadcasts."""
     wanted = coo.coords[len(coo.shape) - x.ndim :]

@@ -13,13 +13,11 @@ from const.operations import indexing, reductions
 from const.operations.reductions import Runs
 from const.storage.arrays import Array, widest
 from const.storage.columns import keys
-from const.storage.memory import within_memory
 from const.storage.sparse import Sparse
 
 _LEAST_SAFE_SUM = 1e-280  # Squares that underflow add less than a rounding error to a sum of this size.
 
 
-@within_memory
 def norm(x: Sparse, ord: Any, axis: Any, keepdims: bool) -> Any:
     """Sparse data, or a NumPy scalar if no mode is left."""
     _require_zeros(x, "norm")
@@ -80,7 +78,6 @@ def _matrix_norms(x: Sparse, ord: Any, modes: tuple[int, ...], keepdims: bool) -
     return found, reductions.extremes(found, function, 0)
 
 
-@within_memory
 def vdot(a: Any, b: Any) -> Any:
     """Of sparse data and an operand of arithmetic, in either order. As in a product, an absent entry meets nothing."""
     a, b = (x if isinstance(x, Sparse) else np.asarray(x) for x in (a, b))

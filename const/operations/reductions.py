@@ -14,7 +14,6 @@ from const.operations.indexing import Shape
 from const.storage import packing
 from const.storage.arrays import INT64, Array, index_type
 from const.storage.formats import Coo, Format
-from const.storage.memory import within_memory
 from const.storage.sparse import Sparse
 
 
@@ -32,7 +31,6 @@ class Runs(NamedTuple):
         return np.diff(self.starts, append=len(self.values))
 
 
-@within_memory
 def extreme(x: Sparse, function: np.ufunc, axis: Any, keepdims: bool) -> Any:
     """The reduction by `numpy.maximum` or `numpy.minimum`, in which an absent entry counts as what it stands for."""
     if x.dtype.kind == "c":

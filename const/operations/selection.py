@@ -16,7 +16,6 @@ from const.operations.keys import Pick, Points, Stretch
 from const.storage.arrays import INT64, Array, index_type
 from const.storage.columns import starts
 from const.storage.formats import Coo, Format, Packed
-from const.storage.memory import within_memory
 from const.storage.sparse import Sparse
 
 _FEW_FIBERS = 256  # searching this many costs about what any index does, and is never worth another layout
@@ -30,7 +29,6 @@ class Trie(NamedTuple):
     bounds: Array  # where each leaf starts in `order`, and where the last one ends
 
 
-@within_memory
 def index(x: Sparse, key: Any) -> Any:
     """`x[key]`. A single cell comes as a scalar."""
     shape, picks = keys.read(key, x.shape)

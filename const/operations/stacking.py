@@ -14,11 +14,10 @@ from const.operations import indexing
 from const.operations.indexing import Shape
 from const.storage.arrays import index_type, value_type
 from const.storage.formats import Coo
-from const.storage.memory import allocate, within_memory
+from const.storage.memory import allocate
 from const.storage.sparse import Operand, Sparse
 
 
-@within_memory
 def stack(given: Sequence[Any], axis: Any) -> Any:
     """An array if all are dense, and else sparse data or a tensor of the first sparse operand's library."""
     operands = [libraries.adopt(x, f"operand {n}", absent=None) for n, x in enumerate(given)]

@@ -17,12 +17,10 @@ from const.operations.indexing import Shape
 from const.storage.arrays import Array
 from const.storage.columns import keys
 from const.storage.formats import Coo
-from const.storage.memory import within_memory
 from const.storage.patterns import Pattern, Valued, pattern_of
 from const.storage.sparse import Sparse
 
 
-@within_memory
 def apply(ufunc: np.ufunc, *given: Any) -> Any:
     """Sparse data, or a tuple of them if the ufunc has several results."""
     inputs = [x.to_numpy() if isinstance(x, Sparse) and not x.shape else x for x in given]

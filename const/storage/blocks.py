@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from const.storage.arrays import INT64, Array
-from const.storage.columns import starts
+from const.storage.columns import runs, starts
 from const.storage.formats import Coo, Packed
 from const.storage.statistics import sample
 
@@ -138,7 +138,7 @@ def _cuts(extent: int, size: int, samples: Sequence[Lines]) -> Iterator[Array]:
     known = [lines.breaks for lines in sorted(samples, key=lambda x: -x.weight * len(x.at)) if lines.breaks is not None]
     for breaks in [known[0], np.unique(np.concatenate(known))] if len(known) > 1 else known:
         counts = -(-np.diff(breaks, append=extent) // size)
-        yield np.repeat(breaks - size * (counts.cumsum() - counts), counts) + size * np.arange(counts.sum())
+        yield runs(breaks, counts, size)
         if len(breaks) * size > extent:
             yield _greedy(extent, size, breaks)
 

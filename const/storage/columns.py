@@ -46,3 +46,11 @@ def starts(column: Array) -> Array:
     found[:1] = True
     np.not_equal(column[1:], column[:-1], out=found[1:])
     return found
+
+
+def runs(first: Array, lengths: Array, step: int = 1) -> Array:
+    """Runs of numbers, one after another. Each has its own start and length, and goes up by `step`."""
+    ends = lengths.cumsum()
+    found = np.arange(0, step * ends.item(-1) if len(ends) else 0, step)
+    found += (first - step * (ends - lengths)).repeat(lengths)
+    return found

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import functools
 import math
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, ParamSpec, TypeVar
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,9 +14,6 @@ from const.storage.arrays import Array
 
 if TYPE_CHECKING:
     from numpy.typing import DTypeLike
-
-P = ParamSpec("P")
-T = TypeVar("T")
 
 
 class OutOfMemory(Error):
@@ -31,19 +27,6 @@ def refusal(error: OutOfMemory | MemoryError) -> OutOfMemory:
     if isinstance(error, OutOfMemory):
         return OutOfMemory(str(error))
     return OutOfMemory(f"out of memory while converting or contracting a tensor. {error}".rstrip())
-
-
-def within_memory(function: Callable[P, T]) -> Callable[P, T]:
-    """Turns a failed allocation, NumPy's too, into an Error."""
-
-    @functools.wraps(function)
-    def guarded(*args: P.args, **kwargs: P.kwargs) -> T:
-        try:
-            return function(*args, **kwargs)
-        except MemoryError as error:
-            raise refusal(error) from None
-
-    return guarded
 
 
 def allocate(shape: Sequence[int], dtype: DTypeLike, what: str, zeros: bool = False) -> Array:

@@ -10,12 +10,10 @@ import numpy as np
 from const.storage.arrays import index_type
 from const.storage.columns import keys
 from const.storage.formats import Coo
-from const.storage.memory import within_memory
 
 MergedModes = Sequence[Sequence[int]]  # for each new mode the old ones, from the one that varies slowest
 
 
-@within_memory
 def with_block_mode(coo: Coo, mode: int, size: int, lengths: int) -> Coo:
     """With one more mode at the end, which `Declaration.block_mode` describes."""
     extent = (coo.shape[mode] // size + 1) * lengths
@@ -30,7 +28,6 @@ def merged_shape(shape: Sequence[int], modes: MergedModes) -> tuple[int, ...]:
     return tuple([math.prod([shape[mode] for mode in own]) for own in modes] if modes else shape)
 
 
-@within_memory
 def with_merged_modes(coo: Coo, modes: MergedModes) -> Coo:
     shape, count = merged_shape(coo.shape, modes), len(coo.values)
     coords = (keys([coo.coords[mode] for mode in own], [coo.shape[mode] for mode in own], count) for own in modes)

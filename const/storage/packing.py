@@ -17,7 +17,7 @@ from const.native.threads import count
 from const.storage.arrays import INT32, INT64, Array, address, contiguous, index_type, widest
 from const.storage.columns import FEW, Column, keys, starts, structs
 from const.storage.formats import Coo, Format, Packed, checked
-from const.storage.memory import allocate, within_memory
+from const.storage.memory import allocate
 
 _GRAIN = 1 << 15  # the fewest entries that are worth a thread
 _WHAT = "a packed sparse tensor"
@@ -25,7 +25,6 @@ _WHAT = "a packed sparse tensor"
 Level = tuple[Array, Array]  # the pos and crd of a compressed level
 
 
-@within_memory
 def pack(coo: Coo, format: Format, threads: int | None) -> Packed:
     """Duplicates add up in the order given, and zeros stay. The result may share `coo.values`."""
     coo = checked(coo)
@@ -47,7 +46,6 @@ def pack(coo: Coo, format: Format, threads: int | None) -> Packed:
     return _assemble(coo.shape, format, tree, values)
 
 
-@within_memory
 def unpack(packed: Packed) -> Coo:
     """Every stored entry, zeros included, in stored order. The result may share arrays with `packed`."""
     tree = _tree(packed)
@@ -61,7 +59,6 @@ def unpack(packed: Packed) -> Coo:
     return Coo(packed.shape, tuple(columns[layout.index(mode)] for mode in range(len(tree))), packed.values)
 
 
-@within_memory
 def convert(packed: Packed, format: Format) -> Packed:
     """The tensor in another format of the same layout, with no sort. Shares the arrays that need no change."""
     if format.levels == packed.format.levels:
@@ -70,7 +67,6 @@ def convert(packed: Packed, format: Format) -> Packed:
     return _assemble(packed.shape, format, *_prune(_tree(packed), packed.values, keep))
 
 
-@within_memory
 def without_zeros(packed: Packed) -> Packed:
     """Drops the zeros of a tensor whose last level is compressed."""
     keep = packed.values != 0

@@ -18,7 +18,7 @@ from const.storage.blocks import Blocks
 from const.storage.columns import FEW, keys
 from const.storage.formats import Coo, Format, Packed
 from const.storage.lookup import Lookup
-from const.storage.memory import allocate, within_memory
+from const.storage.memory import allocate
 from const.storage.modes import with_block_mode, with_merged_modes
 from const.storage.statistics import Modes, Statistics, Structure, at_a_glance, even, measure, skew, square
 
@@ -321,7 +321,6 @@ def in_rows(coo: Coo, padded: bool = False, boolean: bool = False) -> Sparse:
     return tensor
 
 
-@within_memory
 def sparse_copy(x: Sparse | Array) -> Sparse:
     """The nonzeros of an array, or the entries of a sparse tensor, in arrays that nothing else holds."""
     if not isinstance(x, Sparse):
@@ -393,7 +392,6 @@ def _listed(source: Coo | Packed) -> Coo:
     return nonzero(coo) if source.format.levels[-1:] == (DENSE,) else coo
 
 
-@within_memory
 def nonzero(coo: Coo) -> Coo:
     keep = coo.values != 0
     return (

@@ -12,7 +12,7 @@ import numpy as np
 from const.dialects.levels import COMPRESSED, DENSE
 from const.storage import packing, survey
 from const.storage.arrays import INT64, Array, index_type
-from const.storage.columns import starts
+from const.storage.columns import runs, starts
 from const.storage.formats import Coo, Packed, checked
 
 Modes = tuple[int, ...]
@@ -150,7 +150,7 @@ def square(csr: Packed, back: Packed, thorough: bool = True) -> Modes | None:
     degrees = (pos[rows + 1] - pos[rows]).astype(INT64)
     if not thorough and degrees.max() > 2 * degrees.min():
         return None
-    neighbours, owners = crd[_spans(pos[rows], degrees)], np.repeat(np.arange(len(rows)), degrees)
+    neighbours, owners = crd[runs(pos[rows], degrees)], np.repeat(np.arange(len(rows)), degrees)
     lengths = (back_pos[neighbours + 1] - back_pos[neighbours]).astype(INT64)
     paths = np.bincount(owners, lengths)
     drawn = drawn[paths[drawn] <= 4 * _PATHS]
@@ -158,19 +158,13 @@ def square(csr: Packed, back: Packed, thorough: bool = True) -> Modes | None:
     weights = np.bincount(drawn, minlength=len(rows)) / degrees
     lengths[weights[owners] == 0] = 0
     width = back.shape[back.format.layout[1]]  # An end is numbered with the row that it is reached from.
-    ends = np.sort(np.repeat(owners * width, lengths) + back_crd[_spans(back_pos[neighbours], lengths)])
+    ends = np.sort(np.repeat(owners * width, lengths) + back_crd[runs(back_pos[neighbours], lengths)])
     own = owners * width + neighbours
     closed = weights[owners] @ (ends.searchsorted(own, "right") - ends.searchsorted(own)) * (back is csr)
     totals = weights @ paths, weights[ends[starts(ends)] // width].sum(), closed
     if not len(drawn) or not (thorough or totals[1] < 0.7 * totals[0]):
         return None
     return tuple(round(float(total) * len(crd) / len(drawn)) for total in totals)
-
-
-def _spans(first: Array, lengths: Array) -> Array:
-    """Runs of consecutive numbers, one after another."""
-    found: Array = np.repeat(first - lengths.cumsum() + lengths, lengths) + np.arange(lengths.sum())
-    return found
 
 
 def sample(source: Coo | Packed, at: Array) -> list[Array]:

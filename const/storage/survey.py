@@ -13,7 +13,6 @@ from const.storage import packing
 from const.storage.arrays import INT32, Array, address
 from const.storage.columns import FEW, Column, keys, starts, structs
 from const.storage.formats import Coo, Packed
-from const.storage.memory import within_memory
 
 
 def is_sorted(coo: Coo) -> bool:
@@ -48,7 +47,6 @@ def is_symmetric(csr: Packed) -> bool:
     return bool(library().is_symmetric(*arguments))
 
 
-@within_memory
 def distinct(coo: Coo, subsets: Sequence[Sequence[int]]) -> list[float]:
     """About how many coordinate tuples checked entries have over each subset of modes."""
     order, count = len(coo.shape), len(coo.values)

@@ -11,7 +11,7 @@ from const.dialects.diagnostics import Error
 from const.storage import moves
 from const.storage.arrays import Array, contiguous, value_type
 from const.storage.formats import Coo
-from const.storage.memory import allocate, within_memory
+from const.storage.memory import allocate
 from const.storage.moves import Cells, Moves, Pool
 from const.storage.patterns import Deferred, Pattern, Valued, pattern_of
 from const.storage.recent import with_latest
@@ -40,7 +40,6 @@ class Tiled(Deferred):
             self._nnz = len(self.values()) if is_listed else moves.count_nonzero(self.cells, self._threads)
         return self._nnz
 
-    @within_memory
     def values(self) -> Array:
         if self._values is None:
             known = self.tiles.nonzeros
@@ -93,7 +92,6 @@ class Scattered(Valued):
         return self._values
 
 
-@within_memory
 def with_values(tensor: Sparse, given: Array) -> Sparse:
     """The same coordinates with a copy of other values, which are in the order of the tensor's own."""
     pattern = pattern_of(tensor) if tensor.shape else None

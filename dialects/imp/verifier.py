@@ -10,7 +10,7 @@ from collections import Counter
 from typing import NamedTuple
 
 from const.dialects import declarations, imp, levels
-from const.dialects.diagnostics import Error, Located, suggestion
+from const.dialects.diagnostics import Error, Located, require, suggestion
 from const.dialects.imp import directives
 from const.dialects.imp.expressions import (
     INDEX,
@@ -42,36 +42,31 @@ RESERVED = frozenset(_RESERVED.split())
 MOST_UNROLLED = 64
 
 
-def _require(holds: object, cause: str, node: Located) -> None:
-    if not holds:
-        raise Error(cause, node.at)
-
-
 def verify(kernel: ImpKernel) -> None:
     operands, results = kernel.operands, [each.tensor for each in kernel.results]
     for name, extents, tensor in operands:
         declarations.verify_attributes(tensor, levels.PACKED)
-        _require(len(extents) == tensor.order, f"'{name}' needs an extent for each of {tensor.order} levels", tensor)
-    _require(results, "a kernel needs a result", kernel)
+        require(len(extents) == tensor.order, f"'{name}' needs an extent for each of {tensor.order} levels", tensor)
+    require(results, "a kernel needs a result", kernel)
     for t in results:
-        _require(t.depth in (0, sum(level.walked for level in t.formats)), "cannot assemble the result", t)
+        require(t.depth in (0, sum(level.walked for level in t.formats)), "cannot assemble the result", t)
     declarations.verify_types((), {each.tensor.name: each.tensor for each in operands}, results, kernel.settings)
     globals_ = [THREADS.name, LISTENS.name, *(each.name for each in operands), *(f.name for f in kernel.functions)]
     for names in (globals_, ["compute", *(each.stem for each in operands)]):  # a stem names a type in C
         for name, count in Counter(names).items():
-            _require(count == 1, f"'{name}' is declared twice", kernel)
+            require(count == 1, f"'{name}' is declared twice", kernel)
     for name in globals_:
         _check_spelling(name, kernel)
     for n, function in enumerate(kernel.functions):
         earlier = ImpKernel(kernel.inputs, kernel.results, kernel.functions[:n], ())
         _body((*function.parameters, *function.body), Names(earlier, {}), len(function.parameters))
     _body(kernel.body, Names.of(kernel))
-    _require(kernel.body and isinstance(kernel.body[-1], imp.Return), "the kernel must end in a return", kernel)
+    require(kernel.body and isinstance(kernel.body[-1], imp.Return), "the kernel must end in a return", kernel)
 
 
 def _check_spelling(name: str, node: Located) -> None:
     is_taken = name in RESERVED or name in SCALARS or name in routines() or name in records()
-    _require(not is_taken and re.fullmatch("[A-Za-z][A-Za-z0-9_]*", name), f"the name '{name}' is reserved", node)
+    require(not is_taken and re.fullmatch("[A-Za-z][A-Za-z0-9_]*", name), f"the name '{name}' is reserved", node)
 
 
 class _Around(NamedTuple):
@@ -87,7 +82,7 @@ def _body(block: imp.Block, names: Names, parameters: int | None = None) -> None
     labels: set[str] = set()
     for label in (each for each in walk(block) if isinstance(each, imp.Label)):
         _check_spelling(label.name, label)
-        _require(label.name not in labels, f"the label '{label.name}' stands twice", label)
+        require(label.name not in labels, f"the label '{label.name}' stands twice", label)
         labels.add(label.name)
     _block(block, names, _Around(frozenset(), returns=parameters is None), parameters or 0)
 
@@ -110,18 +105,18 @@ def _statement(statement: imp.Statement, names: Names, around: _Around, is_param
             _let(statement, names, is_parameter)
         case imp.Store(target, value):
             names.check_conversion(value, names.type_of(target))
-            _require(_is_writable(target, names), f"{expression_text(target)} cannot be written to", statement)
+            require(_is_writable(target, names), f"{expression_text(target)} cannot be written to", statement)
         case imp.Do(call):
             names.type_of(call)
         case imp.Loop(variable, start, stop, step=step):
             _new(variable, names, statement)
             for bound in (start, stop, step):
                 names.require(bound, INTEGERS, "an integer")
-            _require(names.is_constant(step) and step != Number(0), "a loop's step must be a constant", statement)
+            require(names.is_constant(step) and step != Number(0), "a loop's step must be a constant", statement)
             if directives.directive(statement, directives.STATIC, directives.DYNAMIC):
-                _require(around.shares, "a loop is shared out only directly within `parallel`", statement)
+                require(around.shares, "a loop is shared out only directly within `parallel`", statement)
                 alone = len(statement.directives) == 1 and isinstance(stop, Variable | Number)
-                _require(alone, "a shared loop has no other directive, and a variable for its end", statement)
+                require(alone, "a shared loop has no other directive, and a variable for its end", statement)
                 inside = _Around(frozenset(), returns=False)
         case imp.While(condition) | imp.Branch(condition):
             names.check_condition(condition)
@@ -129,10 +124,10 @@ def _statement(statement: imp.Statement, names: Names, around: _Around, is_param
             names.require(count, INTEGERS, "an integer")
             inside = _Around(frozenset(), returns=False, shares=True)
         case imp.Goto(label):
-            _require(label in around.labels, f"no label '{label}' follows within reach", statement)
+            require(label in around.labels, f"no label '{label}' follows within reach", statement)
         case imp.Return(value):
             names.require(value, INTEGERS, "a status")
-            _require(around.returns, "only the kernel returns, and not from among threads", statement)
+            require(around.returns, "only the kernel returns, and not from among threads", statement)
     if isinstance(statement, imp.Loop | imp.Group):
         _directives(statement, names)
     if isinstance(statement, imp.Nested):
@@ -144,7 +139,7 @@ def _statement(statement: imp.Statement, names: Names, around: _Around, is_param
 def _new(name: str, names: Names, node: Located) -> None:
     _check_spelling(name, node)
     is_taken = name in names.declared or any(name == function.name for function in names.kernel.functions)
-    _require(not is_taken, f"'{name}' is declared twice", node)
+    require(not is_taken, f"'{name}' is declared twice", node)
 
 
 def _let(let: imp.Let, names: Names, is_parameter: bool) -> None:
@@ -154,13 +149,13 @@ def _let(let: imp.Let, names: Names, is_parameter: bool) -> None:
         names.check_conversion(let.value, let.type)
     if let.kind == imp.VECTOR:
         suits = isinstance(let.type, FixedArray) and let.type.element == VALUE and let.name.endswith("_vec")
-        _require(suits, "a vector type is declared as in `vector x_vec: [x_lanes]value`", let)
-        _require(not names.kernel.is_complex, "there are no vectors of complex values", let)
+        require(suits, "a vector type is declared as in `vector x_vec: [x_lanes]value`", let)
+        require(not names.kernel.is_complex, "there are no vectors of complex values", let)
     elif let.kind == imp.CONST:
         is_known = let.type == INDEX and let.value and names.is_constant(let.value)
-        _require(is_known, f"the constant '{let.name}' must be an i64 that is made of constants", let)
+        require(is_known, f"the constant '{let.name}' must be an i64 that is made of constants", let)
     else:
-        _require(let.value or let.kind == imp.VAR or is_parameter, f"'{let.name}' needs a value", let)
+        require(let.value or let.kind == imp.VAR or is_parameter, f"'{let.name}' needs a value", let)
     names.declared[let.name] = let
 
 
@@ -178,19 +173,19 @@ def _is_writable(place: Expression, names: Names) -> bool:
 
 def _directives(statement: imp.Loop | imp.Group, names: Names) -> None:
     for n, (name, arguments) in enumerate(statement.directives):
-        _require(name in directives.KNOWN, f"unknown directive '{name}'{suggestion(name, directives.KNOWN)}", statement)
-        _require(name not in dict(statement.directives[:n]), f"@{name} is given twice", statement)
+        require(name in directives.KNOWN, f"unknown directive '{name}'{suggestion(name, directives.KNOWN)}", statement)
+        require(name not in dict(statement.directives[:n]), f"@{name} is given twice", statement)
         owner, counts = directives.KNOWN[name]
-        _require(isinstance(statement, owner), f"@{name} belongs on a {owner.__name__.lower()}", statement)
-        _require(len(arguments) in counts, f"the arguments of @{name} must number {listed(counts, ' or ')}", statement)
+        require(isinstance(statement, owner), f"@{name} belongs on a {owner.__name__.lower()}", statement)
+        require(len(arguments) in counts, f"the arguments of @{name} must number {listed(counts, ' or ')}", statement)
         if name == directives.SIMD:
             is_plain = all(isinstance(each, imp.Let | imp.Store) for each in statement.body)
-            _require(is_plain and len(statement.directives) == 1, "@simd stands alone, on lets and stores", statement)
+            require(is_plain and len(statement.directives) == 1, "@simd stands alone, on lets and stores", statement)
         for argument in arguments:
             names.require(argument, INTEGERS, "an integer")
         match arguments:
             case (factor,):
                 is_count = isinstance(factor, Number) and 1 <= factor.value <= MOST_UNROLLED
-                _require(is_count, f"@{name} takes a number from 1 to {MOST_UNROLLED}", statement)
+                require(is_count, f"@{name} takes a number from 1 to {MOST_UNROLLED}", statement)
             case (cursor, _, _):
-                _require(isinstance(cursor, Variable), f"@{name} starts with the variable that moves on", statement)
+                require(isinstance(cursor, Variable), f"@{name} starts with the variable that moves on", statement)

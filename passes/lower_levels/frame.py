@@ -32,7 +32,7 @@ from const.passes.lower_levels.naming import Naming, Site
 from const.passes.lower_levels.threads import private
 from const.passes.lower_levels.workspaces import lifetime
 
-STATUS, HANDLER = Variable("status"), Variable("handler")
+STATUS = Variable("status")
 
 
 def formal(naming: Naming, tensor: Declaration) -> Formal:
@@ -56,12 +56,18 @@ def around(body: imp.Block, site: Site) -> imp.Block:
         create += (Let((status := STATUS).name, FLAG, Variable("OUT_OF_MEMORY"), VAR),)
         work += (Store(STATUS, ZERO), Label(site.failure))
     if kernel.polls:
-        listening = LISTENS & call("start_listening", HANDLER.address)
-        create += (Let(HANDLER.name, "listener", kind=VAR), Store(LISTENS, listening))
-        status = choice(LISTENS, call("stop_listening", HANDLER.address, status), status)
+        listen, status = listening(status)
+        create += listen
     sizes = [each for dimension in site.naming.sizes for each in _size(site, dimension)]
     at_least_one = Branch(THREADS < 1, (Store(THREADS, ONE),))
     return *sizes, *_arrays(site), at_least_one, *create, *work, *release, Return(status)
+
+
+def listening(status: Expression) -> tuple[imp.Block, Expression]:
+    """How a kernel starts to listen for Ctrl-C, and what it then returns in place of `status`."""
+    handler = Variable("handler")
+    listen = Let(handler.name, "listener", kind=VAR), Store(LISTENS, LISTENS & call("start_listening", handler.address))
+    return listen, choice(LISTENS, call("stop_listening", handler.address, status), status)
 
 
 def _size(site: Site, dimension: Dimension) -> imp.Block:

@@ -14,10 +14,10 @@ from const.dialects.imp.module import Function
 from const.dialects.imp.routines import routines
 from const.dialects.levels import DENSE, Level
 from const.dialects.levels.base import Fiber, Stored
+from const.dialects.loop_owners import owners
 from const.dialects.loop_scope import Scope, anchor, is_local
 from const.dialects.notation import ONES, VALUE_BYTES, Assign, Declaration, Ref, fresh
 from const.dialects.settings import Machine
-from const.passes.lower_levels.notes import owners
 from const.passes.planning.costs import LINE
 from const.passes.templating import stems, variable
 

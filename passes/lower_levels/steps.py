@@ -10,11 +10,11 @@ from const.dialects.imp import directives
 from const.dialects.imp.expressions import INDEX, UNSIGNED, ZERO, Cast, Number, Variable, call, chained
 from const.dialects.imp.module import LISTENS
 from const.dialects.imp.walks import ungrouped
+from const.dialects.loop_owners import owner
 from const.dialects.notation import VALUE_BYTES, Ref
 from const.passes.lower_levels import assembly, batches, iteration, terms, threads
 from const.passes.lower_levels.frame import STATUS
 from const.passes.lower_levels.naming import Site
-from const.passes.lower_levels.notes import owner
 
 SECOND_LINE = 8  # values into a fiber, at which its second cache line starts if they are doubles
 

@@ -10,18 +10,16 @@ from const.dialects import imp
 from const.dialects.imp.expressions import ONE, VALUE, Cast, Expression, Number, Variable, call, chained, choice
 from const.dialects.loop import For, Update
 from const.dialects.loop_scope import Access, temporaries
-from const.dialects.notation import ONES, Ref, Term
+from const.dialects.notation import ONES, WIDER, Ref, Term
 from const.dialects.operators import CONJUGATE, Constant, Operator
 from const.dialects.semirings import Semiring
 from const.passes.lower_levels.naming import Site
-
-DOUBLE = {"f32": "f64", "c64": "c128"}
 
 
 def scalar_type(site: Site, name: str) -> str:
     """A scalar that is added to has double precision, since in single precision a long sum stalls."""
     is_sum = name in site.naming.sums and site.kernel.settings.ring.is_arithmetic
-    return DOUBLE.get(site.kernel.value_type, VALUE) if is_sum else VALUE
+    return WIDER.get(site.kernel.value_type, VALUE) if is_sum else VALUE
 
 
 def update(site: Site, step: Update) -> imp.Block:

@@ -44,7 +44,7 @@ from const.dialects.notation import Assign, Declaration, Extent, Term
 from const.dialects.operators.selections import WHERE
 from const.dialects.sched import Schedule
 from const.dialects.tiles import TileNest
-from const.passes.lower_levels.frame import HANDLER, STATUS
+from const.passes.lower_levels.frame import STATUS, listening
 from const.passes.lower_levels.tidying import tidied
 from const.passes.lower_tiles.products import TileProduct
 from const.passes.manager import Pass, Remark
@@ -172,9 +172,8 @@ class _TileLowering:
         )
         status: Expression = STATUS
         if polls:
-            listening = LISTENS & call("start_listening", HANDLER.address)
-            create += Let(HANDLER.name, "listener", kind=VAR), Store(LISTENS, listening)
-            status = choice(LISTENS, call("stop_listening", HANDLER.address, status), status)
+            listen, status = listening(status)
+            create += listen
         return *create, *work, *(Do(call("free", memory)) for memory in memories), Return(status)
 
     def _stages(self, own: imp.Block, polls: bool) -> Loop:

@@ -24,9 +24,9 @@ from const.dialects.loop import (
     walk,
     written,
 )
+from const.dialects.loop_owners import owners
 from const.dialects.loop_scope import Scope, anchor, can_jam, is_local
 from const.dialects.notation import VALUE_BYTES, Declaration, Ref, fresh
-from const.passes.lower_levels.notes import owners
 from const.passes.manager import Pass, PassFault, Remark, failed
 
 REGISTER_BYTES = 2048  # all 32 registers of AVX-512. What does not fit spills, and is no worse off than in memory.

@@ -13,8 +13,8 @@ from const.dialects import loop as ir
 from const.dialects.conditions import TRUE
 from const.dialects.diagnostics import Error
 from const.dialects.levels import REGISTER
+from const.dialects.loop_owners import owners
 from const.dialects.notation import Assign
-from const.passes.lower_levels.notes import owners
 from const.passes.manager import Remark
 from const.passes.optimize.base import LoopPass, dense_nest
 

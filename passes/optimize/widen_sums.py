@@ -6,12 +6,11 @@ from dataclasses import dataclass, replace
 
 from const.dialects import loop as ir
 from const.dialects.loop_scope import is_local
-from const.dialects.notation import Ref
+from const.dialects.notation import WIDER, Ref
 from const.passes.manager import Remark
 from const.passes.optimize.base import LoopPass, size
 from const.passes.optimize.work import turns
 
-WIDER = {"f32": "f64", "c64": "c128"}
 LONG = 1 << 17  # terms, whose sum in single precision is off by about one part in 100,000
 PARTIAL_SUMS = 8  # at least, in the lanes of a vector or the runs of a batch
 

@@ -14,14 +14,12 @@ from const.passes.planning.nests import Plan
 from const.passes.planning.search import Bounds, Found, cheapest, pinned_depths
 
 
-def constrained(
-    network: Network, objective: str, max_order: int | None, remark: Warn, pinned: bool
-) -> tuple[Found, list[Plan]]:
+def constrained(network: Network, objective: str, max_order: int | None, remark: Warn) -> tuple[Found, list[Plan]]:
     """The cheapest schedule that keeps every pin and bound, and its statements in order."""
     complete, system, least = _is_complete(network), system_of(network), pinned_depths(network)
     most = dict.fromkeys(network.consumers, 0) if objective == "unfused" else _as_written(network) if complete else {}
     most |= least
-    witness = _legal(system, {}, "these pins conflict") if pinned else None
+    witness = _legal(system, {}, "these pins conflict") if network.pins_schedule else None
     if max_order is not None:
         least = fused(network, max_order) | least
         witness = _legal(system, fused(network, max_order), f"no schedule has workspaces of order at most {max_order}")

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from const.dialects import cin
-from const.dialects.diagnostics import amount, duration, in_bytes
+from const.dialects.diagnostics import amount, duration, in_bytes, table
 from const.dialects.levels import FUSED
 from const.dialects.notation import BLAS, JOIN, Assign, Declaration, listed
 from const.dialects.outline import outlined, turn, units
@@ -175,8 +175,3 @@ def _costs(outcome: Outcome) -> tuple[str, str, str]:
     operations = sum(each.operations for each in outcome.estimates.values())
     held = sum(plan.bytes for plan in outcome.plans if plan.nest.statement.target.tensor in outcome.schedule.readers)
     return amount(operations), amount(held, "B"), duration(outcome.nanoseconds)
-
-
-def table(rows: Sequence[Sequence[str]]) -> list[str]:
-    widths = [max(map(len, column)) for column in zip(*rows)]
-    return ["  ".join(cell.ljust(width) for cell, width in zip(row, widths)).rstrip() for row in rows]

@@ -14,7 +14,7 @@ from typing import NamedTuple
 from const.dialects.notation import Assign, Ref, fresh_names, with_operands
 from const.dialects.operators import TIMES, Constant, Operator
 from const.dialects.operators.diagonal import DIAGONAL
-from const.dialects.tn import Network
+from const.dialects.tn import Network, without_unread
 from const.passes.planning.forest import with_global_names
 from const.passes.planning.sparsity import Sparsity
 
@@ -171,20 +171,3 @@ def _with_own_tree(network: Network, reader: Assign, use: Ref) -> Network:
         network.statements.index(reader),
     )
     return replace(network, statements=(*network.statements[:n], *copies, own, *network.statements[n + 1 :]))
-
-
-def needed_for(network: Network, results: Sequence[str]) -> Network:
-    """The network that has only these results."""
-    end = max(network.statements.index(network.producers[name]) for name in results) + 1
-    part = without_unread(Network((), network.statements[:end], settings=network.settings.with_results(results)))
-    return replace(part, declared=tuple(t for t in network.declared if t.name in part.tensors))
-
-
-def without_unread(network: Network) -> Network:
-    """Without the statements that nothing reads any more."""
-    needed, kept = {tensor.name for tensor in network.results}, []
-    for statement in reversed(network.statements):
-        if statement.target.tensor in needed:
-            needed.update(ref.tensor for ref in statement.operands)
-            kept.append(statement)
-    return replace(network, statements=tuple(reversed(kept)))

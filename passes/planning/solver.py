@@ -40,11 +40,10 @@ def solve(network: Network, objective: str, max_order: int | None, remark: Warn)
     if objective == "nary":
         network = with_simple_sums(flattened(network))
     network = forest(network)
-    pinned = network.pins_loops or any(t.layout for t in network.declared)
-    if pinned or max_order is not None or objective == "order":
+    if network.pins_schedule or max_order is not None or objective == "order":
         from const.passes.planning.bounds import constrained  # Z3 is slow to import
 
-        found, plans = constrained(network, objective, max_order, remark, pinned)
+        found, plans = constrained(network, objective, max_order, remark)
     else:  # the search builds only legal schedules, so with nothing to conflict there is no question for Z3
         most = dict.fromkeys(network.consumers, 0) if objective == "unfused" else {}
         best = cheapest(network, Bounds(most=most, pad=objective == "time"))

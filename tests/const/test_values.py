@@ -143,6 +143,13 @@ def test_a_fill_value_is_the_absent_value(semiring, sign, dtype, tmp_path):
     assert const.einsum("ij,jk->ik", paths, graph, semiring=semiring).nnz == 0
     const.write(tmp_path / "paths.tns", paths)
     assert const.read(tmp_path / "paths.tns").data.tolist() == [3]
+    const.write(tmp_path / "ours.npz", graph)
+    assert sparse.load_npz(tmp_path / "ours.npz").fill_value == far
+    for name, stored in ("coo.npz", graph), ("gcxs.npz", graph.asformat("gcxs")):
+        sparse.save_npz(tmp_path / name, stored)
+    for name in "ours.npz", "coo.npz", "gcxs.npz":
+        np.testing.assert_array_equal(const.read(tmp_path / name).to_numpy(), graph.todense())
+        np.testing.assert_array_equal(const.read(tmp_path / name, shape=(4, 3)).to_numpy()[:3], graph.todense())
     for other in None, "min_plus" if sign < 0 else "max_plus":
         with pytest.raises(const.Error, match=r"operand 0 has fill_value .*give the semiring"):
             const.einsum("ij->", paths, semiring=other)

@@ -20,7 +20,6 @@ from const.libraries.classes import derives
 from const.native import threads
 from const.storage.arrays import INT64, Array
 from const.storage.formats import Coo
-from const.storage.memory import within_memory
 from const.storage.sparse import Sparse
 
 _ROWS_FOR_THREADS = 1 << 16
@@ -28,7 +27,6 @@ _ROWS_FOR_THREADS = 1 << 16
 _REFUSALS = (KeyError, NotImplementedError, OverflowError, TypeError, ValueError)
 
 
-@within_memory
 def load(
     source: Any,
     modes: Any,

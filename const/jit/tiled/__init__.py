@@ -25,11 +25,10 @@ from const.jit.stages import Shaping
 from const.jit.tiled import inspection
 from const.jit.tiled.inspection import Inspection
 from const.native import toolchain
-from const.native.loading import Library
+from const.native.loading import MachineCode
 from const.native.threads import count, startable
 from const.storage import blocks, moves
 from const.storage.arrays import Array, memory_order
-from const.storage.memory import within_memory
 from const.storage.moves import Cells
 from const.storage.patterns import pattern_of
 from const.storage.recent import with_latest
@@ -54,7 +53,7 @@ class TiledPlan:
         toolchain.prepare(self._code)
 
     @cached_property
-    def library(self) -> Library:
+    def library(self) -> MachineCode:
         return toolchain.library(self._code)
 
     def _executable(self, shapes: tuple[Shape, ...]) -> TiledExecutable | None:
@@ -75,7 +74,6 @@ class TiledExecutable:
         self.figures: tuple[int, float] | None = None  # the products and the multiplications of the latest call
         self.fell_back = False  # whether that ran on entries after all
 
-    @within_memory
     def __call__(self, operands: Sequence[Operand], threads: int | None, out: Array | None = None) -> Results:
         found = self.inspected(operands)
         result = self.run(self.plan.library, found, operands, count(threads)) if found else None
@@ -87,7 +85,7 @@ class TiledExecutable:
         assert found
         return found
 
-    def run(self, library: Library, found: Inspection, operands: Sequence[Operand], threads: int) -> Results | None:
+    def run(self, library: MachineCode, found: Inspection, operands: Sequence[Operand], threads: int) -> Results | None:
         """None if a result is not all finite, since padding may have spread an infinity or a NaN."""
         threads = threads if (is_long := found.work > LONG) else 1
         held = [self._tiles(found, name, operands[place], ones, threads) for name, place, ones in self._forms]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from const.storage.arrays import INT64, Array, index_type
-from const.storage.columns import keys
+from const.storage.columns import keys, runs
 from const.storage.lookup import Lookup
 from const.storage.tiles import distinct
 
@@ -77,7 +77,7 @@ class Space(NamedTuple):
             raise Unsuited
         columns = {index: column.repeat(counts) for index, column in left.columns.items()}
         if new := [index for index in right.columns if index not in columns]:
-            at = (first - counts.cumsum() + counts).repeat(counts) + np.arange(size)
+            at = runs(first, counts)
             columns |= {index: right.columns[index][order][at] for index in new}
         return Coordinates(columns, size)
 

@@ -16,7 +16,7 @@ from const.dialects.tiles import TileNest
 from const.jit.tiled.products import Needed
 from const.jit.tiled.relations import Coordinates, Space, Unsuited
 from const.storage.arrays import INT32, INT64, Array
-from const.storage.columns import starts
+from const.storage.columns import runs, starts
 from const.storage.tiles import distinct
 
 TASKS, SMALLEST_TASK = 256, 1 << 18  # in a stage at most, and the multiplications of one at least
@@ -130,7 +130,7 @@ class Tabulation:
 
         firsts = np.flatnonzero(starts(sums[order]))
         counts = -(-np.diff(firsts, append=products.size) // longest)
-        firsts = (firsts - longest * (counts.cumsum() - counts)).repeat(counts) + longest * np.arange(counts.sum())
+        firsts = runs(firsts, counts, longest)
         rows = np.zeros((len(firsts), 4), INT32)
         rows[:, 0], rows[:, 2] = 2 * self.terms, start + firsts * len(term.factors)
         rows[:, 3], self.terms = np.diff(firsts, append=products.size), self.terms + 1

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from const.dialects import tiles
-from const.dialects.diagnostics import amount
+from const.dialects.diagnostics import amount, table
 from const.dialects.notation import listed
 from const.dialects.sched import Schedule
 from const.dialects.tn import Network
@@ -11,7 +11,7 @@ from const.passes import split_blocks
 from const.passes.planning import rivals
 from const.passes.planning.blocks.sizes import Estimates
 from const.passes.planning.estimates import Estimate
-from const.passes.planning.explain import closing, statement_table, table
+from const.passes.planning.explain import closing, statement_table
 from const.passes.templating import template
 
 

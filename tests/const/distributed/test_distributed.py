@@ -256,6 +256,11 @@ def test_shards_share_a_base_and_their_duplicates_add_up(client, tmp_path, base)
     assert const.einsum("ijk,ijk", tensor, tensor) == pytest.approx(np.sum((X + inner) ** 2))
 
 
+def test_read_edges_as_a_square_matrix(client, tmp_path):
+    (tmp_path / "a.edges").write_text("0 1\n0 2\n1 0\n")
+    assert gathered(const.distributed.read(tmp_path / "a.edges", client)).tolist() == [[0, 1, 1], [1, 0, 0], [0, 0, 0]]
+
+
 def test_read_a_symmetric_matrix(client, tmp_path):
     (tmp_path / "a.mtx").write_text("%%MatrixMarket matrix coordinate integer symmetric\n3 3 2\n1 1 4\n3 1 5\n")
     assert gathered(const.distributed.read(tmp_path / "a.mtx", client)).tolist() == [[4, 0, 5], [0, 0, 0], [5, 0, 0]]

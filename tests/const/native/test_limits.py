@@ -79,8 +79,8 @@ def test_old_kernels_are_unloaded_and_come_back(monkeypatch):
     kernel, T = const.compile("ij,jk->ik", threads=2), const.Tensor(np.eye(4))
     assert kernel(T, np.ones((4, 2))).sum() == 8
     binary = toolchain.library("int kernel_compute(void) { return 42; }")._binary
-    running = loading.Library(binary).loaded().kernel
-    before, libraries = mapped(), [loading.Library(binary) for _ in range(20)]
+    running = loading.MachineCode(binary).loaded().kernel
+    before, libraries = mapped(), [loading.MachineCode(binary) for _ in range(20)]
     assert [library.loaded().kernel() for library in libraries] == [42] * 20
     assert len(mapped() - before) == 3
     assert running() == libraries[0].loaded().kernel() == 42 and kernel(T, np.ones((4, 2))).sum() == 8

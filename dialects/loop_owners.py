@@ -1,4 +1,4 @@
-"""Which statement of the network each step of a kernel works for, so that a note in the code can say so."""
+"""Which statement of the network each step of a kernel works for, so that a note, a remark or a count can say so."""
 
 from __future__ import annotations
 
