@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -16,7 +17,6 @@ from const.decompositions import unknowns
 from const.decompositions.factors import serial_blas
 from const.decompositions.results import CP
 from const.dialects.diagnostics import Error
-from const.native.progress import progress
 from const.remote import Remote
 from const.remote.team import S, Step, Team
 from const.storage import slices
@@ -56,14 +56,18 @@ def run(
     watch: Callable[[Sweep[R]], object] = lambda _: None,
 ) -> R:
     """The result once the fit settles or the iterations are spent. `watch` is given each sweep, and may keep it."""
+    from tqdm import tqdm
+
     positive(iterations, "iterations")
     at_least_zero(tol, "tol")
     fits: list[float] = []
-    with serial_blas(), progress(name, iterations, "it", 0.0) as advance:
+    quiet = not (sys.stderr and sys.stderr.isatty())
+    with serial_blas(), tqdm(desc=name, total=iterations, leave=False, disable=quiet) as bar:
         while True:
             watch(sweep := next(sweeps))
             fits.append(sweep.fit)
-            advance(note=f"fit {sweep.fit:.6f}")
+            bar.set_postfix_str(f"fit {sweep.fit:.6f}", refresh=False)
+            bar.update()
             if len(fits) == iterations or (len(fits) > 1 and abs(fits[-1] - fits[-2]) < tol):
                 return sweep.result(fits)
             del sweep  # so that each old factor is freed as soon as it is replaced

@@ -59,6 +59,8 @@ def _set(library: Any, count: int) -> None:
 @functools.cache
 def _is_shared(library: Any) -> bool:
     """Whether a change in another thread shows in this one. That depends on its build and on threadpoolctl."""
+    if getattr(library, "threading_layer", None) in ("pthreads", "disabled"):  # A trial could make it start threads.
+        return True
     before = library.get_num_threads()
     other = threading.Thread(target=_set, args=(library, 2 if before == 1 else 1))
     try:

@@ -8,20 +8,15 @@ from contextlib import contextmanager
 
 
 @contextmanager
-def progress(title: str, total: float, unit: str, patience: float) -> Iterator[Callable[..., None]]:
-    """A function to call with each amount that is done, which is 1 by default, and perhaps a note to show.
+def progress(title: str, total: float, unit: str, patience: float) -> Iterator[Callable[..., object]]:
+    """A function to call with each amount that is done, or with nothing for one.
 
     It draws on a terminal or in a notebook, once the run has taken `patience` seconds. The unit "B" gets prefixes.
     """
     if not (sys.stderr and sys.stderr.isatty()) and "ipykernel" not in sys.modules:
-        yield lambda done=1, note="": None
+        yield lambda done=1: None
         return
     from tqdm import tqdm
 
     with tqdm(desc=title, total=total, unit=unit, unit_scale=unit == "B", delay=patience, leave=False) as bar:
-
-        def advance(done: float = 1, note: str = "") -> None:
-            bar.set_postfix_str(note, refresh=False)
-            bar.update(done)
-
-        yield advance
+        yield bar.update

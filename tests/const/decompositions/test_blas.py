@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-import scipy.linalg  # noqa: F401  # so that its BLAS is counted too
+import scipy.linalg  # noqa: F401  # so that its BLAS is limited too
 from threadpoolctl import ThreadpoolController
 
 import const
@@ -17,9 +17,10 @@ from const.native import blas
 
 @pytest.fixture
 def counts():
-    libraries = ThreadpoolController().select(user_api="blas")
-    with libraries.limit(limits=3):
-        yield lambda: {each.get_num_threads() for each in libraries.lib_controllers}
+    """Those of NumPy's and SciPy's libraries. Other tests may have loaded one that has no threads."""
+    with ThreadpoolController().limit(limits=3, user_api="blas"):
+        libraries = [each for each in blas._libraries(True) if each.get_num_threads() == 3]
+        yield lambda: {each.get_num_threads() for each in libraries}
 
 
 @pytest.mark.parametrize("failing", [False, True])

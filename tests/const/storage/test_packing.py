@@ -17,6 +17,7 @@ from const.storage.arrays import INT32, INT64, index_type, value_type, widest
 from const.storage.formats import Coo, Format
 from const.storage.memory import allocate
 from const.storage.packing import convert, pack, unpack
+from const.tracing import untraced
 
 
 @pytest.fixture(autouse=True, params=["in C", "in NumPy"])
@@ -153,7 +154,7 @@ def test_refusals():
 def test_a_failed_allocation_in_c_is_an_error(monkeypatch):
     monkeypatch.setattr(packing._library(), "sort", lambda *arguments: 0)
     with pytest.raises(Error, match="out of memory"):
-        pack(random_coo((9, 9), 50_000), tree_format((0, 1)), 1)
+        untraced(pack)(random_coo((9, 9), 50_000), tree_format((0, 1)), 1)
 
 
 def test_struct_points_at_the_arrays_even_after_pickling():

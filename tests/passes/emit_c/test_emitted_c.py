@@ -87,7 +87,7 @@ def test_the_kernels_use_every_support_template(monkeypatch):
     in_a_semiring("min_plus", "f64")
     emitted(kernel("marked", "optimize,poll-signals"))
     emitted(manager.run(manager.parse_pipeline("binarize,count-work"), parse(PROGRAMS["poisson"]), print))
-    support = {f"support/{file.name}" for file in (files("const.passes") / "templates" / "support").iterdir()}
+    support = {f"support/{file.name}" for file in (files("const.passes") / "templates" / "support").glob("*.j2")}
     assert support and not support - used
 
 
