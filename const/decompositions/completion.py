@@ -111,7 +111,8 @@ def observed(T: Any) -> Coo:
         fitting.check_entries(entries, np.isinf(entries.values), fitting.FINITE)
     if (unknown := np.isnan(stored.values)).any():
         unknowns.check_some_known(int((~unknown).sum()))
-    return fitting.selected(stored, ~unknown)
+        return stored.selected(~unknown)
+    return stored
 
 
 def _resumed(start: starts.Revived, scale: float, norm: float) -> list[Array]:

@@ -128,10 +128,6 @@ def compact_entries(coo: Coo) -> tuple[Coo, list[Array]]:
     return slices.renumbered(Coo(coo.shape, coo.coords, values), rows), rows
 
 
-def selected(coo: Coo, kept: Array) -> Coo:
-    return coo if kept.all() else Coo(coo.shape, tuple(column[kept] for column in coo.coords), coo.values[kept])
-
-
 def check_entries(coo: Coo, wrong: Array, rule: str) -> None:
     if wrong.any():
         first = int(wrong.argmax())

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from const.decompositions import fitting
 from const.decompositions.results import CP, Tucker
 from const.dialects.diagnostics import Error
 from const.storage.arrays import Array
@@ -34,7 +33,7 @@ def split(known: Coo, share: float, seed: int) -> Holdout:
         raise Error(f"a holdout of {share} {cause}: the number of known entries is {total:,}")
     # A stream of its own, so that the split tells nothing of the random start.
     is_held = np.random.default_rng(seed).spawn(1)[0].permutation(total) < count
-    return Holdout(fitting.selected(known, ~is_held), fitting.selected(known, is_held))
+    return Holdout(known.selected(~is_held), known.selected(is_held))
 
 
 def score(model: CP | Tucker, parts: Holdout) -> Score:

@@ -36,7 +36,7 @@ def sample_size(partitions: int) -> int:
 def sample(coo: Coo, size: int) -> Coo:
     """Up to `size` entries. Even steps could fall in with a period of the data."""
     total = len(coo.values)
-    return _selected(coo, np.random.default_rng(0).choice(total, min(size, total), replace=False))
+    return coo.selected(np.random.default_rng(0).choice(total, min(size, total), replace=False))
 
 
 def choose(sampled: Coo, entries: int, partitions: int, mode: int | None) -> tuple[int, ...]:
@@ -78,7 +78,7 @@ def split(coo: Coo, cut: Cut | None) -> list[Coo]:
     precedes = np.zeros(len(coo.values), bool)
     for mode, coordinate in reversed(cut.point):
         precedes = (coo.coords[mode] < coordinate) | (precedes & (coo.coords[mode] == coordinate))
-    return split(_selected(coo, precedes), cut.before) + split(_selected(coo, ~precedes), cut.after)
+    return split(coo.selected(precedes), cut.before) + split(coo.selected(~precedes), cut.after)
 
 
 def prime_factors(number: int) -> list[int]:
@@ -95,7 +95,7 @@ def _point(sampled: Coo, modes: Sequence[int], rank: int, slack: float) -> tuple
     too_many = int(np.count_nonzero(inside)) - too_few
     if min(too_few, too_many) <= slack or len(modes) == 1:
         return ((modes[0], middle + (too_many < too_few)),)
-    return ((modes[0], middle), *_point(_selected(sampled, inside), modes[1:], too_few, slack))
+    return ((modes[0], middle), *_point(sampled.selected(inside), modes[1:], too_few, slack))
 
 
 def _touched(column: Array, scale: float) -> float:
@@ -112,7 +112,3 @@ def _finer(grid: tuple[int, ...], mode: int, factor: int) -> tuple[int, ...]:
 
 def _longest_first(shape: Sequence[int]) -> list[int]:
     return sorted(range(len(shape)), key=lambda mode: -shape[mode])
-
-
-def _selected(coo: Coo, which: Array) -> Coo:
-    return Coo(coo.shape, tuple(column[which] for column in coo.coords), coo.values[which])

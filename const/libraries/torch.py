@@ -81,7 +81,7 @@ def adopt(x: Any, name: str) -> Coo | Array:
         listed = Listing.of(checked(coo, name))
         coo = Coo(coo.shape, listed.pattern.coords, listed.merged(coo.values))
     kept = coo.values != 0
-    return coo if kept.all() else Coo(coo.shape, tuple(column[kept] for column in coo.coords), coo.values[kept])
+    return coo if kept.all() else coo.selected(kept)
 
 
 def hand_back(result: Sparse, example: Any) -> object:

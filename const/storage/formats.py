@@ -29,6 +29,10 @@ class Coo:
     coords: tuple[Array, ...]  # one array a mode
     values: Array
 
+    def selected(self, which: Array) -> Coo:
+        """A copy of the entries at these positions, or where this mask is true."""
+        return Coo(self.shape, tuple(column[which] for column in self.coords), self.values[which])
+
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Packed:

@@ -359,8 +359,7 @@ def without(result: Sparse | Array, absent: float) -> Sparse:
     if isinstance(result, Sparse) and not (result.source.values == absent).any():
         return Sparse(result.source, absent=absent)
     coo = result.listed() if isinstance(result, Sparse) else every_cell(result)
-    keep = coo.values != absent
-    return Sparse(Coo(coo.shape, tuple(column[keep] for column in coo.coords), coo.values[keep]), absent=absent)
+    return Sparse(coo.selected(coo.values != absent), absent=absent)
 
 
 def every_cell(array: Array) -> Coo:
@@ -371,7 +370,7 @@ def screened(tensor: Sparse, threshold: float) -> Sparse:
     """Without the entries of less than this magnitude. A NaN stays."""
     coo = tensor.entries()
     keep = ~(np.abs(coo.values.astype(np.promote_types(coo.values.dtype, np.float64))) < threshold)
-    return in_rows(Coo(coo.shape, tuple(column[keep] for column in coo.coords), coo.values[keep]))
+    return in_rows(coo.selected(keep))
 
 
 def _places(source: Coo | Packed) -> Array:
@@ -394,8 +393,4 @@ def _listed(source: Coo | Packed) -> Coo:
 
 def nonzero(coo: Coo) -> Coo:
     keep = coo.values != 0
-    return (
-        coo
-        if np.count_nonzero(keep) == len(keep)
-        else Coo(coo.shape, tuple(column[keep] for column in coo.coords), coo.values[keep])
-    )
+    return coo if np.count_nonzero(keep) == len(keep) else coo.selected(keep)
