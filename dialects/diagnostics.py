@@ -39,6 +39,12 @@ class Error(ValueError):
         self.cause, self.at = cause, at
 
 
+def is_exhaustion(error: Exception) -> bool:
+    """Whether the process had no room for an array, a library or a thread. Only the first has a type of its own."""
+    signs = ("failed to map segment", "can't start new thread", "Failed to launch worker thread")
+    return isinstance(error, MemoryError) or (not isinstance(error, Error) and any(s in str(error) for s in signs))
+
+
 def require(holds: object, cause: str, node: Located) -> None:
     if not holds:
         raise Error(cause, node.at)

@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 
 from const import __version__
 from const.dialects import limits
-from const.dialects.diagnostics import Error, Location, suggestion
+from const.dialects.diagnostics import Error, Location, is_exhaustion, suggestion
 
 
 class Parser(argparse.ArgumentParser):
@@ -48,10 +48,12 @@ def run(prog: str, main: Callable[[Sequence[str]], int]) -> int:
         sys.stdout.flush()
     except Error as error:
         report(prog, error)
-    except MemoryError:
-        report(prog, Error("out of memory"))
     except OSError as error:
         report(prog, Error(f"{error.filename}: {error.strerror}" if error.filename else str(error)))
+    except Exception as error:
+        if not is_exhaustion(error):
+            raise
+        report(prog, Error(f"out of memory. {error}".rstrip(". ")))
     except KeyboardInterrupt:
         signal.signal(signal.SIGINT, signal.SIG_DFL)
         signal.raise_signal(signal.SIGINT)  # a shell leaves its loop only if the signal is what ended the tool

@@ -146,11 +146,12 @@ class Gather(torch.autograd.Function):  # type: ignore[misc]
 
     @staticmethod
     def forward(ctx: Any, x: Any, pattern: Pattern, listing: Listing | None) -> Any:
-        ctx.pattern, ctx.kind = pattern, tensors.layout(x)
+        ctx.pattern, ctx.kind, ctx.of_csc_leaf = pattern, tensors.layout(x), False
         if ctx.kind == tensors.STRIDED:
             return torch.from_numpy(tensors.array(x)[pattern.coords])
         listing = listing or tensors.stored_cells(x)
-        ctx.kind, ctx.is_leaf = _gradient_kind(x, listing.pattern is pattern), x.is_leaf
+        ctx.kind, base = _gradient_kind(x, listing.pattern is pattern), x if x.is_leaf or x._base is None else x._base
+        ctx.of_csc_leaf = base.is_leaf and tensors.layout(base) == tensors.CSC  # if it is one, or its transpose
         values = listing.merged(tensors.values(x))
         if listing.pattern is not pattern:
             values = pattern.values_of(Valued(listing.pattern, values))
@@ -160,7 +161,7 @@ class Gather(torch.autograd.Function):  # type: ignore[misc]
     @untraced
     def backward(ctx: Any, incoming: Any) -> tuple[Any, ...]:
         # The last test tells `backward`, which fills `.grad`, from `grad`. PyTorch cannot store a gradient in CSC.
-        is_stored = ctx.kind == tensors.CSC and ctx.is_leaf and torch.autograd._is_checkpoint_valid()
+        is_stored = ctx.of_csc_leaf and torch.autograd._is_checkpoint_valid()
         return Scatter.apply(incoming, ctx.pattern, tensors.COO if is_stored else ctx.kind), None, None
 
 

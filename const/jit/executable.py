@@ -28,6 +28,7 @@ from const.native import machine
 from const.storage import recycling
 from const.storage.arrays import Array, in_type
 from const.storage.memory import OutOfMemory, refusal, require
+from const.storage.patterns import Deferred
 from const.storage.sparse import Operand, Sparse
 
 ROUNDING = 4  # how many times larger than planned a tensor may be, since its extents were rounded
@@ -80,6 +81,18 @@ class Planned:
         network = replace(network, declared=declared, settings=network.settings._replace(padding=False))
         return Planned(network, None, self.places, self.schedule, self.always_compile, self.wanted)
 
+    def may_hide_nan(self, operands: Sequence[Operand]) -> bool:
+        """Whether padding could make a NaN of an operand's value, which a comparison would keep out of the results."""
+        return not all(_is_finite(operands[place]) for place in self._compared)
+
+    @cached_property
+    def _compared(self) -> set[int]:
+        """The places of the operands that something is computed from, which such a comparison then reads."""
+        network = self.network
+        terms = (term for statement in network.statements for term in statement.terms if term.operator.hides_nan)
+        read = {ref.tensor for term in terms for ref in term.factors if ref.tensor in network.producers}
+        return {place for name, place in self.places.items() if read and read & network.dependents([name])}
+
     def with_hints(self, network: Network) -> Planned:
         """The same plan, for a network with more hints that did not change it."""
         other = copy.copy(self)
@@ -106,6 +119,11 @@ def _check_fills(network: Network, shapes: Mapping[str, Shape]) -> None:
                 raise Error(f"{cause} would take {in_bytes(size)}, which is too large for memory; {advice}", term.at)
 
 
+def _is_finite(x: Operand) -> bool:
+    values = x.values() if isinstance(x, Deferred) else x.source.values if isinstance(x, Sparse) else x
+    return values.dtype.kind not in "fc" or bool(np.isfinite(values).all())
+
+
 def _has_nan(x: Operand) -> bool:
     values = (x.source.values if isinstance(x, Sparse) else x).ravel("K")
     parts = values.view(values.real.dtype)
@@ -130,7 +148,8 @@ class Executable:
     def __call__(self, operands: Sequence[Operand], threads: int | None, out: Array | None = None) -> Results:
         """A single result may be `out`."""
         results, pads = self._run(operands, threads, out), self.planned.partitioned.pads
-        if pads is None or not (pads or self.body.pads) or not any(map(_has_nan, results)):
+        is_padded = pads is not None and (pads or self.body.pads)
+        if not (is_padded and (any(map(_has_nan, results)) or self.planned.may_hide_nan(operands))):
             return results
         del results  # That NaN may be an infinity times a zero that only stands for an absent entry.
         if self.checks:

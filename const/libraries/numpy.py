@@ -21,7 +21,7 @@ def owns(kind: type) -> bool:
 def adopt(x: Any, name: str) -> Array:
     if type(x) is np.ndarray:
         return x
-    if derives(type(x), "numpy.ma", "MaskedArray"):
+    if _is_masked(x):
         raise Error(f"{name} is a masked array; say what its masked cells hold with .filled(0)")
     if isinstance(x, str | os.PathLike):
         raise Error(f"{name} is {str(x)[:60]!r}, but text is not supported; const.read reads a file")
@@ -36,6 +36,13 @@ def adopt(x: Any, name: str) -> Array:
         cause = f"{name} is of type {type(x).__name__}, which is neither a numeric array nor a sparse tensor"
         raise Error(f"{cause}; {tables.FROM_TABLE}" if isinstance(x, dict) else cause)
     return array
+
+
+def _is_masked(x: Any) -> bool:
+    """Also of nested lists, from whose rows NumPy would drop the masks. It makes NaN of a single masked number."""
+    if isinstance(x, list | tuple):
+        return bool(x) and not np.isscalar(x[0]) and any(map(_is_masked, x))
+    return derives(type(x), "numpy.ma", "MaskedArray")
 
 
 def hand_back(result: Sparse, example: Any) -> object:

@@ -8,10 +8,17 @@ from __future__ import annotations
 
 import functools
 import os
+import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
+
+from const.dialects.diagnostics import Error, in_bytes
+from const.native import machine
+
+_BUFFER = 40 << 20  # bytes that OpenBLAS maps for each thread, with its stack
+_SCIPY = 96 << 20  # bytes that scipy.linalg maps besides those, with a buffer for NumPy's calls
 
 _lock = threading.Lock()
 _limits: dict[object, tuple[int, int]] = {}  # for each call under way, its limit and the thread that it runs in
@@ -88,6 +95,14 @@ def _libraries(with_scipy: bool = False) -> list[Any]:
     """Looking takes milliseconds, and finds only those that are loaded, as NumPy's is by now."""
     from threadpoolctl import ThreadpoolController
 
-    if with_scipy:
+    if with_scipy and "scipy.linalg" not in sys.modules:
+        _check_room(max((each.get_num_threads() for each in _libraries()), default=1))
         import scipy.linalg  # noqa: F401
     return list(ThreadpoolController().select(user_api="blas").lib_controllers)
+
+
+def _check_room(threads: int) -> None:
+    """Under a limit on addresses, SciPy's OpenBLAS would try for ever to map its buffers."""
+    if (needed := _SCIPY + threads * _BUFFER) > (left := machine.free_addresses()):
+        cause = f"SciPy's BLAS needs {in_bytes(needed)}, and the process's limit leaves {in_bytes(max(left, 0))}"
+        raise Error(f"out of memory: {cause}; raise that limit, or lower OPENBLAS_NUM_THREADS")

@@ -11,7 +11,7 @@ import sys
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
-from const.dialects.diagnostics import Error
+from const.dialects.diagnostics import Error, is_exhaustion
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -20,7 +20,7 @@ T = TypeVar("T")
 def untraced(function: Callable[P, T]) -> Callable[P, T]:
     """Marks a way into this package: a public function or method, or one that PyTorch calls back.
 
-    It also turns any failed allocation within, NumPy's too, into an Error.
+    It also turns any failed allocation within, NumPy's and Arrow's too, into an Error.
     """
 
     @functools.wraps(function)
@@ -35,7 +35,9 @@ def untraced(function: Callable[P, T]) -> Callable[P, T]:
             import const.tracing.recorders
 
             return const.tracing.recorders.call(function, args, kwargs)
-        except MemoryError as error:
+        except Exception as error:
+            if not is_exhaustion(error):
+                raise
             raise Error(f"out of memory in {function.__qualname__}. {error}".rstrip()) from None
 
     return entry

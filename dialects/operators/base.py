@@ -30,6 +30,7 @@ class Operator(Catalogued):
     idempotent = False  # whether a value that is combined twice counts once
     truth_valued = False  # whether its result is 0 or 1, so that even a product of one factor must go through it
     kinds = "ifc"  # of the types that it is defined on: integer, floating-point and complex
+    hides_nan = False  # whether a NaN in an operand can decide its result and not show there
     real_valued = False  # whether its result is real even if its operands are complex
 
     effort = 1  # its time, in multiplications

@@ -31,6 +31,7 @@ class Given(Operator):
     def __init__(self, whole: Operator, place: int, number: Constant) -> None:
         self.whole, self.place, self.number = whole, place, number
         self.name, self.noun, self.real_valued = whole.name, whole.noun, whole.real_valued
+        self.hides_nan = whole.hides_nan
         self.keeps_zero = (0,) if whole.keeps_zero_given(place, number) else ()
         self.kinds, self.effort, self.vectorizes = whole.kinds_given(place, number), whole.effort, whole.vectorizes
 

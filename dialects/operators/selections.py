@@ -14,6 +14,7 @@ class Choice(Operator):
     """The second value where the first is not zero. Unlike a product, it is zero elsewhere even if that is infinite."""
 
     name, arity, keeps_zero, linear, vectorizes = "where", 2, (0, 1), (1,), True
+    hides_nan = True
 
     def c(self, value_type: str) -> str:
         return "a != 0 ? b : 0"
@@ -34,6 +35,7 @@ class Heaviside(Operator):
     """1 where the first value is the greater, 0 where it is the lesser, and a half where they are equal."""
 
     name, arity, keeps_zero, kinds, real_valued, vectorizes = "step", 2, (), "f", True, True
+    hides_nan = True
 
     def c(self, value_type: str) -> str:
         a, b = real_parts(value_type)

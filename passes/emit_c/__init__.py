@@ -32,7 +32,7 @@ class EmitC(Pass):
 
     def run(self, module: ImpKernel, remark: Remark) -> str:
         if not re.fullmatch("[A-Za-z][A-Za-z0-9_]*", self.prefix):
-            raise Error(f"prefix '{self.prefix}' is not a C identifier")
+            raise Error(f"prefix '{self.prefix}' is not a C identifier that starts with a letter")
         return template("kernel.h.j2" if self.header else "kernel.c.j2").render(
             support(module, self.bare),
             kernel=module,

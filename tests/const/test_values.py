@@ -36,6 +36,19 @@ def test_an_intermediate_keeps_its_gaps():
     assert const.compile("R(i,j) = ∞ * A(i,j)")(A).to_numpy().tolist() == [[np.inf, np.inf], [0, 0]]
 
 
+@pytest.mark.parametrize("in_blocks", [False, True])
+@pytest.mark.parametrize("text", ["step(A(i,j) * X(j,r), 1)", "where(A(i,j) * E(j,r), X(i,r))"])
+def test_a_comparison_does_not_hide_what_padding_spreads(text, in_blocks):
+    rng, x, e = np.random.default_rng(0), np.ones((384, 32)), np.zeros((384, 32))
+    a = np.kron(rng.random((16, 16)) < 0.3, np.ones((24, 24))) if in_blocks else np.ones((384, 384))
+    a[:, :24], a[::2, 1], a[:, 2::48] = 1, 0, 0
+    is_step = text.startswith("step")
+    (x if is_step else e)[1, 0] = np.inf
+    want = np.ones((384, 32)) if is_step else np.outer(a[:, 1], np.eye(32)[0])
+    operands = {"A": const.Tensor(a), "X": x} | ({} if is_step else {"E": e})
+    np.testing.assert_array_equal(dense(const.compile(f"R(i,r) = {text}")(**operands)), want)
+
+
 def test_a_stored_zero_still_meets_an_infinity():
     assert np.isnan((const.Tensor(([0.0], ([0],))) * np.array([np.inf])).data).tolist() == [True]
 

@@ -112,8 +112,9 @@ def _read(table: Table, order: int, kept: Array) -> list[Any]:
         except _REFUSALS as error:
             return BadColumn(f"its cells cannot be read ({error}); convert them to text or numbers")
 
-    workers = threads.count(None) if table.rows >= _ROWS_FOR_THREADS else 1
-    with ThreadPoolExecutor(workers, initializer=threads.unbind) as pool:
+    if table.rows < _ROWS_FOR_THREADS:
+        return [attempt(*each) for each in enumerate(table.columns)]
+    with ThreadPoolExecutor(threads.count(None), initializer=threads.unbind) as pool:
         return list(pool.map(attempt, range(len(table.columns)), table.columns))
 
 

@@ -91,7 +91,18 @@ def _readings(path: Source, text: bytes) -> Iterator[Sheet]:
             yield Sheet(path, text, written, written)
         elif text.find(written.encode(), 0, streams.BLOCK) >= 0:
             for free in islice((each for each in _STAND_INS if each.encode() not in text), 1):
-                yield Sheet(path, text.replace(written.encode(), free.encode()), free, written)
+                short = text.replace(written.encode(), free.encode())
+                yield Sheet(path, _with_plain_quotes(short, free), free, written)
+
+
+def _with_plain_quotes(text: bytes, separator: str) -> bytes:
+    """Files that `::` separates are seldom quoted. So a quote is text, unless it is one of two around a whole field."""
+
+    def quoted(field: re.Match[bytes]) -> bytes:
+        return field[0] if field[1] is None else b'"%s"' % field[1].replace(b'"', b'""')
+
+    fields = r'(?<![^\n@])(?: *"(?:[^"\n]|"")*"[ \r]*(?=[\n@])|([^\n@"]*"[^\r\n@]*))'.replace("@", separator)
+    return re.sub(fields.encode(), quoted, text) if b'"' in text else text
 
 
 def _split(stream: io.BytesIO, sheet: Sheet) -> Iterator[list[str]]:
@@ -147,10 +158,21 @@ def without_header(path: Source, text: bytes, names: Sequence[Hashable]) -> Shee
     fitting = [n for n in plausible if widths[n] == len(names) > 1]
     marked = [n for n in plausible if widths[n] > 1 and sheets[n].separator != " "]
     sheet = sheets[(fitting or marked or plausible or [0])[-1]]
+    # The likelier separator is a part of some field itself, as in fe80::1,GET, if a comma fits every row too.
+    commas = next(each for each in sheets if each.separator == ",")
+    if sheet.written in ("::", "|") and len(names) > 1 and _always_fits(commas):
+        if _always_fits(sheet):
+            other = f"for {sheet.written!r}, pass pandas.read_csv(path, sep=...)"
+            warn(f"{path} is split at its commas, but {sheet.written!r} gives as many fields; {other}")
+        sheet = commas
     if not (rows := list(islice(records(sheet), _LINES_SEEN))):
         raise Error(f"{path} is empty: it holds no rows")
     _check_is_row(sheet, *rows[0], [fields for _, fields in rows[1:]])
     return sheet
+
+
+def _always_fits(sheet: Sheet) -> bool:
+    return all(len(fields) == len(sheet.names) for _, fields in islice(records(sheet), _LINES_SEEN))
 
 
 def _after_comments(text: bytes) -> int:

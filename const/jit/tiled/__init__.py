@@ -75,7 +75,7 @@ class TiledExecutable:
         self.fell_back = False  # whether that ran on entries after all
 
     def __call__(self, operands: Sequence[Operand], threads: int | None, out: Array | None = None) -> Results:
-        found = self.inspected(operands)
+        found = None if self.planned.may_hide_nan(operands) else self.inspected(operands)
         result = self.run(self.plan.library, found, operands, count(threads)) if found else None
         self.figures, self.fell_back = (found.products, found.work) if found else None, result is None
         return self.on_entries()(operands, threads, out) if result is None else result

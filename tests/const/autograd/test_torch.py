@@ -167,6 +167,14 @@ def test_a_csc_operand_may_be_used_many_times():
     close(csc.grad.to_dense(), a.grad * (a != 0))
 
 
+def test_a_csc_leaf_may_be_used_with_its_transpose():
+    a = random(4, 4, density=0.6).requires_grad_()
+    csc = a.detach().to_sparse_csc().requires_grad_()
+    for einsum, y in (const.einsum, csc), (torch.einsum, a):
+        einsum("ij,jk,kl->", y.t(), y, y.t()).backward()
+    close(csc.grad.to_dense(), a.grad * (a != 0))
+
+
 def test_other_libraries_mix_in():
     a, b, c = random(4, 4, density=0.5), random(4, 4, density=0.5), random(4, 4)
     x = random(4, 4).requires_grad_()

@@ -424,6 +424,7 @@ def test_a_file_with_no_header(separator, above, end):
         ("Paris, Texas\tlies in\tTexas, USA", ["Paris, Texas", "lies in", "Texas, USA"]),
         ("1::Toy Story: A, B::Fun|Kids", [1, "Toy Story: A, B", "Fun|Kids"]),
         ('"std::map"::is::a:b', ["std::map", "is", "a:b"]),
+        ('1::"Great Shows" Cats::12" nails', [1, '"Great Shows" Cats', '12" nails']),
         ("std::map,is,a|b", ["std::map", "is", "a|b"]),
         ("#tag,head,New York City Hall", ["#tag", "head", "New York City Hall"]),
     ],
@@ -431,6 +432,20 @@ def test_a_file_with_no_header(separator, above, end):
 def test_a_field_may_hold_another_separator(text, row):
     names = ["head", "relation", "tail"]
     assert [keys.item() for keys in from_table(io.StringIO(text), names, names=names)[1].values()] == row
+
+
+def test_a_lone_quote_between_colons_joins_no_rows():
+    text = '1::"Weird Al::3\r\n2::Up::4\r\n3::The 12"::5\r\n'
+    T, labels = from_table(io.StringIO(text), ["film"], "stars", names=["user", "film", "stars"])
+    assert dict(zip(labels["film"], T.data)) == {'"Weird Al': 3, "Up": 4, 'The 12"': 5}
+
+
+@pytest.mark.parametrize("keys", [["fe80::1", "fe80::2"], ["a|b", "a|c"]])
+def test_a_comma_wins_over_a_separator_that_fits_as_well(keys):
+    text = "".join(f"{key},GET\n" for key in keys)
+    with pytest.warns(UserWarning, match="is split at its commas"):
+        assert from_table(io.StringIO(text), ["k"], names=["k", "verb"])[1]["k"].tolist() == keys
+    assert from_table(io.StringIO(f"{text}z,PUT\n"), ["k"], names=["k", "verb"])[1]["k"].tolist() == [*keys, "z"]
 
 
 @pytest.mark.parametrize(

@@ -153,6 +153,7 @@ def test_a_broken_indptr_is_refused(kind, place, value):
     "x, message",
     [
         (np.ma.masked_equal([1, 2], 1), "A is a masked array"),
+        ([[[1, 2], np.ma.masked_equal([1, 2], 1)]], "A is a masked array"),
         ([[1], [2, 3]], "A is not an array"),
         (None, "A is of type NoneType"),
         ("text", "A is 'text', but text is not supported"),

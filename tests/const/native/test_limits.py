@@ -71,6 +71,21 @@ def test_a_limit_on_memory_ends_no_process(limit, stack):
     assert script(text, **{"OMP_STACKSIZE": stack} if stack else {}).split() == ["3200000.0", *["refused"] * 3]
 
 
+def test_a_library_or_a_thread_without_room_is_an_error():
+    text = """
+        import resource, numpy as np, const
+        from const.native import machine
+        decompose, x = const.cp_als, np.eye(3)
+        resource.setrlimit(resource.RLIMIT_AS, (machine._used()[0] + (40 << 20),) * 2)
+        for request in (lambda: decompose(x, 1), lambda: const.from_table({"k": [1]}, ["k"])):
+            try:
+                request()
+            except const.Error as error:
+                print(str(error)[:13])
+    """
+    assert script(text).splitlines() == ["out of memory"] * 2
+
+
 def test_old_kernels_are_unloaded_and_come_back(monkeypatch):
     def mapped():
         return {line.split()[5] for line in Path("/proc/self/maps").read_text().splitlines() if ".tmp " in line}
