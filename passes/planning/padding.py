@@ -11,8 +11,6 @@ from const.dialects.levels import DENSE
 from const.dialects.notation import BLAS, leading
 from const.dialects.sched import Schedule
 from const.dialects.tn import Network
-from const.passes.planning import formats
-from const.passes.planning.tiles import sparsity_of
 
 
 def matters(network: Network) -> bool:
@@ -37,8 +35,16 @@ def in_levels(schedule: Schedule) -> bool:
         if name not in schedule.producers:
             return tensor.depth < tensor.order
         dense = leading(level is DENSE for level in reversed(tensor.formats))
-        indices = schedule.stored(schedule.producers[name].target).indices
-        return dense == tensor.order or dense > formats.full_levels(sparsity, name, indices)
+        return dense == tensor.order or not restricted[name].isdisjoint(tensor.modes[tensor.order - dense :])
 
-    sparsity = sparsity_of(schedule)
+    restricted = _restricted(schedule)
     return any(has_padding(name) for name in masks.partial(schedule) if not schedule.is_result(name))
+
+
+def _restricted(schedule: Schedule) -> dict[str, set[int]]:
+    """The modes of each tensor along which a sparse input can leave gaps, however the tensor is stored."""
+    found = {t.name: {*range(t.order)} if t.sparse else set() for t in schedule.inputs}
+    for name, statement in schedule.producers.items():
+        held = {ref.indices[mode] for group in statement.supports for ref in group for mode in found[ref.tensor]}
+        found[name] = {mode for mode, index in enumerate(statement.target.indices) if index in held}
+    return found

@@ -49,6 +49,18 @@ def test_a_comparison_does_not_hide_what_padding_spreads(text, in_blocks):
     np.testing.assert_array_equal(dense(const.compile(f"R(i,r) = {text}")(**operands)), want)
 
 
+def test_a_dense_row_of_a_fused_intermediate_keeps_its_gaps():
+    text = """
+        tensor A : sparse(?, ?) levels(compressed,compressed)
+        W(j,i) = X(j,k) * A(i,k) loops(j,i,k)
+        R(j,r,i) = W(j,i) * B(r,i) loops(j,r,i)
+    """
+    a, b = np.ones((13, 4)), np.ones((4, 13))
+    a[5], b[:, 5] = 0, np.inf
+    got = const.compile(text)(A=const.Tensor(a), X=np.ones((13, 4)), B=b)
+    np.testing.assert_array_equal(dense(got), np.broadcast_to(4 * a[:, 0], (13, 4, 13)))
+
+
 def test_a_stored_zero_still_meets_an_infinity():
     assert np.isnan((const.Tensor(([0.0], ([0],))) * np.array([np.inf])).data).tolist() == [True]
 
