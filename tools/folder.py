@@ -98,10 +98,12 @@ def read(folder: Path, problem: Problem, ranks: Sequence[int]) -> Earlier:
     its_ranks = [factor.shape[1] for factor in earlier.init[1]]
     if model != problem.model:
         raise Error(f"cannot resume: {path} is of --model {model}, not {problem.model}")
+    is_relabelled = labels != _digest(problem.labels)
     if changed := [flag for flag, value in problem.options.items() if options.get(flag, value) != value]:
         then, now = (_spelt(changed, each) for each in (options, problem.options))
-        raise Error(f"cannot resume: {path} was made with {then}, but this run has {now}")
-    if labels != _digest(problem.labels):
+        besides = ", and other modes or labels" * is_relabelled
+        raise Error(f"cannot resume: {path} was made with {then}, but this run has {now}{besides}")
+    if is_relabelled:
         raise Error(f"cannot resume: {path} is of a tensor with other modes or labels")
     if entries != problem.entries:
         raise Error(

@@ -124,7 +124,7 @@ def _resumed(start: starts.Revived, scale: float, norm: float) -> list[Array]:
     factors = _balanced([u / scale ** (1 / len(start.factors)) for u in start.factors])
     idle = start.idle | (_lengths(factors).prod(axis=0)[~start.idle].sum() < _SMALL * norm)
     for n, u in enumerate(start.factors):
-        factors[n][:, idle] = u[:, idle] / abs(u[:, idle]).max(axis=0) if n else 0
+        factors[n][:, idle] = _ratio(u[:, idle], abs(u[:, idle]).max(axis=0)) if n else 0
     return factors
 
 

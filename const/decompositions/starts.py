@@ -67,14 +67,21 @@ def given_cp(init: Any, shape: Sequence[int], rank: int, nonnegative: bool = Fal
 def revived_cp(
     given: list[Array], tensor: Sparse | Remote, rows: Sequence[Array], seed: Any, threads: int | None
 ) -> Revived:
-    """The `rows` of the given matrices, in which every component can learn from the compact tensor."""
+    """The `rows` of the given matrices, in which every component can learn from the compact tensor.
+
+    One that is zero in every mode has been left out on purpose, and stays so unless they all are.
+    """
     factors = [u[kept] for u, kept in zip(given, rows)]
     stranded = _stranded(factors, tensor, rows, threads)
     with np.errstate(divide="ignore"):
         digits = np.log10([_largest(u) for u in factors])
     sizes = digits.sum(axis=0)
     idle = stranded | (np.minimum(digits, 0).sum(axis=0) < -_DIGITS) | (sizes < sizes.max() - _FAINT)
-    return Revived(_renewed(factors, [idle] * len(factors), stranded, seed), idle)
+    renewed = _renewed(factors, [idle] * len(factors), stranded, seed)
+    wanted = np.any([u.any(axis=0) for u in given], axis=0)
+    if wanted.all() or not wanted.any():
+        return Revived(renewed, idle)
+    return Revived([u * wanted for u in renewed], idle & wanted)
 
 
 def revived_tucker(

@@ -169,7 +169,8 @@ class Executable:
             except (OutOfMemory, MemoryError) as error:
                 failure = refusal(error)  # Without its traceback, which holds the intermediates.
             if (runs := runs + 1) > MOST_RUNS or not self._sliced_finer():
-                raise failure
+                place = "; this was in one of the slices that the call was cut into" * isinstance(self.body, Sliced)
+                raise OutOfMemory(f"{failure}{place}")
 
     def _memory(self) -> int:
         """The bytes for intermediates. What the process has left is rounded down, so that it seldom changes a plan."""

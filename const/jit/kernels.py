@@ -138,8 +138,8 @@ def call(function: Callable[..., int], arguments: Sequence[object], shapes: Sequ
     while (status := function(*arguments, *listens)) == _INTERRUPTED:
         pass
     if status == _OUT_OF_MEMORY:
-        step = f"a step that computes a tensor of shape {listed(shapes, ' or ')}"
-        raise OutOfMemory(f"out of memory in {step}: that, or a workspace for it, does not fit")
+        result = f"the result of shape {listed(shapes, ' or ')}"
+        raise OutOfMemory(f"out of memory: {result}, or a workspace for it, does not fit")
     return status
 
 

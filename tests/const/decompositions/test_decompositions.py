@@ -95,11 +95,12 @@ def test_tucker_rank_above_the_product_of_the_others():
 
 
 def test_cp_from_a_singular_start():
-    init = start(X.shape, [3] * 3)
+    init = start(X.shape, [4] * 3)
     for u in init:
-        u[:, 1] = u[:, 0]
-    result = const.cp_als(X, 3, 3, 0, init=init)
-    assert result.fit == pytest.approx(const.cp_als(X, 2, 3, 0, init=[u[:, [0, 2]] for u in init]).fit)
+        u[:, 1], u[:, 2] = u[:, 0], 0
+    result = const.cp_als(X, 4, 3, 0, init=init)
+    assert result.weights[-1] == 0
+    assert result.fit == pytest.approx(const.cp_als(X, 2, 3, 0, init=[u[:, [0, 3]] for u in init]).fit)
 
 
 @pytest.mark.parametrize("decompose", BOTH)

@@ -30,7 +30,7 @@ STARTS = {
     "the last factor": scaled(1, 1, 0),
     "two factors": scaled(1, 0, 0),
     "a column": scaled(1, [1, 0], 1),
-    "a component": scaled(*[[0, 1]] * 3),
+    "a component but for one mode": scaled(1, [0, 1], [0, 1]),
     "a column in each component": scaled(1, [1, 0], [0, 1]),
     "a faint column": scaled(1, 1, [1e-40, 1]),
     "small": scaled(1e-4, 1e-4, 1e-4),
@@ -46,6 +46,12 @@ def test_every_component_learns(model, kind):
     init = [u.copy() for u in STARTS[kind]]
     assert MODELS[model](X, 2, 40, 1e-4, 0, init=init).fit > 0.95
     np.testing.assert_equal(init, STARTS[kind])
+
+
+@pytest.mark.parametrize("model", ["cp", "nonnegative", "complete"])
+def test_a_component_that_is_zero_in_every_mode_stays_out(model):
+    weights = MODELS[model](X, 2, 5, init=scaled(*[[0, 1]] * 3)).weights
+    assert weights[0] > 0 == weights[1]
 
 
 @pytest.mark.parametrize("model", MODELS)
