@@ -154,7 +154,10 @@ def square(csr: Packed, back: Packed, thorough: bool = True) -> Modes | None:
     lengths = (back_pos[neighbours + 1] - back_pos[neighbours]).astype(INT64)
     paths = np.bincount(owners, lengths)
     drawn = drawn[paths[drawn] <= 4 * _PATHS]
-    drawn = drawn[: max(int(paths[drawn].cumsum().searchsorted(_PATHS, "right")) + 1, 64 if thorough else 1)]
+    # Unequal rows need a larger sample, but it has a bound, since each path takes some words of memory.
+    enough, most = paths[drawn].cumsum().searchsorted([_PATHS, 32 * _PATHS], "right") + 1
+    are_unequal = thorough and len(drawn) and 4 * paths[drawn].std() > paths[drawn].mean()
+    drawn = drawn[: max(enough, min(64, most) if are_unequal else 1)]
     weights = np.bincount(drawn, minlength=len(rows)) / degrees
     lengths[weights[owners] == 0] = 0
     width = back.shape[back.format.layout[1]]  # An end is numbered with the row that it is reached from.
