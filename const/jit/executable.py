@@ -83,7 +83,7 @@ class Planned:
 
     def may_hide_nan(self, operands: Sequence[Operand]) -> bool:
         """Whether padding could make a NaN of an operand's value, which a comparison would keep out of the results."""
-        return not all(_is_finite(operands[place]) for place in self._compared)
+        return bool(self._compared) and not all(_is_finite(operands[place]) for place in self._compared)
 
     @cached_property
     def _compared(self) -> set[int]:
